@@ -65,6 +65,17 @@ def test_least_squares_does_not_depend_on_the_ranks(comm, options):
     assert distance(result.x, solve(A, b, rtol=1e-11, **options).x) < 1e-9
 
 
+@pytest.mark.parametrize("tree", ["parallel", "binary"])
+def test_the_shortest_x_does_not_depend_on_the_lengths_of_the_rows(world, tree):
+    """A column with an entry in a long row is 1e13 times as long as one without."""
+    rng = np.random.default_rng(3)
+    A = rng.standard_normal((30, 60)) * ((rng.random((30, 60)) < 0.1) | np.eye(30, 60, dtype=bool))
+    b, lengths = rng.standard_normal(30), 2.0 ** (44 * (np.arange(30) % 6 == 0))
+    mine = share(world, 30)
+    result = solve((lengths[:, None] * A)[mine], (lengths * b)[mine], comm=world, tree=tree)
+    assert result.status.answered and distance(result.x, np.linalg.pinv(A) @ b) < 1e-7
+
+
 def test_one_complex_rank_makes_the_system_complex(comm):
     entry = 1j if comm.rank == comm.size - 1 else 1
     result = solve(np.eye(comm.size)[[comm.rank]] * entry, [2], comm=comm)

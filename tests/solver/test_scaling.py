@@ -94,6 +94,13 @@ def test_corrections_that_are_mostly_rounding_do_not_vouch_for_x():
     assert outcome.status.answered and outcome.error < 1e-7
 
 
+@pytest.mark.parametrize("seed", [954, 2359, 5338, 8374, 8811, 10624, 11685, 11765, 13787])
+def test_the_shortest_x_where_tiny_entries_of_null_vectors_decide_it(seed):
+    """Wide and sparse, with columns whose lengths differ by factors of 1e12 to 1e28."""
+    outcome = STUDY["judge"](STUDY["random_system"](seed))
+    assert outcome.status.answered and outcome.error < 1e-6
+
+
 def scaled_system(seed, m, n, row_decades, column_decades, noise, density=1.0):
     """Its answer comes from a well-conditioned problem: the residual is orthogonal by design."""
     rng = np.random.default_rng(seed)

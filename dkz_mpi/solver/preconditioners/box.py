@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dkz_mpi.kernels.select import EPSILON
+from dkz_mpi.solver.preconditioners.dependence import Dependence
 from dkz_mpi.solver.preconditioners.triangle import Triangle
 from dkz_mpi.system import Array
 
@@ -55,7 +56,8 @@ class _Box:
         root, lower, upper = self._whole.root, self._lower, self._upper
         self._last, self.is_started = self.d, True
         while free.any():
-            face = Triangle.of_root(root[:, free], self._whole.scales[free], self._zero)
+            part = root[:, free], self._whole.scales[free]
+            face = Triangle.of_root(*part, Dependence(*part, self._zero))
             slope, step = self.slope(), np.zeros(len(free))
             step[free] = face.solve(slope[free])
             with np.errstate(all="ignore"):

@@ -8,17 +8,22 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dkz_mpi.kernels.select import EPSILON
 from dkz_mpi.network.route import Route
 from dkz_mpi.solver.preconditioners import pooling
+from dkz_mpi.solver.preconditioners.dependence import Dependence
+from dkz_mpi.solver.preconditioners.pooling import Form
 from dkz_mpi.solver.preconditioners.scales import inverse
 from dkz_mpi.solver.preconditioners.triangle import Triangle
 from dkz_mpi.system import Array
+
+T = TypeVar("T")
 
 MOST_UNKNOWNS = 4096
 _HOST_BYTES = 2 << 30  # that the ranks of one host may take for it, unless the caller asks
@@ -27,6 +32,7 @@ _GRADED = 1e3  # the spread of the rows from which QR must take care of the shor
 # to the second it still corrects x.
 _PLAIN_CONDITION, _WORST_CONDITION = 1e3, 1e6
 _HOPELESS_CONDITION = 1e100
+_CORRECTIONS = 6  # of the null vectors
 
 
 class Costs(NamedTuple):
@@ -94,34 +100,46 @@ class Factor:
     def try_qr(self, lengths: Array, damp: float, row_spread: float) -> None:
         space, self.has_tried_qr, graded = self._route.space, True, row_spread > _GRADED
         scales = inverse(space.ownership.whole(lengths))
-        root = self._pool(scales, graded)
+        root = self._root(scales, damp, Form(graded))
+        found = self._on_coordinator(lambda: Dependence(root, scales, self.zero))
+        if space.agreed(found and len(found.free)) and row_spread > 10:
+            unit_rows = self._root(scales, damp, Form(unit_rows=True))
+            found = self._on_coordinator(lambda: Dependence(unit_rows, scales, self.zero, True))
+        if not damp and space.agreed(found and found.is_delicate):
+            self._refine(found, scales)
         with space.team.together(), np.errstate(all="ignore"):
-            if space.is_coordinator:
-                root = pooling.reduced(root, np.diag(damp * scales), True) if damp else root
-                self.triangle = Triangle.of_root(root, scales, self.zero)
+            if found:
+                self.triangle = Triangle.of_root(root, scales, found)
                 self._survey()
-        if space.agreed(self.rank < np.count_nonzero(scales)) and row_spread > 10:
-            unit_rows = self._pool(scales, False, True)
-            with space.team.together(), np.errstate(all="ignore"):
-                if space.is_coordinator:
-                    if damp:
-                        unit_rows = pooling.reduced(unit_rows, np.diag(damp * scales), True)
-                    self.triangle = Triangle.of_root(root, scales, self.zero, unit_rows)
-                    self._survey()
         self._publish(_HOPELESS_CONDITION)
 
-    def _pool_everywhere(
-        self,
-        scales: Array,
-        graded: bool | None,
-        unit_rows: bool = False,
-        side: float = 0.0,
-        lane: int = 0,
-    ) -> Array:
-        if graded is None:
+    def _root(self, scales: Array, damp: float, form: Form) -> Array:
+        root = self._pool(scales, form)
+        if not damp:
+            return root
+        whole = self._on_coordinator(lambda: pooling.reduced(root, np.diag(damp * scales), True))
+        return root if whole is None else whole
+
+    def _refine(self, found: Dependence | None, scales: Array) -> None:
+        """Make the null vectors fit each row, since a root mixes the rows and their rounding."""
+        agreed = self._route.space.agreed
+        for _ in range(_CORRECTIONS):
+            trials = agreed((found.free, found.trials) if found else None)
+            root = self._pool(scales, Form(unit_rows=True, trials=trials))
+            if agreed(self._on_coordinator(partial(Dependence.correct, found, root))):  # type: ignore[arg-type]
+                return
+
+    def _on_coordinator(self, task: Callable[[], T]) -> T | None:
+        """None on the other ranks, which learn of any error."""
+        space = self._route.space
+        with space.team.together(), np.errstate(all="ignore"):
+            return task() if space.is_coordinator else None
+
+    def _pool_everywhere(self, scales: Array, form: Form | None) -> Array:
+        if form is None:
             return pooling.gram(self._route, scales, self._dtype)
-        dtype = self._route.dtype if side else self._dtype
-        return pooling.square_root(self._route, scales, dtype, graded, unit_rows, side, lane)
+        dtype = self._route.dtype if form.side else self._dtype
+        return pooling.square_root(self._route, scales, dtype, form)
 
     def augmented(
         self, lengths: Array, damp: float, damping_residual: Array, factor: float
@@ -130,7 +148,7 @@ class Factor:
         residual."""
         whole = self._route.space.ownership.whole
         scales, side = inverse(whole(lengths)), whole(damping_residual) * factor * pooling.LAST
-        root = self._pool(scales, True, False, factor, self._route.lane)
+        root = self._pool(scales, Form(graded=True, side=factor, lane=self._route.lane))
         if damp and self.triangle:
             root = pooling.reduced(root, np.column_stack([np.diag(damp * scales), side]), True)
         return root

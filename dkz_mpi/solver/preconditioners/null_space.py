@@ -21,16 +21,21 @@ _MOST_ELIMINATED = 2e9  # operations
 class NullSpace:
     """``vectors`` are independent rows, for unit columns, with relative errors up to ``noise``.
 
-    They are overwritten. ``scales`` has the inverse lengths of the columns. All is collective.
+    They are overwritten. ``scales`` has the inverse lengths of the columns. ``errors`` may have a
+    closer bound for each entry. All is collective.
     """
 
-    def __init__(self, vectors: Array, scales: Array, noise: float, space: Space) -> None:
+    def __init__(
+        self, vectors: Array, scales: Array, noise: float, space: Space, errors: Array | None = None
+    ) -> None:
         self.size = len(vectors)
         if (
             spread(space, scales) > _HARMLESS_SPREAD
             and self.size**2 * space.unknowns <= _MOST_ELIMINATED
         ):
-            _eliminate(space, vectors, scales, noise)
+            if errors is None:
+                errors = noise * _largest(space, vectors)[:, None]
+            _eliminate(space, vectors, scales, errors)
         self.involved = np.any(
             np.abs(vectors) > max(noise, _NEGLIGIBLE) * _largest(space, vectors)[:, None], axis=0
         )
@@ -53,11 +58,11 @@ def _largest(space: Space, vectors: Array) -> Array:
     return space.total(np.abs(vectors).max(axis=1, initial=0), "MAX")
 
 
-def _eliminate(space: Space, vectors: Array, scales: Array, noise: float) -> None:
+def _eliminate(space: Space, vectors: Array, scales: Array, errors: Array) -> None:
     """Gauss-Jordan elimination, with the pivots that are largest in the user's units."""
     sizes, left = _largest(space, vectors), np.ones(len(vectors), bool)
     for _ in range(len(vectors)):
-        vectors[np.abs(vectors) <= noise * sizes[:, None]] = 0
+        vectors[np.abs(vectors) <= errors] = 0
         weights = np.abs(vectors) * scales * (left / sizes)[:, None]
         mine = float(weights.max(initial=-1))
         best = -space.least(-mine)
@@ -71,4 +76,5 @@ def _eliminate(space: Space, vectors: Array, scales: Array, noise: float) -> Non
         touched = np.flatnonzero(multiples)
         vectors[touched] -= multiples[touched, None] * vectors[pivot]
         sizes = np.maximum(sizes, np.abs(multiples) * sizes[pivot])
-    vectors[np.abs(vectors) <= noise * sizes[:, None]] = 0
+        errors = np.maximum(errors, np.abs(multiples)[:, None] * errors[pivot])
+    vectors[np.abs(vectors) <= errors] = 0

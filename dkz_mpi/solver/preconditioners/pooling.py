@@ -6,13 +6,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.kernels.columns import positions
-from dkz_mpi.kernels.select import add_exactly
+from dkz_mpi.kernels.select import EPSILON, add_exactly
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.orders import RESIDUAL, B
 from dkz_mpi.network.route import Route
@@ -81,19 +81,22 @@ def gram(route: Route, scales: Array, dtype: np.dtype[Any]) -> Array:
     return _pooled(route.world, route.network.coordinator, total, np.add)
 
 
-def square_root(
-    route: Route,
-    scales: Array,
-    dtype: np.dtype[Any],
-    graded: bool,
-    unit_rows: bool,
-    side: float,
-    lane: int,
-) -> Array:
-    """A square matrix R with ``R^H R = A^H A``, by QR of ever fewer rows (TSQR).
+class Form(NamedTuple):
+    """What `square_root` factors in place of A, and how."""
 
-    With a ``side``, A has that multiple of the kept residual, times `LAST`, as one more column.
-    """
+    graded: bool = False
+    """See `reduced`."""
+    unit_rows: bool = False
+    side: float = 0.0
+    """That multiple of the kept residual, times `LAST`, is one more column."""
+    lane: int = 0
+    trials: tuple[Array, Array] | None = None
+    """Columns, and the vectors whose `misfits` take their place."""
+
+
+def square_root(route: Route, scales: Array, dtype: np.dtype[Any], form: Form) -> Array:
+    """A square matrix R with ``R^H R = A^H A``, by QR of ever fewer rows (TSQR)."""
+    graded, unit_rows, side, lane, trials = form
     n, width = len(scales), len(scales) + bool(side)
     with route.world.together():
         root = np.zeros((width, width), dtype)
@@ -104,8 +107,20 @@ def square_root(
                 dense[:, n] = residual * side * LAST
             if unit_rows:
                 dense /= np.maximum(np.abs(dense).max(axis=1, keepdims=True), 1e-300)
+            if trials:
+                dense[:, trials[0]] = misfits(dense, trials[1])
             root = reduced(root, dense, graded)
     return _pooled(route.world, route.network.coordinator, root, lambda a, b: reduced(a, b, graded))
+
+
+def misfits(rows: Array, vectors: Array) -> Array:
+    """The products of rows and would-be null vectors, or 0 where rounding the row explains one.
+
+    So a row whose terms are all tiny still has its say, however large those of others are.
+    """
+    products = rows @ vectors.T
+    products[np.abs(products) <= 4 * EPSILON * (np.abs(rows) @ np.abs(vectors.T))] = 0
+    return np.asarray(products)
 
 
 def reduced(root: Array, rows: Array, graded: bool) -> Array:

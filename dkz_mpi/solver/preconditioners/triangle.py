@@ -6,15 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dkz_mpi.kernels.select import EPSILON
 from dkz_mpi.network.space import alone
 from dkz_mpi.relaxation.krylov import generic
+from dkz_mpi.solver.preconditioners.dependence import Dependence, triangular_inverse
 from dkz_mpi.solver.preconditioners.null_space import NullSpace
 from dkz_mpi.solver.preconditioners.pooling import LAST, pivoted
 from dkz_mpi.system import Array
 
 _EXACT = 256  # unknowns up to which singular values are computed, and not estimated
-_MOST_CLEANED = 64  # null vectors
 
 
 class Triangle:
@@ -36,7 +35,7 @@ class Triangle:
             span = self._shortest(np.eye(len(scales), dtype=root.dtype)[:, basic])
             upper, order = pivoted(root @ span)
             self._span = span[:, order]
-        self._basic, self._inverse = basic, _inverse(upper)
+        self._basic, self._inverse = basic, triangular_inverse(upper)
 
     def _shortest(self, y: Array) -> Array:
         """Each column of ``y``, less its part in the null space as the user's units have it."""
@@ -86,30 +85,13 @@ class Triangle:
         return cls(root, scales, upper, basic, None)
 
     @classmethod
-    def of_root(
-        cls, root: Array, scales: Array, zero: float, unit_rows: Array | None = None
-    ) -> Triangle:
-        """Pivots up to ``zero`` count as that. With ``unit_rows``, those of that root decide.
-
-        Scaling rows changes no null vector, so a short row cannot pass for rounding there.
-        """
-        revealing, lengths = root, np.ones(len(scales))
-        if unit_rows is not None:
-            lengths = np.maximum(np.linalg.norm(unit_rows, axis=0), 1e-150)
-            revealing = unit_rows / lengths
-        upper, order = pivoted(revealing)
-        rank = int((np.abs(upper.diagonal()) > zero).cumprod().sum())
-        basic, free = order[:rank], [j for j in range(rank, len(order)) if scales[order[j]]]
-        null = None
-        if free:
-            vectors = np.zeros((len(free), len(scales)), root.dtype)
-            vectors[:, basic] = -_combinations(upper[:rank, :rank], upper[:rank, free], zero).T
-            vectors[np.arange(len(free)), order[free]] = 1
-            null = NullSpace(vectors, scales / lengths, 4 * zero, alone(len(scales), root.dtype))
-        if unit_rows is not None and rank:
+    def of_root(cls, root: Array, scales: Array, found: Dependence) -> Triangle:
+        """With the independent columns and the null space as they were ``found``."""
+        upper, basic = found.upper, found.basic
+        if found.has_unit_rows and len(basic):
             upper, order = pivoted(root[:, basic])
             basic = basic[order]
-        return cls(root, scales, upper[:rank, :rank], basic, null)
+        return cls(root, scales, upper, basic, found.null_space())
 
     def solve(self, descent: Array, offset: Array | None = None) -> Array:
         """The step to the minimum, from the descent direction. All is for unit columns.
@@ -150,16 +132,6 @@ class Triangle:
         return 1 / _norm(self.half), _norm(self.root)
 
 
-def _inverse(upper: Array) -> Array:
-    if not (np.abs(upper.diagonal()) > 1e-150).all():
-        return np.full_like(upper, np.nan)
-    if len(upper) <= _EXACT:  # which needs no SciPy
-        return np.linalg.inv(upper)
-    from scipy.linalg import lapack
-
-    return np.asarray((lapack.ztrtri if upper.dtype.kind == "c" else lapack.dtrtri)(upper)[0])
-
-
 def _norm(matrix: Array) -> float:
     """The greatest singular value: of a large matrix, by 12 steps of subspace iteration."""
     if len(matrix) > _EXACT:
@@ -168,22 +140,3 @@ def _norm(matrix: Array) -> float:
             basis = np.linalg.qr(((matrix @ basis).conj().T @ matrix).conj().T)[0]
         matrix = matrix @ basis
     return float(np.linalg.norm(matrix, 2))
-
-
-def _combinations(upper: Array, others: Array, zero: float) -> Array:
-    """Each of the ``others`` from the columns of ``upper``, with zeros in place of
-    rounding errors."""
-    inverse = _inverse(upper)
-    weights = inverse @ others
-    weights += inverse @ (others - upper @ weights)
-    noise = (zero + 8 * EPSILON) * np.linalg.norm(inverse, axis=1)
-    for k, column in enumerate(weights.T):
-        size = 1 + np.linalg.norm(column)
-        support = np.abs(column) > noise * size
-        few = np.count_nonzero(support) <= 16 or others.shape[1] <= _MOST_CLEANED
-        if few and support.any() and not support.all():
-            sparse = np.linalg.lstsq(upper[:, support], others[:, k], rcond=EPSILON)[0]
-            if np.linalg.norm(upper[:, support] @ sparse - others[:, k]) <= 2 * zero * size:
-                weights[:, k] = 0
-                weights[support, k] = sparse
-    return np.asarray(weights)
