@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,8 @@ class Block(ABC):
     """Of its products."""
     failure: Exception | None = None
     """What went wrong in a product. From then on they are NaN."""
+    gram: Callable[[Array, Array], None] | None = None
+    """If there is a quicker way than a pass: given x and out, it adds ``A^H W A x`` to out."""
 
     def __init__(self, source: Source, rows: int, columns: int, is_complex: bool) -> None:
         self.source, self.start, self.rows, self.is_complex = source, source.start, rows, is_complex
@@ -67,7 +70,7 @@ class Block(ABC):
 
     def weigh_all(self, scale: float) -> None:
         """Give every row the weight ``scale^2``."""
-        self.scales = np.full(self.rows, scale)
+        self.scales, self.gram = np.full(self.rows, scale), None
 
     def extent(self, unit_columns: bool = False) -> tuple[float, float, float]:
         """The Frobenius norm, and the shortest and the longest row that count, all with weights."""

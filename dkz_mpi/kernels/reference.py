@@ -61,6 +61,14 @@ def scatter_add(out: Array, index: Array, a: float, x: Array) -> None:
     np.add.at(out, index, a * x)
 
 
+@np.errstate(all="ignore")
+def add_symmetric(out: Array, values: Array, indices: Array, starts: Array, x: Array) -> None:
+    """``out += (U + U^T) x`` for the real CSR matrix U. ``x`` may have `SIDES` columns."""
+    rows = np.repeat(np.arange(len(x)), np.diff(starts))
+    for to, origin in ((rows, indices), (indices, rows)):
+        np.add.at(out, to, (values * x[origin].T).T)
+
+
 def add_exactly(
     high: Array, low: Array, to: Array, values: Array, origin: Array, x_high: Array, x_low: Array
 ) -> None:
@@ -225,3 +233,26 @@ class Kernel:
         for i in range(self._rows):
             (a, at), factor = self._row(i), f * (1 if scales is None else scales[i])
             out[at] += (np.abs(a * factor) ** 2 + 1e-300 * (a != 0)) * (factor != 0)
+
+    @np.errstate(all="ignore")
+    def gram(
+        self, scales: Array | None, every: int, room: int
+    ) -> tuple[Array, Array, Array] | None:
+        """For real CSR rows: the upper triangle U with ``U + U^T = A^T S^2 A``, in CSR form.
+
+        Only the middle one of ``every`` rows of U is filled, and that is a power of 2. The entries
+        of a row may come in any order. None if there are more than ``room``.
+        """
+        rows: list[dict[int, float]] = [{} for _ in range(self._columns)]
+        for i in range(self._rows):
+            a, at = (np.asarray(part).tolist() for part in self._row(i))
+            weight = 1.0 if scales is None else scales[i] ** 2
+            for k, j in enumerate(at):
+                for value, column in zip(a[k:], at[k:], strict=True):
+                    if j % every == (every - 1) // 2:
+                        term = weight * a[k] * value / (1 + (column == j))
+                        rows[j][column] = rows[j].get(column, 0.0) + term
+        starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+        values = np.array([value for row in rows for value in row.values()], float)
+        indices = np.array([column for row in rows for column in row], np.int32)
+        return (values, indices, starts) if len(values) <= room else None

@@ -37,13 +37,15 @@ def _choose() -> tuple[str, Any]:
 
 NAME, _chosen = _choose()
 if TYPE_CHECKING:
+    from dkz_mpi.kernels.reference import Kernel as Kernel
+
     _build = reference
 else:
-    _build = _chosen
-Kernel, dot, combine, advance = _build.Kernel, _build.dot, _build.combine, _build.advance
+    _build, Kernel = _chosen, _chosen.Kernel
+dot, combine, advance = _build.dot, _build.combine, _build.advance
 subtract, quotient_square = _build.subtract, _build.quotient_square
 gather, scatter, scatter_add = _build.gather, _build.scatter, _build.scatter_add
-add_exactly = _build.add_exactly
+add_exactly, add_symmetric = _build.add_exactly, _build.add_symmetric
 
 
 def in_range(square: float) -> bool:

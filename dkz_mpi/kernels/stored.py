@@ -101,14 +101,21 @@ class StoredBlock(Block):
             renumbered[at : at + _CHUNK] = new
         return renumbered
 
+    def kernel_of(self, rows: range) -> Kernel:
+        """For some of the rows alone."""
+        if len(rows) == self.rows:
+            return self.kernel
+        if self.starts is None or self.indices is None:
+            return Kernel(self.values[rows.start : rows.stop], None, None, self._length, 0)
+        starts = self.starts[rows.start : rows.stop + 1]
+        values, indices = (part[starts[0] : starts[-1]] for part in (self.values, self.indices))
+        return Kernel(values, indices, starts - starts[0], self._length, self._first)
+
     def couplings(self, rows: int) -> Array:
         """For each nonzero row of the first ``rows``: its cosines with the earlier ones, summed."""
         dtype = np.result_type(self.values, np.float64)
-        values = self.values[:rows] if self.starts is None else self.values[: self.starts[rows]]
-        starts = None if self.starts is None else self.starts[: rows + 1]
         sums, weights = np.empty(rows, dtype), self.inverse_norms(rows)
-        kernel = Kernel(values, self.indices, starts, self._length, self._first)
-        kernel.accumulate(sums, np.zeros(self._length, dtype), weights)
+        self.kernel_of(range(rows)).accumulate(sums, np.zeros(self._length, dtype), weights)
         return np.asarray((sums * weights)[weights > 0])
 
     def _product(

@@ -2,7 +2,7 @@
 # type in memory; vectors and all arithmetic are in double precision.
 
 from libc.math cimport fabs, fma, sqrt
-from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t
+from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t
 
 ctypedef float complex complex64
 ctypedef double complex complex128

@@ -10,7 +10,7 @@ from dkz_mpi.system import Array
 
 T = TypeVar("T")
 
-SWEEP, PRODUCT, COLUMNS, ROWS, CALL = range(5)
+SWEEP, PRODUCT, NORMAL, COLUMNS, ROWS, CALL = range(6)
 NOTHING, B, RESIDUAL, U, SCRATCH = range(5)
 """The vectors that a solve keeps beside each block, with one entry a row."""
 
@@ -20,9 +20,10 @@ class Order(NamedTuple):
 
     A sweep returns the pooled step, for the right-hand side ``source``. With a ``target`` it is
     tracked, and returns figures too. A product sets ``target = t A x + c source``, and returns its
-    norms and ``f A^H target``. ``COLUMNS`` returns the squared column norms of ``f A``, and
-    ``ROWS`` has the blocks measure the rows of ``A diag(x)``. A call has no vector: it starts
-    shared task number ``source`` on the ranks that serve.
+    norms and ``f A^H target``. ``NORMAL`` returns ``A^H A x`` and nothing else. ``COLUMNS``
+    returns the squared column norms of ``f A``, and ``ROWS`` has the blocks measure the rows of
+    ``A diag(x)``. A call has no vector: it starts shared task number ``source`` on the ranks that
+    serve.
     """
 
     kind: int
@@ -91,6 +92,8 @@ LEAF_STEP = Order(SWEEP, restricted=True)
 """``P x - x`` with only the leaves at work."""
 CORRECTION = Order(SWEEP, RESIDUAL, symmetric=True)
 """Given zeros: the symmetric step at the x last measured, computed from its residual."""
+NORMAL_PRODUCT = Order(NORMAL)
+"""``A^H A x``, from the blocks' Gram matrices where they have them."""
 CENTRE = Order(PRODUCT, B, B, f=0.0, restricted=True)
 """Given x0: make its image the penalty's right-hand side."""
 

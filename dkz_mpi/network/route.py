@@ -14,7 +14,7 @@ from dkz_mpi.kernels.block import Block
 from dkz_mpi.kernels.columns import Places
 from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.network.forest import Forest
-from dkz_mpi.network.orders import SWEEP, Asking, Order, Reply, Request
+from dkz_mpi.network.orders import PRODUCT, SWEEP, Asking, Order, Reply, Request
 from dkz_mpi.network.ownership import Ownership
 from dkz_mpi.network.space import Space
 from dkz_mpi.network.traversal import Traversal
@@ -129,7 +129,7 @@ class Route(ABC):
         elif any(each.is_weighed for each in orders):
             found = self._everyone.hypots(*norms, *units, *others)
             norms, units, others = found[:count], found[count:-count], found[-count:]
-        elif order.kind != SWEEP:
+        elif order.kind == PRODUCT:
             norms = self._everyone.hypots(*norms)
         return list(map(Reply, vectors, norms, units, others))
 

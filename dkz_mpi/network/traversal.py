@@ -31,6 +31,7 @@ from dkz_mpi.network.orders import (
     COLUMNS,
     FIGURES,
     HEADER,
+    NORMAL,
     NOTHING,
     PRODUCT,
     ROWS,
@@ -130,6 +131,8 @@ class Traversal:
         if block := self._forest.blocks.get(index):
             if order.kind == PRODUCT and (block.is_penalty or not order.restricted):
                 yield partial(self.work.multiply, block, worker.inlet, work if full else None)
+            elif order.kind == NORMAL:
+                yield partial(self.work.normal_product, block, worker.inlet, work)
             elif order.kind == COLUMNS:
                 yield partial(block.add_column_squares, work, order.f, order.rescaled)
             elif order.kind == ROWS:

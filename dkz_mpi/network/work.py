@@ -57,6 +57,16 @@ class Work:
             self.unit_norm = hypot(self.unit_norm, block.unit_norm(arguments[0], order.rescaled))
             self.other = hypot(self.other, 0 if block.is_penalty else norm)
 
+    def normal_product(self, block: Block, x: Array, out: Array) -> None:
+        if block.gram:
+            block.gram(x, out)
+        else:
+            self._normal_by_rows(block, x, out)
+
+    def _normal_by_rows(self, block: Block, x: Array, out: Array) -> None:
+        u = self._vectors[block.start][self.order.lane][SCRATCH]
+        block.multiply(u, 1.0, x, 0.0, u, 1.0, out)
+
     def sweep(self, sweeper: Sweeper, x: Array, backward: bool, share: float) -> None:
         """``share`` is the part of this stage's step that reaches the root."""
         order = self.order
@@ -105,6 +115,11 @@ class SideWork(Work):
         for k, order in enumerate(orders):
             found[1, k] = block.unit_norm(u[k], order.rescaled) if order.is_weighed else 0
         np.hypot(self.figures, found, out=self.figures)
+
+    def _normal_by_rows(self, block: Block, x: Array, out: Array) -> None:
+        assert isinstance(block, StoredBlock)
+        u = [self._vectors[block.start][order.lane][SCRATCH] for order in self.orders]
+        block.multiply_sides(u, [1.0] * len(u), x, [0.0] * len(u), u, [1.0] * len(u), out)
 
     def sweep(self, sweeper: Sweeper, x: Array, backward: bool, share: float) -> None:
         lanes = [self._vectors[sweeper.block.start][order.lane] for order in self.orders]

@@ -24,12 +24,11 @@ def generic(*shape: int) -> Array:
 
 def generic_at(numbers: Array, draw: int = 0) -> Array:
     """Some entries of a vector that is generic at any length, and starts as `generic` does."""
-    lap, place = np.divmod(numbers, _DRAWN)
-    values = generic(int(place.max(initial=0)) + 1)[place]
-    if not draw and not lap.any():
-        return values
     words = scramble(scramble(numbers.astype(np.uint64)) + np.uint64(draw + 1))
-    return np.where((lap == 0) & (draw == 0), values, (words >> np.uint64(11)) / 2**51 - 2)
+    values: Array = (words >> np.uint64(11)) / 2**51 - 2
+    if not draw and (is_drawn := numbers < _DRAWN).any():
+        values[is_drawn] = generic(int(numbers[is_drawn].max()) + 1)[numbers[is_drawn]]
+    return values
 
 
 def orthogonalise(space: Space, basis: Array, x: Array) -> Array:

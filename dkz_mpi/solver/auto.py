@@ -22,7 +22,7 @@ from dkz_mpi.solver.methods.cg import ConjugateGradients
 from dkz_mpi.solver.methods.damped import DampedKaczmarz
 from dkz_mpi.solver.methods.kaczmarz import Kaczmarz
 from dkz_mpi.solver.methods.lsq import Lsqr
-from dkz_mpi.solver.methods.refinement import Refinement
+from dkz_mpi.solver.methods.refinement import BandedRefinement, PooledRefinement
 from dkz_mpi.solver.methods.tapering import Tapering
 from dkz_mpi.solver.monitor import Monitor
 from dkz_mpi.solver.preconditioners.scales import EVEN_COLUMNS, spread
@@ -31,6 +31,7 @@ _AFFORDABLE = 3e8  # work that the check of a small system may take, about a sec
 _BRIEF = 4e6  # work that sweeps may take although a factor would be quicker, about 10 ms
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
 _LOOSE = 1e-6  # the rtol above which a solve may end long before x has settled
+_LONG = 30  # iterations
 _ROUGHNESS = 10  # the spread that probing an operator can show among even columns
 _ANY_WORK = 1e300  # which still leaves out a factor that does not fit in memory
 
@@ -86,15 +87,26 @@ class Plan:
         sweeps = may_sweep and monitor.bounds is None and goal.noise is None
         if may_sweep and monitor.bounds is not None and self._relaxation.choice.tapers:
             yield from opening.projected_sweeps(monitor, self._relaxation)
-        if sweeps:
-            brief = _BRIEF / self._findings.costs.one_pass
-            patience = (
-                max(self._passes_left(), brief, 3) if self._precondition != "factor" else brief
-            )
+        banded, brief = self._findings.banded, max(_BRIEF / self._findings.costs.one_pass, 3)
+        if self._has_band():
+            if sweeps:  # where tall ones are slow, the factor beats cg
+                patience = max(banded.cost / 2, brief)
+                yield from opening.sweeps(monitor, self._relaxation, patience, tall_cg=False)
+            if banded.make(self._findings.lengths, monitor.damp):
+                yield BandedRefinement(monitor)
+        if sweeps and not banded.is_ready:
+            patience = brief if self._precondition == "factor" else max(self._passes_left(), brief)
             yield from opening.sweeps(monitor, self._relaxation, patience)
         yield from self._least_squares()
         if sweeps and self._relaxation.suits_cg and not self._has_refined:
             yield from opening.last_resort(monitor)
+
+    def _has_band(self) -> bool:
+        """Whether a banded factor is allowed, and seems affordable."""
+        is_allowed = self._monitor.bounds is None and self._is_long(math.inf)
+        is_ours = self._relaxation.mode not in ("tune", "adaptive")
+        is_needed = not self._findings.factor.is_ready
+        return is_allowed and is_ours and is_needed and self._findings.banded.cost < math.inf
 
     def _kaczmarz(self) -> Method:
         monitor, relaxation = self._monitor, self._relaxation
@@ -130,12 +142,14 @@ class Plan:
         """LSQR, first with the scaling that promises most."""
         monitor, findings = self._monitor, self._findings
         kind = Lsqr if monitor.bounds is None else Bounded
+        if kind is Lsqr and self._is_long(patience) and monitor.facts.is_stored:
+            findings.condensed.make(findings.lengths)
         uneven = spread(monitor.space, findings.lengths)
         is_even = uneven <= EVEN_COLUMNS * (1 if monitor.facts.is_stored else _ROUGHNESS)
         if self._precondition == "none" or (is_even and self._precondition == "auto"):
             yield kind(monitor)
             return
-        if monitor.damp or not monitor.goal.min_norm:
+        if monitor.damp or not monitor.goal.min_norm or findings.banded.is_ready:
             yield kind(monitor, True)
             return
         # Scaled steps leave the row space, unless its complement is known.
@@ -155,6 +169,12 @@ class Plan:
             yield Bounded(monitor, True)
         elif is_known:
             yield Lsqr(monitor, True, findings.spectrum.null_space(monitor.route))
+
+    def _is_long(self, patience: float) -> bool:
+        """Whether LSQR is ours to speed up, and may run for long enough to repay that."""
+        goal = self._monitor.goal
+        patience = patience if goal.maxiter is None else min(patience, goal.maxiter)
+        return self._precondition == "auto" and goal.rtol <= _LOOSE and patience >= _LONG
 
     def _find_null_space(self, most: float, patience: float) -> bool:
         goal = self._monitor.goal
@@ -184,4 +204,4 @@ class Plan:
         spare = spare_work(self._monitor.space.unknowns, self._precondition)
         if self._findings.make_factor(self._work() + spare + _ANY_WORK * at_any_cost):
             self._has_refined = True
-            yield Refinement(self._monitor)
+            yield PooledRefinement(self._monitor)

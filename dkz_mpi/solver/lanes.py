@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from dkz_mpi.network.orders import PRODUCT, SWEEP, Asking, Order, Reply, Request
+from dkz_mpi.network.orders import NORMAL, PRODUCT, SWEEP, Asking, Order, Reply, Request
 from dkz_mpi.network.route import Route
 
 _FEWEST = 3  # requests for which a pass side by side is quicker than one each
@@ -55,5 +55,7 @@ def _kind(order: Order) -> object:
     """Equal for orders that can share a pass. None if it reads too little of A to be worth that."""
     if order.kind == SWEEP:
         return order._replace(source=0)
+    if order.kind == NORMAL:
+        return NORMAL
     is_full = order.kind == PRODUCT and (order.t or order.f) and not order.restricted
     return PRODUCT if is_full else None

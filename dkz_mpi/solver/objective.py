@@ -19,6 +19,7 @@ from dkz_mpi.solver.preconditioners.scales import inverse
 from dkz_mpi.system import Array
 
 _EVEN_ROWS = 100  # the spread of their lengths up to which rows hide nothing
+_MISSED = 30  # how much worse a probe's condition may be than that of a run
 
 
 def accuracy(rtol: float) -> float:
@@ -42,7 +43,7 @@ class Objective:
         self.rtol = max(monitor.goal.rtol, EPSILON)
         self.accuracy = accuracy(self.rtol)
         self.least = math.inf
-        """A singular value that light rows could hide from the test."""
+        """A singular value that could hide from the test."""
 
     def descent(self) -> Asking[Array]:
         """Measure at the monitor's x. Returns ``factor * (A^H r - damp^2 (x - centre))``."""
@@ -99,10 +100,13 @@ class Objective:
             return Status.STALLED if self.is_noise() else Status.LEAST_SQUARES
         return None
 
-    def judge(self, descent: Array, is_exhausted: bool, moved: float = math.inf) -> Status | None:
+    def judge(
+        self, descent: Array, is_exhausted: bool, moved: float = math.inf, seen: float = math.inf
+    ) -> Status | None:
         """The `test`, where there is no factor. It may probe, and then lose the kept residual.
 
-        ``moved`` is how far x went in a last run that knew of ``least``.
+        ``moved`` is how far x went in a last run that knew of ``least``, and ``seen`` is the
+        condition that the runs have met.
         """
         monitor = self._monitor
         status = self.test(descent, is_exhausted)
@@ -111,13 +115,22 @@ class Objective:
         if status not in (Status.LEAST_SQUARES, Status.STALLED):
             return status
         gradient = monitor.space.norm(descent * self.unit_scales) / self.factor
-        if not self._has_light_rows(gradient):
+        is_light = self._has_light_rows(gradient)
+        if not (is_light or self._has_missed(seen)):
             return status
         allowed = self.accuracy * self.scaled_norm(monitor.x)
         hidden = allowed * self.least * self.least  # the gradient of an error that large
         if not EPSILON * self.residual <= hidden:
-            return Status.STALLED
+            # x may grow by far once a run has found the direction that it missed.
+            return Status.STALLED if is_light or moved < math.inf else None
         return status if gradient <= hidden or moved <= allowed else None
+
+    def _has_missed(self, seen: float) -> bool:
+        """Whether a probe has met a far weaker direction, as of two nearly equal columns."""
+        spectrum = self._monitor.findings.probed
+        if spectrum and spectrum.greatest > _MISSED * seen * spectrum.least:
+            self.least = spectrum.least / 2
+        return self.least < math.inf
 
     def _has_light_rows(self, gradient: float) -> bool:
         monitor, findings = self._monitor, self._monitor.findings

@@ -23,8 +23,13 @@ _LEVEL = 0.9  # a residual that a sweep shortens less than this has levelled off
 _UNEVEN_COLUMNS, _LOOK_AT_COLUMNS = 1e3, 20  # their spread, and after how many iterations
 
 
-def sweeps(monitor: Monitor, relaxation: Controller, patience: float) -> Iterator[Method]:
-    """At most ``patience`` iterations. They leave x no worse than they found it."""
+def sweeps(
+    monitor: Monitor, relaxation: Controller, patience: float, tall_cg: bool = True
+) -> Iterator[Method]:
+    """At most ``patience`` iterations. They leave x no worse than they found it.
+
+    ``tall_cg`` says whether ``cg`` may take over from the sweeps of a tall system.
+    """
     equations, unknowns = monitor.facts.shape
     end, start = monitor.iteration + patience, _Start(monitor)
     is_tall, mode = equations >= TALL * unknowns, relaxation.mode
@@ -35,7 +40,8 @@ def sweeps(monitor: Monitor, relaxation: Controller, patience: float) -> Iterato
         yield _until(end, Adaptive(monitor, relaxation, pace, relaxation.choice.rounds))
     elif mode == "tune" or (is_tall and relaxation.is_guaranteed):
         yield _until(end, Kaczmarz(monitor, relaxation, pace))
-    if relaxation.suits_cg and monitor.iteration < end and not (is_tall and pace.is_level):
+    with_cg = relaxation.suits_cg and not (is_tall and (pace.is_level or not tall_cg))
+    if with_cg and monitor.iteration < end:
         if monitor.status is Status.DIVERGED:
             start.restore()
         yield _until(end, ConjugateGradients(monitor, _Plateau(monitor, equations > unknowns)))

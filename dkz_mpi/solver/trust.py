@@ -24,11 +24,12 @@ def figures(
     factor, spectrum = findings.factor, findings.probed
     if factor.is_ready:
         return max(factor.greatest / factor.least, 1.0), factor.rank
-    if spectrum is None:
+    found = findings.banded if findings.banded.is_ready else spectrum
+    if found is None:
         return estimate, None
-    (columns,) = space.sums(int(np.count_nonzero(spectrum.lengths)))
-    condition = max(spectrum.greatest / spectrum.least, estimate or 1.0)
-    return condition, int(columns) - len(spectrum.found)
+    (columns,) = space.sums(int(np.count_nonzero(findings.lengths)))
+    condition = max(found.greatest / found.least, estimate or 1.0)
+    return condition, int(columns) - (len(spectrum.found) if spectrum else 0)
 
 
 def notes(

@@ -180,3 +180,23 @@ def test_norms_neither_overflow_nor_vanish(build, size):
     build.Kernel(np.array([[3 * size, 4j * size]]), None, None, 2, 0).row_norms(norms)
     assert norms[0] / size == pytest.approx(5)
     assert norm(np.array([3 * size, -4 * size])) / size == pytest.approx(5)
+
+
+@every_build
+@pytest.mark.parametrize("entry", ["f4", "f8"])
+@pytest.mark.parametrize("index", ["u2", "i4", "i8"])
+def test_the_gram_matrix_and_its_products(build, entry, index):
+    for n, weighted in itertools.product((1, 2, 7, 40), (False, True)):
+        rng, A, kernel = make(build, entry, index, n)
+        scales = rng.random(9) if weighted else None
+        B = A * scales[:, None] if weighted else A
+        upper = kernel.gram(scales, 1, n * n)
+        for shape, is_complex in itertools.product(((n,), (n, 8)), (False, True)):
+            x, out = draw(rng, shape, is_complex), draw(rng, shape, is_complex)
+            expected = out + B.T @ (B @ x)
+            build.add_symmetric(out, *upper, x)
+            np.testing.assert_allclose(out, expected, rtol=1e-12, atol=1e-12)
+        size, sample = len(upper[0]), kernel.gram(scales, 4, n * n)
+        assert size == np.count_nonzero(np.triu(B.T @ B))
+        assert kernel.gram(scales, 1, size) and kernel.gram(scales, 1, size - 1) is None
+        assert (np.diff(sample[2]) == np.diff(upper[2]) * (np.arange(n) % 4 == 1)).all()

@@ -77,6 +77,7 @@ def test_dummy_variables_too_many_for_a_factor_end_at_the_shortest_solution():
 def test_a_factor_is_made_once_iterating_has_cost_as_much_and_is_kept():
     n = 600
     A = sp.diags([-1, 2.0, -1], [-1, 0, 1], (n, n)).tocsr()
+    A = A[:, np.random.default_rng(1).permutation(n)]  # so that it is no band
     x = np.random.default_rng(0).standard_normal(n)
     solver = Solver(A)
     first, second = solver.solve(A @ x), solver.solve(A @ np.ones(n))

@@ -158,6 +158,21 @@ def test_bounds_and_damping_on_scaled_columns(seed, precondition):
     assert not result.status.answered or distance(result.x * columns * lengths, expected) < 1e-6
 
 
+@pytest.mark.parametrize("precondition", ["auto", "columns"])
+@pytest.mark.parametrize("gap", [1e-5, 1e-6, 1e-7])
+def test_two_nearly_equal_columns_among_too_many_for_a_quick_factor(gap, precondition):
+    """LSQR passes the test on the gradient long before it meets their difference."""
+    rng = np.random.default_rng(5)
+    A = sp.random_array((8000, 400), density=0.01, rng=rng, data_sampler=rng.normal).toarray()
+    A *= 10 ** rng.uniform(-2, 2, 400)
+    A[:, 5] = A[:, 9] * (1 + gap * rng.standard_normal(8000))
+    b = rng.standard_normal(8000)
+    result = solve(sp.csr_array(A), b, precondition=precondition)
+    assert result.status.answered or (precondition, gap) == ("columns", 1e-7)
+    if result.status.answered:
+        assert scaled_error(A, result.x, np.linalg.lstsq(A, b, rcond=1e-14)[0]) < 1e-5
+
+
 def test_one_short_row_that_anchors_all_others_is_heeded():
     """Differences fix x up to a constant, and only a light last row fixes that."""
     rng, n = np.random.default_rng(0), 300

@@ -3,6 +3,9 @@
 The nodes keep u, the left vector of the bidiagonalisation, and do not normalise it. So A v and
 A^H u take one pass over the rows, and a step is one dispersion and one pooling. Damping adds the
 rows ``damp * (x - centre) = 0``, which each unknown's owner holds.
+
+On condensed rows there is no u. The same numbers then come from the Lanczos process on ``A^H A``,
+whose tridiagonal matrix is the square of the bidiagonal one.
 """
 
 from __future__ import annotations
@@ -17,7 +20,11 @@ from dkz_mpi.kernels.select import EPSILON, advance, combine
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.space import Space
+from dkz_mpi.solver.preconditioners.condensed import WORST_CONDITION, Condensed
 from dkz_mpi.system import Array
+
+# How far the residual and the gradient can fall in a run on condensed rows, which squares them.
+_RESIDUAL_RANGE, _GRADIENT_RANGE = 1e-6, 1e-12
 
 
 class Scaled(NamedTuple):
@@ -28,6 +35,7 @@ class Scaled(NamedTuple):
     damp: float
     confine: Callable[[Array], Array] | None = None
     """Takes the null space's part out of a step."""
+    condensed: Condensed | None = None
 
 
 class Bidiagonalisation:
@@ -59,7 +67,12 @@ class Bidiagonalisation:
         self._w = self._z.copy()
         self._beta = self.residual = residual
         self._alpha = self._rho_bar = length / (factor * residual or 1)
-        self._floor = EPSILON * residual
+        self._floor, self._gradient_floor = EPSILON * residual, 0.0
+        self._earlier: Array | None = None
+        """On condensed rows: the v before this one."""
+        if scaled.condensed and scaled.condensed.is_ready:
+            self._earlier, self._floor = space.zeros(), _RESIDUAL_RANGE * residual
+            self._gradient_floor = _GRADIENT_RANGE * self._alpha * residual
         self.steps, self.is_spent = 0, not length > 0
         self.greatest, self.least, self.inverse_norm = 0.0, math.inf, 0.0
         """Estimates of the extreme singular values, and of the Frobenius norm of the inverse."""
@@ -80,15 +93,11 @@ class Bidiagonalisation:
         """Improve ``x`` in place."""
         if self.is_spent:
             return
-        (scales, damp, confine), space, v, z = self._scaled, self._space, self.v, self._z
-        c = -self._alpha / self._beta
-        back, beta, _, _ = yield orders.bidiagonalise(c, 1.0, not self.steps), z
-        if damp:
-            square = combine(self._u_damping, damp, z, c, self._u_damping)
-            combine(back, 1.0, back, damp, self._u_damping)
-            beta = math.hypot(beta, space.norm(self._u_damping, square))
-        back *= scales
-        alpha = space.norm(v, combine(v, 1 / beta, back, -beta, v)) if beta > 1e-300 else 0.0
+        (scales, _, confine, condensed), v, z = self._scaled, self.v, self._z
+        beta, square = yield from (
+            self._by_rows() if self._earlier is None else self._by_gram(self._earlier)
+        )
+        alpha = self._space.norm(v, square) if beta > 1e-300 else 0.0
         v *= 1 / alpha if alpha > 1e-300 else 0
         np.multiply(v, scales, out=z)
         rho = math.hypot(self._rho_bar, beta)
@@ -104,6 +113,33 @@ class Bidiagonalisation:
         self.is_spent = not (
             self.cosine > EPSILON * max(self.greatest, 1) and self.residual > self._floor
         )
+        if condensed and self._earlier is not None:
+            condensed.is_ready &= self.greatest <= WORST_CONDITION * self.least
+            self.is_spent |= not condensed.is_ready
+            self.is_spent |= self.cosine * self.residual <= self._gradient_floor
+
+    def _by_rows(self) -> Asking[tuple[float, float]]:
+        """Make v the next one, times alpha. Returns beta, and the square of this rank's part."""
+        scales, damp, c = self._scaled.scales, self._scaled.damp, -self._alpha / self._beta
+        back, beta, _, _ = yield orders.bidiagonalise(c, 1.0, not self.steps), self._z
+        if damp:
+            square = combine(self._u_damping, damp, self._z, c, self._u_damping)
+            combine(back, 1.0, back, damp, self._u_damping)
+            beta = math.hypot(beta, self._space.norm(self._u_damping, square))
+        back *= scales
+        return beta, combine(self.v, 1 / beta, back, -beta, self.v) if beta > 1e-300 else 0.0
+
+    def _by_gram(self, earlier: Array) -> Asking[tuple[float, float]]:
+        """The same, on condensed rows."""
+        scales, damp, v, alpha = self._scaled.scales, self._scaled.damp, self.v, self._alpha
+        image = (yield orders.NORMAL_PRODUCT, self._z).vector
+        if damp:
+            combine(image, 1.0, image, damp * damp, self._z)
+        image *= scales
+        combine(image, 1.0, image, -alpha * self._beta if self.steps else 0.0, earlier)
+        diagonal, earlier[...] = self._space.dot(v, image), v
+        beta = math.sqrt(max(diagonal - alpha * alpha, EPSILON * alpha * alpha))
+        return beta, combine(v, 1 / beta, image, -diagonal / beta, v) if beta > 1e-300 else 0.0
 
     def _estimate(self, rho: float, theta: float) -> None:
         """Follow the norm of the inverse of LSQR's bidiagonal R, which gains a column a step.

@@ -33,7 +33,10 @@ class Lsqr(Method):
         objective, self._unit_columns = self._objective, unit_columns
         scales = objective.unit_scales if unit_columns else 1 / max(objective.size, 1e-300)
         self._scaled = Scaled(
-            scales, objective.damp, partial(null.remove_from, monitor.space) if null else None
+            scales,
+            objective.damp,
+            partial(null.remove_from, monitor.space) if null else None,
+            monitor.findings.condensed if monitor.may_precondition else None,
         )
         self._size = math.sqrt(monitor.space.unknowns) if unit_columns else 1.0
         self._is_even = unit_columns or spread(monitor.space, objective.lengths) <= EVEN_COLUMNS
@@ -41,7 +44,7 @@ class Lsqr(Method):
         self._has_ended = True
         self._least, self._passed_at, self._x_size = math.inf, 0, 0.0
         self._best_pull, self._fruitless = math.inf, 0
-        self._origin = monitor.x[:0]
+        self._origin, self._condition = monitor.x[:0], 1.0
 
     def review(self) -> Asking[Status | None]:
         if not self._has_ended:
@@ -53,7 +56,7 @@ class Lsqr(Method):
             if knew and self._unit_columns
             else math.inf
         )
-        if ending := objective.judge(self._descent, self._run is not None, moved):
+        if ending := objective.judge(self._descent, self._run is not None, moved, self._condition):
             return ending
         pull = objective.pull(self._descent)
         self._fruitless = 0 if pull < self._best_pull / 2 else self._fruitless + 1
@@ -79,8 +82,9 @@ class Lsqr(Method):
         assert run is not None
         yield from run.step(monitor.x)
         self._least = min(self._least, run.least)
+        self._condition = max(self._condition, run.greatest / self._least)
         if self._is_even and run.steps:
-            monitor.condition = max(monitor.condition or 1.0, run.greatest / self._least)
+            monitor.condition = max(monitor.condition or 1.0, self._condition)
         self._has_ended = run.is_spent or self._passes(run)
         return Step(run.residual, run.cosine * run.residual)
 

@@ -1,4 +1,4 @@
-"""Least squares with the pooled factor: correct x by ``(A^H A)^-1 A^H r`` until that is negligible.
+"""Least squares with a factor: correct x by ``(A^H A)^-1 A^H r`` until that is negligible.
 
 The factor is nearly exact, so this is LSQR's first step with it as the preconditioner, and the
 correction is the error of x. Where rounding in r and in the gradient would hide that error, both
@@ -9,6 +9,7 @@ than others, each correction comes from a new QR factorisation with the residual
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 
@@ -28,29 +29,28 @@ PLAIN, EXACT, DIRECT = range(3)
 
 
 class Refinement(Method):
-    """It vouches for x itself, so the monitor's verdict waits for it."""
+    """It vouches for x itself, so the monitor's verdict waits for it.
+
+    ``least`` is the least singular value that is not zero. It may go from ``way`` on to ``last``.
+    """
 
     name = "lsq"
     vouches = True
 
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor, self._objective = monitor, Objective(monitor)
-        self._factor = monitor.findings.factor
-        whole, length = monitor.space.ownership.whole, len(monitor.x)
-        self._centre = whole(monitor.centre)
-        self._bounds = [
-            whole(np.array(np.broadcast_to(side, length))) for side in monitor.bounds or ()
-        ]
+    def __init__(self, monitor: Monitor, least: float, way: int, last: int) -> None:
+        self._monitor, self._objective, self._least = monitor, Objective(monitor), least
         self._next: Array | None = None
         self._steps = self._fruitless = 0
-        self._error, self._way = math.inf, PLAIN
-        if self._factor.least < 16 * EPSILON * self._factor.greatest and not self._bounds:
-            self._way = DIRECT
+        self._error, self._way, self._last_way = math.inf, way, last
+
+    @abstractmethod
+    def _find_next(self, descent: Array) -> float:
+        """Set the next x, and return its distance with unit columns."""
 
     def review(self) -> Asking[Status | None]:
         if self._next is not None:
             return None
-        monitor, objective, least = self._monitor, self._objective, self._factor.least
+        monitor, objective, least = self._monitor, self._objective, self._least
         descent = yield from objective.descent()
         status = objective.test(monitor.projected(descent), self._steps > 0)
         if status is Status.DIVERGED:
@@ -60,7 +60,8 @@ class Refinement(Method):
         allowed += 2 * EPSILON * monitor.facts.rhs_norm
         noise = (objective.rounding() + EPSILON * objective.residual / least) / least
         verdict = monitor.verdict()
-        if self._way == PLAIN and noise > allowed / 5 and (self._steps or verdict or status):
+        is_blurred = self._way == PLAIN and noise > allowed / 5
+        if is_blurred and self._last_way != PLAIN and (self._steps or verdict or status):
             self._turn_to(EXACT)
         error = self._find_next(descent)
         self._fruitless = 0 if error < self._error / 2 else self._fruitless + 1
@@ -68,7 +69,9 @@ class Refinement(Method):
         is_stuck = self._fruitless > _FRUITLESS_STEPS or not math.isfinite(error)
         if monitor.fixed_count and math.isfinite(error):
             return verdict
-        is_last_way = self._way == (EXACT if self._bounds else DIRECT)
+        is_last_way = self._way == self._last_way
+        if is_blurred and self._last_way == PLAIN:  # x is as good as it gets, but of unknown error
+            return Status.STALLED if self._fruitless else None
         if is_stuck and is_last_way:
             allowed *= max(_WORST_ERROR / objective.accuracy, 1)
         elif self._steps and (not self._fruitless or (self._way == EXACT and not is_last_way)):
@@ -98,8 +101,34 @@ class Refinement(Method):
         self._steps += 1
         return Step(self._objective.residual, self._error)
 
+
+class BandedRefinement(Refinement):
+    """Its vectors stay split, so it has only the plain way."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        super().__init__(monitor, monitor.findings.banded.least, PLAIN, PLAIN)
+
     def _find_next(self, descent: Array) -> float:
-        """Set the next x, and return its distance with unit columns."""
+        step = self._monitor.findings.banded.solve(descent) / self._objective.factor
+        self._next = self._monitor.x + step
+        return self._objective.scaled_norm(step)
+
+
+class PooledRefinement(Refinement):
+    """The coordinator finds each correction, from whole vectors."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._factor = factor = monitor.findings.factor
+        whole, length = monitor.space.ownership.whole, len(monitor.x)
+        self._centre = whole(monitor.centre)
+        self._bounds = [
+            whole(np.array(np.broadcast_to(side, length))) for side in monitor.bounds or ()
+        ]
+        is_hopeless = factor.least < 16 * EPSILON * factor.greatest and not self._bounds
+        way = DIRECT if is_hopeless else PLAIN
+        super().__init__(monitor, factor.least, way, EXACT if self._bounds else DIRECT)
+
+    def _find_next(self, descent: Array) -> float:
         monitor, objective, factor = self._monitor, self._objective, self._factor
         space, unit, found = monitor.space, objective.factor, None
         x = space.ownership.whole(monitor.x)

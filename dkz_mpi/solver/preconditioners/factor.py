@@ -26,11 +26,13 @@ from dkz_mpi.system import Array
 T = TypeVar("T")
 
 MOST_UNKNOWNS = 4096
+OVERHEAD = 30_000
+"""What Python and messages add to a pass, in entries."""
 _HOST_BYTES = 2 << 30  # that the ranks of one host may take for it, unless the caller asks
 _GRADED = 1e3  # the spread of the rows from which QR must take care of the short ones
 # The Gram matrix squares the condition. Up to the first its inverse gives standard errors, and up
 # to the second it still corrects x.
-_PLAIN_CONDITION, _WORST_CONDITION = 1e3, 1e6
+_PLAIN_CONDITION, WORST_GRAM_CONDITION = 1e3, 1e6
 _HOPELESS_CONDITION = 1e100
 _CORRECTIONS = 6  # of the null vectors
 
@@ -46,7 +48,7 @@ class Costs(NamedTuple):
     def of(cls, shape: tuple[int, int], entries: int, pairs: float, hosts: list[str]) -> Costs:
         """``pairs`` sums the rows' squared numbers of entries. Infinity rules a factor out."""
         (m, n), ranks = shape, len(hosts)
-        one_pass = entries / ranks + 30_000  # the second term is Python and messages
+        one_pass = entries / ranks + OVERHEAD
         memory = 24 * n * n * max(Counter(hosts).values())
         if n > MOST_UNKNOWNS or memory > _HOST_BYTES or pairs == math.inf:
             return cls(one_pass, math.inf, math.inf)
@@ -95,7 +97,7 @@ class Factor:
                 gram[np.diag_indices(len(gram))] += (damp * scales) ** 2
                 self.triangle = Triangle.of_gram(gram, scales)
                 self._survey()
-        self._publish(_WORST_CONDITION)
+        self._publish(WORST_GRAM_CONDITION)
 
     def try_qr(self, lengths: Array, damp: float, row_spread: float) -> None:
         space, self.has_tried_qr, graded = self._route.space, True, row_spread > _GRADED

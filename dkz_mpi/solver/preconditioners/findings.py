@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dkz_mpi.network.route import Route
+from dkz_mpi.solver.preconditioners.banded import Banded
+from dkz_mpi.solver.preconditioners.condensed import Condensed
 from dkz_mpi.solver.preconditioners.factor import Costs, Factor
 from dkz_mpi.solver.preconditioners.scales import Scales
 from dkz_mpi.solver.preconditioners.spectrum import Spectrum
@@ -17,11 +19,14 @@ class Findings:
     def __init__(self, scales: Scales, factor: Factor, costs: Costs, damp: float) -> None:
         self.scales, self.factor, self.costs = scales, factor, costs
         self.damp, self._spectra = damp, dict[str, Spectrum]()
+        self.condensed, self.banded = Condensed(), Banded()
 
     def attach(self, route: Route) -> None:
         self._route = route
         self.scales.attach(route)
         self.factor.attach(route)
+        self.condensed.attach(route)
+        self.banded.attach(route)
 
     @property
     def lengths(self) -> Array:
@@ -34,7 +39,7 @@ class Findings:
         """It shows nothing until it has probed."""
         kind = self._route.dtype.kind
         if kind not in self._spectra:
-            self._spectra[kind] = Spectrum(self.lengths, self.damp)
+            self._spectra[kind] = Spectrum(self.lengths, self.damp, self.condensed)
         return self._spectra[kind]
 
     @property

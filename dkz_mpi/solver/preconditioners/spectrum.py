@@ -19,6 +19,7 @@ from dkz_mpi.network import orders
 from dkz_mpi.network.route import Route
 from dkz_mpi.relaxation import krylov
 from dkz_mpi.solver.methods.bidiagonal import Bidiagonalisation, Scaled
+from dkz_mpi.solver.preconditioners.condensed import Condensed
 from dkz_mpi.solver.preconditioners.null_space import NullSpace
 from dkz_mpi.solver.preconditioners.scales import inverse
 from dkz_mpi.system import Array
@@ -35,6 +36,7 @@ class Spectrum:
 
     lengths: Array
     damp: float
+    condensed: Condensed
     least: float = math.inf
     """An estimate, from above, of the least singular value that is not zero."""
     greatest: float = 0.0
@@ -55,7 +57,7 @@ class Spectrum:
 
         It overwrites the kept residual. The blocks must have measured their rows.
         """
-        space, scaled = route.space, Scaled(inverse(self.lengths), self.damp)
+        space, scaled = route.space, Scaled(inverse(self.lengths), self.damp, None, self.condensed)
         numbers = as_array(space.ownership.owned)
         start = (krylov.generic_at(numbers, len(self.found) + 1) * (self.lengths > 0)).astype(
             route.dtype
