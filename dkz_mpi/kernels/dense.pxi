@@ -5,13 +5,21 @@
 cdef enum:
     SHORTEST_GROUPED = 16  # entries in a row
     AHEAD = 128  # entries
+    LONGEST_KEPT = 4096  # entries in a row, for three groups to fit in the second-level cache
+
+
+cdef inline Py_ssize_t lead_in_order(Py_ssize_t n) noexcept nogil:
+    # How far to fetch ahead when the next group follows this one in memory.
+    return 4 * n if AHEAD <= 4 * n and n <= LONGEST_KEPT else AHEAD
 
 
 cdef inline void add_and_dot(
     const real** done, const double* c, double* out, bint adds,
-    const real** rows, const double* x, double* dots, bint multiplies, bint couples, Py_ssize_t n
+    const real** rows, const double* x, double* dots, int count, Py_ssize_t n, Py_ssize_t ahead
 ) noexcept nogil:
-    # out += c @ done. Then dots[:4] = rows @ x, and dots[4:] the rows' products with each other.
+    # out += c @ done. Then the first `count` of these dots: 4 of the rows with x, 6 with each
+    # other, and 4 with themselves.
+    cdef bint multiplies = count >= 4, couples = count >= 10, squares = count == 14
     cdef const real* d0 = done[0]
     cdef const real* d1 = done[1]
     cdef const real* d2 = done[2]
@@ -21,12 +29,12 @@ cdef inline void add_and_dot(
     cdef const real* r2 = rows[2]
     cdef const real* r3 = rows[3]
     cdef double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3]
-    cdef vec sums[10]
+    cdef vec sums[14]
     cdef vec y, a0, a1, a2, a3
     cdef size_t size = sizeof(real)
     cdef Py_ssize_t j = 0
     cdef int k
-    for k in range(10):
+    for k in range(14):
         sums[k] = ZERO
     while j + WIDTH <= n:
         if adds:
@@ -36,10 +44,10 @@ cdef inline void add_and_dot(
             y = load(x + j, 8)
             a0, a1 = load(r0 + j, size), load(r1 + j, size)
             a2, a3 = load(r2 + j, size), load(r3 + j, size)
-            prefetch(r0 + j + AHEAD)
-            prefetch(r1 + j + AHEAD)
-            prefetch(r2 + j + AHEAD)
-            prefetch(r3 + j + AHEAD)
+            prefetch(r0 + j + ahead)
+            prefetch(r1 + j + ahead)
+            prefetch(r2 + j + ahead)
+            prefetch(r3 + j + ahead)
             sums[0] += a0 * y
             sums[1] += a1 * y
             sums[2] += a2 * y
@@ -51,8 +59,13 @@ cdef inline void add_and_dot(
             sums[7] += a3 * a0
             sums[8] += a3 * a1
             sums[9] += a3 * a2
+        if squares:
+            sums[10] += a0 * a0
+            sums[11] += a1 * a1
+            sums[12] += a2 * a2
+            sums[13] += a3 * a3
         j += WIDTH
-    for k in range(10 if couples else 4):
+    for k in range(max(count, 4)):
         dots[k] = across(sums[k])
     while j < n:
         if adds:
@@ -66,6 +79,8 @@ cdef inline void add_and_dot(
             dots[7] += <double>r3[j] * r0[j]
             dots[8] += <double>r3[j] * r1[j]
             dots[9] += <double>r3[j] * r2[j]
+        for k in range(4 if squares else 0):
+            dots[10 + k] += <double>rows[k][j] * rows[k][j]
         j += 1
 
 
@@ -74,34 +89,50 @@ cdef Py_ssize_t sweep_dense(
 ) noexcept nogil:
     # Sweeps all whole groups, and returns how many rows that was. A row's residual is taken at the
     # x before its group, and corrected by its products with the group's earlier rows.
+    # A job with `norms` has no weights. It measures the rows, and takes a last short group too.
     cdef const double* rhs = <const double*>job.rhs
     cdef double* u = <double*>job.u
     cdef const real* done[4]
     cdef const real* rows[4]
     cdef double c[4]
-    cdef double dots[10]
-    cdef double r
+    cdef double dots[14]
+    cdef double r, length
     cdef Py_ssize_t at[4]
-    cdef Py_ssize_t group, position, groups = (job.stop - job.start) // 4
+    cdef Py_ssize_t group, position, count = job.stop - job.start
+    cdef Py_ssize_t ahead = AHEAD if job.order or job.backward else lead_in_order(n)
     cdef int k, l
+    if not job.norms:
+        count -= count % 4
     for k in range(4):
         done[k], c[k] = values, 0
-    for group in range(groups):
+    for group in range((count + 3) // 4):
         for k in range(4):
-            position = job.stop - 1 - 4 * group - k if job.backward else job.start + 4 * group + k
+            position = min(4 * group + k, count - 1)
+            position = job.stop - 1 - position if job.backward else job.start + position
             at[k] = job.order[position] if job.order else position
             rows[k] = values + at[k] * n
-        add_and_dot(done, c, x, True, rows, x, dots, True, True, n)
+        if job.norms:
+            add_and_dot(done, c, x, True, rows, x, dots, 14, n, ahead)
+        else:
+            add_and_dot(done, c, x, True, rows, x, dots, 10, n, ahead)
         for k in range(4):
+            if 4 * group + k >= count:
+                c[k] = 0
+                continue
             r = (rhs[at[k]] if rhs else 0) - dots[k]
             for l in range(k):
                 r -= c[l] * dots[4 + k * (k - 1) // 2 + l]
-            done[k], c[k] = rows[k], job.weights[at[k]] * r
+            if job.norms:
+                job.norms[at[k]] = length = root_of(dots[10 + k], rows[k], n)
+                c[k] = job.t * (r / length) / length if length >= DBL_MIN else 0
+            else:
+                c[k] = job.weights[at[k]] * r
+            done[k] = rows[k]
             met[0] += c[k] * r
             if u:
                 u[at[k]] = r
-    add_and_dot(done, c, x, True, done, x, dots, False, False, n)
-    return 4 * groups
+    add_and_dot(done, c, x, True, done, x, dots, 0, n, 0)
+    return count
 
 
 cdef double multiply_dense(
@@ -117,7 +148,7 @@ cdef double multiply_dense(
     cdef const real* done[4]
     cdef const real* rows[4]
     cdef double c[4]
-    cdef double dots[10]
+    cdef double dots[14]
     cdef double square = 0, value, scale
     cdef Py_ssize_t group, i
     cdef int k
@@ -127,11 +158,11 @@ cdef double multiply_dense(
         for k in range(4):
             rows[k] = values + (4 * group + k) * n
         if out and job.t != 0:
-            add_and_dot(done, c, out, True, rows, x, dots, True, False, n)
+            add_and_dot(done, c, out, True, rows, x, dots, 4, n, lead_in_order(n))
         elif out:
-            add_and_dot(done, c, out, True, rows, x, dots, False, False, n)
+            add_and_dot(done, c, out, True, rows, x, dots, 0, n, 0)
         elif job.t != 0:
-            add_and_dot(done, c, out, False, rows, x, dots, True, False, n)
+            add_and_dot(done, c, out, False, rows, x, dots, 4, n, lead_in_order(n))
         for k in range(4):
             i = start + 4 * group + k
             u[i] = value = job.t * dots[k] + (job.c * rhs[i] if job.c != 0 else 0)
@@ -140,7 +171,7 @@ cdef double multiply_dense(
             square += value * value
             done[k], c[k] = rows[k], job.f * value * scale
     if out:
-        add_and_dot(done, c, out, True, done, x, dots, False, False, n)
+        add_and_dot(done, c, out, True, done, x, dots, 0, n, 0)
     return square
 
 
@@ -148,14 +179,14 @@ cdef void square_four(const real* a, Py_ssize_t n, double* squares) noexcept nog
     # The squared norms of four rows that follow each other.
     cdef vec sums[4]
     cdef vec y
-    cdef Py_ssize_t j = 0, rest
+    cdef Py_ssize_t j = 0, rest, ahead = lead_in_order(n)
     cdef int k
     for k in range(4):
         sums[k] = ZERO
     while j + WIDTH <= n:
         for k in range(4):
             y = load(a + k * n + j, sizeof(real))
-            prefetch(a + k * n + j + AHEAD)
+            prefetch(a + k * n + j + ahead)
             sums[k] += y * y
         j += WIDTH
     for k in range(4):

@@ -9,10 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from dkz_mpi.kernels.select import norm
-from dkz_mpi.kernels.stored import StoredBlock
+from dkz_mpi.kernels.stored import SAFE_NORM, StoredBlock
 from dkz_mpi.system import Array, share
 
-_SAFE_NORM = 1e120  # beyond it, or its inverse, 1 / |row|^2 times a residual may leave the range
 _SHORT, _SHORTEST = 0.7, 0.2  # of the usual length of a row, and of that
 IN_CACHE = 1 << 18  # entries
 _RUN = 128  # rows kept together in a mixed order, since memory is slow to jump about in
@@ -36,15 +35,23 @@ class Sweeper:
         rows = self.block.rows
         run = 1 if self.block.entries <= IN_CACHE else max(1, min(_RUN, rows // _RUN))
         # Multiples of the golden ratio spread more evenly than random numbers do.
-        return np.argsort(np.arange(rows) // run * 0.6180339887498949 % 1, kind="stable")
+        runs = np.argsort(np.arange(-(-rows // run)) * 0.6180339887498949 % 1, kind="stable")
+        order = (run * runs[:, None] + np.arange(run)).reshape(-1)
+        return order[order < rows]
 
     def relax(self, omega: Array, damp: float = 0.0) -> None:
         """Set the relaxation of all rows, or of each. A zero row gets no update.
 
         With ``damp``, each row has one more entry, for an unknown of its own.
         """
-        block, norms = self.block, self.block.norms
-        self._omega = omega if np.ptp(omega) else float(omega[0])
+        self._omega, self._taper = omega if np.ptp(omega) else float(omega[0]), 1.0
+        self._relaxation = omega, damp
+        if self.block.is_measured:
+            self.weigh()
+
+    def weigh(self) -> None:
+        """Complete `relax`, which must be done again if it came before the block was measured."""
+        block, norms, (omega, damp) = self.block, self.block.norms, self._relaxation
         self.extra: Array | float = damp
         """That entry: ``damp``, divided by the root of the row's weight."""
         if damp:
@@ -52,7 +59,7 @@ class Sweeper:
                 self.extra = damp / np.where(block.scales > 0, block.scales, 1)
             norms = np.hypot(norms, self.extra)
         longest = norms.max(initial=0, where=norms < np.inf)
-        self._rooted = bool(longest > _SAFE_NORM or norms.min() < 1 / _SAFE_NORM)
+        self._rooted = bool(longest > SAFE_NORM or norms.min() < 1 / SAFE_NORM)
         if self._rooted:
             self._weights = np.sqrt(omega) * (
                 1 / norms if damp else block.inverse_norms(block.rows)
@@ -95,6 +102,9 @@ class Sweeper:
 
         ``met`` gets the residual that each row met. Returns what `figures` takes.
         """
+        if not self.block.is_measured:
+            assert self._rows is not None and isinstance(self._omega, float)
+            return self.block.sweep_measuring(x, rhs, self._omega, self._rows)
         return self.block.kernel.sweep(x, rhs, *self._how(), backward, met, self._rows)
 
     def sweep_sides(

@@ -15,6 +15,7 @@ import numpy as np
 
 from dkz_mpi.comm.messages import FEW_RANKS
 from dkz_mpi.kernels.columns import as_array
+from dkz_mpi.kernels.select import dot, in_range
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network import ownership
 from dkz_mpi.network.forest import Forest
@@ -120,11 +121,14 @@ class NeighbourRoute(Route):
         self._traversal.run(order)
         if order.f:
             exchange.start_pooling()
-        norm = unit_norm = other = 0.0  # they are summed while the steps travel
         if order.kind == SWEEP and order.target:
-            square, other = space.sums(work.unit_norm * work.unit_norm, work.other)
-            unit_norm = math.sqrt(square)
-        elif order.is_weighed:
+            step = exchange.finish_pooling()
+            square, met, gain = space.sums(
+                dot(step, step), work.unit_norm * work.unit_norm, work.other
+            )
+            return Reply(step, math.sqrt(square) if in_range(square) else 0.0, math.sqrt(met), gain)
+        norm = unit_norm = other = 0.0  # they are summed while the steps travel
+        if order.is_weighed:
             norm, unit_norm, other = space.hypots(work.norm, work.unit_norm, work.other)
         elif order.target:
             (norm,) = space.hypots(work.norm)

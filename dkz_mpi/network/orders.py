@@ -52,6 +52,11 @@ class Order(NamedTuple):
         return 1 / self.f if self.kind == SWEEP else 1.0
 
     @property
+    def is_plain_round(self) -> bool:
+        """Whether it sweeps a part of the rows, with their own omega."""
+        return self.kind == SWEEP and self.f > 1 and self.t == 1
+
+    @property
     def is_weighed(self) -> bool:
         """Whether the reply has all its figures, and not just the first."""
         return self.target in (RESIDUAL, SCRATCH)
@@ -67,6 +72,7 @@ class Reply(NamedTuple):
 
     vector: Array
     norm: float
+    """From a tracked sweep: that of the step, or 0 if it is not known."""
     unit_norm: float
     """The norm if every row had length 1. From a sweep: that of the residuals that the rows met."""
     other: float

@@ -41,7 +41,6 @@ from dkz_mpi.tree.layout import Layout
 
 _SLOW_WITHOUT_KERNEL = 2000  # rows
 _MOST_FACTORED = 30_000  # unknowns, where the caller asks for a factor
-_WIDEST_SPREAD = 1e250  # of the rows' lengths; beyond it the shortest underflow in a factor
 
 
 class Engine:
@@ -67,6 +66,8 @@ class Engine:
         self._damp: float | None = None
         sweeps = setup.method != "lsq" and placement.is_stored and not placement.has_penalty
         choice = row_choices.choose(self.network, self._entries, setup, sweeps)
+        if setup.method != "auto" or choice.rounds == 1 or choice.is_reordered:
+            self.network.measure()
         with world.together():
             mode = setup.leaf_omega if isinstance(setup.leaf_omega, str) else None
             self._relaxation = Controller(self._parameters(choice.omega), found, mode, choice)
@@ -118,8 +119,9 @@ class Engine:
             max((block.precision for block in blocks), default=0.0),
             any(block.is_complex for block in blocks),
             select.NAME,
+            all(sweeper.block.is_measured for sweeper in self.network.forest.sweepers.values()),
         )
-        entries, pairs, precisions, complexes, kernels = zip(
+        entries, pairs, precisions, complexes, kernels, measured = zip(
             *self.world.allgather(mine), strict=True
         )
         self._entries, self._precision, self._is_complex = (
@@ -127,6 +129,7 @@ class Engine:
             max(precisions),
             any(complexes),
         )
+        self.network.is_measured = all(measured)
         self._pairs = sum(pairs) if self._placement.is_stored else math.inf
         self._kernel = "+".join(sorted(set(kernels)))
 
@@ -143,23 +146,11 @@ class Engine:
             for block in blocks:
                 if block.is_penalty:
                     block.weigh_all(damp)
-            norms, shortest, longest = zip(
-                (0.0, math.inf, 0.0), *(b.extent() for b in blocks), strict=True
-            )
-            mine = math.hypot(*norms), min(shortest), max(longest)
-            norms, shortest, longest = zip(*self.world.allgather(mine), strict=True)
-            sizes = math.hypot(*norms), max(longest) / min(shortest)
             self._facts = Facts(
-                shape,
-                self._entries,
-                *sizes,
-                self._precision,
-                placement.is_stored,
-                placement.has_penalty,
+                shape, self._entries, self._precision, placement.is_stored, placement.has_penalty
             )
-            self._scales = Scales(self._facts.matrix_norm)
-        pairs = self._pairs if self._facts.row_spread < _WIDEST_SPREAD else math.inf
-        costs = Costs.of(shape, self._entries, pairs, self.world.hosts)
+            self._scales = Scales(self.network)
+        costs = Costs.of(shape, self._entries, self._pairs, self.world.hosts)
         factor, self._damp = Factor(shape[0], self._is_complex), damp
         self._findings = Findings(
             self._scales, factor, costs, 0.0 if placement.has_penalty else damp
@@ -186,14 +177,17 @@ class Engine:
             setup.method, self._placement.has_penalty, is_complex
         )
         findings = self._prepare(goal.damp)
-        if not np.isfinite(sides.norms + self._facts.matrix_norm).all():
-            raise InputError("the norm of A or b is beyond the range of double precision")
+        if not np.isfinite(sides.norms).all():
+            raise InputError("the norm of b is beyond the range of double precision")
+        if self.network.is_measured or is_complex or sides.count > 1:
+            assert findings.scales.sizes  # which needs all ranks, where the team may be only one
         with world.together():
             route = self.network.open(np.dtype(np.complex128 if is_complex else np.float64))
             context = Context(route, setup, goal, self._facts, findings, self._relaxation)
             solving = Solving(context, sides, start, watchers, report)
         with np.errstate(all="ignore"):
             result = route.conduct(solving.run)
+        self.network.measure()  # however soon the solve has ended, bad rows are refused
         if not self._facts.is_stored:
             self._raise_failure()
         if result is not None:

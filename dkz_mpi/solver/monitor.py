@@ -53,10 +53,6 @@ class Facts(NamedTuple):
 
     shape: tuple[int, int]
     entries: int
-    matrix_norm: float
-    """The Frobenius norm."""
-    row_spread: float
-    """The longest row divided by the shortest that is not zero."""
     precision: float
     """Of the products."""
     is_stored: bool
@@ -147,7 +143,14 @@ class Monitor:
             reply = yield orders.residual(keep=False), self.centre
             self.facts, self._is_homogeneous = self.facts._replace(rhs_norm=reply.other), True
             self._set_tolerance()
-        yield from self.measure()
+        is_open = self.facts.rhs_norm > self.tolerance
+        if self.route.network.is_measured or self.space.norm(self.x) or not is_open:
+            yield from self.measure()
+            return
+        # The residual is b. Its norm with unit rows is not worth a pass to measure those.
+        self.residual = self.whole_residual = self.estimate = self.facts.rhs_norm
+        self.x_norm, self.unit_residual, self.measured = 0.0, 0.0, True
+        self._record(self.residual)
 
     def begin(self, method: str) -> None:
         """Start a method, with a fresh allowance of iterations."""
@@ -184,7 +187,8 @@ class Monitor:
             return reply.vector
         vector = reply.vector.copy()
         excess = yield from self._excess(False, self.unit_residual)
-        if excess <= 1 and self.facts.row_spread > _EVEN_ROWS and self.findings.scales.row_spread:
+        scales = self.findings.scales
+        if excess <= 1 and scales.sizes.row_spread > _EVEN_ROWS and scales.row_spread:
             unit_norm = (yield orders.weigh(orders.RESIDUAL, True), self.x).unit_norm
             excess = yield from self._excess(True, unit_norm)
         self._target = (
@@ -292,5 +296,5 @@ class Monitor:
 
     def is_resolved(self, resolution: float) -> bool:
         """Whether the residual exceeds what a relative error of ``resolution`` would leave."""
-        typical = self.facts.matrix_norm / math.sqrt(self.facts.shape[1]) * self.x_norm
+        typical = self.findings.scales.sizes.norm / math.sqrt(self.facts.shape[1]) * self.x_norm
         return self.residual > resolution * max(self.facts.rhs_norm, typical)

@@ -35,7 +35,7 @@ class Objective:
         self.lengths = monitor.findings.lengths
         self.unit_scales = inverse(self.lengths)
         self.size = math.hypot(
-            monitor.facts.matrix_norm, self.damp * math.sqrt(monitor.space.unknowns)
+            monitor.findings.scales.sizes.norm, self.damp * math.sqrt(monitor.space.unknowns)
         )
         """The Frobenius norm, with the damping rows."""
         self.residual, self.factor = monitor.whole_residual, 1.0

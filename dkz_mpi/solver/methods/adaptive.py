@@ -52,7 +52,7 @@ class Adaptive(Kaczmarz):
         monitor, space, count = self._monitor, self._monitor.space, len(self._orders)
         moved, mets, factors = 0.0, list[float](), list[float]()
         for order in self._orders:
-            step, _, met, gain = yield order, monitor.x
+            step, length, met, gain = yield order, monitor.x
             if self._count and monitor.would_pass(met * math.sqrt(count)):
                 if mets:
                     return Swept(moved, 0.0, float(np.mean(factors)))
@@ -62,7 +62,7 @@ class Adaptive(Kaczmarz):
                 if verdict := monitor.verdict():
                     return verdict
                 monitor.calibrate(met * math.sqrt(count))
-            length = space.norm(step)
+            length = length or space.norm(step)
             is_known = length > 0 and in_range(abs(gain))
             best = gain / length / length if is_known else 1.0
             if is_known and length > self._noise() and self._guard.allows:

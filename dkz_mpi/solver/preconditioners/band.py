@@ -73,7 +73,8 @@ class Band:
         """Of `Gram`'s U in the band: rows, distances from the diagonal, and values. Then those
         with a shared unknown, which counts from -1 downwards, as rows, columns and values."""
         numbers = as_array(block.numbers)
-        gram = gram_of(block, len(numbers) * (self._widest + 1 + 2 * len(self._shared)))
+        room = len(numbers) * (self._widest + 1 + 2 * len(self._shared))
+        gram = gram_of(block, min(room, round(block.pairs() + block.entries) // 2))
         if gram is None:
             return None
         places, at = self._owned.searchsorted(numbers), numbers.searchsorted(self._shared)

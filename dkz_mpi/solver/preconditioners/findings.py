@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dkz_mpi.network.route import Route
@@ -12,12 +14,14 @@ from dkz_mpi.solver.preconditioners.scales import Scales
 from dkz_mpi.solver.preconditioners.spectrum import Spectrum
 from dkz_mpi.system import Array
 
+_WIDEST_SPREAD = 1e250  # of the rows' lengths; beyond it the shortest underflow in a factor
+
 
 class Findings:
     """Every rank calls `attach`. The rest is collective over the team."""
 
     def __init__(self, scales: Scales, factor: Factor, costs: Costs, damp: float) -> None:
-        self.scales, self.factor, self.costs = scales, factor, costs
+        self.scales, self.factor, self._costs = scales, factor, costs
         self.damp, self._spectra = damp, dict[str, Spectrum]()
         self.condensed, self.banded = Condensed(), Banded()
 
@@ -27,6 +31,13 @@ class Findings:
         self.factor.attach(route)
         self.condensed.attach(route)
         self.banded.attach(route)
+
+    @property
+    def costs(self) -> Costs:
+        """They are hopeful until the rows have been measured."""
+        if self._route.network.is_measured and self.scales.sizes.row_spread >= _WIDEST_SPREAD:
+            return self._costs._replace(gram=math.inf, qr=math.inf)
+        return self._costs
 
     @property
     def lengths(self) -> Array:

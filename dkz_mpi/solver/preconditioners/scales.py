@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from dkz_mpi.errors import InputError
 from dkz_mpi.network.orders import COLUMNS, ROWS, Order
-from dkz_mpi.network.route import Route
+from dkz_mpi.network.route import Network, Route
 from dkz_mpi.network.space import Space
 from dkz_mpi.system import Array
 
@@ -33,11 +35,33 @@ def spread(space: Space, lengths: Array) -> float:
     )
 
 
+class Sizes(NamedTuple):
+    """Of A as it is given, with the penalty's rows."""
+
+    norm: float
+    """The Frobenius norm."""
+    row_spread: float
+    """The longest row divided by the shortest that is not zero."""
+
+
 class Scales:
     """Every rank calls `attach`. The rest is collective over the team."""
 
-    def __init__(self, matrix_norm: float) -> None:
-        self._matrix_norm = matrix_norm
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Collective over all ranks, the first time."""
+        self._network.measure()
+        extents = (block.extent() for block in self._network.forest.blocks.values())
+        norms, shortest, longest = zip((0.0, math.inf, 0.0), *extents, strict=True)
+        mine = math.hypot(*norms), min(shortest), max(longest)
+        norms, shortest, longest = zip(*self._network.world.allgather(mine), strict=True)
+        with self._network.world.together():
+            if not math.isfinite(norm := math.hypot(*norms)):
+                raise InputError("the norm of A is beyond the range of double precision")
+        return Sizes(norm, max(longest) / min(shortest))
 
     def attach(self, route: Route) -> None:
         self._route, self._row_extremes = route, route.shared(self._extremes_everywhere)
@@ -45,7 +69,7 @@ class Scales:
     @cached_property
     def columns(self) -> Array:
         """The norms of this rank's columns."""
-        return self._norms(1 / max(self._matrix_norm, 1 / _LARGEST), unit_rows=False)
+        return self._norms(1 / max(self.sizes.norm, 1 / _LARGEST), unit_rows=False)
 
     @cached_property
     def spread_with_unit_rows(self) -> float:
