@@ -26,12 +26,13 @@ from dkz_mpi.solver.methods.refinement import BandedRefinement, PooledRefinement
 from dkz_mpi.solver.methods.tapering import Tapering
 from dkz_mpi.solver.monitor import Monitor
 from dkz_mpi.solver.preconditioners.scales import EVEN_COLUMNS, spread
+from dkz_mpi.solver.trust import FEW_DIGITS
 
 _AFFORDABLE = 3e8  # work that the check of a small system may take, about a second
 _BRIEF = 4e6  # work that sweeps may take although a factor would be quicker, about 10 ms
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
 _LOOSE = 1e-6  # the rtol above which a solve may end long before x has settled
-_LONG = 30  # iterations
+_QUICK, _LONG = 20, 30  # iterations that suffice where the condition is low, and that are many
 _ROUGHNESS = 10  # the spread that probing an operator can show among even columns
 _ANY_WORK = 1e300  # which still leaves out a factor that does not fit in memory
 
@@ -67,9 +68,14 @@ class Plan:
             # With a loose tolerance, or an absolute one, the caller has asked for a residual only.
             goal = monitor.goal
             is_asked = monitor.status is Status.LEAST_SQUARES or goal.rtol <= _LOOSE
-            for method in self._refined():
+            for method in self._refined(_AFFORDABLE * (is_asked and self._has_few_digits())):
                 if is_asked and not 0 < monitor.residual <= goal.atol:
                     yield method
+
+    def _has_few_digits(self) -> bool:
+        """Whether a probe has shown that an x which meets the tolerance may be far off."""
+        spectrum, rtol = self._findings.probed, self._monitor.goal.rtol
+        return spectrum is not None and rtol * spectrum.greatest > FEW_DIGITS * spectrum.least
 
     def _is_open(self) -> bool:
         monitor = self._monitor
@@ -90,7 +96,7 @@ class Plan:
         banded, brief = self._findings.banded, max(_BRIEF / self._findings.costs.one_pass, 3)
         if self._has_band():
             if sweeps:  # where tall ones are slow, the factor beats cg
-                patience = max(banded.cost / 2, brief)
+                patience = max(banded.cost, brief, _QUICK * (not banded.is_ready))
                 yield from opening.sweeps(monitor, self._relaxation, patience, tall_cg=False)
             if banded.make(self._findings.lengths, monitor.damp):
                 yield BandedRefinement(monitor)
@@ -136,7 +142,7 @@ class Plan:
             else:
                 break
         if not self._has_refined:
-            yield from self._refined(at_any_cost=True)
+            yield from self._refined(_ANY_WORK)
 
     def _iterations(self, patience: float) -> Iterator[Method]:
         """LSQR, first with the scaling that promises most."""
@@ -197,11 +203,11 @@ class Plan:
         cost = 0 if factor.is_ready else costs.qr if factor.has_tried_gram else costs.gram
         return (cost - self._work()) / costs.one_pass
 
-    def _refined(self, at_any_cost: bool = False) -> Iterator[Method]:
-        """Refinement, if there is a factor or it is time to make one."""
+    def _refined(self, extra: float = 0.0) -> Iterator[Method]:
+        """Refinement, if there is a factor or it is time to make one, given ``extra`` work."""
         if self._precondition not in ("auto", "factor") or self._has_refined:
             return
         spare = spare_work(self._monitor.space.unknowns, self._precondition)
-        if self._findings.make_factor(self._work() + spare + _ANY_WORK * at_any_cost):
+        if self._findings.make_factor(self._work() + max(spare, extra)):
             self._has_refined = True
             yield PooledRefinement(self._monitor)

@@ -13,7 +13,8 @@ from dkz_mpi.options import Goal, Setup
 from dkz_mpi.solver.preconditioners.findings import Findings
 from dkz_mpi.solver.preconditioners.scales import spread
 
-_FEW_DIGITS = 4
+FEW_DIGITS = 1e-4
+"""The tolerance times the condition, above which x has few."""
 _WIDEST = 1e12  # spread of the columns at which rounding leaves the shortest solution alone
 
 
@@ -37,7 +38,7 @@ def notes(
 ) -> Iterator[str]:
     """In plain words."""
     tolerance = max(goal.rtol, EPSILON)
-    if condition is not None and tolerance * condition > 10**-_FEW_DIGITS:
+    if condition is not None and tolerance * condition > FEW_DIGITS:
         digits = max(int(-math.log10(tolerance * condition)), 0)
         left = f"only about {digits} digit{'s' * (digits > 1)}" if digits else "no digit"
         yield (

@@ -173,6 +173,15 @@ def test_two_nearly_equal_columns_among_too_many_for_a_quick_factor(gap, precond
         assert scaled_error(A, result.x, np.linalg.lstsq(A, b, rcond=1e-14)[0]) < 1e-5
 
 
+def test_a_small_residual_is_not_enough_once_the_condition_is_known_to_be_high():
+    rng = np.random.default_rng(5)
+    A = sp.random_array((4000, 400), density=0.01, rng=rng, data_sampler=rng.normal).toarray()
+    A[:, 5] = A[:, 9] * (1 + 1e-6 * rng.standard_normal(4000))
+    units, x = 10 ** rng.uniform(-4, 4, 400), rng.standard_normal(400)
+    result = solve(sp.csr_array(A * units), A @ x)
+    assert result.status == "converged" and distance(result.x * units, x) < 1e-6
+
+
 def test_one_short_row_that_anchors_all_others_is_heeded():
     """Differences fix x up to a constant, and only a light last row fixes that."""
     rng, n = np.random.default_rng(0), 300
