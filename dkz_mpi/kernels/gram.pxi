@@ -111,32 +111,48 @@ cdef gram_of(const Storage* block, int entry_size, int width, scales, Py_ssize_t
 
 cdef inline void symmetric_rows(
     const double* a, const int32_t* at, const int64_t* starts, Py_ssize_t n, const double* x,
-    double* out, int width
+    double* out, Py_ssize_t stride
 ) noexcept nogil:
-    # An entry of x and of out is `width` doubles.
-    cdef double even[2 * SIDES]
-    cdef double odd[2 * SIDES]
-    cdef double own[2 * SIDES]
-    cdef Py_ssize_t j, k, p, q
-    cdef int v
-    cdef double one, other
+    # For one double in every `stride` of x and of out.
+    cdef Py_ssize_t j, k, p, q, stop
+    cdef double even, odd, own, one, other
     for j in range(n):
-        for v in range(width):
-            even[v], odd[v], own[v] = 0, 0, x[width * j + v]
-        for k in range(starts[j], starts[j + 1], 2):
-            p = q = width * <Py_ssize_t>at[k]
-            one, other = a[k], 0
-            if k + 1 < starts[j + 1]:
-                q, other = width * <Py_ssize_t>at[k + 1], a[k + 1]
-            for v in range(width):
-                even[v] += one * x[p + v]
-                odd[v] += other * x[q + v]
-            for v in range(width):
-                out[p + v] += one * own[v]
-            for v in range(width):
-                out[q + v] += other * own[v]
-        for v in range(width):
-            out[width * j + v] += even[v] + odd[v]
+        even, odd, own, k, stop = 0, 0, x[stride * j], starts[j], starts[j + 1]
+        while k + 1 < stop:
+            p, q, one, other = stride * at[k], stride * at[k + 1], a[k], a[k + 1]
+            even += one * x[p]
+            odd += other * x[q]
+            out[p] += one * own
+            out[q] += other * own
+            k += 2
+        if k < stop:
+            even += a[k] * x[stride * at[k]]
+            out[stride * at[k]] += a[k] * own
+        out[stride * j] += even + odd
+
+
+cdef void symmetric_sides(
+    const double* a, const int32_t* at, const int64_t* starts, Py_ssize_t n, const double* x,
+    double* out, Py_ssize_t stride
+) noexcept nogil:
+    # For `SIDES` doubles in every `stride`.
+    cdef vec sums[SIDES]
+    cdef vec own[SIDES]
+    cdef Py_ssize_t j, k, p
+    cdef int v, count = SIDES // WIDTH
+    cdef double value
+    for j in range(n):
+        for v in range(count):
+            sums[v], own[v] = ZERO, load(x + stride * j + v * WIDTH, 8)
+        for k in range(starts[j], starts[j + 1]):
+            value = a[k]
+            for v in range(count):
+                p = stride * at[k] + v * WIDTH
+                sums[v] += value * load(x + p, 8)
+                store(out + p, load(out + p, 8) + value * own[v])
+        for v in range(count):
+            p = stride * j + v * WIDTH
+            store(out + p, load(out + p, 8) + sums[v])
 
 
 def add_symmetric(out, values, indices, starts, x):
@@ -146,11 +162,13 @@ def add_symmetric(out, values, indices, starts, x):
     cdef Py_ssize_t n = len(out), width = target.size // (8 * n) if n else 1
     cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * n + 8).data
     cdef const double* u = <double*>span(x, False, target.size).data
+    cdef double* sums = <double*>target.data
+    cdef Py_ssize_t part
     if width == 1:
-        symmetric_rows(a, at, firsts, n, u, <double*>target.data, 1)
-    elif width == SIDES:
-        symmetric_rows(a, at, firsts, n, u, <double*>target.data, SIDES)
-    elif width <= 2 * SIDES:
-        symmetric_rows(a, at, firsts, n, u, <double*>target.data, width)
+        symmetric_rows(a, at, firsts, n, u, sums, 1)
+    elif width % SIDES:
+        for part in range(width):
+            symmetric_rows(a, at, firsts, n, u + part, sums + part, width)
     else:
-        raise ValueError(f"at most {SIDES} right-hand sides go side by side")
+        for part in range(width // SIDES):
+            symmetric_sides(a, at, firsts, n, u + SIDES * part, sums + SIDES * part, width)

@@ -29,6 +29,7 @@ _EVEN_ROWS = 100  # the spread of their lengths up to which scaling the columns 
 _LEAST_LIMIT = _MOST_FACTORS = 10_000
 # Without maxiter, a run goes on while its pace would gain eight digits in 10^7 iterations.
 _LEAST_PACE = math.log(1e8) / 1e7
+_RARER = 8
 _SMALL = 100_000  # entries of A below which a measurement costs next to nothing
 
 
@@ -68,6 +69,8 @@ class Step(NamedTuple):
     """It should fall in proportion to the residual."""
     gradient: float = math.inf
     """From a least-squares method, whose residual levels off."""
+    is_cheap: bool = False
+    """Whether it cost far less than a measurement does."""
 
 
 class Monitor:
@@ -262,7 +265,7 @@ class Monitor:
         noise = self.goal.noise
         due = not self.estimate > _NEAR * max(self._target, noise or -1.0)
         due = due or (noise is not None and not predicts)
-        if self.iteration >= self._next_measurement and not due:
+        if self.iteration >= self._next_measurement * (_RARER if step.is_cheap else 1) and not due:
             # A routine measurement is wasted if the next iteration is likely to call for one.
             due = not (
                 0 < before < math.inf and self.estimate / before * self.estimate < self._target

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.kernels.select import EPSILON, advance, combine
+from dkz_mpi.kernels.select import EPSILON, advance, combine, dot
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.space import Space
@@ -80,6 +80,10 @@ class Bidiagonalisation:
         self._w_norm = 1.0
 
     @property
+    def is_condensed(self) -> bool:
+        return self._earlier is not None
+
+    @property
     def cosine(self) -> float:
         """``|A^H r| / |r|``."""
         return abs(self._rho_bar)
@@ -94,10 +98,9 @@ class Bidiagonalisation:
         if self.is_spent:
             return
         (scales, _, confine, condensed), v, z = self._scaled, self.v, self._z
-        beta, square = yield from (
+        beta, alpha = yield from (
             self._by_rows() if self._earlier is None else self._by_gram(self._earlier)
         )
-        alpha = self._space.norm(v, square) if beta > 1e-300 else 0.0
         v *= 1 / alpha if alpha > 1e-300 else 0
         np.multiply(v, scales, out=z)
         rho = math.hypot(self._rho_bar, beta)
@@ -113,13 +116,13 @@ class Bidiagonalisation:
         self.is_spent = not (
             self.cosine > EPSILON * max(self.greatest, 1) and self.residual > self._floor
         )
-        if condensed and self._earlier is not None:
+        if condensed and self.is_condensed:
             condensed.is_ready &= self.greatest <= WORST_CONDITION * self.least
             self.is_spent |= not condensed.is_ready
             self.is_spent |= self.cosine * self.residual <= self._gradient_floor
 
     def _by_rows(self) -> Asking[tuple[float, float]]:
-        """Make v the next one, times alpha. Returns beta, and the square of this rank's part."""
+        """Make v the next one, times alpha. Returns the next beta and alpha."""
         scales, damp, c = self._scaled.scales, self._scaled.damp, -self._alpha / self._beta
         back, beta, _, _ = yield orders.bidiagonalise(c, 1.0, not self.steps), self._z
         if damp:
@@ -127,7 +130,9 @@ class Bidiagonalisation:
             combine(back, 1.0, back, damp, self._u_damping)
             beta = math.hypot(beta, self._space.norm(self._u_damping, square))
         back *= scales
-        return beta, combine(self.v, 1 / beta, back, -beta, self.v) if beta > 1e-300 else 0.0
+        if not beta > 1e-300:
+            return beta, 0.0
+        return beta, self._space.norm(self.v, combine(self.v, 1 / beta, back, -beta, self.v))
 
     def _by_gram(self, earlier: Array) -> Asking[tuple[float, float]]:
         """The same, on condensed rows."""
@@ -136,10 +141,15 @@ class Bidiagonalisation:
         if damp:
             combine(image, 1.0, image, damp * damp, self._z)
         image *= scales
-        combine(image, 1.0, image, -alpha * self._beta if self.steps else 0.0, earlier)
-        diagonal, earlier[...] = self._space.dot(v, image), v
-        beta = math.sqrt(max(diagonal - alpha * alpha, EPSILON * alpha * alpha))
-        return beta, combine(v, 1 / beta, image, -diagonal / beta, v) if beta > 1e-300 else 0.0
+        square = combine(image, 1.0, image, -alpha * self._beta if self.steps else 0.0, earlier)
+        square, diagonal, unit = self._space.sums(square, dot(v, image), dot(v, v))
+        beta = math.sqrt(max(diagonal / unit - alpha * alpha, EPSILON * alpha * alpha))
+        earlier[...], left = v, square - diagonal * diagonal / unit
+        if not beta > 1e-300:
+            return beta, 0.0
+        mine = combine(v, 1 / beta, image, -diagonal / unit / beta, v)
+        # The norm needs no sum of its own, unless most of the image has just cancelled.
+        return beta, math.sqrt(left) / beta if left > 1e-2 * square else self._space.norm(v, mine)
 
     def _estimate(self, rho: float, theta: float) -> None:
         """Follow the norm of the inverse of LSQR's bidiagonal R, which gains a column a step.

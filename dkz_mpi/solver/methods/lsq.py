@@ -86,7 +86,7 @@ class Lsqr(Method):
         if self._is_even and run.steps:
             monitor.condition = max(monitor.condition or 1.0, self._condition)
         self._has_ended = run.is_spent or self._passes(run)
-        return Step(run.residual, run.cosine * run.residual)
+        return Step(run.residual, run.cosine * run.residual, run.is_condensed)
 
     def _passes(self, run: Bidiagonalisation) -> bool:
         """Whether the recurrences say that the test is passed, and that x is accurate."""
