@@ -71,6 +71,7 @@ def test_a_band_is_factored_on_its_ranks(world, feature, period):
     result, found, error = solved(world, rng, A, feature, 5 if feature in ("x0", "damp") else None)
     assert error < 1e-9 and found.banded.is_ready and not found.factor.has_tried_gram
     assert result.rank == (N if feature in ("damp", "penalty") else N - 5)
+    assert result.iterations == 1 or feature not in ("damp", "penalty")  # which have no sweeps
 
 
 def test_a_band_gives_the_condition(world):
@@ -87,20 +88,20 @@ def test_unknowns_that_all_ranks_share_do_not_widen_the_band(world):
     assert error < 1e-7 and found.banded.is_ready == (world.size > 1)
 
 
-@pytest.mark.parametrize("flaw", ["repeated column", "far entry", "all columns"])
+@pytest.mark.parametrize("flaw", [0.1, 0.3, 0.7, "far entry", "all columns"])
 def test_what_only_looks_like_a_regular_band_gets_the_shortest_x(world, flaw):
     A = local_rows(rng := np.random.default_rng(2), 4 * N, 4).tolil()
-    if flaw == "repeated column":
-        A[:, 31] = 0.1 * A[:, [30]]
+    if isinstance(flaw, float):  # rounding decides whether the Cholesky factor fails
+        A[:, 31] = flaw * A[:, [30]]
     elif flaw == "far entry":
         A[2, N - 3] = 1
     else:
         A[2] = rng.standard_normal(N)
     result, _, error = solved(world, rng, A, "awkward")
-    assert error < 1e-6 and result.rank == N - (flaw == "repeated column")
+    assert error < 1e-6 and result.rank == N - isinstance(flaw, float)
 
 
-@pytest.mark.parametrize("damp", [1e-2, 1e-4, 1e-5, 1e-7])
+@pytest.mark.parametrize("damp", [1e-2, 3e-5, 5e-7])
 def test_a_band_near_the_limit_of_its_condition(world, damp):
     """Second differences, and readings so weak that they barely fix the straight lines."""
     rng, bends = (
@@ -109,7 +110,8 @@ def test_a_band_near_the_limit_of_its_condition(world, damp):
     )
     A = sp.vstack([bends, damp * sp.eye_array(N, format="csr")[::20]], "csr")
     A = A[np.argsort(A.indices[A.indptr[:-1]], kind="stable")]
-    assert solved(world, rng, A, "awkward")[2] < 1e-6
+    _, found, error = solved(world, rng, A, "awkward")
+    assert error < 1e-6 and found.banded.is_ready == (damp > 1e-6)
 
 
 @pytest.mark.parametrize("precondition", ["none", "columns"])
@@ -156,6 +158,27 @@ def test_condensed_rows_are_given_up_where_they_would_lose_digits(world, tall):
     A[:, 5] = A[:, [9]].toarray() * (1 + 1e-5 * rng.standard_normal((8 * N, 1)))
     _, found, error = solved(world, rng, A, "awkward")
     assert error < 1e-6 and not found.condensed.is_ready
+
+
+def test_a_condensed_penalty_follows_damp(world, tall):
+    rng, L = tall
+    A, b = sp.eye_array(N, format="csr"), rng.standard_normal(N)
+    mine = share(world, N)
+    solver = Solver(A[mine], comm=world, penalty=L[share(world, L.shape[0])])
+    for damp in (0.001, 0.01):
+        result = solver.solve(b[mine], damp=damp)
+        found = solver._engine._findings
+        assert found.condensed.is_ready and not found.factor.has_tried_gram
+        assert distance(result.x, np.linalg.solve((A + damp**2 * L.T @ L).toarray(), b)) < 1e-5
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e170])
+def test_rows_whose_squares_leave_the_range_are_not_condensed(world, tall, scale):
+    rng, A = tall
+    b, mine = rng.standard_normal(A.shape[0]), share(world, A.shape[0])
+    usual, extreme = (solve(s * A[mine], b[mine], comm=world) for s in (1, scale))
+    assert distance(scale * extreme.x, usual.x) < 1e-6
+    assert abs(extreme.iterations - usual.iterations) <= 2
 
 
 @pytest.mark.parametrize("is_banded", [False, True])
