@@ -15,7 +15,7 @@ from dkz_mpi.kernels.gram import gram_of
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.system import Array
 
-_SAMPLE, _LONGEST = 128, 64  # rows to look at, and entries of each
+_SAMPLE, _ENDS = 128, 32  # rows to look at, and entries at each of their ends
 _FLOOR = 1e-200  # keeps a solution that dies away from the subnormal numbers, which are slow
 
 
@@ -26,7 +26,8 @@ def sampled_width(block: StoredBlock, shared: Array) -> int:
     rows = np.linspace(0, block.rows - 1, _SAMPLE).astype(int)
     rows = rows[block.starts[rows + 1] > block.starts[rows]]
     first, last = block.starts[rows, None], block.starts[rows + 1, None] - 1
-    places = block.indices[np.minimum(first + np.arange(_LONGEST), last)].astype(np.int64)
+    ends = np.minimum(first + np.arange(_ENDS), last), np.maximum(last - np.arange(_ENDS), first)
+    places = block.indices[np.hstack(ends)].astype(np.int64)
     numbers = places if isinstance(block.numbers, range) else block.numbers[places]
     counts = ~np.isin(numbers, shared)
     low = places.min(axis=1, initial=np.iinfo(np.int32).max, where=counts)
@@ -41,9 +42,9 @@ class Band:
 
     def __init__(self, owned: Array, shared: Array, extra: Array, widest: int) -> None:
         self._owned, self._shared, self._widest = owned, shared, widest
-        lent = np.flatnonzero(np.isin(shared, owned, kind="sort" if len(shared) > 64 else None))
+        lent = np.flatnonzero(np.isin(shared, owned))
         self._lent, self._lent_at = lent, owned.searchsorted(shared[lent])
-        self._diagonal, self.schur = extra.copy(), np.diag(np.zeros(len(shared)))
+        self._diagonal, self.schur = extra.copy(), np.zeros((len(shared), len(shared)))
         self.schur[lent, lent], self._diagonal[self._lent_at] = extra[self._lent_at], 1
         self._lower: Array
         self.greatest = 1.0
