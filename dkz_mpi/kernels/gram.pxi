@@ -84,7 +84,9 @@ cdef bint gram_indexed(
     return gram_rows(block, a, <const int64_t*>block.indices, scales, every, upper)
 
 
-cdef gram_of(const Storage* block, int entry_size, int width, scales, Py_ssize_t every, Py_ssize_t room):
+cdef gram_of(
+    const Storage* block, int entry_size, int width, scales, Py_ssize_t every, Py_ssize_t room
+):
     import numpy as np
 
     cdef Py_ssize_t n = block.columns, entries = block.starts[block.rows]
