@@ -145,20 +145,35 @@ cdef void square_rows(
     cdef const double* x = <const double*>job.x - block.first
     cdef double* out = <double*>job.out - block.first
     cdef double* u = <double*>job.u
-    cdef Py_ssize_t i, j, start, n = block.columns
-    cdef double factor, total
+    cdef const entry* a
+    cdef const column* at
+    cdef Py_ssize_t i, j, k, start, whole, n = block.columns
+    cdef double factor
+    cdef double sums[4]
     for i in range(block.rows):
         start = i * n
         if column is not int8_t:
             start, n = block.starts[i], block.starts[i + 1] - block.starts[i]
-        factor, total = job.f * job.scales[i] if job.scales else job.f, 0
+        a, at, whole = values + start, indices + start, n - n % 4
+        factor = job.f * job.scales[i] if job.scales else job.f
         if u:
-            for j in range(n):
-                total += seen_square(values[start + j], x[place(indices + start, j)])
-            u[i] = total
+            sums[0] = sums[1] = sums[2] = sums[3] = 0
+            for j in range(0, whole, 4):
+                fetch(a, at, j + block.reach)
+                for k in range(4):
+                    sums[k] += seen_square(a[j + k], x[place(at, j + k)])
+            for j in range(whole, n):
+                sums[0] += seen_square(a[j], x[place(at, j)])
+            u[i] = (sums[0] + sums[1]) + (sums[2] + sums[3])
         elif factor != 0:
-            for j in range(n):
-                out[place(indices + start, j)] += seen_square(values[start + j], factor)
+            for j in range(0, whole, 4):
+                fetch(a, at, j + block.reach)
+                for k in range(4):
+                    sums[k] = seen_square(a[j + k], factor)
+                for k in range(4):
+                    out[place(at, j + k)] += sums[k]
+            for j in range(whole, n):
+                out[place(at, j)] += seen_square(a[j], factor)
 
 
 cdef inline double run(

@@ -21,6 +21,7 @@ from dkz_mpi.network.route import Route
 from dkz_mpi.options import Goal
 from dkz_mpi.result import Measurement, Status
 from dkz_mpi.solver.preconditioners.findings import Findings
+from dkz_mpi.solver.preconditioners.scales import spread
 from dkz_mpi.system import Array
 
 _NEAR = 1.3  # the prediction wavers by about this factor
@@ -190,14 +191,21 @@ class Monitor:
             return reply.vector
         vector = reply.vector.copy()
         excess = yield from self._excess(False, self.unit_residual)
-        scales = self.findings.scales
-        if excess <= 1 and scales.sizes.row_spread > _EVEN_ROWS and scales.row_spread:
+        if excess <= 1 and self._columns_may_matter(excess):
             unit_norm = (yield orders.weigh(orders.RESIDUAL, True), self.x).unit_norm
             excess = yield from self._excess(True, unit_norm)
         self._target = (
             self.tolerance if excess <= 1 else max(self.residual / excess, self.goal.atol)
         )
         return vector
+
+    def _columns_may_matter(self, excess: float) -> bool:
+        """Whether the test could fail with unit columns. If so, the rows are measured for those."""
+        scales = self.findings.scales
+        if scales.sizes.row_spread <= _EVEN_ROWS:
+            return False
+        # Scaling the columns changes the rows' weights by at most their spread.
+        return excess * spread(self.space, scales.columns) > 1 and bool(scales.row_spread)
 
     def _excess(self, unit_columns: bool, unit_residual: float) -> Asking[float]:
         """How far the residual is above what it may be when every row has length 1.

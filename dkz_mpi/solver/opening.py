@@ -20,6 +20,7 @@ from dkz_mpi.solver.monitor import Monitor
 _SLOWEST_SWEEP, _SLOWEST_PATIENT = 0.5, 0.95
 _MOST_PROJECTED = 40
 _LEVEL = 0.9  # a residual that a sweep shortens less than this has levelled off
+_NEARLY = 10  # times the tolerance, from where no hand-over pays
 _UNEVEN_COLUMNS, _LOOK_AT_COLUMNS = 1e3, 20  # their spread, and after how many iterations
 
 
@@ -124,4 +125,7 @@ class _Plateau:
         if signal * self._drop < self._signal:
             return True
         is_late = monitor.iteration > self._began + _LOOK_AT_COLUMNS and monitor.may_precondition
-        return is_late and monitor.findings.scales.spread_with_unit_rows > _UNEVEN_COLUMNS
+        is_far = monitor.residual > _NEARLY * monitor.tolerance
+        return (
+            is_late and is_far and monitor.findings.scales.spread_with_unit_rows > _UNEVEN_COLUMNS
+        )
