@@ -69,7 +69,7 @@ def test_an_ill_conditioned_square_system_is_handed_over(seed):
     assert result.rank == 30 and "no digit" in result.notes[0]
 
 
-@pytest.mark.parametrize("width", [1, 2, 3, 5, 10])
+@pytest.mark.parametrize("width", [1, 2, 2.5, 2.7, 2.8, 2.9, 3, 3.2, 3.5, 4, 5, 10])
 def test_a_noisy_blur_is_fitted_as_well_as_lapack_fits_it(width):
     t = np.arange(50)
     A = np.exp(-0.5 * ((t[:, None] - t) / width) ** 2)

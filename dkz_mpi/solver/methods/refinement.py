@@ -20,11 +20,13 @@ from dkz_mpi.solver.driver import Method
 from dkz_mpi.solver.monitor import Monitor, Step
 from dkz_mpi.solver.objective import Objective
 from dkz_mpi.solver.preconditioners.box import bounded_step
+from dkz_mpi.solver.preconditioners.factor import GRADED
 from dkz_mpi.solver.preconditioners.triangle import Triangle
 from dkz_mpi.system import Array
 
 _FRUITLESS_STEPS = 2
 _WORST_ERROR = 1e-6  # that is accepted where rounding allows no better, however small rtol is
+_ROUGHEST = 0.1  # the same, where the condition is so high that no solver could do better
 PLAIN, EXACT, DIRECT = range(3)
 
 
@@ -74,6 +76,9 @@ class Refinement(Method):
             return Status.STALLED if self._fruitless else None
         if is_stuck and is_last_way:
             allowed *= max(_WORST_ERROR / objective.accuracy, 1)
+            if self._way == DIRECT and status and monitor.findings.scales.row_spread <= GRADED:
+                # The true residual passes, and rounding the data once would move x as far.
+                allowed = max(allowed, min(noise, _ROUGHEST * objective.scaled_norm(monitor.x)))
         elif self._steps and (not self._fruitless or (self._way == EXACT and not is_last_way)):
             # Two more digits: they come quickly, or else the corrections may be mostly rounding,
             # and one of them small by chance.

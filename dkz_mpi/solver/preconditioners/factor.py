@@ -29,7 +29,7 @@ MOST_UNKNOWNS = 4096
 OVERHEAD = 30_000
 """What Python and messages add to a pass, in entries."""
 _HOST_BYTES = 2 << 30  # that the ranks of one host may take for it, unless the caller asks
-_GRADED = 1e3  # the spread of the rows from which QR must take care of the short ones
+GRADED = 1e3  # the spread of the rows from which QR must take care of the short ones
 # The Gram matrix squares the condition. Up to the first its inverse gives standard errors, and up
 # to the second it still corrects x.
 _PLAIN_CONDITION, WORST_GRAM_CONDITION = 1e3, 1e6
@@ -100,7 +100,7 @@ class Factor:
         self._publish(WORST_GRAM_CONDITION)
 
     def try_qr(self, lengths: Array, damp: float, row_spread: float) -> None:
-        space, self.has_tried_qr, graded = self._route.space, True, row_spread > _GRADED
+        space, self.has_tried_qr, graded = self._route.space, True, row_spread > GRADED
         scales = inverse(space.ownership.whole(lengths))
         root = self._root(scales, damp, Form(graded))
         found = self._on_coordinator(lambda: Dependence(root, scales, self.zero))
