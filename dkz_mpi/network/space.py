@@ -7,7 +7,7 @@ all that a method sees of the ranks.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -104,6 +104,11 @@ class Space:
     def agreed(self, value: T) -> T:
         """The coordinator's value. LAPACK may round differently on each kind of processor."""
         return self.team.broadcast(value, 0)
+
+    def on_coordinator(self, task: Callable[[], T]) -> T | None:
+        """Run a task there alone. The other ranks get None, and learn of any error."""
+        with self.team.together(), np.errstate(all="ignore"):
+            return task() if self.is_coordinator else None
 
     def alerts(self, bits: int) -> int:
         """Those of ``bits`` that the whole team has heard of."""

@@ -180,7 +180,7 @@ class Engine:
         if not np.isfinite(sides.norms).all():
             raise InputError("the norm of b is beyond the range of double precision")
         if self.network.is_measured or is_complex or sides.count > 1:
-            assert findings.scales.sizes  # which needs all ranks, where the team may be only one
+            _ = findings.scales.sizes  # which needs all ranks, where the team may be only one
         with world.together():
             route = self.network.open(np.dtype(np.complex128 if is_complex else np.float64))
             context = Context(route, setup, goal, self._facts, findings, self._relaxation)

@@ -30,7 +30,7 @@ _EVEN_ROWS = 100  # the spread of their lengths up to which scaling the columns 
 _LEAST_LIMIT = _MOST_FACTORS = 10_000
 # Without maxiter, a run goes on while its pace would gain eight digits in 10^7 iterations.
 _LEAST_PACE = math.log(1e8) / 1e7
-_RARER = 8
+_RARER = 8  # how much later a routine measurement comes after cheap steps
 _SMALL = 100_000  # entries of A below which a measurement costs next to nothing
 
 

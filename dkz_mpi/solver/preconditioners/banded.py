@@ -90,13 +90,10 @@ class Banded:
             return False
         everyones = sorted(set().union(*shared))
         self.greatest, self._places = max(greatest), np.searchsorted(everyones, self._shared)
-        schur, half = np.zeros((len(everyones),) * 2), None
+        schur = np.zeros((len(everyones),) * 2)
         schur[np.ix_(self._places, self._places)] = band.schur
         schur = space.total(schur)
-        with space.team.together():
-            if space.is_coordinator:
-                half = _inverse_factor(schur)
-        half = space.agreed(half)
+        half = space.agreed(space.on_coordinator(lambda: _inverse_factor(schur)))
         if half is not None:
             self._inverse = half[self._places] @ half.T
         return half is not None

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +21,6 @@ from dkz_mpi.solver.preconditioners.pooling import Form
 from dkz_mpi.solver.preconditioners.scales import inverse
 from dkz_mpi.solver.preconditioners.triangle import Triangle
 from dkz_mpi.system import Array
-
-T = TypeVar("T")
 
 MOST_UNKNOWNS = 4096
 OVERHEAD = 30_000
@@ -103,10 +100,10 @@ class Factor:
         space, self.has_tried_qr, graded = self._route.space, True, row_spread > GRADED
         scales = inverse(space.ownership.whole(lengths))
         root = self._root(scales, damp, Form(graded))
-        found = self._on_coordinator(lambda: Dependence(root, scales, self.zero))
+        found = space.on_coordinator(lambda: Dependence(root, scales, self.zero))
         if space.agreed(found and len(found.free)) and row_spread > 10:
             unit_rows = self._root(scales, damp, Form(unit_rows=True))
-            found = self._on_coordinator(lambda: Dependence(unit_rows, scales, self.zero, True))
+            found = space.on_coordinator(lambda: Dependence(unit_rows, scales, self.zero, True))
         if not damp and space.agreed(found and found.is_delicate):
             self._refine(found, scales)
         with space.team.together(), np.errstate(all="ignore"):
@@ -119,23 +116,19 @@ class Factor:
         root = self._pool(scales, form)
         if not damp:
             return root
-        whole = self._on_coordinator(lambda: pooling.reduced(root, np.diag(damp * scales), True))
+        whole = self._route.space.on_coordinator(
+            lambda: pooling.reduced(root, np.diag(damp * scales), True)
+        )
         return root if whole is None else whole
 
     def _refine(self, found: Dependence | None, scales: Array) -> None:
         """Make the null vectors fit each row, since a root mixes the rows and their rounding."""
-        agreed = self._route.space.agreed
-        for _ in range(_CORRECTIONS):
-            trials = agreed((found.free, found.trials) if found else None)
-            root = self._pool(scales, Form(unit_rows=True, trials=trials))
-            if agreed(self._on_coordinator(partial(Dependence.correct, found, root))):  # type: ignore[arg-type]
-                return
-
-    def _on_coordinator(self, task: Callable[[], T]) -> T | None:
-        """None on the other ranks, which learn of any error."""
         space = self._route.space
-        with space.team.together(), np.errstate(all="ignore"):
-            return task() if space.is_coordinator else None
+        for _ in range(_CORRECTIONS):
+            trials = space.agreed((found.free, found.trials) if found else None)
+            root = self._pool(scales, Form(unit_rows=True, trials=trials))
+            if space.agreed(space.on_coordinator(partial(Dependence.correct, found, root))):  # type: ignore[arg-type]
+                return
 
     def _pool_everywhere(self, scales: Array, form: Form | None) -> Array:
         if form is None:

@@ -61,7 +61,7 @@ class Findings:
 
     def probe(self, rtol: float, most_passes: float) -> None:
         """Have the spectrum look for one more null vector."""
-        assert self.scales.row_spread  # which has the blocks measure their rows
+        _ = self.scales.row_spread  # which has the blocks measure their rows
         self.spectrum.probe(self._route, rtol, most_passes)
 
     def find_null_space(self, most: float, rtol: float, most_passes: float) -> bool:

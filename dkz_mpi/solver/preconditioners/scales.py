@@ -58,9 +58,10 @@ class Scales:
         norms, shortest, longest = zip((0.0, math.inf, 0.0), *extents, strict=True)
         mine = math.hypot(*norms), min(shortest), max(longest)
         norms, shortest, longest = zip(*self._network.world.allgather(mine), strict=True)
-        with self._network.world.together():
-            if not math.isfinite(norm := math.hypot(*norms)):
-                raise InputError("the norm of A is beyond the range of double precision")
+        if not math.isfinite(norm := math.hypot(*norms)):  # on all ranks alike
+            self._network.world.agree(
+                InputError("the norm of A is beyond the range of double precision")
+            )
         return Sizes(norm, max(longest) / min(shortest))
 
     def attach(self, route: Route) -> None:
