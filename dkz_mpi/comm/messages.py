@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from operator import add
 
 import numpy as np
@@ -72,10 +72,10 @@ class Summation:
         form.pack_into(parts[world.rank], 0, *values)
         messages.start()
         messages.finish()
-        totals = list(form.unpack(parts[0]))
+        totals: Iterable[float] = form.unpack(parts[0])
         for part in parts[1:]:
-            totals = list(map(add, totals, form.unpack(part)))
-        return totals
+            totals = map(add, totals, form.unpack(part))
+        return [*totals]
 
     def _prepare(self, count: int) -> tuple[struct.Struct, list[memoryview], Messages]:
         world, parts = self._world, np.zeros((self._world.size, count))

@@ -33,6 +33,7 @@ T = TypeVar("T")
 _CHUNK_BYTES = 1 << 28  # MPI before 4.0 counts in 32 bits
 _SLOT = 256  # bytes; a pickle that fits travels in one round
 _NAP_AFTER = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
+_SPINS = range(200)  # tests before MPI's own wait, which can double the time of a short message
 _abandoned: list[object] = []  # buffers that a broken-off operation may still write to
 _yield_core = getattr(os, "sched_yield", lambda: sleep(0))
 
@@ -114,7 +115,11 @@ class World:
             if self.crowded or self.timeout is not None:
                 self._poll(request, start, what, patience)
             else:
-                request.Wait()
+                for _ in _SPINS:
+                    if request.Test():
+                        break
+                else:
+                    request.Wait()
             self.waited += perf_counter() - start
         except RuntimeError as error:  # MPI.Exception, or the timeout
             _abandoned.append(request)

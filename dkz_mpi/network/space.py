@@ -16,7 +16,7 @@ import numpy as np
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.messages import Summation
 from dkz_mpi.comm.world import World
-from dkz_mpi.kernels.select import dot, norm
+from dkz_mpi.kernels.select import dot, in_range, norm
 from dkz_mpi.network.ownership import Ownership
 from dkz_mpi.system import Array
 
@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 # Squares of huge and of tiny norms are summed apart, in a scale of their own (Blue, 1978).
 _SMALL, _LARGE, _SCALE = 2.0**-480, 2.0**480, 2.0**600
+_VANISHED = 1e-300  # stands for a square that underflowed, so that only zeros sum to 0
 
 
 class Space:
@@ -73,6 +74,13 @@ class Space:
         """Each norm of this rank's part, as the norm of the whole, at any scale."""
         if self._alone:
             return norms
+        plain = self.sums(*[size * size or (size and _VANISHED) for size in norms])
+        for square in plain:
+            if square and not in_range(square):
+                return self._wide_hypots(norms)
+        return [*map(math.sqrt, plain)]
+
+    def _wide_hypots(self, norms: Sequence[float]) -> Sequence[float]:
         squares: list[float] = []
         for size in norms:
             if size > _LARGE:
