@@ -102,7 +102,9 @@ class Plan:
                 yield BandedRefinement(monitor)
         if sweeps and not banded.is_ready:
             patience = brief if self._precondition == "factor" else max(self._passes_left(), brief)
-            yield from opening.sweeps(monitor, self._relaxation, patience)
+            yield from opening.sweeps(
+                monitor, self._relaxation, patience, reprieve=self._try_factor
+            )
         yield from self._least_squares()
         if sweeps and self._relaxation.suits_cg and not self._has_refined:
             yield from opening.last_resort(monitor)
@@ -205,9 +207,18 @@ class Plan:
 
     def _refined(self, extra: float = 0.0) -> Iterator[Method]:
         """Refinement, if there is a factor or it is time to make one, given ``extra`` work."""
-        if self._precondition not in ("auto", "factor") or self._has_refined:
-            return
-        spare = spare_work(self._monitor.space.unknowns, self._precondition)
-        if self._findings.make_factor(self._work() + max(spare, extra)):
+        if self._has_factor(extra):
             self._has_refined = True
             yield PooledRefinement(self._monitor)
+
+    def _has_factor(self, extra: float = 0.0) -> bool:
+        """Whether there is an unused factor, once any that is due has been tried."""
+        if self._precondition not in ("auto", "factor") or self._has_refined:
+            return False
+        spare = spare_work(self._monitor.space.unknowns, self._precondition)
+        return self._findings.make_factor(self._work() + max(spare, extra))
+
+    def _try_factor(self) -> float:
+        """The passes until QR is due, if the Gram matrix has just failed to give a factor."""
+        left = 0.0 if self._has_factor() else self._passes_left()
+        return left if left < math.inf else 0.0

@@ -4,7 +4,7 @@ not."""
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.rows import TALL
@@ -25,11 +25,16 @@ _UNEVEN_COLUMNS, _LOOK_AT_COLUMNS = 1e3, 20  # their spread, and after how many 
 
 
 def sweeps(
-    monitor: Monitor, relaxation: Controller, patience: float, tall_cg: bool = True
+    monitor: Monitor,
+    relaxation: Controller,
+    patience: float,
+    tall_cg: bool = True,
+    reprieve: Callable[[], float] | None = None,
 ) -> Iterator[Method]:
     """At most ``patience`` iterations. They leave x no worse than they found it.
 
-    ``tall_cg`` says whether ``cg`` may take over from the sweeps of a tall system.
+    ``tall_cg`` says whether ``cg`` may take over from the sweeps of a tall system. If it runs out
+    of patience, ``reprieve`` tells how many more iterations it gets, up to as many again.
     """
     equations, unknowns = monitor.facts.shape
     end, start = monitor.iteration + patience, _Start(monitor)
@@ -45,7 +50,10 @@ def sweeps(
     if with_cg and monitor.iteration < end:
         if monitor.status is Status.DIVERGED:
             start.restore()
-        yield _until(end, ConjugateGradients(monitor, _Plateau(monitor, equations > unknowns)))
+        cg = ConjugateGradients(monitor, _Plateau(monitor, equations > unknowns))
+        yield _until(end, cg)
+        if reprieve and monitor.status is Status.MAX_ITERATIONS and (more := reprieve()) >= 1:
+            yield _until(end + min(more, patience), cg)
     start.restore()
 
 

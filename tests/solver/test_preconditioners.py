@@ -146,3 +146,13 @@ def test_the_summary_says_when_few_digits_are_left(tmp_path, capsys):
         assert main([str(tmp_path / "A.npy")]) == 0
         summary = capsys.readouterr().out
         assert "rank 4 of 4" in summary and ("digits" in summary) == (condition > 10)
+
+
+def test_cg_goes_on_where_dependent_columns_leave_no_quick_factor():
+    rng = np.random.default_rng(5)
+    A = sp.random(520, 350, 0.012, random_state=rng, data_rvs=rng.standard_normal).toarray()
+    A[:, 0] = A[:, 1]
+    b = A @ rng.standard_normal(350)
+    result = solve(sp.csr_array(A), b, nodes=7)
+    assert (result.status, result.rank) == ("converged", None) and result.method.endswith("cg")
+    assert distance(result.x, np.linalg.pinv(A) @ b) < 1e-6

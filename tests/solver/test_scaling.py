@@ -163,7 +163,9 @@ def test_bounds_and_damping_on_scaled_columns(seed, precondition):
 def test_two_nearly_equal_columns_among_too_many_for_a_quick_factor(gap, precondition):
     """LSQR passes the test on the gradient long before it meets their difference."""
     rng = np.random.default_rng(5)
-    A = sp.random_array((8000, 400), density=0.01, rng=rng, data_sampler=rng.normal).toarray()
+    A = sp.random_array(
+        (8000, 400), density=0.01, random_state=rng, data_sampler=rng.normal
+    ).toarray()
     A *= 10 ** rng.uniform(-2, 2, 400)
     A[:, 5] = A[:, 9] * (1 + gap * rng.standard_normal(8000))
     b = rng.standard_normal(8000)
@@ -175,7 +177,9 @@ def test_two_nearly_equal_columns_among_too_many_for_a_quick_factor(gap, precond
 
 def test_a_small_residual_is_not_enough_once_the_condition_is_known_to_be_high():
     rng = np.random.default_rng(5)
-    A = sp.random_array((4000, 400), density=0.01, rng=rng, data_sampler=rng.normal).toarray()
+    A = sp.random_array(
+        (4000, 400), density=0.01, random_state=rng, data_sampler=rng.normal
+    ).toarray()
     A[:, 5] = A[:, 9] * (1 + 1e-6 * rng.standard_normal(4000))
     units, x = 10 ** rng.uniform(-4, 4, 400), rng.standard_normal(400)
     result = solve(sp.csr_array(A * units), A @ x)
