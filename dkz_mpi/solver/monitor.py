@@ -24,7 +24,7 @@ from dkz_mpi.solver.preconditioners.findings import Findings
 from dkz_mpi.solver.preconditioners.scales import spread
 from dkz_mpi.system import Array
 
-_NEAR = 1.3  # the prediction wavers by about this factor
+_DRIFT, _NEAR = 0.02, 1.3  # how far a prediction may stray in each iteration, and in all
 _UNIT_SLACK = 10  # so that rows of about one length meet both tolerances together
 _EVEN_ROWS = 100  # the spread of their lengths up to which scaling the columns shows nothing new
 _LEAST_LIMIT = _MOST_FACTORS = 10_000
@@ -67,7 +67,7 @@ class Step(NamedTuple):
     """What a method reports of an iteration."""
 
     signal: float
-    """It should fall in proportion to the residual."""
+    """It should fall in proportion to the residual. With 0, it asks for a measurement."""
     gradient: float = math.inf
     """From a least-squares method, whose residual levels off."""
     is_cheap: bool = False
@@ -123,7 +123,7 @@ class Monitor:
         self.fixed_count = goal.maxiter is not None and goal.rtol == goal.atol == 0
         """Whether the caller wants exactly maxiter iterations, however little they gain."""
         self._next_measurement = self.iteration + (1 if facts.entries < _SMALL else 6)
-        self._ratio = math.inf
+        self._ratio, self._calibrated = math.inf, self.iteration
         self._best = self._best_before = (math.inf, math.inf)
         self._began = self._settled = self._review = 0
         self._looked, self._uncounted = -1, route.passes
@@ -166,8 +166,10 @@ class Monitor:
         self._settled, self._review = self.iteration + half // 2, self.iteration + half
 
     def calibrate(self, signal: float) -> None:
-        """Say which signal goes with the residual last measured."""
-        self._ratio = self.residual / signal if signal > 0 else math.inf
+        """Say which signal goes with the residual last measured. One of 0 tells nothing."""
+        if signal:
+            self._ratio = self.residual / signal if signal > 0 else math.inf
+            self._calibrated = self.iteration
 
     def would_pass(self, signal: float) -> bool:
         """Whether this signal predicts a residual within the tolerance."""
@@ -271,7 +273,8 @@ class Monitor:
         self.measured, self.gradient, self.slope = False, None, step.gradient
         self.estimate, before = step.signal * self._ratio, self.estimate
         noise = self.goal.noise
-        due = not self.estimate > _NEAR * max(self._target, noise or -1.0)
+        near = min(1 + _DRIFT * (self.iteration - self._calibrated), _NEAR)
+        due = not self.estimate > max(near * self._target, _NEAR * (noise or -1.0))
         due = due or (noise is not None and not predicts)
         if self.iteration >= self._next_measurement * (_RARER if step.is_cheap else 1) and not due:
             # A routine measurement is wasted if the next iteration is likely to call for one.

@@ -100,3 +100,9 @@ def test_the_time_limit():
 
 def test_every_status_has_a_message_and_prints_plainly():
     assert all(status.message and f"{status}" == status.name.lower() for status in Status)
+
+
+def test_a_signal_that_was_just_checked_is_trusted_to_the_end():
+    A = with_rank(np.random.default_rng(1), 200, 200, 200, condition=30)
+    result = solve(A, A.sum(axis=1), method="lsq", rtol=1e-6)
+    assert sum(each.residual_norm < 1.3e-6 * result.rhs_norm for each in result.history) <= 3

@@ -15,12 +15,12 @@ import numpy as np
 
 from dkz_mpi.kernels.select import combine, in_range
 from dkz_mpi.network import orders
-from dkz_mpi.network.orders import Asking
+from dkz_mpi.network.orders import Asking, Order
 from dkz_mpi.network.space import Space
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
 from dkz_mpi.solver.methods.kaczmarz import Kaczmarz, Swept, iterate
-from dkz_mpi.solver.monitor import Monitor
+from dkz_mpi.solver.monitor import Monitor, Step
 from dkz_mpi.system import Array
 
 # Earlier moves to remember: at least the first, and more while they fit in so many entries.
@@ -28,6 +28,7 @@ _FEWEST_MOVES, _MOST_MOVES, _CHEAP = 10, 32, 1 << 16
 _LONGER = 4  # how much longer a move may be than any of the last few
 _PARALLEL = 1e-5  # a step with less than this outside the earlier moves is mostly their rounding
 _SPIKE, _PATIENCE, _FIRST_PAUSE = 10, 40, 4
+_CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sweep
 
 
 class Adaptive(Kaczmarz):
@@ -43,25 +44,23 @@ class Adaptive(Kaczmarz):
         rounds: int = 1,
     ) -> None:
         super().__init__(monitor, relaxation, give_up)
-        self._orders, self._guard = orders.in_rounds(rounds), _Guard()
+        self._rounds, self._guard = _Rounds(rounds, monitor.would_pass), _Guard()
         memory = min(max(_FEWEST_MOVES, _CHEAP // monitor.space.unknowns), _MOST_MOVES)
         has_momentum = rounds == 1 and monitor.bounds is None
         self._search = _Search(monitor.space, memory * has_momentum)
 
-    def _sweep(self) -> Asking[Swept | Status]:
-        monitor, space, count = self._monitor, self._monitor.space, len(self._orders)
-        moved, mets, factors = 0.0, list[float](), list[float]()
-        for order in self._orders:
+    def _sweep(self) -> Asking[Swept | Step | Status]:
+        monitor, space, rounds = self._monitor, self._monitor.space, self._rounds
+        moved, factors = 0.0, list[float]()
+        for order in rounds.left():
             step, length, met, gain = yield order, monitor.x
-            if self._count and monitor.would_pass(met * math.sqrt(count)):
-                if mets:
-                    return Swept(moved, 0.0, float(np.mean(factors)))
+            if self._count and not rounds.are_many and monitor.would_pass(met):
                 step = step.copy()
                 if not monitor.measured:
                     yield from monitor.measure()
                 if verdict := monitor.verdict():
                     return verdict
-                monitor.calibrate(met * math.sqrt(count))
+                monitor.calibrate(met)
             length = length or space.norm(step)
             is_known = length > 0 and in_range(abs(gain))
             best = gain / length / length if is_known else 1.0
@@ -72,10 +71,47 @@ class Adaptive(Kaczmarz):
                 factor = min(max(2 * best, 0.0), 1.0)  # up to twice the best, no error grows
             distance = iterate(space, monitor.x, step, monitor.bounds, factor, length)
             moved = math.hypot(moved, distance)
-            mets.append(met)
             factors.append(factor)
-        self._guard.see(math.hypot(*mets), best)
-        return Swept(moved, math.hypot(*mets), sum(factors) / count)
+            if rounds.should_pause(met):
+                monitor.note_factor(sum(factors) / len(factors))
+                return Step(0.0)
+        met = rounds.finish()
+        self._guard.see(met, best)
+        return Swept(moved, met, sum(factors) / len(factors))
+
+
+class _Rounds:
+    """The parts of a sweep. The residuals that they meet tell when x is likely to be an answer."""
+
+    def __init__(self, count: int, would_pass: Callable[[float], bool]) -> None:
+        self._orders, self._would_pass = orders.in_rounds(count), would_pass
+        self.are_many = count > 1
+        self._met, self._earlier, self._paused_at = list[float](), list[float](), math.inf
+
+    def left(self) -> list[Order]:
+        return self._orders[len(self._met) :]
+
+    def should_pause(self, met: float) -> bool:
+        """Note a round, and say whether to measure x before the rest of the sweep.
+
+        The signal is that of a whole sweep, taken over the latest round of each part. It tells the
+        residual of a sweep ago, which has since fallen as these parts' own did.
+        """
+        self._met.append(met)
+        done = len(self._met)
+        if done >= len(self._earlier) or not (then := math.hypot(*self._earlier[:done])):
+            return False
+        now = math.hypot(*self._met)
+        signal = math.hypot(now, *self._earlier[done:]) * (now / then)
+        if not (signal < self._paused_at / 2 and self._would_pass(_CAUTION * signal)):
+            return False
+        self._paused_at = signal
+        return True
+
+    def finish(self) -> float:
+        """The norm of the residuals that the whole sweep met."""
+        self._earlier, self._met = self._met, []
+        return math.hypot(*self._earlier)
 
 
 class _Search:

@@ -34,10 +34,7 @@ class Swept(NamedTuple):
     length: float
     """How far x went."""
     signal: float
-    """It is in proportion to the residual before the iteration.
-
-    With 0, it asks for a measurement.
-    """
+    """It is in proportion to the residual before the iteration."""
     factor: float | None = None
     """The over-relaxation that was chosen for it."""
 
@@ -84,10 +81,10 @@ class Kaczmarz(Method):
         self._rest = _Rest(monitor)
         self._count, self._rate, self._signal = 0, 1.0, 0.0
         self._length = self._shortest = math.inf
-        self._version = relaxation.version
+        self._version, self._is_whole = relaxation.version, False
 
-    def _sweep(self) -> Asking[Swept | Status]:
-        """One iteration."""
+    def _sweep(self) -> Asking[Swept | Step | Status]:
+        """One iteration. A `Step` means that it has paused part of the way through the rows."""
         monitor = self._monitor
         reply = yield orders.STEP, monitor.x  # disperse x, sweep each node's rows, pool the steps
         length = iterate(monitor.space, monitor.x, reply.vector, monitor.bounds)
@@ -95,14 +92,15 @@ class Kaczmarz(Method):
 
     def step(self) -> Asking[Step | Status]:
         monitor = self._monitor
-        ending = self._review() if self._count else None
+        ending = self._review() if self._is_whole else None
         if ending is Status.FIXED_POINT:
             yield from monitor.measure()
             return ending if monitor.is_resolved(_RESOLUTION) else Status.STALLED
         if ending is not None:
             return ending
         swept = yield from self._sweep()
-        if isinstance(swept, Status):
+        self._is_whole = isinstance(swept, Swept)
+        if not isinstance(swept, Swept):
             return swept
         self._length, signal, factor = swept
         if factor is not None:
