@@ -1,5 +1,6 @@
 """On real ranks: the unknowns are split, and only halos travel. Every rank asserts."""
 
+import math
 import tracemalloc
 
 import numpy as np
@@ -10,6 +11,8 @@ from paper import distance, share
 
 from dkz_mpi import InputError, Solver, problems, solve
 from dkz_mpi.comm.world import World
+from dkz_mpi.network.ownership import Ownership
+from dkz_mpi.network.space import Space
 
 pytestmark = pytest.mark.mpi
 
@@ -131,3 +134,15 @@ def test_only_needlessly_wide_halos_are_named(world):
     random = sp.csr_array((A.data, rng.integers(n, size=A.nnz), A.indptr), A.shape)
     assert notes(A) == notes(random) == ()
     assert ["--partition" in note for note in notes(A[rng.permutation(n)])] == [True]
+
+
+@pytest.mark.parametrize("others", [0.0, 1e-300, 1e-160, 3.0, 1e200])
+@pytest.mark.parametrize("first", [0.0, 1e-300, 1e-155, 1e-139, 4.0, 1e154, math.inf])
+def test_the_ranks_join_norms_of_any_scale(world, first, others):
+    team = World(world, timeout=60)
+    space = Space(Ownership(team, 0), np.dtype(float), team)
+    sizes = [first, *[others] * (world.size - 1)]
+    found = space.hypots(sizes[world.rank], 2.0)
+    space.close()
+    expected = math.hypot(*sizes), 2 * math.sqrt(world.size)
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
