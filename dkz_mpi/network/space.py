@@ -118,6 +118,10 @@ class Space:
         with self.team.together(), np.errstate(all="ignore"):
             return task() if self.is_coordinator else None
 
+    def decide(self, task: Callable[[], T]) -> T:
+        """Run a task `on_coordinator`, and give every rank what it returns."""
+        return self.team.broadcast(self.on_coordinator(task), 0)
+
     def alerts(self, bits: int) -> int:
         """Those of ``bits`` that the whole team has heard of."""
         if self._alone and (raised := self._raised()):

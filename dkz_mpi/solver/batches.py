@@ -6,6 +6,7 @@ within a few steps is left to a solve of its own.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,9 @@ class Batches:
         is_zero = x0 is None and self._start.x is None
         for steps in range(_STEPS + 1):
             measured = self._measure(part, None if is_zero and not steps else now, centre)
-            found: Any = None
-            with space.team.together():
-                if space.is_coordinator:
-                    found = self._advance(steps, now, centre, lengths, rhs_norms, *measured)
-            now, passed, figures = space.agreed(found)
+            now, passed, figures = space.decide(
+                partial(self._advance, steps, now, centre, lengths, rhs_norms, *measured)
+            )
             if figures:
                 break
         x[:, part] = space.ownership.part_of(now)

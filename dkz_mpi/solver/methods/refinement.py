@@ -21,7 +21,6 @@ from dkz_mpi.solver.monitor import Monitor, Step
 from dkz_mpi.solver.objective import Objective
 from dkz_mpi.solver.preconditioners.box import bounded_step
 from dkz_mpi.solver.preconditioners.factor import GRADED
-from dkz_mpi.solver.preconditioners.triangle import Triangle
 from dkz_mpi.system import Array
 
 _FRUITLESS_STEPS = 2
@@ -135,7 +134,7 @@ class PooledRefinement(Refinement):
 
     def _find_next(self, descent: Array) -> float:
         monitor, objective, factor = self._monitor, self._objective, self._factor
-        space, unit, found = monitor.space, objective.factor, None
+        space, unit = monitor.space, objective.factor
         x = space.ownership.whole(monitor.x)
         if self._way == PLAIN:
             known = space.ownership.whole(descent)
@@ -145,15 +144,14 @@ class PooledRefinement(Refinement):
             known = factor.augmented(
                 objective.lengths, objective.damp, objective.damping_residual, unit
             )
-        with space.team.together(), np.errstate(all="ignore"):
-            if factor.triangle:
-                found = self._solve(factor.triangle, x, known)
-        moved, error = space.agreed(found)  # type: ignore[misc]
+        moved, error = space.decide(lambda: self._solve(x, known))
         self._next = space.ownership.part_of(moved)
         return error
 
-    def _solve(self, triangle: Triangle, x: Array, known: Array) -> tuple[Array, float]:
+    def _solve(self, x: Array, known: Array) -> tuple[Array, float]:
         """On the coordinator. Steps are for unit columns, and times the objective's factor."""
+        triangle = self._factor.triangle
+        assert triangle is not None
         unit, scales = self._objective.factor, triangle.scales
 
         def towards(point: Array) -> Array:

@@ -93,7 +93,7 @@ class Banded:
         schur = np.zeros((len(everyones),) * 2)
         schur[np.ix_(self._places, self._places)] = band.schur
         schur = space.total(schur)
-        half = space.agreed(space.on_coordinator(lambda: _inverse_factor(schur)))
+        half = space.decide(lambda: _inverse_factor(schur))
         if half is not None:
             self._inverse = half[self._places] @ half.T
         return half is not None

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -89,12 +90,12 @@ class Factor:
         space, self.has_tried_gram = self._route.space, True
         scales = inverse(space.ownership.whole(lengths))
         gram = self._pool(scales, None)
-        with space.team.together(), np.errstate(all="ignore"):
-            if space.is_coordinator:
-                gram[np.diag_indices(len(gram))] += (damp * scales) ** 2
-                self.triangle = Triangle.of_gram(gram, scales)
-                self._survey()
-        self._publish(WORST_GRAM_CONDITION)
+
+        def make() -> Triangle | None:
+            gram[np.diag_indices(len(gram))] += (damp * scales) ** 2
+            return Triangle.of_gram(gram, scales)
+
+        self._adopt(make, WORST_GRAM_CONDITION)
 
     def try_qr(self, lengths: Array, damp: float, row_spread: float) -> None:
         space, self.has_tried_qr, graded = self._route.space, True, row_spread > GRADED
@@ -106,11 +107,9 @@ class Factor:
             found = space.on_coordinator(lambda: Dependence(unit_rows, scales, self.zero, True))
         if not damp and space.agreed(found and found.is_delicate):
             self._refine(found, scales)
-        with space.team.together(), np.errstate(all="ignore"):
-            if found:
-                self.triangle = Triangle.of_root(root, scales, found)
-                self._survey()
-        self._publish(_HOPELESS_CONDITION)
+        self._adopt(
+            lambda: Triangle.of_root(root, scales, found) if found else None, _HOPELESS_CONDITION
+        )
 
     def _root(self, scales: Array, damp: float, form: Form) -> Array:
         root = self._pool(scales, form)
@@ -127,7 +126,7 @@ class Factor:
         for _ in range(_CORRECTIONS):
             trials = space.agreed((found.free, found.trials) if found else None)
             root = self._pool(scales, Form(unit_rows=True, trials=trials))
-            if space.agreed(space.on_coordinator(partial(Dependence.correct, found, root))):  # type: ignore[arg-type]
+            if space.decide(partial(Dependence.correct, found, root)):  # type: ignore[arg-type]
                 return
 
     def _pool_everywhere(self, scales: Array, form: Form | None) -> Array:
@@ -148,15 +147,14 @@ class Factor:
             root = pooling.reduced(root, np.column_stack([np.diag(damp * scales), side]), True)
         return root
 
-    def _survey(self) -> None:
-        found = self.triangle
-        self.rank, (self.least, self.greatest) = (
-            (found.rank, found.extremes) if found else (0, (0.0, 1.0))
-        )
+    def _adopt(self, make: Callable[[], Triangle | None], worst_condition: float) -> None:
+        """Have the coordinator make a triangle, and keep it if its condition allows."""
 
-    def _publish(self, worst_condition: float) -> None:
-        figures = self.rank, self.least, self.greatest
-        self.rank, self.least, self.greatest = self._route.space.agreed(figures)
+        def survey() -> tuple[int, float, float]:
+            self.triangle = found = make()
+            return (found.rank, *found.extremes) if found else (0, 0.0, 1.0)
+
+        self.rank, self.least, self.greatest = self._route.space.decide(survey)
         self.is_ready = self.least * worst_condition >= self.greatest
         if not self.is_ready:
             self.triangle = None
