@@ -16,7 +16,7 @@ from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
-from dkz_mpi.solver.methods.kaczmarz import Kaczmarz, Swept, iterate
+from dkz_mpi.solver.methods.kaczmarz import Kaczmarz, Swept
 from dkz_mpi.solver.monitor import Monitor
 
 _HIGHEST, _LOWEST = 0.8, 0.1
@@ -43,12 +43,14 @@ class Tapering(Kaczmarz):
         monitor, space, met, factors = self._monitor, self._monitor.space, 0.0, 0.0
         self._before[...] = monitor.x
         for order in self._orders:
-            step, _, part, gain = yield order._replace(t=self._taper), monitor.x
+            step, length, part, gain = yield order._replace(t=self._taper), monitor.x
             factor = 1.0
-            if self._leaves > 1 and in_range(square := space.dot(step, step)):
+            if self._leaves > 1 and in_range(square := length * length or space.dot(step, step)):
                 # The leaves' steps are summed, and not averaged, as far as that does not overshoot.
                 factor = min(max(gain / square, 1.0), self._leaves)
-            iterate(space, monitor.x, step, monitor.bounds, factor)
+            combine(monitor.x, 1.0, monitor.x, factor, step)
+            if monitor.bounds is not None:
+                np.clip(monitor.x, *monitor.bounds, out=monitor.x)
             met, factors = math.hypot(met, part), factors + factor
         length = space.norm(self._before, combine(self._before, 1.0, monitor.x, -1.0, self._before))
         monitor.omega = self._taper
