@@ -12,7 +12,9 @@ import math
 import numpy as np
 
 from dkz_mpi.kernels.select import EPSILON, combine
+from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
+from dkz_mpi.network.space import Space
 from dkz_mpi.result import Status
 from dkz_mpi.solver.monitor import Monitor
 from dkz_mpi.solver.preconditioners.scales import inverse
@@ -25,6 +27,14 @@ _MISSED = 30  # how much worse a probe's condition may be than that of a run
 def accuracy(rtol: float) -> float:
     """The relative error that x should have at most, with unit columns."""
     return max(100 * rtol, 1e-10)
+
+
+def curvature_along(space: Space, z: Array, damp: float) -> Asking[tuple[Array, float]]:
+    """``(A^H A + damp^2) z``, which the next pass overwrites, and its inner product with z."""
+    q, length, _, _ = yield orders.bidiagonalise(0.0, 1.0, True), z
+    if damp:
+        q += damp * (damp * z)
+    return q, math.hypot(length, damp * space.norm(z) if damp else 0) ** 2
 
 
 class Objective:

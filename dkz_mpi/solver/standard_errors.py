@@ -11,11 +11,11 @@ import numpy as np
 from dkz_mpi.comm import alerts
 from dkz_mpi.kernels.columns import as_array
 from dkz_mpi.kernels.select import combine
-from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.route import Route
 from dkz_mpi.phrases import plural
 from dkz_mpi.solver import lanes
+from dkz_mpi.solver.objective import curvature_along
 from dkz_mpi.solver.preconditioners.findings import Findings
 from dkz_mpi.solver.preconditioners.scales import inverse
 from dkz_mpi.system import Array
@@ -107,16 +107,14 @@ class _Solves:
         r = mine.astype(space.dtype)
         p, rr, pp, variance = r.copy(), 1.0, 1.0, 0.0
         for _ in range(20 * space.unknowns + 1000):
-            z = p * scales
-            q, length, _, _ = yield orders.bidiagonalise(0.0, 1.0, True), z
-            curvature = math.hypot(length, damp * space.norm(z) if damp else 0) ** 2
+            q, curvature = yield from curvature_along(space, p * scales, damp)
             self._steps += 1
             if not curvature > _FLAT * pp:
                 self._undetermined += 1
                 break
             alpha = rr / curvature
             variance += alpha * rr
-            (square,) = space.sums(combine(r, 1.0, r, -alpha, (q + damp * (damp * z)) * scales))
+            (square,) = space.sums(combine(r, 1.0, r, -alpha, q * scales))
             if square <= _SMALL_RESIDUAL**2:
                 self._roots[mine] = math.sqrt(variance) * scales[mine]
                 break

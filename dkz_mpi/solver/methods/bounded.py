@@ -15,7 +15,7 @@ from dkz_mpi.network.orders import Asking
 from dkz_mpi.result import Status
 from dkz_mpi.solver.driver import Method
 from dkz_mpi.solver.monitor import Monitor, Step
-from dkz_mpi.solver.objective import Objective
+from dkz_mpi.solver.objective import Objective, curvature_along
 from dkz_mpi.system import Array
 
 _SEARCH_STEPS = 4
@@ -92,12 +92,9 @@ class Bounded(Method):
     def _descend(self) -> Asking[Step]:
         """One iteration of CG on the face, or the search that leaves it."""
         space, objective, r, p = self._monitor.space, self._objective, self._r, self._p
-        damp, scale, rr = objective.damp, self._scale, self._rr
+        scale, rr = self._scale, self._rr
         z = self._z = p * self._scales
-        q, length, _, _ = yield orders.bidiagonalise(0.0, 1.0, True), z
-        if damp:
-            q += damp * (damp * z)
-        curvature = math.hypot(length, damp * space.norm(z) if damp else 0) ** 2
+        q, curvature = yield from curvature_along(space, z, objective.damp)
         alpha = rr / curvature if curvature > 0 else 0.0
         rooms = self._rooms(z)
         room = space.least(rooms.min(initial=np.inf))
