@@ -108,8 +108,7 @@ class Block(ABC):
 
         Returns the weighted norm of u. All that is for the rows ``part``, if it is given.
         """
-        square = self._product(u, t, x, c, rhs, f, out, part)
-        return math.sqrt(square) if in_range(square) else self.weighted_norm(u, square, part)
+        return self.weighted_norm(u, self._product(u, t, x, c, rhs, f, out, part), part)
 
     def weighted_norm(self, u: Array, square: float, part: range | None = None) -> float:
         """The root of ``square``, which is computed again if it left the range."""

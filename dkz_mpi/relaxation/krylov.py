@@ -12,9 +12,8 @@ from dkz_mpi.system import Array, scramble
 # Rounding puts a trace of the null space into each vector, and the process magnifies it. Past
 # this factor a false eigenvalue 0 would appear, and by then the true ones have been found.
 _MAGNIFICATION = 1e8
-_DRAWN = (
-    1 << 16
-)  # beyond these, an entry is a hash of its number, so that a rank makes only its own
+# Beyond these, an entry is a hash of its number, so that a rank makes only its own.
+_DRAWN = 1 << 16
 
 
 def generic(*shape: int) -> Array:

@@ -8,9 +8,8 @@ from dkz_mpi.solver.monitor import Monitor
 _FIRST = 12  # iterations
 _LEVEL = 0.02  # the share of the residual that the second half of the iterations has gained at most
 _OUT_OF_REACH = 5  # how many such gains the noise is away
-_CONVERGING = (
-    0.03  # a gradient that the second half has shortened this much will soon pass its test
-)
+# A gradient that the second half has shortened this much will soon pass its test.
+_CONVERGING = 0.03
 
 
 class Levelling:

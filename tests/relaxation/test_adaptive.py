@@ -113,7 +113,7 @@ def test_rounds_do_not_count_as_the_work_that_would_pay_for_a_factor():
 
 
 def tall(seed):
-    """Two leaves sweep it in 18 rounds."""
+    """Two leaves sweep it in rounds."""
     rng = np.random.default_rng(seed)
     return rng.standard_normal((6000, 600)), rng.standard_normal(600)
 
