@@ -85,9 +85,6 @@ class Solver:
             OPTIONS
         """
         check_names("Solver", Setup, options)
-        self._set_up(A, options, one_solve=False)
-
-    def _set_up(self, A: Any, options: Mapping[str, Any], one_solve: bool) -> None:
         comm, timeout = options.get("comm"), options.get("timeout")
         if comm is not None:
             launch.check_communicator(comm)
@@ -134,7 +131,7 @@ class Solver:
         self._engine = Engine(
             world,
             layout,
-            Equations([matrix][own], unknowns, all_weights, penalty, one_solve=one_solve),
+            Equations([matrix][own], unknowns, all_weights, penalty),
             setup,
         )
 
@@ -227,6 +224,4 @@ def solve(A: Any, b: Any, **options: Any) -> Result:
         RankError: If another rank failed or timed out.
     """
     check_names("solve", Options, options)
-    solver = Solver.__new__(Solver)
-    solver._set_up(A, pick(Setup, options), one_solve=True)
-    return solver.solve(b, **pick(Goal, options))
+    return Solver(A, **pick(Setup, options)).solve(b, **pick(Goal, options))

@@ -85,12 +85,9 @@ class Block(ABC):
         assert lengths is not None
         return lengths
 
-    def _first_norms(self, rows: int) -> Array:
-        return self.norms[:rows]
-
     def inverse_norms(self, rows: int) -> Array:
         """Of the first ``rows``. One too short for that to be a number counts as zero."""
-        norms = self._first_norms(rows)
+        norms = self.norms[:rows]
         return 1 / (norms if norms.min() >= _TINY else np.where(norms < _TINY, np.inf, norms))
 
     def multiply(

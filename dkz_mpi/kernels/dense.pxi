@@ -17,9 +17,9 @@ cdef inline void add_and_dot(
     const real** done, const double* c, double* out, bint adds,
     const real** rows, const double* x, double* dots, int count, Py_ssize_t n, Py_ssize_t ahead
 ) noexcept nogil:
-    # out += c @ done. Then the first `count` of these dots: 4 of the rows with x, 6 with each
-    # other, and 4 with themselves.
-    cdef bint multiplies = count >= 4, couples = count >= 10, squares = count == 14
+    # out += c @ done. Then the first `count` of these dots: 4 of the rows with x, and 6 with each
+    # other.
+    cdef bint multiplies = count >= 4, couples = count == 10
     cdef const real* d0 = done[0]
     cdef const real* d1 = done[1]
     cdef const real* d2 = done[2]
@@ -29,12 +29,12 @@ cdef inline void add_and_dot(
     cdef const real* r2 = rows[2]
     cdef const real* r3 = rows[3]
     cdef double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3]
-    cdef slim sums[14]
+    cdef slim sums[10]
     cdef slim y, a0, a1, a2, a3
     cdef size_t size = sizeof(real)
     cdef Py_ssize_t j = 0
     cdef int k
-    for k in range(14):
+    for k in range(10):
         sums[k] = SLIM_ZERO
     while j + SLIM_WIDTH <= n:
         if adds:
@@ -59,11 +59,6 @@ cdef inline void add_and_dot(
             sums[7] += a3 * a0
             sums[8] += a3 * a1
             sums[9] += a3 * a2
-        if squares:
-            sums[10] += a0 * a0
-            sums[11] += a1 * a1
-            sums[12] += a2 * a2
-            sums[13] += a3 * a3
         j += SLIM_WIDTH
     for k in range(max(count, 4)):
         dots[k] = across_slim(sums[k])
@@ -79,8 +74,6 @@ cdef inline void add_and_dot(
             dots[7] += <double>r3[j] * r0[j]
             dots[8] += <double>r3[j] * r1[j]
             dots[9] += <double>r3[j] * r2[j]
-        for k in range(4 if squares else 0):
-            dots[10 + k] += <double>rows[k][j] * rows[k][j]
         j += 1
 
 
@@ -89,50 +82,35 @@ cdef Py_ssize_t sweep_dense(
 ) noexcept nogil:
     # Sweeps all whole groups, and returns how many rows that was. A row's residual is taken at the
     # x before its group, and corrected by its products with the group's earlier rows.
-    # A job with `norms` has no weights. It measures the rows, and takes a last short group too.
     cdef const double* rhs = <const double*>job.rhs
     cdef double* u = <double*>job.u
     cdef const real* done[4]
     cdef const real* rows[4]
     cdef double c[4]
-    cdef double dots[14]
-    cdef double r, length
+    cdef double dots[10]
+    cdef double r
     cdef Py_ssize_t at[4]
-    cdef Py_ssize_t group, position, count = job.stop - job.start
+    cdef Py_ssize_t group, position, groups = (job.stop - job.start) // 4
     cdef Py_ssize_t ahead = AHEAD if job.order or job.backward else lead_in_order(n)
     cdef int k, l
-    if not job.norms:
-        count -= count % 4
     for k in range(4):
         done[k], c[k] = values, 0
-    for group in range((count + 3) // 4):
+    for group in range(groups):
         for k in range(4):
-            position = min(4 * group + k, count - 1)
-            position = job.stop - 1 - position if job.backward else job.start + position
+            position = job.stop - 1 - 4 * group - k if job.backward else job.start + 4 * group + k
             at[k] = job.order[position] if job.order else position
             rows[k] = values + at[k] * n
-        if job.norms:
-            add_and_dot(done, c, x, True, rows, x, dots, 14, n, ahead)
-        else:
-            add_and_dot(done, c, x, True, rows, x, dots, 10, n, ahead)
+        add_and_dot(done, c, x, True, rows, x, dots, 10, n, ahead)
         for k in range(4):
-            if 4 * group + k >= count:
-                c[k] = 0
-                continue
             r = (rhs[at[k]] if rhs else 0) - dots[k]
             for l in range(k):
                 r -= c[l] * dots[4 + k * (k - 1) // 2 + l]
-            if job.norms:
-                job.norms[at[k]] = length = root_of(dots[10 + k], rows[k], n)
-                c[k] = job.t * (r / length) / length if length >= DBL_MIN else 0
-            else:
-                c[k] = job.weights[at[k]] * r
-            done[k] = rows[k]
+            done[k], c[k] = rows[k], job.weights[at[k]] * r
             met[0] += c[k] * r
             if u:
                 u[at[k]] = r
     add_and_dot(done, c, x, True, done, x, dots, 0, n, 0)
-    return count
+    return 4 * groups
 
 
 cdef double multiply_dense(
@@ -148,7 +126,7 @@ cdef double multiply_dense(
     cdef const real* done[4]
     cdef const real* rows[4]
     cdef double c[4]
-    cdef double dots[14]
+    cdef double dots[10]
     cdef double square = 0, value, scale
     cdef Py_ssize_t group, i
     cdef int k

@@ -54,20 +54,6 @@ cdef class Kernel:
         job.order = <int64_t*>span(order, False, 8 * self.block.rows).data
         return self.dispatch(&job, x.itemsize)
 
-    def sweep_measuring(self, x, rhs, double omega, norms, part):
-        cdef Pass job = self.prepare(SWEEP, x, rhs, None, part)
-        cdef Py_ssize_t n = self.block.columns
-        cdef double met = 0
-        if self.width or self.is_complex or x.itemsize != 8:
-            raise TypeError("only real dense rows are measured as they are swept")
-        job.t, job.backward = omega, False
-        job.norms = <double*>span(norms, True, 8 * self.block.rows).data
-        if self.entry_size == 4:
-            sweep_dense(&job, <const float*>self.block.values, n, <double*>job.x, &met)
-        else:
-            sweep_dense(&job, <const double*>self.block.values, n, <double*>job.x, &met)
-        return met
-
     def accumulate(self, u, x, weights):
         cdef Pass job = self.prepare(ACCUMULATE, x, None, u, None)
         job.t, job.c, job.f, job.out = 1, 0, 1, job.x
@@ -135,7 +121,7 @@ cdef class Kernel:
         cdef Pass job
         cdef Py_ssize_t rows = self.block.rows, size = x.itemsize
         job.kind, job.scales, job.order, job.t, job.c, job.f = kind, NULL, NULL, 1, 1, 1
-        job.sides, job.norms = NULL, NULL
+        job.sides = NULL
         job.start, job.stop = (0, rows) if part is None else (part.start, part.stop)
         if not 0 <= job.start <= job.stop <= rows:
             raise ValueError(f"{part} is no part of {rows} rows")

@@ -152,19 +152,6 @@ class Kernel:
         return float(met)
 
     @np.errstate(all="ignore")
-    def sweep_measuring(
-        self, x: Array, rhs: Array | None, omega: float, norms: Array, part: range
-    ) -> float:
-        """`row_norms` and a forward `sweep` in one, for ``part`` of some real dense rows.
-
-        The compiled one is inexact if neighbouring rows' norms multiply to beyond the range.
-        """
-        rows, weights = slice(part.start, part.stop), np.zeros(self._rows)
-        Kernel(self._values[rows], None, None, self._columns, 0).row_norms(norms[rows])
-        weights[rows] = np.where(norms[rows] >= np.finfo(float).tiny, omega**0.5 / norms[rows], 0)
-        return self.sweep(x, rhs, weights, True, None, False, None, part)
-
-    @np.errstate(all="ignore")
     def accumulate(self, u: Array, x: Array, weights: Array) -> None:
         """For each row in turn, ``u[i] = row @ x``, and then ``x += weights[i] * conj(row)``."""
         for i in range(self._rows):

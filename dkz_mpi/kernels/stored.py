@@ -18,19 +18,12 @@ from dkz_mpi.system import Array, Matrix
 SAFE_NORM = 1e120
 """Beyond it, or its inverse, 1 / |row|^2 times a residual may leave the range."""
 _CHUNK = 1 << 17
-_WORTH_DEFERRING = 1 << 20  # entries
 
 
 class StoredBlock(Block):
-    """The rows ``part`` of ``A``, which is read in place.
+    """The rows ``part`` of ``A``, read in place. Only an ``expendable`` A is written to."""
 
-    Only an ``expendable`` A is written to. With ``defers``, a large dense block has no ``norms``
-    and is not checked until `measure`. That saves a pass, if `sweep_measuring` has read it by then.
-    """
-
-    def __init__(
-        self, A: Matrix, part: range, source: Source, expendable: bool = False, defers: bool = False
-    ) -> None:
+    def __init__(self, A: Matrix, part: range, source: Source, expendable: bool = False) -> None:
         super().__init__(source, len(part), A.shape[1], A.dtype.kind == "c")
         self._expendable = expendable
         self.indices: Array | None = None
@@ -44,35 +37,10 @@ class StoredBlock(Block):
             canonical.sum_duplicates()
             self._take_sparse(canonical, range(self.rows))
         self.entries, self._length, self._first = self.values.size, A.shape[1], 0
-        self._found, self._swept, self.is_measured = np.empty(self.rows), 0, False
-        is_plain = self.starts is None and not self.is_complex and source.weights is None
-        if not (defers and is_plain and self.entries >= _WORTH_DEFERRING):
-            self.measure()
-
-    def measure(self) -> None:
-        """Find the norms that are still unknown, and refuse a row that has none."""
-        if self.is_measured:
-            return
-        norms = self._found
-        self.kernel_of(range(self._swept, self.rows)).row_norms(norms[self._swept :])
+        self.kernel.row_norms(norms := np.empty(self.rows))
         if not np.isfinite(norms).all():
             self._drop_or_refuse(norms, self._length)
         self._take_norms(norms)
-        self.is_measured = True
-
-    def sweep_measuring(self, x: Array, rhs: Array | None, omega: float, part: range) -> float:
-        """The one pass that needs no `measure` before it."""
-        if part.start <= self._swept:
-            self._swept = max(self._swept, part.stop)
-        return self.kernel.sweep_measuring(x, rhs, omega, self._found, part)
-
-    def _first_norms(self, rows: int) -> Array:
-        if self.is_measured:
-            return self.norms[:rows]
-        self.kernel_of(range(rows)).row_norms(norms := self._found[:rows])
-        if not ((norms == 0) | ((norms > 1 / SAFE_NORM) & (norms < SAFE_NORM))).all():
-            self.measure()
-        return norms
 
     def _take_sparse(self, A: Matrix, part: range) -> int:
         assert not isinstance(A, np.ndarray)

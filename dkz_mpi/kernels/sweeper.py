@@ -44,14 +44,8 @@ class Sweeper:
 
         With ``damp``, each row has one more entry, for an unknown of its own.
         """
-        self._omega, self._taper = omega if np.ptp(omega) else float(omega[0]), 1.0
-        self._relaxation = omega, damp
-        if self.block.is_measured:
-            self.weigh()
-
-    def weigh(self) -> None:
-        """Complete `relax`, which must be done again if it came before the block was measured."""
-        block, norms, (omega, damp) = self.block, self.block.norms, self._relaxation
+        self._omega = omega if np.ptp(omega) else float(omega[0])
+        block, norms = self.block, self.block.norms
         self.extra: Array | float = damp
         """That entry: ``damp``, divided by the root of the row's weight."""
         if damp:
@@ -102,9 +96,6 @@ class Sweeper:
 
         ``met`` gets the residual that each row met. Returns what `figures` takes.
         """
-        if not self.block.is_measured:
-            assert self._rows is not None and isinstance(self._omega, float)
-            return self.block.sweep_measuring(x, rhs, self._omega, self._rows)
         return self.block.kernel.sweep(x, rhs, *self._how(), backward, met, self._rows)
 
     def sweep_sides(

@@ -1,7 +1,6 @@
 # The types that the passes are compiled for, and what describes a pass. Entries keep their own
 # type in memory; vectors and all arithmetic are in double precision.
 
-from libc.float cimport DBL_MIN
 from libc.math cimport fabs, fma, sqrt
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t
 
@@ -50,7 +49,6 @@ cdef struct Pass:
     const void* rhs
     const double* weights
     const double* scales
-    double* norms  # for a sweep that measures its rows
     const int64_t* order
     void* u
     void* out

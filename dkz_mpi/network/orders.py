@@ -52,11 +52,6 @@ class Order(NamedTuple):
         return 1 / self.f if self.kind == SWEEP else 1.0
 
     @property
-    def is_plain_round(self) -> bool:
-        """Whether it sweeps a part of the rows, with their own omega."""
-        return self.kind == SWEEP and self.f > 1 and self.t == 1
-
-    @property
     def is_weighed(self) -> bool:
         """Whether the reply has all its figures, and not just the first."""
         return self.target in (RESIDUAL, SCRATCH)

@@ -36,25 +36,10 @@ class Network(ABC):
     def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
         self.layout, self.forest, self.world = layout, forest, forest.world
         self.unknowns = unknowns
-        self.is_measured = True
-        """If not, some blocks wait for sweeps in rounds to measure them. The team is all ranks."""
-        self._is_relaxed = False
         forest.gather_columns(unknowns)
-
-    def measure(self) -> None:
-        """Have those blocks measure and check the rows that are left. Collective."""
-        if self.is_measured:
-            return
-        with self.world.together():
-            for sweeper in self.forest.sweepers.values():
-                sweeper.block.measure()
-                if self._is_relaxed:
-                    sweeper.weigh()
-        self.is_measured = True
 
     def relax(self, omega: Array, damp: float = 0.0) -> None:
         """Set the relaxation of this rank's rows, given that of each node."""
-        self._is_relaxed = True
         for index, sweeper in self.forest.sweepers.items():
             stage = self.forest.stages[index]
             sweeper.relax(omega[stage.node : stage.node + stage.nodes], damp)
@@ -122,8 +107,6 @@ class Route(ABC):
     def ask(self, order: Order, x: Array) -> Reply:
         """One dispersion and one pooling. Collective over the team."""
         self.passes += order.share
-        if not (self.network.is_measured or order.is_plain_round):
-            self.network.measure()
         return self._ask(order._replace(lane=self.lane) if self.lane else order, x)
 
     def ask_sides(self, requests: Mapping[int, Request]) -> list[Reply]:

@@ -46,7 +46,6 @@ class Choice(NamedTuple):
     """How often it pays to pool in a sweep of a tall system."""
     projections: int = 1
     """The same for an image."""
-    is_reordered: bool = False
 
 
 def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> Choice:
@@ -78,7 +77,7 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> Choice
             sweeper.order = sweeper.shuffled(setup.shuffle)
         elif network.forest.stages[index].nodes == 1 and mix:
             sweeper.order = sweeper.mixed
-    return choice._replace(is_reordered=mix or setup.shuffle is not None)
+    return choice
 
 
 def _overlap(world: World, blocks: Iterable[StoredBlock], tall: bool) -> tuple[float, float]:

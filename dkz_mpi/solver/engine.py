@@ -66,8 +66,6 @@ class Engine:
         self._damp: float | None = None
         sweeps = setup.method != "lsq" and placement.is_stored and not placement.has_penalty
         choice = row_choices.choose(self.network, self._entries, setup, sweeps)
-        if setup.method != "auto" or choice.rounds == 1 or choice.is_reordered:
-            self.network.measure()
         with world.together():
             mode = setup.leaf_omega if isinstance(setup.leaf_omega, str) else None
             self._relaxation = Controller(self._parameters(choice.omega), found, mode, choice)
@@ -119,9 +117,8 @@ class Engine:
             max((block.precision for block in blocks), default=0.0),
             any(block.is_complex for block in blocks),
             select.NAME,
-            all(sweeper.block.is_measured for sweeper in self.network.forest.sweepers.values()),
         )
-        entries, pairs, precisions, complexes, kernels, measured = zip(
+        entries, pairs, precisions, complexes, kernels = zip(
             *self.world.allgather(mine), strict=True
         )
         self._entries, self._precision, self._is_complex = (
@@ -129,7 +126,6 @@ class Engine:
             max(precisions),
             any(complexes),
         )
-        self.network.is_measured = all(measured)
         self._pairs = sum(pairs) if self._placement.is_stored else math.inf
         self._kernel = "+".join(sorted(set(kernels)))
 
@@ -179,15 +175,13 @@ class Engine:
         findings = self._prepare(goal.damp)
         if not np.isfinite(sides.norms).all():
             raise InputError("the norm of b is beyond the range of double precision")
-        if self.network.is_measured or is_complex or sides.count > 1:
-            _ = findings.scales.sizes  # which needs all ranks, where the team may be only one
+        _ = findings.scales.sizes  # which needs all ranks, where the team may be only one
         with world.together():
             route = self.network.open(np.dtype(np.complex128 if is_complex else np.float64))
             context = Context(route, setup, goal, self._facts, findings, self._relaxation)
             solving = Solving(context, sides, start, watchers, report)
         with np.errstate(all="ignore"):
             result = route.conduct(solving.run)
-        self.network.measure()  # however soon the solve has ended, bad rows are refused
         if not self._facts.is_stored:
             self._raise_failure()
         if result is not None:

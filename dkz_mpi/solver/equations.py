@@ -23,8 +23,7 @@ from dkz_mpi.tree.stages import NO_NODE, Stage, leaf_stages, stages_of
 class Equations(NamedTuple):
     """This rank's checked input. There is a matrix, and perhaps weights, for each of its ranges.
 
-    If they are ``expendable``, sparse matrices have their columns renumbered in place. If they
-    are for ``one_solve``, that may be left to find their faults.
+    If they are ``expendable``, sparse matrices have their columns renumbered in place.
     """
 
     matrices: Sequence[Any]
@@ -32,7 +31,6 @@ class Equations(NamedTuple):
     weights: Sequence[Array] | None = None
     penalty: Any = None
     expendable: bool = False
-    one_solve: bool = False
 
 
 class Placement:
@@ -59,8 +57,6 @@ class Placement:
         self.penalty_rows = sum(filter(None, counts))
         spans = consecutive([self.equations, *(count or 0 for count in counts)])[1:]
         self._penalties = {rank: span for rank, span in enumerate(spans) if span}
-        self.defers = equations.one_solve and not (self.has_penalty or layout.has_inner_rows)
-        """Whether blocks may put off their measuring."""
         self._places: dict[int, tuple[int, slice]] = {}
 
     def forest(self, apart: Collection[int]) -> Forest:
@@ -98,7 +94,7 @@ class Placement:
     def _block(self, A: Any, part: range, source: Source) -> Block:
         if is_operator(A):
             return OperatorBlock(A, source)
-        return StoredBlock(A, part, source, self._equations.expendable, self.defers)
+        return StoredBlock(A, part, source, self._equations.expendable)
 
     def _locate(self, rows: range) -> tuple[int, slice]:
         """Which of this rank's ranges holds ``rows``, and where in it."""

@@ -147,14 +147,7 @@ class Monitor:
             reply = yield orders.residual(keep=False), self.centre
             self.facts, self._is_homogeneous = self.facts._replace(rhs_norm=reply.other), True
             self._set_tolerance()
-        is_open = self.facts.rhs_norm > self.tolerance
-        if self.route.network.is_measured or self.space.norm(self.x) or not is_open:
-            yield from self.measure()
-            return
-        # The residual is b. Its norm with unit rows is not worth a pass to measure those.
-        self.residual = self.whole_residual = self.estimate = self.facts.rhs_norm
-        self.x_norm, self.unit_residual, self.measured = 0.0, 0.0, True
-        self._record(self.residual)
+        yield from self.measure()
 
     def begin(self, method: str) -> None:
         """Start a method, with a fresh allowance of iterations."""

@@ -200,16 +200,3 @@ def test_the_gram_matrix_and_its_products(build, entry, index):
         assert size == np.count_nonzero(np.triu(B.T @ B))
         assert kernel.gram(scales, 1, size) and kernel.gram(scales, 1, size - 1) is None
         assert (np.diff(sample[2]) == np.diff(upper[2]) * (np.arange(n) % 4 == 1)).all()
-
-
-@every_build
-@pytest.mark.parametrize("entry", ["f4", "f8"])
-def test_a_sweep_that_measures_its_rows(build, entry):
-    for n, part in itertools.product((1, 7, 16, 77), (range(9), range(2, 3), range(1, 7))):
-        rng, A, kernel = make(build, entry, None, n)
-        x, b, norms = rng.standard_normal(n), rng.standard_normal(9), np.zeros(9)
-        y, lengths = x.copy(), np.linalg.norm(A, axis=1)
-        met = kernel.sweep(y, b, 1.3 / lengths**2, False, None, False, None, part)
-        assert kernel.sweep_measuring(x, b, 1.3, norms, part) == pytest.approx(met, rel=1e-11)
-        np.testing.assert_allclose(x, y, rtol=1e-11, atol=1e-13)
-        np.testing.assert_allclose(norms, lengths * np.isin(range(9), part), rtol=1e-14)

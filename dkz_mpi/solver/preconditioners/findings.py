@@ -34,8 +34,7 @@ class Findings:
 
     @property
     def costs(self) -> Costs:
-        """They are hopeful until the rows have been measured."""
-        if self._route.network.is_measured and self.scales.sizes.row_spread >= _WIDEST_SPREAD:
+        if self.scales.sizes.row_spread >= _WIDEST_SPREAD:
             return self._costs._replace(gram=math.inf, qr=math.inf)
         return self._costs
 

@@ -53,7 +53,6 @@ class Scales:
     @cached_property
     def sizes(self) -> Sizes:
         """Collective over all ranks, the first time."""
-        self._network.measure()
         extents = (block.extent() for block in self._network.forest.blocks.values())
         norms, shortest, longest = zip((0.0, math.inf, 0.0), *extents, strict=True)
         mine = math.hypot(*norms), min(shortest), max(longest)

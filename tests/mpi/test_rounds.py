@@ -1,11 +1,10 @@
-"""On real ranks: `solve` leaves the norms of large dense rows to its first sweep."""
+"""On real ranks: dense rows that are swept in rounds, with extreme and bad ones among them."""
 
 import numpy as np
 import pytest
 from paper import distance, share
 
 from dkz_mpi import InputError, Solver, solve
-from dkz_mpi.kernels import stored
 
 pytestmark = pytest.mark.mpi
 
@@ -15,26 +14,10 @@ N = 260
 @pytest.fixture
 def system(world, monkeypatch):
     """Two leaves a rank, with work enough for rounds. It counts as large."""
-    monkeypatch.setattr(stored, "_WORTH_DEFERRING", 0)
     monkeypatch.setattr("dkz_mpi.relaxation.rows.IN_CACHE", 0)
     rng = np.random.default_rng(0)
     A, x = rng.standard_normal((1402 * world.size, N)), rng.standard_normal(N)
     return A, x, share(world, len(A)), {"comm": world, "nodes": 2 * world.size}
-
-
-def test_the_iterates_are_those_of_rows_that_were_measured_first(system, monkeypatch):
-    A, x, mine, options = system
-    A[-5] = 0
-    early = Solver(A[mine], **options).solve((A @ x)[mine], maxiter=2)
-    measured, kernel_of = [], stored.StoredBlock.kernel_of
-    monkeypatch.setattr(
-        stored.StoredBlock,
-        "kernel_of",
-        lambda block, rows: measured.append(len(rows)) or kernel_of(block, rows),
-    )
-    late = solve(A[mine], (A @ x)[mine], maxiter=2, **options)
-    assert distance(late.x, early.x) < 1e-12 and measured[-2:] == [0, 0]
-    np.testing.assert_allclose(late.history, early.history, rtol=1e-6)
 
 
 @pytest.mark.parametrize("length", [1e-200, 1e130])
@@ -57,7 +40,7 @@ def test_many_rows_of_extreme_length(system, rows, length):
 @pytest.mark.parametrize(
     "case", ["plain", "no iteration", "damp", "x0", "complex b", "two b", "zero b", "lsq"]
 )
-def test_a_bad_row_is_still_named_on_all_ranks_and_no_watcher_sees_its_effect(system, case):
+def test_a_bad_row_is_named_on_all_ranks_and_no_watcher_sees_its_effect(system, case):
     A, x, mine, options = system
     b, seen = A @ x, []
     A[-2, 7] = np.nan if len(case) % 2 else np.inf
