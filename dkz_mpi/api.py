@@ -25,10 +25,10 @@ from dkz_mpi.inputs.declare import check_names, pick, spelled_out
 from dkz_mpi.kernels.columns import as_array
 from dkz_mpi.options import Goal, Options, Setup, TreeLike
 from dkz_mpi.result import Result
-from dkz_mpi.solver import callbacks
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.solver.equations import Equations
-from dkz_mpi.solver.starting import read_start
+from dkz_mpi.solver.posing.equations import Equations
+from dkz_mpi.solver.posing.starting import read_start
+from dkz_mpi.solver.state import callbacks
 from dkz_mpi.system import Array, share
 from dkz_mpi.tree import shapes
 from dkz_mpi.tree.layout import consecutive, plan
@@ -118,6 +118,8 @@ class Solver:
         givers = [rank for rank, names in enumerate(given) if "penalty" in names]
         with world.together():
             penalty = _share_of_penalty(penalty, diagonal, givers, world.rank, unknowns)
+            if not isinstance(setup.precondition, str):
+                setup.precondition.check(unknowns)
         held = [[rows] for rows in consecutive(counts)]
         layout = plan(
             "parallel" if any(operators) else setup.shape,

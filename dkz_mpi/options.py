@@ -52,6 +52,14 @@ def _leaf_omega(given: object, name: str) -> float | str:
     return given
 
 
+def _precondition(given: Any, name: str) -> object:
+    if isinstance(given, str) or not (hasattr(given, "shape") or isinstance(given, list)):
+        return one_of(PRECONDITIONERS, given, name)
+    from dkz_mpi.inputs.given import GivenInverse
+
+    return given if isinstance(given, GivenInverse) else GivenInverse(given)
+
+
 def _count(text: str) -> object:
     """Takes 1e4 too. The option's check then names what is no whole number."""
     try:
@@ -103,13 +111,14 @@ class Setup:
         partial(one_of, METHODS),
         Flag(METHOD, "|".join(METHODS), str),
     )
-    precondition: str = option(
+    precondition: Any = option(
         "auto",
-        "For least squares: ``none``, ``columns`` (of length 1), ``factor`` (a pooled triangular "
-        "one), or ``auto``, which chooses. That is ``none`` under a named method and with "
-        "``noise``.",
-        partial(one_of, PRECONDITIONERS),
-        Flag(METHOD, "|".join(PRECONDITIONERS), str),
+        "For least squares: ``none``, ``columns`` (of length 1), ``factor`` (a triangular one, "
+        "sparse or dense), or ``auto``, which chooses. That is ``none`` under a named method and "
+        "with ``noise``. In the library it may be a matrix or an operator that applies about the "
+        "inverse of ``A^H A``, damping included, to the whole x. Every rank then passes it.",
+        _precondition,
+        Flag(METHOD, "|".join(PRECONDITIONERS), str, "for least squares (default: auto)"),
     )
     shuffle: int | None = option(
         None,
@@ -162,7 +171,7 @@ class Setup:
             self.omega = None
         if self.leaf_omega is None and self.omega is None:
             self.leaf_omega = "auto"
-        if self.precondition in ("columns", "factor") and self.method in ("kaczmarz", "cg"):
+        if self.precondition not in ("auto", "none") and self.method in ("kaczmarz", "cg"):
             raise InputError(
                 f"precondition {self.precondition} needs method lsq or auto: {self.method} sweeps "
                 "the rows as they are"
@@ -253,6 +262,11 @@ class Goal:
 
     def __post_init__(self) -> None:
         check_all(self)
+
+    @property
+    def is_fixed_count(self) -> bool:
+        """Whether the caller wants exactly maxiter iterations, however little they gain."""
+        return self.maxiter is not None and self.rtol == self.atol == 0
 
     def check_fits(self, method: str, has_penalty: bool, is_complex: bool) -> None:
         """Refuse what is mathematically invalid."""

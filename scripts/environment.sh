@@ -31,7 +31,7 @@ add_open_mpi() {
 # need EXTRAS: install the package in place with these extras, unless that is already done.
 need() {
     local state extra ready=true
-    state=$( (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/kernels/*.{pyx,pxi,h}) | cksum)
+    state=$( (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/kernels/{*.{pyx,pxi,h},*/*.pxi}) | cksum)
     for extra in ${1//,/ }; do
         [ "$(cat "$venv/installed-$extra" 2>/dev/null)" = "$state" ] || ready=false
     done

@@ -265,6 +265,12 @@ class World:
             self.wait(request)
         self.in_flight.pop()
 
+    def swap_counted(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        """`swap`, as part of a solve's traffic."""
+        self.swap(outgoing, incoming)
+        sizes = [array.nbytes for rank, array in outgoing.items() if rank != self.rank]
+        self.messages, self.bytes = self.messages + len(sizes), self.bytes + sum(sizes)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block with no collective in it; if it fails anywhere, raise on all. Collective."""

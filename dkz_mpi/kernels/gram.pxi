@@ -1,20 +1,27 @@
-# The Gram matrix of real sparse rows, and its product. reference.py says what each one does.
+# Which columns meet in sparse rows, their Gram matrix, and its product. reference.py says what
+# each function does.
+
+
+def lowest_met(indices, starts, labels):
+    cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data
+    cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * len(starts)).data
+    cdef const int32_t* given = <int32_t*>span(labels, False, 4 * len(labels)).data
+    found = labels.copy()
+    cdef int32_t* out = <int32_t*>span(found, True).data
+    cdef Py_ssize_t i, k
+    cdef int32_t low, high
+    for i in range(len(starts) - 1):
+        low, high = INT32_MAX, INT32_MIN
+        for k in range(firsts[i], firsts[i + 1]):
+            low, high = min(low, given[at[k]]), max(high, given[at[k]])
+        if low < high:
+            for k in range(firsts[i], firsts[i + 1]):
+                out[at[k]] = min(out[at[k]], low)
+    return found
 
 
 cdef struct Tail:  # of a row: its entries from one of them on
     uint32_t start, stop
-
-
-cdef struct Upper:  # the result, and the room to work it out in
-    double* values
-    int32_t* indices
-    int64_t* starts
-    Py_ssize_t room
-    Tail* tails  # by the column that they start in
-    double* factors  # the weight of each tail's row, if there are weights
-    int64_t* ends  # of each column's tails
-    double* sums
-    int32_t* marks
 
 
 cdef enum:
@@ -22,93 +29,109 @@ cdef enum:
 
 
 cdef void sort_tails(
-    const Storage* block, const column* at, const double* scales, Py_ssize_t every, Upper* upper
+    const int32_t* at, const int64_t* starts, Py_ssize_t rows, Py_ssize_t n, Py_ssize_t mask,
+    Tail* tails, int64_t* ends
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, k, first = block.first, mask = every - 1
-    cdef int64_t* ends = upper.ends
-    for k in range(block.starts[block.rows]):
-        if (at[k] - first) & mask == mask >> 1:
-            ends[at[k] - first + 2] += 1
-    for j in range(block.columns):
+    # By the column that they start in.
+    cdef Py_ssize_t i, j, k
+    for k in range(starts[rows]):
+        if at[k] & mask == mask >> 1:
+            ends[at[k] + 2] += 1
+    for j in range(n):
         ends[j + 2] += ends[j + 1]
-    for i in range(block.rows):
-        for k in range(block.starts[i], block.starts[i + 1]):
-            j = at[k] - first
-            if j & mask == mask >> 1:
-                upper.tails[ends[j + 1]] = Tail(k, block.starts[i + 1])
-                if scales:
-                    upper.factors[ends[j + 1]] = scales[i] * scales[i]
-                ends[j + 1] += 1
+    for i in range(rows):
+        for k in range(starts[i], starts[i + 1]):
+            if at[k] & mask == mask >> 1:
+                tails[ends[at[k] + 1]] = Tail(k, starts[i + 1])
+                ends[at[k] + 1] += 1
 
 
-cdef bint gram_rows(
-    const Storage* block, const real* a, const column* at, const double* scales, Py_ssize_t every,
-    Upper* upper
+cdef inline Py_ssize_t sum_tails(
+    const double* a, const int32_t* at, const Tail* tails, Py_ssize_t count, int32_t mark,
+    int32_t* marks, int32_t* found, double* sums, int parts, int planes
 ) noexcept nogil:
-    # Gustavson's method: row j sums the tails that start in column j.
-    cdef Py_ssize_t j, k, p, q, count = 0, first = block.first
-    cdef double* sums = upper.sums
-    cdef int32_t* marks = upper.marks
-    cdef int32_t* found = upper.indices
-    cdef const Tail* tails = upper.tails
-    cdef double factor
-    sort_tails(block, at, scales, every, upper)
-    for j in range(block.columns):
-        for p in range(upper.ends[j], upper.ends[j + 1]):
-            prefetch(a + tails[p + TAILS_AHEAD].start)
-            prefetch(at + tails[p + TAILS_AHEAD].start)
-            factor = a[tails[p].start] * (upper.factors[p] if scales else 1.0)
-            for k in range(tails[p].start, tails[p].stop):
-                q = at[k] - first
-                if marks[q] != j + 1:
-                    if count == upper.room:
-                        return False
-                    found[count], marks[q] = q, j + 1
-                    count += 1
-                sums[q] += factor * a[k]
-        sums[j] /= 2
-        for p in range(upper.starts[j], count):
-            upper.values[p], sums[found[p]] = sums[found[p]], 0
-        upper.starts[j + 1] = count
-    return True
+    # One row of the Gram matrix, by Gustavson's method. Returns how many entries it has.
+    cdef Py_ssize_t k, p, size = 0
+    cdef double re, im
+    cdef double* to
+    cdef double none[2]
+    none[0] = none[1] = 0
+    for p in range(count):
+        prefetch(a + parts * tails[p + TAILS_AHEAD].start)
+        prefetch(at + tails[p + TAILS_AHEAD].start)
+        re, im = a[parts * tails[p].start], -a[parts * tails[p].start + parts - 1]
+        for k in range(tails[p].start, tails[p].stop):
+            if marks[at[k]] != mark:
+                found[size], marks[at[k]] = at[k], mark
+                size += 1
+            to = sums + parts * planes * <Py_ssize_t>at[k]
+            if planes == 2:
+                add_complex_twice(to, to + parts, re, im, a + parts * k, none, parts)
+            elif parts == 1:
+                to[0] += re * a[k]
+            else:
+                to[0] += re * a[2 * k] - im * a[2 * k + 1]
+                to[1] += re * a[2 * k + 1] + im * a[2 * k]
+    return size
 
 
-cdef bint gram_indexed(
-    const Storage* block, const real* a, int width, const double* scales, Py_ssize_t every,
-    Upper* upper
-) noexcept nogil:
-    if width == 2:
-        return gram_rows(block, a, <const uint16_t*>block.indices, scales, every, upper)
-    if width == 4:
-        return gram_rows(block, a, <const int32_t*>block.indices, scales, every, upper)
-    return gram_rows(block, a, <const int64_t*>block.indices, scales, every, upper)
-
-
-cdef gram_of(
-    const Storage* block, int entry_size, int width, scales, Py_ssize_t every, Py_ssize_t room
-):
+def gram(values, indices, starts, Py_ssize_t n, int planes, Py_ssize_t every, double most, pause):
     import numpy as np
 
-    cdef Py_ssize_t n = block.columns, entries = block.starts[block.rows]
-    cdef const double* roots = <double*>span(scales, False, 8 * block.rows).data
-    cdef Upper upper
-    cdef bint fits
+    cdef Py_ssize_t j, k, p, size, count = 0, entries = len(indices), room = entries // every + n
+    cdef int parts = values.itemsize // 8, width = parts * planes
+    cdef const double* a = <double*>span(values, False, 8 * parts * entries).data
+    cdef const int32_t* at = <int32_t*>span(indices, False, 4 * entries).data
+    cdef double work = 0
     if max(entries, n) >= 2**31:
         raise ValueError("too many entries or columns for a Gram matrix")
-    values, indices, starts = np.empty(room), np.empty(room, np.int32), np.zeros(n + 1, np.int64)
-    tails, factors = np.empty(entries + TAILS_AHEAD, np.int64), np.empty(entries if roots else 0)
-    ends, sums, marks = np.zeros(n + 2, np.int64), np.zeros(n), np.zeros(n, np.int32)
-    upper = Upper(
-        <double*>span(values, True).data, <int32_t*>span(indices, True).data,
-        <int64_t*>span(starts, True).data, room, <Tail*>span(tails, True).data,
-        <double*>span(factors, True).data, <int64_t*>span(ends, True).data,
-        <double*>span(sums, True).data, <int32_t*>span(marks, True).data,
+    arrays = (
+        np.empty(entries + TAILS_AHEAD, np.int64), np.zeros(n + 2, np.int64), np.zeros(n * width),
+        np.zeros(n, np.int32), np.zeros(n + 1, np.int64),
     )
-    if entry_size == 4:
-        fits = gram_indexed(block, <const float*>block.values, width, roots, every, &upper)
-    else:
-        fits = gram_indexed(block, <const double*>block.values, width, roots, every, &upper)
-    return (values[: starts[n]], indices[: starts[n]], starts) if fits else None
+    cdef Tail* tails = <Tail*>span(arrays[0], True).data
+    cdef int64_t* ends = <int64_t*>span(arrays[1], True).data
+    cdef double* sums = <double*>span(arrays[2], True).data
+    cdef int32_t* marks = <int32_t*>span(arrays[3], True).data
+    cdef int64_t* firsts = <int64_t*>span(arrays[4], True).data
+    numbers, columns = np.empty((room, planes), values.dtype), np.empty(room, np.int32)
+    cdef double* out = <double*>span(numbers, True).data
+    cdef int32_t* found = <int32_t*>span(columns, True).data
+    sort_tails(
+        at, <int64_t*>span(starts, False, 8 * len(starts)).data, len(starts) - 1, n, every - 1,
+        tails, ends
+    )
+    for j in range(n):
+        if count + n - j > room:
+            room *= 2
+            numbers, columns = grown(numbers, count, room), grown(columns, count, room)
+            out, found = <double*>span(numbers, True).data, <int32_t*>span(columns, True).data
+        p, size = ends[j], ends[j + 1] - ends[j]
+        if width == 1:
+            size = sum_tails(a, at, tails + p, size, j + 1, marks, found + count, sums, 1, 1)
+        else:
+            size = sum_tails(a, at, tails + p, size, j + 1, marks, found + count, sums, parts, planes)
+        for k in range(width):
+            sums[width * j + k] /= 2
+        for p in range(count, count + size):
+            for k in range(width):
+                out[width * p + k], sums[width * found[p] + k] = sums[width * found[p] + k], 0
+        firsts[j + 1] = count = count + size
+        if count > most:
+            return None
+        work += 10 * width * size * (ends[j + 1] - ends[j])
+        if work > BETWEEN_PAUSES and pause is not None:
+            work = 0
+            pause()
+    return numbers[:count], columns[:count], arrays[4]
+
+
+cdef grown(array, Py_ssize_t used, Py_ssize_t length):
+    import numpy as np
+
+    larger = np.empty((length, *array.shape[1:]), array.dtype)
+    larger[:used] = array[:used]
+    return larger
 
 
 cdef inline void symmetric_rows(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.kernels.select import add_symmetric
+from dkz_mpi.kernels.select import add_symmetric, gram
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -48,8 +48,14 @@ def gram_of(block: StoredBlock, most: int, every: int = 1) -> Gram | None:
     cuts = block.starts.searchsorted(np.arange(_CHUNK, block.entries, _CHUNK)).tolist()
     total: Any = None
     for start, stop in pairwise([0, *cuts, block.rows]):
-        scales = None if block.scales is None else block.scales[start:stop]
-        part = block.kernel_of(range(start, stop)).gram(scales, every, most)
+        starts = block.starts[start : stop + 1]
+        entries = slice(starts[0], starts[-1])
+        values = np.asarray(block.values[entries], float)
+        if block.scales is not None:
+            values = values * block.scales[start:stop].repeat(np.diff(starts))
+        rows = values, block.places(entries, np.int32), starts - starts[0]
+        found = gram(*rows, len(block.numbers), 1, every, most, None)
+        part = found and (found[0][:, 0], *found[1:])
         if part is None or not cuts:
             return part and Gram(*part)
         matrix: Any = csr(*Gram(*part), len(block.numbers))

@@ -8,7 +8,12 @@ include "dense.pxi"
 include "lanes.pxi"
 include "passes.pxi"
 include "survey.pxi"
+include "twice.pxi"
 include "gram.pxi"
+include "cholesky/products.pxi"
+include "cholesky/pattern.pxi"
+include "cholesky/fronts.pxi"
+include "cholesky/solves.pxi"
 
 
 cdef class Kernel:
@@ -111,11 +116,6 @@ cdef class Kernel:
         job.f, job.out = f, job.x
         job.scales = <double*>span(scales, False, 8 * self.block.rows).data
         self.dispatch(&job, 8 + 8 * self.is_complex)
-
-    def gram(self, scales, every, room):
-        if self.is_complex or not self.width:
-            raise TypeError("only real sparse rows have a Gram matrix here")
-        return gram_of(&self.block, self.entry_size, self.width, scales, every, room)
 
     cdef Pass prepare(self, Kind kind, x, rhs, u, part, int width=1) except *:
         cdef Pass job

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
+from dkz_mpi.kernels import twice
+from dkz_mpi.kernels.cholesky.reference import Pause
 from dkz_mpi.system import Array
 
 UNORDERED, OUT_OF_RANGE = 1, 2
@@ -69,18 +71,77 @@ def add_symmetric(out: Array, values: Array, indices: Array, starts: Array, x: A
         np.add.at(out, to, (values * x[origin].T).T)
 
 
-def add_exactly(
-    high: Array, low: Array, to: Array, values: Array, origin: Array, x_high: Array, x_low: Array
+def lowest_met(indices: Array, starts: Array, labels: Array) -> Array:
+    """For each column of CSR rows: the lowest of its own label and those that a row joins it to."""
+    found, lengths = labels.copy(), np.diff(starts)
+    lowest = np.minimum.reduceat(labels[indices], starts[:-1][lengths > 0])
+    np.minimum.at(found, indices, lowest.repeat(lengths[lengths > 0]))
+    return found
+
+
+def gram(
+    values: Array,
+    indices: Array,
+    starts: Array,
+    columns: int,
+    planes: int,
+    every: int,
+    most: float,
+    pause: Pause,
+) -> tuple[Array, Array, Array] | None:
+    """For CSR rows: the upper triangle U with ``U + U^H = A^H A``, in CSR form.
+
+    Each value has so many ``planes``. Only the middle one of ``every`` rows of U is filled, and
+    that is a power of 2. The entries of a row may come in any order. None if there are more than
+    ``most``.
+    """
+    sums: list[dict[int, Array]] = [{} for _ in range(columns)]
+    for start, stop in pairwise(starts.tolist()):
+        a, at = _planes(values[start:stop], planes), indices[start:stop].tolist()
+        terms = twice.product(a[:, :, None].conj(), a[:, None, :]) / (1 + np.eye(len(at)))
+        for k, j in enumerate(at):
+            for later in range(k, len(at)) if j % every == (every - 1) // 2 else ():
+                total = sums[j].setdefault(at[later], np.zeros(planes, values.dtype))
+                twice.add(total, terms[:, k, later])
+        if pause:
+            pause()
+    found = np.array([value for row in sums for value in row.values()], values.dtype)
+    numbers = np.array([column for row in sums for column in row], np.int32)
+    firsts = np.cumsum([0, *map(len, sums)], dtype=np.int64)
+    return (found.reshape(-1, planes), numbers, firsts) if len(found) <= most else None
+
+
+def _planes(x: Array, count: int = 2) -> Array:
+    return np.array([x, np.zeros_like(x)][:count])
+
+
+def add_gradient_twice(
+    total: Array,
+    values: Array,
+    indices: Array | None,
+    starts: Array | None,
+    scales: Array | None,
+    b: Array,
+    x: Array,
+    factor: float,
 ) -> None:
-    """``(high + low)[to] += values * (x_high + x_low)[origin]``, in twice the precision."""
-    for i, a, j in zip(to.tolist(), values.tolist(), origin.tolist(), strict=True):
-        try:
-            x = Fraction(x_high[j]) + Fraction(x_low[j])
-            total = Fraction(high[i]) + Fraction(low[i]) + Fraction(a) * x
-            high[i] = float(total)
-            low[i] = float(total - Fraction(high[i]))
-        except (OverflowError, ValueError):
-            high[i] = np.nan
+    """``total += factor A^H S^2 (b - A x)`` in twice the precision, for dense or CSR rows.
+
+    ``factor`` is a power of 2. All but the ``scales`` has one type.
+    """
+    for i in range(len(b)):
+        if indices is None or starts is None:
+            a, at = _planes(values[i]), np.arange(len(x))
+        else:
+            a, at = _planes(values[starts[i] : starts[i + 1]]), indices[starts[i] : starts[i + 1]]
+        r = _planes(b[i])
+        for term in twice.product(a, _planes(x[at])).T:
+            twice.add(r, -term)
+        r *= factor
+        for _ in range(0 if scales is None else 2):
+            r = twice.product(r, _planes(np.asarray(scales)[i]))
+        twice.add(part := total[:, at], twice.product(a.conj(), r[:, None]))
+        total[:, at] = part
 
 
 class Kernel:
@@ -233,26 +294,3 @@ class Kernel:
         for i in range(self._rows):
             (a, at), factor = self._row(i), f * (1 if scales is None else scales[i])
             out[at] += (np.abs(a * factor) ** 2 + 1e-300 * (a != 0)) * (factor != 0)
-
-    @np.errstate(all="ignore")
-    def gram(
-        self, scales: Array | None, every: int, room: int
-    ) -> tuple[Array, Array, Array] | None:
-        """For real CSR rows: the upper triangle U with ``U + U^T = A^T S^2 A``, in CSR form.
-
-        Only the middle one of ``every`` rows of U is filled, and that is a power of 2. The entries
-        of a row may come in any order. None if there are more than ``room``.
-        """
-        rows: list[dict[int, float]] = [{} for _ in range(self._columns)]
-        for i in range(self._rows):
-            a, at = (np.asarray(part).tolist() for part in self._row(i))
-            weight = 1.0 if scales is None else scales[i] ** 2
-            for k, j in enumerate(at):
-                for value, column in zip(a[k:], at[k:], strict=True):
-                    if j % every == (every - 1) // 2:
-                        term = weight * a[k] * value / (1 + (column == j))
-                        rows[j][column] = rows[j].get(column, 0.0) + term
-        starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
-        values = np.array([value for row in rows for value in row.values()], float)
-        indices = np.array([column for row in rows for column in row], np.int32)
-        return (values, indices, starts) if len(values) <= room else None

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dkz_mpi.kernels import reference
+from dkz_mpi.kernels.cholesky import reference as dense_cholesky
 from dkz_mpi.system import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -39,13 +40,15 @@ NAME, _chosen = _choose()
 if TYPE_CHECKING:
     from dkz_mpi.kernels.reference import Kernel as Kernel
 
-    _build = reference
+    _build, cholesky = reference, dense_cholesky
 else:
     _build, Kernel = _chosen, _chosen.Kernel
+    cholesky = dense_cholesky if _chosen is reference else _chosen
 dot, combine, advance = _build.dot, _build.combine, _build.advance
 subtract, quotient_square = _build.subtract, _build.quotient_square
 gather, scatter, scatter_add = _build.gather, _build.scatter, _build.scatter_add
-add_exactly, add_symmetric = _build.add_exactly, _build.add_symmetric
+add_gradient_twice, add_symmetric = _build.add_gradient_twice, _build.add_symmetric
+lowest_met, gram = _build.lowest_met, _build.gram
 
 
 def in_range(square: float) -> bool:

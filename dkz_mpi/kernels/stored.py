@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -166,6 +167,12 @@ class StoredBlock(Block):
         self.kernel.row_squares(squares, column_scales)
         return squares
 
+    def places(self, entries: Any = slice(None), dtype: type = np.intp) -> Array:
+        """Of some entries of sparse rows, among ``numbers``."""
+        assert self.indices is not None
+        found: Array = self.indices[entries].astype(dtype, copy=False)
+        return found - self._first if self._first else found
+
     def pairs(self) -> float:
         """The sum of the rows' squared numbers of entries."""
         if self.starts is None:
@@ -181,5 +188,5 @@ class StoredBlock(Block):
                 continue
             starts = self.starts[part.start : part.stop + 1]
             entries = slice(starts[0], starts[-1])
-            indices = self.indices[entries].astype(np.int64) - self._first
+            indices = self.places(entries)
             yield part, csr(self.values[entries], indices, starts - starts[0], self._length)

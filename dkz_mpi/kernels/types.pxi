@@ -1,8 +1,14 @@
 # The types that the passes are compiled for, and what describes a pass. Entries keep their own
 # type in memory; vectors and all arithmetic are in double precision.
 
-from libc.math cimport fabs, fma, sqrt
-from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t
+cimport cython
+from libc.math cimport INFINITY, fabs, fma, sqrt
+from libc.stdint cimport INT32_MAX, INT32_MIN, int8_t, int32_t, int64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcpy, memset
+
+cdef enum:
+    BETWEEN_PAUSES = 200_000_000  # multiplications in a long call, which take about 10 ms
 
 ctypedef float complex complex64
 ctypedef double complex complex128

@@ -165,23 +165,3 @@ def scatter(out, index, x):
 
 def scatter_add(out, index, double a, x):
     move(out, index, x, a, 2)
-
-
-def add_exactly(high, low, to, values, origin, x_high, x_low):
-    cdef Span numbers = span(values, False), sums = span(high, True), source = span(x_high, False)
-    cdef const double* a = <double*>numbers.data
-    cdef const int64_t* into = <int64_t*>span(to, False, numbers.size).data
-    cdef const int64_t* at = <int64_t*>span(origin, False, numbers.size).data
-    cdef const double* x = <double*>source.data
-    cdef const double* rest = <double*>span(x_low, False, source.size).data
-    cdef double* big = <double*>sums.data
-    cdef double* small = <double*>span(low, True, sums.size).data
-    cdef double product, error, old, new, part
-    cdef Py_ssize_t k
-    for k in range(numbers.size // 8):
-        product = fma(a[k], x[at[k]], 0)  # not a * x, which the compiler could fuse with a sum
-        error = fma(a[k], x[at[k]], -product) + a[k] * rest[at[k]]
-        old = big[into[k]]
-        big[into[k]] = new = old + product
-        part = new - old
-        small[into[k]] += error + ((old - (new - part)) + (product - part))

@@ -119,6 +119,11 @@ def weigh(source: int, rescaled: bool) -> Order:
     return Order(PRODUCT, source, SCRATCH, rescaled=rescaled, t=0.0, c=1.0, f=0.0)
 
 
-def bidiagonalise(c: float, factor: float, first: bool) -> Order:
-    """``u = A v + c u`` and ``factor * A^H u``. The ``first`` old u is the kept residual."""
-    return Order(PRODUCT, RESIDUAL if first else U, U, 1.0, c, factor)
+def bidiagonalise(t: float, c: float, first: bool) -> Order:
+    """``u = t A v + c u`` and ``A^H u``. The ``first`` old u is the kept residual."""
+    return Order(PRODUCT, RESIDUAL if first else U, U, t, c)
+
+
+def aside(factor: float) -> Order:
+    """The norms of ``A x``, and ``factor * A^H A x``. It disturbs no method."""
+    return Order(PRODUCT, B, SCRATCH, f=factor)

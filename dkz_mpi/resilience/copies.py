@@ -13,8 +13,8 @@ from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
 from dkz_mpi.network.route import Route
 from dkz_mpi.result import Measurement
-from dkz_mpi.solver.driver import Watch
-from dkz_mpi.solver.monitor import Monitor
+from dkz_mpi.solver.methods.driver import Watch
+from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array, share
 
 _FEWEST, _MOST, _SMALL = 2, 8, 1 << 20  # holders of a block: as many as fit in _SMALL bytes

@@ -27,7 +27,7 @@ from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.lock import claimed
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.solver.monitor import Monitor
+from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array
 
 _OVERHEAD = 0.1  # the greatest share of the time that periodic writes may take

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
 from dkz_mpi.result import Status
-from dkz_mpi.solver.monitor import Monitor
+from dkz_mpi.solver.state.monitor import Monitor
 
 _WISHES: dict[int, int] = {signal.SIGTERM: alerts.STOP, signal.SIGINT: alerts.STOP}
 if hasattr(signal, "SIGUSR1"):

@@ -5,7 +5,6 @@ The library and the command both come through here.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from time import perf_counter
@@ -16,7 +15,6 @@ from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.warn import warn
 from dkz_mpi.kernels import select
-from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network import locality
 from dkz_mpi.network.along_tree import TreeNetwork
 from dkz_mpi.network.neighbours import NeighbourNetwork
@@ -25,22 +23,22 @@ from dkz_mpi.options import Goal, Setup
 from dkz_mpi.relaxation import rows as row_choices
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
+from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.result import Result, Seconds, Traffic
-from dkz_mpi.solver.driver import Watcher
-from dkz_mpi.solver.equations import Equations, Placement
-from dkz_mpi.solver.monitor import Facts, Start
-from dkz_mpi.solver.preconditioners.factor import MOST_UNKNOWNS, Costs, Factor
-from dkz_mpi.solver.preconditioners.findings import Findings
-from dkz_mpi.solver.preconditioners.scales import Scales
-from dkz_mpi.solver.right_sides import RightSides
-from dkz_mpi.solver.solving import Context, Solving
-from dkz_mpi.solver.standard_errors import Report
+from dkz_mpi.solver.findings.findings import Facts, Findings
+from dkz_mpi.solver.findings.ranks import Ranks
+from dkz_mpi.solver.findings.scales import Scales
+from dkz_mpi.solver.methods.driver import Watcher
+from dkz_mpi.solver.posing.equations import Equations, Placement
+from dkz_mpi.solver.posing.right_sides import RightSides
+from dkz_mpi.solver.posing.starting import Start
+from dkz_mpi.solver.sides.solving import Context, Solving
+from dkz_mpi.solver.verdict.standard_errors import Report
 from dkz_mpi.system import Array
 from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout
 
 _SLOW_WITHOUT_KERNEL = 2000  # rows
-_MOST_FACTORED = 30_000  # unknowns, where the caller asks for a factor
 
 
 class Engine:
@@ -61,11 +59,12 @@ class Engine:
         kind = TreeNetwork if layout.has_inner_rows else NeighbourNetwork
         self.network: Network = kind(layout, forest, equations.unknowns)
         self.coordinator, self.ownership = self.network.coordinator, self.network.ownership
-        self._survey()
+        self._ranks = Ranks(self.network)
+        self._facts, self._kernel = self._survey()
         self._findings: Findings | None = None
         self._damp: float | None = None
         sweeps = setup.method != "lsq" and placement.is_stored and not placement.has_penalty
-        choice = row_choices.choose(self.network, self._entries, setup, sweeps)
+        choice = row_choices.choose(self.network, self._facts.entries, setup, sweeps)
         with world.together():
             mode = setup.leaf_omega if isinstance(setup.leaf_omega, str) else None
             self._relaxation = Controller(self._parameters(choice.omega), found, mode, choice)
@@ -86,7 +85,9 @@ class Engine:
                     "the compiled kernel is not in use, so this will be far "
                     "slower; install the package, and run it from outside its source folder"
                 )
-        self._notes = locality.advice(self.network, self._entries) if placement.is_stored else []
+        self._notes = (
+            locality.advice(self.network, self._facts.entries) if placement.is_stored else []
+        )
         self._setup_seconds = perf_counter() - began
 
     def _check_fits(self) -> None:
@@ -98,22 +99,18 @@ class Engine:
             )
         if not is_stored and setup.precondition == "factor":
             raise InputError("precondition factor needs the rows of A, and an operator has none")
-        if setup.precondition == "factor" and self.shape[1] > _MOST_FACTORED:
-            raise InputError(
-                f"precondition factor takes n^2 numbers on each rank, so its limit is "
-                f"{_MOST_FACTORED:,} unknowns, and A has {self.shape[1]:,}"
-            )
 
     def _parameters(self, omega: float | tuple[float, ...]) -> Parameters:
         leaf_omega = self._setup.leaf_omega
         given = None if isinstance(leaf_omega, str) else leaf_omega
         return Parameters(self._placement.layout, omega, given, self._setup.scale)
 
-    def _survey(self) -> None:
-        blocks, is_small = self.network.forest.blocks.values(), self.shape[1] <= MOST_UNKNOWNS
+    def _survey(self) -> tuple[Facts, str]:
+        """And the names of the ranks' kernels."""
+        blocks, placement = self.network.forest.blocks.values(), self._placement
         mine = (
             sum(block.entries for block in blocks),
-            sum(block.pairs() for block in blocks if is_small and isinstance(block, StoredBlock)),
+            sum(block.pairs() for block in self._ranks.blocks if self.shape[1] <= SMALL),
             max((block.precision for block in blocks), default=0.0),
             any(block.is_complex for block in blocks),
             select.NAME,
@@ -121,36 +118,29 @@ class Engine:
         entries, pairs, precisions, complexes, kernels = zip(
             *self.world.allgather(mine), strict=True
         )
-        self._entries, self._precision, self._is_complex = (
+        facts = Facts(
+            (placement.equations + placement.penalty_rows, self.shape[1]),
             sum(entries),
+            sum(pairs),
+            self.world.size,
             max(precisions),
             any(complexes),
+            placement.is_stored,
+            placement.has_penalty,
         )
-        self._pairs = sum(pairs) if self._placement.is_stored else math.inf
-        self._kernel = "+".join(sorted(set(kernels)))
+        return facts, "+".join(sorted(set(kernels)))
 
     def _prepare(self, damp: float) -> Findings:
-        """The facts and findings for this damping. Collective."""
-        placement, old = self._placement, self._findings
+        """The findings for this damping. Collective."""
+        has_penalty, old = self._placement.has_penalty, self._findings
         if old and damp == self._damp:
             return old
-        blocks, shape = (
-            self.network.forest.blocks.values(),
-            (placement.equations + placement.penalty_rows, self.shape[1]),
-        )
-        if placement.has_penalty or not old:
-            for block in blocks:
-                if block.is_penalty:
-                    block.weigh_all(damp)
-            self._facts = Facts(
-                shape, self._entries, self._precision, placement.is_stored, placement.has_penalty
-            )
-            self._scales = Scales(self.network)
-        costs = Costs.of(shape, self._entries, self._pairs, self.world.hosts)
-        factor, self._damp = Factor(shape[0], self._is_complex), damp
-        self._findings = Findings(
-            self._scales, factor, costs, 0.0 if placement.has_penalty else damp
-        )
+        for block in self.network.forest.blocks.values():
+            if block.is_penalty:
+                block.weigh_all(damp)
+        scales = old.scales if old and not has_penalty else Scales(self._ranks)
+        self._findings = Findings(self._ranks, self._facts, scales, 0.0 if has_penalty else damp)
+        self._damp = damp
         return self._findings
 
     def solve(
@@ -167,8 +157,8 @@ class Engine:
         """
         began, world, setup = perf_counter(), self.world, self._setup
         world.messages, world.bytes, world.waited = 0, 0, 0.0
-        sides = RightSides(self.network, self._placement, rhs, start, setup.real)
-        is_complex = self._is_complex or sides.is_complex
+        sides = RightSides(self._ranks, self._placement, rhs, start, setup.real)
+        is_complex = self._facts.is_complex or sides.is_complex
         replace(goal, bounds=start.bounds).check_fits(
             setup.method, self._placement.has_penalty, is_complex
         )
@@ -178,7 +168,8 @@ class Engine:
         _ = findings.scales.sizes  # which needs all ranks, where the team may be only one
         with world.together():
             route = self.network.open(np.dtype(np.complex128 if is_complex else np.float64))
-            context = Context(route, setup, goal, self._facts, findings, self._relaxation)
+            self._ranks.attach(route)
+            context = Context(setup, goal, findings, self._relaxation)
             solving = Solving(context, sides, start, watchers, report)
         with np.errstate(all="ignore"):
             result = route.conduct(solving.run)

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 from whole import read_system
 
+from dkz_mpi import memory
 from dkz_mpi.errors import InputError
-from dkz_mpi.io import memory
 from dkz_mpi.io.readers.text import decode
 from dkz_mpi.io.readers.tree_file import read_tree
 from dkz_mpi.io.shards import format as shard_format
@@ -101,7 +101,7 @@ def test_what_never_ends_is_scanned_once(text, file):
 
 
 def test_system_without_ulimit_or_sysconf(monkeypatch, save, tmp_path):
-    script = "import sys; sys.modules['resource'] = None; from dkz_mpi.io import memory;"
+    script = "import sys; sys.modules['resource'] = None; from dkz_mpi import memory;"
     done = launch.python("-c", script + "memory.require_memory(10**18, 'x')")
     assert "InputError: x would take" in done.stderr and "this machine" in done.stderr
     monkeypatch.delattr("os.sysconf")

@@ -1,22 +1,19 @@
 """Shards in which rows that share columns lie together."""
 
-import sys
-
 import launch
 import numpy as np
 import pytest
 from scipy import sparse
 from whole import read_system
 
+from dkz_mpi import memory
 from dkz_mpi.errors import InputError
-from dkz_mpi.io import memory
 from dkz_mpi.io.shards.splitting import split_system
 
 
 @pytest.fixture
 def split(tmp_path, save, capfd):
     """`split(A, parts)` checks that the shards hold the system, and returns them with the notes."""
-    pytest.importorskip("pymetis")
 
     def run(A, parts, form="csr.npz"):
         b, out = np.arange(1.0, A.shape[0] + 1), f"{tmp_path}/{{rank}}.npz"
@@ -151,9 +148,3 @@ def test_command(split, save, tmp_path):
     )
     system = read_system(tmp_path / "s{rank}.npz")
     np.testing.assert_allclose(system.A @ x, system.b)
-
-
-def test_without_the_extra(monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "pymetis", None)
-    with pytest.raises(InputError, match=r"pip install 'dkz_mpi\[partition\]'"):
-        split_system("A.mtx", None, f"{tmp_path}/{{rank}}.npz", 2, partition=True)

@@ -13,9 +13,9 @@ from scipy import sparse
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute import views
 from dkz_mpi.io.distribute.sources import SOLVE_BYTES, open_system
-from dkz_mpi.io.memory import machine_memory
 from dkz_mpi.io.shards.format import Label, Member, write_shard
 from dkz_mpi.io.shards.splitting import split_system
+from dkz_mpi.memory import machine_memory
 
 pytestmark = pytest.mark.mpi
 

@@ -97,7 +97,7 @@ def test_cg_is_refused_when_the_scale_takes_the_chosen_omega_to_2():
 @pytest.mark.parametrize("unknowns", [40, 200])
 def test_tune_heeds_the_time_limit(unknowns, monkeypatch):
     clock = iter(range(10**9))  # a second passes at each look
-    for module in ("network.space", "solver.solving"):
+    for module in ("network.space", "solver.sides.solving"):
         monkeypatch.setattr(f"dkz_mpi.{module}.perf_counter", lambda: next(clock))
     A = np.random.default_rng(0).standard_normal((unknowns, unknowns))
     options = {"tree": "binary", "nodes": 15, "method": "kaczmarz", "leaf_omega": "tune"}

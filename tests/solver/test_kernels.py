@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from paper import draw
+from precise import exact, largest
 from scipy.sparse import csr_array
 
 import dkz_mpi
@@ -106,11 +107,18 @@ def test_sides_and_squares_equal_their_matrix_forms(build, entry, scalar, index)
 
 
 @every_build
-def test_exact_sums_keep_what_double_precision_loses(build):
-    high, low, at = np.zeros(1), np.zeros(1), np.zeros(3, "i8")
-    values, x = np.array([1 + 2.0**-30, 1e-40, -1]), np.array([1 + 2.0**-30, 1, 1 + 2.0**-29])
-    build.add_exactly(high, low, at, values, np.arange(3), x, np.array([0, 0, 2.0**-70]))
-    assert high + low == 2.0**-60 - 2.0**-70
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_gradient_in_twice_the_precision(build, is_complex, is_sparse):
+    rng = np.random.default_rng(0)
+    A, scales = draw(rng, (9, 4), is_complex) * (rng.random((9, 4)) < 0.8), rng.random(9)
+    b, S, total = draw(rng, 9, is_complex), csr_array(A), np.zeros((2, 4), A.dtype)
+    x = np.linalg.lstsq(A * scales[:, None], b * scales, rcond=None)[0]
+    rows = (S.data, S.indices, S.indptr.astype("i8")) if is_sparse else (A, None, None)
+    build.add_gradient_twice(total, *rows, scales, b, x, 4.0)
+    roots = exact(np.diag(scales))
+    expected = 4 * exact(A.conj().T) * roots * roots * (exact(b) - exact(A) * exact(x))
+    assert largest(exact(total[0]) + exact(total[1]) - expected) < 1e-29 < largest(expected)
 
 
 @every_build
@@ -182,21 +190,46 @@ def test_norms_neither_overflow_nor_vanish(build, size):
     assert norm(np.array([3 * size, -4 * size])) / size == pytest.approx(5)
 
 
+def sparse_rows(n, is_complex=False):
+    rng = np.random.default_rng(n)
+    A = draw(rng, (9, n), is_complex) * (rng.random((9, n)) < np.linspace(0, 0.7, 9)[:, None])
+    S = csr_array(A)
+    return rng, A, (S.data, S.indices, S.indptr.astype("i8"), n)
+
+
 @every_build
-@pytest.mark.parametrize("entry", ["f4", "f8"])
-@pytest.mark.parametrize("index", ["u2", "i4", "i8"])
-def test_the_gram_matrix_and_its_products(build, entry, index):
-    for n, weighted in itertools.product((1, 2, 7, 40), (False, True)):
-        rng, A, kernel = make(build, entry, index, n)
-        scales = rng.random(9) if weighted else None
-        B = A * scales[:, None] if weighted else A
-        upper = kernel.gram(scales, 1, n * n)
-        for shape, is_complex in itertools.product(((n,), (n, 8)), (False, True)):
-            x, out = draw(rng, shape, is_complex), draw(rng, shape, is_complex)
-            expected = out + B.T @ (B @ x)
-            build.add_symmetric(out, *upper, x)
-            np.testing.assert_allclose(out, expected, rtol=1e-12, atol=1e-12)
-        size, sample = len(upper[0]), kernel.gram(scales, 4, n * n)
-        assert size == np.count_nonzero(np.triu(B.T @ B))
-        assert kernel.gram(scales, 1, size) and kernel.gram(scales, 1, size - 1) is None
-        assert (np.diff(sample[2]) == np.diff(upper[2]) * (np.arange(n) % 4 == 1)).all()
+@pytest.mark.parametrize("n", [1, 2, 7, 40])
+def test_the_gram_matrix_and_its_products(build, n):
+    rng, A, rows = sparse_rows(n)
+    values, *pattern = build.gram(*rows, 1, 1, np.inf, None)
+    for shape, is_complex in itertools.product(((n,), (n, 8)), (False, True)):
+        x, out = draw(rng, shape, is_complex), draw(rng, shape, is_complex)
+        expected = out + A.T @ (A @ x)
+        build.add_symmetric(out, values[:, 0], *pattern, x)
+        np.testing.assert_allclose(out, expected, rtol=1e-12, atol=1e-12)
+    size, sample = len(values), build.gram(*rows, 1, 4, np.inf, None)
+    assert size == np.count_nonzero(np.triu(A.T @ A))
+    assert build.gram(*rows, 1, 1, size, None) and build.gram(*rows, 1, 1, size - 1, None) is None
+    assert (np.diff(sample[2]) == np.diff(pattern[1]) * (np.arange(n) % 4 == 1)).all()
+
+
+@every_build
+@pytest.mark.parametrize("planes", [1, 2])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_gram_matrix_has_the_precision_that_was_asked_for(build, is_complex, planes):
+    _, A, rows = sparse_rows(12, is_complex)
+    values, *pattern = build.gram(*rows, planes, 1, np.inf, None)
+    error = exact(A.conj().T) * exact(A)
+    for plane in values.T:
+        upper = csr_array((plane, *pattern), (12, 12)).toarray()
+        error -= exact(upper) + exact(upper.conj().T)
+    assert largest(error) < 1e-14**planes
+
+
+@every_build
+def test_labels_spread_along_rows(build):
+    rng, A, (_, indices, starts, n) = sparse_rows(7)
+    labels = rng.permutation(n).astype("i4") - 3
+    meets = ((A != 0).T @ (A != 0)) | np.eye(n, dtype=bool)
+    expected = np.where(meets, labels, n).min(axis=1)
+    assert (build.lowest_met(indices, starts, labels) == expected).all()

@@ -22,7 +22,6 @@ from dkz_mpi.io.distribute.opening import (
 )
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.distribute.stacked import StackedFiles
-from dkz_mpi.io.memory import require_memory
 from dkz_mpi.io.readers.contents import GUESS, RIGHT_SIDES, Contents, TableFlags
 from dkz_mpi.io.readers.detect import open_file, split_name
 from dkz_mpi.io.readers.operands import (
@@ -35,6 +34,7 @@ from dkz_mpi.io.readers.operands import (
 )
 from dkz_mpi.io.readers.stored import Allow
 from dkz_mpi.io.shards.format import has_moved_rows
+from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, FileSource, Matrix, Rows, row_sums
 
 SOLVE_BYTES = 48  # about the least that a solve needs for each unknown, and for each equation

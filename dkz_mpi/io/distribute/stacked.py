@@ -13,8 +13,8 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import stack
 from dkz_mpi.io.distribute.balance import counts_between, nearest_row
 from dkz_mpi.io.distribute.transfer import receive_block, send_block
-from dkz_mpi.io.memory import require_memory
 from dkz_mpi.io.readers.stored import Allow, Stored, finite_rows
+from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Matrix, even_counts
 
 _Part = tuple[int, int, int]  # a file, and the start and the stop of some rows within it

@@ -12,8 +12,8 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr, index_dtype
-from dkz_mpi.io.memory import require_memory
 from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored
+from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, Matrix
 
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.memory import require_memory
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.stored import Allow, InMemory, Stored
 from dkz_mpi.io.readers.text.decode import Text
 from dkz_mpi.io.readers.text.holding import held
 from dkz_mpi.io.readers.text.numbers import parse_real
 from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
+from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array
 
 _SIZE = r"(\d{1,18})"

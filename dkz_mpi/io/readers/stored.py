@@ -15,7 +15,7 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.io.faults import listing
-from dkz_mpi.io.memory import require_memory
+from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, Matrix
 
 TILE = 1 << 19  # entries handled at a time, so that temporaries stay at a few megabytes

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkz_mpi.errors import InputError
-from dkz_mpi.io.memory import require_memory
 from dkz_mpi.io.readers.stored import InMemory, Stored, finite_rows
+from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array
 
 # Most of this is for the coarser graphs of METIS. Random patterns need the most, and grids half.
@@ -25,12 +23,6 @@ class Arrangement(NamedTuple):
     b: Stored | None
     edges: tuple[int, ...]
     origins: Array | None = None
-
-
-def require_partitioner() -> None:
-    """Raise `InputError` unless the extra is installed."""
-    if find_spec("pymetis") is None:
-        raise InputError("--partition needs pymetis; pip install 'dkz_mpi[partition]'")
 
 
 def _distinct(indices: Array) -> int:

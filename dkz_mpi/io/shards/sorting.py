@@ -10,13 +10,13 @@ import numpy as np
 
 from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.faults import writing
-from dkz_mpi.io.memory import require_disk
 from dkz_mpi.io.readers.compressed import CompressedRows
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.matrix_market import MatrixMarket
 from dkz_mpi.io.readers.npy import Header, array_in
 from dkz_mpi.io.readers.stored import OnDisk, Stored
 from dkz_mpi.io.readers.triangles import Entries, assemble, repeats_note
+from dkz_mpi.memory import require_disk
 from dkz_mpi.system import Array
 
 RUN = 1 << 20  # entries sorted in memory at a time

@@ -16,7 +16,6 @@ from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.distribute.balance import counts_between, nearest_row
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.faults import writing
-from dkz_mpi.io.memory import require_disk
 from dkz_mpi.io.output.atomic import check_writable, replacing
 from dkz_mpi.io.readers.contents import GUESS, Contents, Selection, TableFlags
 from dkz_mpi.io.readers.detect import files_behind, open_file, reader_for, split_name
@@ -34,8 +33,9 @@ from dkz_mpi.io.readers.operands import (
 from dkz_mpi.io.readers.stored import TILE, Stored, finite_rows
 from dkz_mpi.io.readers.text.decode import open_text
 from dkz_mpi.io.shards.format import ORIGINS, Label, Member, Names, refuse_lone_shard, write_shard
-from dkz_mpi.io.shards.partition import Arrangement, partitioned, require_partitioner
+from dkz_mpi.io.shards.partition import Arrangement, partitioned
 from dkz_mpi.io.shards.sorting import sorted_on_disk
+from dkz_mpi.memory import require_disk
 from dkz_mpi.phrases import say
 from dkz_mpi.system import Array, even_counts
 
@@ -183,8 +183,6 @@ def split_system(
     check_one_b(b, b_column)
     if parts > MOST_PARTS:
         raise InputError(f"--parts is {parts:,}, and the limit is {MOST_PARTS:,}")
-    if partition:
-        require_partitioner()
     if not is_per_site(out):
         raise InputError(f"{out}: the shards' name needs {{rank}}, as in 'shards/A.{{rank}}.npz'")
     paths = [site_path(out, number) for number in range(parts)]

@@ -20,7 +20,8 @@ from dkz_mpi.network.space import Space
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
 from dkz_mpi.solver.methods.kaczmarz import Kaczmarz, Swept, iterate
-from dkz_mpi.solver.monitor import Monitor, Step
+from dkz_mpi.solver.state.forecast import Step
+from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array
 
 # Earlier moves to remember: at least the first, and more while they fit in so many entries.
@@ -44,23 +45,23 @@ class Adaptive(Kaczmarz):
         rounds: int = 1,
     ) -> None:
         super().__init__(monitor, relaxation, give_up)
-        self._rounds, self._guard = _Rounds(rounds, monitor.would_pass), _Guard()
+        self._rounds, self._guard = _Rounds(rounds, monitor.forecast.would_pass), _Guard()
         memory = min(max(_FEWEST_MOVES, _CHEAP // monitor.space.unknowns), _MOST_MOVES)
-        has_momentum = rounds == 1 and monitor.bounds is None
+        has_momentum = rounds == 1 and monitor.point.bounds is None
         self._search = _Search(monitor.space, memory * has_momentum)
 
     def _sweep(self) -> Asking[Swept | Step | Status]:
         monitor, space, rounds = self._monitor, self._monitor.space, self._rounds
         moved, factors = 0.0, list[float]()
         for order in rounds.left():
-            step, length, met, gain = yield order, monitor.x
-            if self._count and not rounds.are_many and monitor.would_pass(met):
+            step, length, met, gain = yield order, monitor.point.x
+            if self._count and not rounds.are_many and monitor.forecast.would_pass(met):
                 step = step.copy()
-                if not monitor.measured:
+                if not monitor.point.measured:
                     yield from monitor.measure()
                 if verdict := monitor.verdict():
                     return verdict
-                monitor.calibrate(met)
+                monitor.forecast.calibrate(met)
             length = length or space.norm(step)
             is_known = length > 0 and in_range(abs(gain))
             best = gain / length / length if is_known else 1.0
@@ -69,11 +70,11 @@ class Adaptive(Kaczmarz):
             else:
                 self._search.forget()
                 factor = min(max(2 * best, 0.0), 1.0)  # up to twice the best, no error grows
-            distance = iterate(space, monitor.x, step, monitor.bounds, factor, length)
+            distance = iterate(space, monitor.point.x, step, monitor.point.bounds, factor, length)
             moved = math.hypot(moved, distance)
             factors.append(factor)
             if rounds.should_pause(met):
-                monitor.note_factor(sum(factors) / len(factors))
+                monitor.log.note_factor(sum(factors) / len(factors))
                 return Step(0.0)
         met = rounds.finish()
         self._guard.see(met, best)

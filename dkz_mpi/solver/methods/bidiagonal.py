@@ -11,16 +11,16 @@ whose tridiagonal matrix is the square of the bidiagonal one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.kernels.select import EPSILON, advance, combine, dot
+from dkz_mpi.kernels.select import EPSILON, advance, combine
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.space import Space
-from dkz_mpi.solver.preconditioners.condensed import WORST_CONDITION, Condensed
+from dkz_mpi.solver.findings.condensed import Condensed
+from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.system import Array
 
 # How far the residual and the gradient can fall in a run on condensed rows, which squares them.
@@ -28,13 +28,10 @@ _RESIDUAL_RANGE, _GRADIENT_RANGE = 1e-6, 1e-12
 
 
 class Scaled(NamedTuple):
-    """A with its damping rows, times ``scales``: one number, or one for each of this rank's
-    columns."""
+    """A with its damping rows, and a preconditioner M."""
 
-    scales: Array | float
+    preconditioner: Preconditioner
     damp: float
-    confine: Callable[[Array], Array] | None = None
-    """Takes the null space's part out of a step."""
     condensed: Condensed | None = None
 
 
@@ -42,7 +39,8 @@ class Bidiagonalisation:
     """It starts from the residual that the nodes keep, whose norm with the ``damping`` rows' part
     is ``residual``. ``descent`` is ``factor`` times the descent direction there.
 
-    Its figures are all for the scaled matrix.
+    Its figures are all for the preconditioned matrix. It needs no factor of M: it keeps the
+    direction of the gradient as p, and ``z = M p``, whose inner product is its squared length.
     """
 
     def __init__(
@@ -59,17 +57,14 @@ class Bidiagonalisation:
             scaled,
             damping.copy() if scaled.damp else damping,
         )
-        self.v = descent * scaled.scales
-        """The direction of the gradient."""
-        length = space.norm(self.v)
-        self.v /= length or 1
-        self._z = self.v * scaled.scales
-        self._w = self._z.copy()
+        self._p = descent / (size := space.norm(descent * scaled.preconditioner.scales) or 1)
+        self._z, self._length = self._precondition()
+        self._w, length = self._z / (self._length or 1), size * self._length
         self._beta = self.residual = residual
         self._alpha = self._rho_bar = length / (factor * residual or 1)
         self._floor, self._gradient_floor = EPSILON * residual, 0.0
         self._earlier: Array | None = None
-        """On condensed rows: the v before this one."""
+        """On condensed rows: the p before this one."""
         if scaled.condensed and scaled.condensed.is_ready:
             self._earlier, self._floor = space.zeros(), _RESIDUAL_RANGE * residual
             self._gradient_floor = _GRADIENT_RANGE * self._alpha * residual
@@ -78,6 +73,10 @@ class Bidiagonalisation:
         """Estimates of the extreme singular values, and of the Frobenius norm of the inverse."""
         self._theta = self._last = self._coupling = self._top = 0.0
         self._w_norm = 1.0
+
+    def _precondition(self) -> tuple[Array, float]:
+        z = self._scaled.preconditioner.apply(self._p)
+        return z, math.sqrt(max(self._space.dot(self._p, z), 0.0))
 
     @property
     def is_condensed(self) -> bool:
@@ -88,6 +87,14 @@ class Bidiagonalisation:
         """``|A^H r| / |r|``."""
         return abs(self._rho_bar)
 
+    def largest_cosine(self, unit_scales: Array) -> float:
+        """Of the residual with a column, given their inverse lengths."""
+        return self.cosine * self._space.largest(self._p * unit_scales) / (self._length or 1)
+
+    def stretch(self, lengths: Array) -> float:
+        """From the present error in the norm of M, to that with unit columns."""
+        return self._space.norm(self._z * lengths) / (self._length or 1)
+
     def error(self, least: float) -> float:
         """A bound on the error, if no singular value is below ``least`` (Meurant and
         Tichý, 2019)."""
@@ -97,18 +104,15 @@ class Bidiagonalisation:
         """Improve ``x`` in place."""
         if self.is_spent:
             return
-        (scales, _, confine, condensed), v, z = self._scaled, self.v, self._z
-        beta, alpha = yield from (
-            self._by_rows() if self._earlier is None else self._by_gram(self._earlier)
-        )
-        v *= 1 / alpha if alpha > 1e-300 else 0
-        np.multiply(v, scales, out=z)
+        preconditioner, _, condensed = self._scaled
+        beta = yield from self._by_rows() if self._earlier is None else self._by_gram(self._earlier)
+        self._z, self._length = self._precondition() if beta > 1e-300 else (self._z, 0.0)
+        alpha = self._length
         rho = math.hypot(self._rho_bar, beta)
         cosine, sine = self._rho_bar / rho, beta / rho
         length, theta = cosine * self.residual / rho, sine * alpha
-        if confine is not None:
-            self._w = confine(self._w)
-        advance(x, length, self._w, -theta / rho, 1.0, z)
+        self._w = preconditioner.confine(self._space, self._w)
+        advance(x, length, self._w, -theta / rho, 1 / alpha if alpha else 0.0, self._z)
         self._estimate(rho, theta)
         self.greatest = max(self.greatest, math.hypot(self._alpha, beta))
         self._rho_bar, self.residual = -cosine * alpha, sine * self.residual
@@ -117,39 +121,35 @@ class Bidiagonalisation:
             self.cosine > EPSILON * max(self.greatest, 1) and self.residual > self._floor
         )
         if condensed and self.is_condensed:
-            condensed.is_ready &= self.greatest <= WORST_CONDITION * self.least
+            condensed.note_condition(self.greatest / self.least if self.least else math.inf)
             self.is_spent |= not condensed.is_ready
             self.is_spent |= self.cosine * self.residual <= self._gradient_floor
 
-    def _by_rows(self) -> Asking[tuple[float, float]]:
-        """Make v the next one, times alpha. Returns the next beta and alpha."""
-        scales, damp, c = self._scaled.scales, self._scaled.damp, -self._alpha / self._beta
-        back, beta, _, _ = yield orders.bidiagonalise(c, 1.0, not self.steps), self._z
+    def _by_rows(self) -> Asking[float]:
+        """Make p the next one, whose length is the next alpha. Returns the next beta."""
+        damp, t, c = self._scaled.damp, 1 / self._length, -self._alpha / self._beta
+        back, beta, _, _ = yield orders.bidiagonalise(t, c, not self.steps), self._z
         if damp:
-            square = combine(self._u_damping, damp, self._z, c, self._u_damping)
+            square = combine(self._u_damping, t * damp, self._z, c, self._u_damping)
             combine(back, 1.0, back, damp, self._u_damping)
             beta = math.hypot(beta, self._space.norm(self._u_damping, square))
-        back *= scales
-        if not beta > 1e-300:
-            return beta, 0.0
-        return beta, self._space.norm(self.v, combine(self.v, 1 / beta, back, -beta, self.v))
+        if beta > 1e-300:
+            combine(self._p, 1 / beta, back, -beta * t, self._p)
+        return beta
 
-    def _by_gram(self, earlier: Array) -> Asking[tuple[float, float]]:
+    def _by_gram(self, earlier: Array) -> Asking[float]:
         """The same, on condensed rows."""
-        scales, damp, v, alpha = self._scaled.scales, self._scaled.damp, self.v, self._alpha
+        damp, t, alpha, p = self._scaled.damp, 1 / self._length, self._alpha, self._p
         image = (yield orders.NORMAL_PRODUCT, self._z).vector
         if damp:
             combine(image, 1.0, image, damp * damp, self._z)
-        image *= scales
-        square = combine(image, 1.0, image, -alpha * self._beta if self.steps else 0.0, earlier)
-        square, diagonal, unit = self._space.sums(square, dot(v, image), dot(v, v))
-        beta = math.sqrt(max(diagonal / unit - alpha * alpha, EPSILON * alpha * alpha))
-        earlier[...], left = v, square - diagonal * diagonal / unit
-        if not beta > 1e-300:
-            return beta, 0.0
-        mine = combine(v, 1 / beta, image, -diagonal / unit / beta, v)
-        # The norm needs no sum of its own, unless most of the image has just cancelled.
-        return beta, math.sqrt(left) / beta if left > 1e-2 * square else self._space.norm(v, mine)
+        combine(image, t, image, -alpha * self._beta if self.steps else 0.0, earlier)
+        diagonal = t * self._space.dot(self._z, image)
+        beta = math.sqrt(max(diagonal - alpha * alpha, EPSILON * alpha * alpha))
+        np.multiply(p, t, out=earlier)
+        if beta > 1e-300:
+            combine(p, 1 / beta, image, -diagonal / beta, earlier)
+        return beta
 
     def _estimate(self, rho: float, theta: float) -> None:
         """Follow the norm of the inverse of LSQR's bidiagonal R, which gains a column a step.

@@ -13,9 +13,11 @@ from dkz_mpi.kernels.select import combine, dot
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.result import Status
-from dkz_mpi.solver.driver import Method
-from dkz_mpi.solver.monitor import Monitor, Step
-from dkz_mpi.solver.objective import Objective, curvature_along
+from dkz_mpi.solver.preconditioners.face import Preconditioner
+from dkz_mpi.solver.state.forecast import Step
+from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.state.patience import Fruitless
+from dkz_mpi.solver.verdict.objective import Objective, curvature_along
 from dkz_mpi.system import Array
 
 _SEARCH_STEPS = 4
@@ -26,67 +28,74 @@ _FRUITLESS = 20  # runs to their end that do not halve the gradient
 _STRICTER, _STRICTEST = 1.3, 1e12
 
 
-class Bounded(Method):
-    """The test is that of `Lsqr`, on the projected gradient.
+class Faces:
+    """A run stays on one face. The test is that of `Lsqr`, on the projected gradient.
 
     r and p are for the scaled columns, and divided by ``scale``, so that all squares stay in range.
     """
 
-    name = "lsq"
+    def __init__(
+        self, monitor: Monitor, objective: Objective, preconditioner: Preconditioner
+    ) -> None:
+        assert monitor.point.bounds is not None
+        self._monitor, self._objective, self._x = monitor, objective, monitor.point.x
+        self._preconditioner, self._scales = preconditioner, preconditioner.scales
+        self._to_unit = objective.unit_scales / np.where(self._scales, self._scales, 1)
+        self._lower, self._upper = (
+            np.broadcast_to(side, len(self._x)) for side in monitor.point.bounds
+        )
+        self._proportion, self._fruitless = 1.0, Fruitless()
+        self.is_running = self._exhausted = self._has_released = False
+        self._descent = self._face = self._r = self._p = self._z = self._x[:0]
+        self._scale = self._rr = self._residual = 0.0
 
-    def __init__(self, monitor: Monitor, unit_columns: bool = False) -> None:
-        assert monitor.bounds is not None
-        self._monitor, self._objective, self._x = monitor, Objective(monitor), monitor.x
-        objective = self._objective
-        self._scales = objective.unit_scales if unit_columns else 1 / max(objective.size, 1e-300)
-        self._to_unit = 1.0 if unit_columns else objective.size * objective.unit_scales
-        self._lower, self._upper = (np.broadcast_to(side, len(self._x)) for side in monitor.bounds)
-        self._proportion = 1.0
-        self._on_face = self._exhausted = False
-        self._best_pull, self._fruitless = math.inf, 0
-
-    def review(self) -> Asking[Status | None]:
-        if self._on_face:
-            return None
+    def judge(self) -> Asking[Status | None]:
         objective = self._objective
         self._descent = yield from objective.descent()
-        direction = self._monitor.projected(self._descent)
+        direction = self._monitor.point.projected(self._descent)
         pull = objective.pull(direction)
         # At rounding level the searches hit bounds at random, and no recurrence runs out.
-        is_noise = pull <= objective.rounding() / 16
-        if ending := objective.judge(direction, self._exhausted or is_noise):
+        is_exhausted = self._exhausted or pull <= objective.rounding() / 16
+        if ending := objective.judge(direction, is_exhausted):
             return ending
-        if self._exhausted or is_noise:
-            self._fruitless = 0 if pull < self._best_pull / 2 else self._fruitless + 1
-            self._best_pull = min(self._best_pull, pull)
+        if is_exhausted:
+            self._fruitless.see(pull)
+        is_stuck = self._fruitless.count > _FRUITLESS and not self._monitor.goal.is_fixed_count
+        return Status.STALLED if is_stuck else None
+
+    def step(self) -> Asking[Step]:
+        if not self.is_running:
+            self.is_running = self._enter_face(
+                self._descent * self._scales / self._objective.factor
+            )
         return (
-            Status.STALLED
-            if self._fruitless > _FRUITLESS and not self._monitor.fixed_count
-            else None
+            (yield from self._descend()) if self.is_running else Step(self._monitor.point.residual)
         )
 
-    def step(self) -> Asking[Step | Status]:
-        if not self._on_face:
-            if ending := (yield from self.review()):
-                return ending
-            if not self._enter_face(self._descent * self._scales / self._objective.factor):
-                return Step(self._monitor.residual)
-        return (yield from self._descend())
+    def _preconditioned(self, free: Array) -> Array:
+        """It could turn an unknown that has just been released back against its bound."""
+        if self._preconditioner.is_diagonal or self._has_released:
+            return free
+        lengths = self._objective.lengths
+        return np.asarray(self._preconditioner.apply(free * lengths) * lengths * self._face)
 
     def _enter_face(self, descent: Array) -> bool:
         """Returns False if there is no way down."""
         monitor, space = self._monitor, self._monitor.space
-        direction = monitor.projected(descent)
+        direction = monitor.point.projected(descent)
         if not (scale := space.norm(direction)):
             return False
         self._face = (self._lower < self._x) & (self._x < self._upper)
-        if self._should_leave(1.0, (space.norm(direction * self._face) / scale) ** 2):
+        self._has_released = self._should_leave(
+            1.0, (space.norm(direction * self._face) / scale) ** 2
+        )
+        if self._has_released:
             self._proportion = min(self._proportion * _STRICTER, _STRICTEST)
             self._face |= direction != 0
-        self._r, self._p, self._scale = descent / scale, direction * self._face / scale, scale
-        self._rr, self._residual = space.dot(self._p, self._p), self._objective.residual
-        self._on_face, self._exhausted = True, False
-        monitor.calibrate(self._residual)
+        self._r, free, self._scale = descent / scale, direction * self._face / scale, scale
+        self._p, self._exhausted = self._preconditioned(free), False
+        self._rr, self._residual = space.dot(free, self._p), self._objective.residual
+        monitor.forecast.calibrate(self._residual)
         return True
 
     def _descend(self) -> Asking[Step]:
@@ -101,25 +110,33 @@ class Bounded(Method):
         if room < alpha * scale:
             gain = room / scale * (rr - room / scale * curvature / 2)
             yield from self._search(alpha * scale, room, rooms == room, gain)
-            self._on_face = False
-            return Step(objective.residual, scale)
+            self.is_running = False
+            return Step(
+                objective.residual,
+                scale,
+                distance=scale / (objective.rtol * objective.residual or 1),
+            )
         self._move(self._x, alpha * scale)
         combine(r, 1.0, r, -alpha, q * self._scales)
         drop = min(math.sqrt(alpha * rr) * scale / (self._residual or 1), 1.0)
         self._residual = max(self._residual * math.sqrt(1 - drop**2), 1e-8 * objective.residual)
-        free, projected = r * self._face, self._monitor.projected(r)
-        self._rr, square = space.sums(dot(free, free), dot(projected, projected))
+        free, projected = r * self._face, self._monitor.point.projected(r)
+        turned = self._preconditioned(free)
+        self._rr, inside, square = space.sums(
+            dot(free, turned), dot(free, free), dot(projected, projected)
+        )
         gradient = math.sqrt(square) * scale
         # Aim well below the test, since no estimate of the condition says how much that hides.
         wanted = objective.rtol * self._residual * min(_MARGIN, objective.least)
         self._exhausted = alpha == 0 or (
             gradient <= wanted and scale * space.norm(projected * self._to_unit) <= wanted
         )
-        if self._exhausted or self._should_leave(square, self._rr) or not self._rr > 1e-28:
-            self._on_face = False
+        is_over = self._has_released and not self._preconditioner.is_diagonal
+        if self._exhausted or is_over or self._should_leave(square, inside) or not inside > 1e-28:
+            self.is_running = False
         else:
-            combine(p, 1.0, free, self._rr / rr, p)
-        return Step(self._residual, gradient)
+            combine(p, 1.0, turned, self._rr / rr, p)
+        return Step(self._residual, gradient, distance=gradient / wanted if wanted else math.inf)
 
     def _should_leave(self, projected_square: float, free_square: float) -> bool:
         """Whether the unknowns at their bounds promise much more than the free ones."""

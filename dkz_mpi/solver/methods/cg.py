@@ -16,8 +16,9 @@ from dkz_mpi.kernels.select import EPSILON, advance, combine
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.result import Status
-from dkz_mpi.solver.driver import Method
-from dkz_mpi.solver.monitor import Monitor, Step
+from dkz_mpi.solver.methods.driver import Method
+from dkz_mpi.solver.state.forecast import Step
+from dkz_mpi.solver.state.monitor import Monitor
 
 _ROUNDING = 16 * EPSILON
 _RESOLUTION = 1e-12
@@ -40,7 +41,7 @@ class ConjugateGradients(Method):
 
     def step(self) -> Asking[Step | Status]:
         monitor, give_up = self._monitor, self._give_up
-        if self._in_cycle and monitor.measured and give_up and give_up(self._signal()):
+        if self._in_cycle and monitor.point.measured and give_up and give_up(self._signal()):
             return Status.FIXED_POINT
         while True:
             fresh = not self._in_cycle
@@ -53,10 +54,10 @@ class ConjugateGradients(Method):
             yield from monitor.measure()
             if monitor.verdict():
                 return Status.CONVERGED
-            if monitor.fixed_count and give_up is None:
+            if monitor.goal.is_fixed_count and give_up is None:
                 if fresh:
                     return Step(0.0)
-            elif not monitor.unit_residual < self._before / 2:
+            elif not monitor.point.unit_residual < self._before / 2:
                 settled = not alive and monitor.is_resolved(_RESOLUTION)
                 return Status.FIXED_POINT if settled else Status.STALLED
 
@@ -66,14 +67,14 @@ class ConjugateGradients(Method):
     def _start_cycle(self) -> Asking[None]:
         """From the true residual. r and p are kept near 1, so that their squares stay in range."""
         monitor = self._monitor
-        if not (monitor.measured and monitor.has_residual):
+        if not monitor.point.measured:
             yield from monitor.measure()
-        self._in_cycle, self._before, self._rr = True, monitor.unit_residual, 0.0
+        self._in_cycle, self._before, self._rr = True, monitor.point.unit_residual, 0.0
         self._p.fill(0)
         correction = (yield orders.CORRECTION, self._p).vector
         self._scale = monitor.space.norm(correction)
         if 0 < self._scale < math.inf:
-            monitor.calibrate(self._scale)
+            monitor.forecast.calibrate(self._scale)
             self._p[...] = np.divide(correction, self._scale, out=self._r)
             self._rr = self._pp = 1.0
             self._handled = self._before / self._scale  # all that has passed through the sweeps
@@ -88,7 +89,7 @@ class ConjugateGradients(Method):
         alpha = self._rr / curvature
         (rr,) = monitor.space.sums(combine(r, 1.0, r, alpha, q))
         beta = rr / self._rr
-        advance(monitor.x, alpha * self._scale, p, beta, 1.0, r)
+        advance(monitor.point.x, alpha * self._scale, p, beta, 1.0, r)
         self._handled = math.hypot(self._handled, alpha * math.sqrt(self._pp))
         self._rr, self._pp = rr, rr + beta * beta * self._pp
         return True

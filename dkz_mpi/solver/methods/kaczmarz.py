@@ -14,8 +14,9 @@ from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.space import Space
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
-from dkz_mpi.solver.driver import Method
-from dkz_mpi.solver.monitor import Monitor, Step
+from dkz_mpi.solver.methods.driver import Method
+from dkz_mpi.solver.state.forecast import Step
+from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array
 
 # Admissible parameters never lengthen a step. Others may for a while, and still converge.
@@ -86,8 +87,11 @@ class Kaczmarz(Method):
     def _sweep(self) -> Asking[Swept | Step | Status]:
         """One iteration. A `Step` means that it has paused part of the way through the rows."""
         monitor = self._monitor
-        reply = yield orders.STEP, monitor.x  # disperse x, sweep each node's rows, pool the steps
-        length = iterate(monitor.space, monitor.x, reply.vector, monitor.bounds)
+        reply = yield (
+            orders.STEP,
+            monitor.point.x,
+        )  # disperse x, sweep each node's rows, pool the steps
+        length = iterate(monitor.space, monitor.point.x, reply.vector, monitor.point.bounds)
         return Swept(length, length)
 
     def step(self) -> Asking[Step | Status]:
@@ -104,9 +108,9 @@ class Kaczmarz(Method):
             return swept
         self._length, signal, factor = swept
         if factor is not None:
-            monitor.note_factor(factor)
+            monitor.log.note_factor(factor)
         if not self._count:
-            monitor.calibrate(signal)
+            monitor.forecast.calibrate(signal)
         self._count += 1
         # The signal tells the error before this step; the next is lower by about the same factor.
         self._rate = min(signal / self._signal, 1.0) if 0 < self._signal < math.inf else 1.0
@@ -116,7 +120,11 @@ class Kaczmarz(Method):
     def _noise(self) -> float:
         """The length of a step that is only rounding."""
         monitor = self._monitor
-        return _ROUNDING * (monitor.x_norm + monitor.unit_residual) * monitor.route.amplification
+        return (
+            _ROUNDING
+            * (monitor.point.norm + monitor.point.unit_residual)
+            * monitor.route.amplification
+        )
 
     def _review(self) -> Status | None:
         """Judge the last step, and perhaps change the relaxation."""
@@ -132,7 +140,11 @@ class Kaczmarz(Method):
         self._shortest = min(self._shortest, length)
         if growth > DIVERGENCE or not math.isfinite(length):
             return Status.DIVERGED
-        if length <= noise and not monitor.fixed_count and self._rest.has_come(length, noise):
+        if (
+            length <= noise
+            and not monitor.goal.is_fixed_count
+            and self._rest.has_come(length, noise)
+        ):
             return Status.FIXED_POINT
         return None
 
@@ -142,20 +154,20 @@ class _Rest:
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._anchor = np.empty_like(monitor.x)
+        self._anchor = np.empty_like(monitor.point.x)
         self._since = -_WINDOW - 1
         self._path = 0.0
 
     def has_come(self, length: float, noise: float) -> bool:
         monitor, anchor = self._monitor, self._anchor
         self._path += length
-        span = monitor.iteration - self._since
+        span = monitor.log.iteration - self._since
         if span < _WINDOW:
             return False
         if span == _WINDOW:
-            moved = monitor.space.norm(anchor, combine(anchor, 1.0, monitor.x, -1.0, anchor))
+            moved = monitor.space.norm(anchor, combine(anchor, 1.0, monitor.point.x, -1.0, anchor))
             if moved <= max(self._path / 2, 4 * EPSILON / _ROUNDING * noise * _WINDOW):
                 return True
-        anchor[...] = monitor.x
-        self._since, self._path = monitor.iteration, 0.0
+        anchor[...] = monitor.point.x
+        self._since, self._path = monitor.log.iteration, 0.0
         return False

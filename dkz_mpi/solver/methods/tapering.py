@@ -17,7 +17,7 @@ from dkz_mpi.network.orders import Asking
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
 from dkz_mpi.solver.methods.kaczmarz import Kaczmarz, Swept
-from dkz_mpi.solver.monitor import Monitor
+from dkz_mpi.solver.state.monitor import Monitor
 
 _HIGHEST, _LOWEST = 0.8, 0.1
 # Without noise, the residual of the early sweeps falls faster than this power of their count.
@@ -35,25 +35,27 @@ class Tapering(Kaczmarz):
         self._orders, self._hands_over = orders.in_rounds(relaxation.choice.projections), hands_over
         self._leaves = int(relaxation.parameters.working.sum())
         self._taper, self._changed, self._reference, self._is_spent = _HIGHEST, 0, math.inf, False
-        self._before = np.empty_like(monitor.x)
+        self._before = np.empty_like(monitor.point.x)
 
     def _sweep(self) -> Asking[Swept | Status]:
         if self._is_spent and self._hands_over:
             return Status.FIXED_POINT
         monitor, space, met, factors = self._monitor, self._monitor.space, 0.0, 0.0
-        self._before[...] = monitor.x
+        self._before[...] = monitor.point.x
         for order in self._orders:
-            step, length, part, gain = yield order._replace(t=self._taper), monitor.x
+            step, length, part, gain = yield order._replace(t=self._taper), monitor.point.x
             factor = 1.0
             if self._leaves > 1 and in_range(square := length * length or space.dot(step, step)):
                 # The leaves' steps are summed, and not averaged, as far as that does not overshoot.
                 factor = min(max(gain / square, 1.0), self._leaves)
-            combine(monitor.x, 1.0, monitor.x, factor, step)
-            if monitor.bounds is not None:
-                np.clip(monitor.x, *monitor.bounds, out=monitor.x)
+            combine(monitor.point.x, 1.0, monitor.point.x, factor, step)
+            if monitor.point.bounds is not None:
+                np.clip(monitor.point.x, *monitor.point.bounds, out=monitor.point.x)
             met, factors = math.hypot(met, part), factors + factor
-        length = space.norm(self._before, combine(self._before, 1.0, monitor.x, -1.0, self._before))
-        monitor.omega = self._taper
+        length = space.norm(
+            self._before, combine(self._before, 1.0, monitor.point.x, -1.0, self._before)
+        )
+        monitor.log.note_omega(self._taper)
         factor = factors / len(self._orders)
         self._adjust(met, self._taper * factor / self._leaves)
         return Swept(length, met, factor if self._leaves > 1 else None)

@@ -1,1 +1,1 @@
-"""What is learnt of A to solve least-squares problems quickly, and to judge the answer."""
+"""Ways to apply about the inverse of ``A^H A``. `face` says what they have in common."""

@@ -1,78 +1,99 @@
-"""The step to the minimum within bounds, from a factor: an active-set method on one rank."""
+"""The step to the minimum within bounds, from a factor: an active-set method.
+
+All is for unit columns, and collective over the team of the space.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from dkz_mpi.kernels.select import EPSILON
-from dkz_mpi.solver.preconditioners.dependence import Dependence
-from dkz_mpi.solver.preconditioners.triangle import Triangle
+from dkz_mpi.network.space import Space
 from dkz_mpi.system import Array
 
+_HALVINGS = 8
 
-def bounded_step(whole: Triangle, descent: Array, lower: Array, upper: Array, zero: float) -> Array:
-    """Minimise ``|root d|^2 / 2 - descent d`` between the bounds, which allow 0.
 
-    All is for unit columns. It works from the gradient and not from a right-hand side, so that it
-    also corrects an estimate that is nearly right.
+class Quadratic(Protocol):
+    """``|A d|^2 / 2``."""
+
+    def gradient(self, d: Array) -> tuple[Array, Array | float]:
+        """``A^T A d``, and the size of the terms in each entry."""
+
+    def length(self, d: Array) -> float:
+        """``|A d|``."""
+
+    def solve_within(self, free: Array, slope: Array) -> Array:
+        """The step to the minimum, if only the ``free`` unknowns may move."""
+
+
+class Box:
+    """Minimises ``|A d|^2 / 2 - descent d`` between the bounds, which allow 0.
+
+    It works from the gradient and not from a right-hand side, so that it also corrects an estimate
+    that is nearly right. ``d`` is the best step so far.
     """
-    box = _Box(whole, descent, lower, upper, zero)
-    movable = (whole.scales > 0) & (lower < upper)
-    free, barred, stuck = movable & (lower < 0) & (upper > 0), ~movable, False
-    for _ in range(10 * len(descent) + 100):
-        slope = box.slope()
-        noise = 4 * EPSILON * (np.abs(descent) + np.abs(whole.root).T @ np.abs(whole.root @ box.d))
-        inward = ~free & ~barred & np.where(box.d <= lower, slope > noise, slope < -noise)
-        if stuck and inward.any():  # releasing them all gained nothing, so try the best alone
-            inward = np.arange(len(free)) == np.abs(slope * inward).argmax()
-        if box.is_started and not inward.any():
-            break
-        before, free = free, box.descend(free | inward)
-        if (free != before).any() or box.has_jumped(inward):
-            barred, stuck = ~movable, False
-        else:
-            barred, stuck = barred | (inward & stuck), True
-    return box.d
 
-
-class _Box:
     def __init__(
-        self, whole: Triangle, descent: Array, lower: Array, upper: Array, zero: float
+        self, space: Space, quadratic: Quadratic, descent: Array, bounds: tuple[Array, Array]
     ) -> None:
-        self._whole, self._descent, self._lower, self._upper = whole, descent, lower, upper
-        self._zero = min(zero, whole.extremes[0] / 4)
-        self.d, self.is_started = np.zeros(len(descent)), False
-        self._last = self.d
+        self._space, self._quadratic, self._descent = space, quadratic, descent
+        self._lower, self._upper = bounds
+        self.d = np.zeros(len(descent))
 
-    def slope(self) -> Array:
-        return np.asarray(self._descent - self._whole.root.T @ (self._whole.root @ self.d))
+    def _any(self, flags: Array) -> bool:
+        return bool(self._space.sums(bool(flags.any()))[0])
 
-    def has_jumped(self, released: Array) -> bool:
-        """Whether one of these went from one of its bounds to the other."""
-        return bool((self.d != self._last)[released].any())
+    def _slope(self) -> tuple[Array, Array]:
+        """And the rounding in it."""
+        gradient, terms = self._quadratic.gradient(self.d)
+        return self._descent - gradient, 4 * EPSILON * (np.abs(self._descent) + terms)
 
-    def descend(self, free: Array) -> Array:
+    def minimise(self, movable: Array, is_pressed: Callable[[], bool]) -> bool:
+        """Returns False if it ``is_pressed`` to stop first."""
+        movable = movable & (self._lower < self._upper)
+        free, barred, stuck = movable & (self._lower < 0) & (self._upper > 0), ~movable, False
+        for count in range(10 * self._space.unknowns + 100):
+            slope, noise = self._slope()
+            inward = (
+                ~free & ~barred & np.where(self.d <= self._lower, slope > noise, slope < -noise)
+            )
+            if count and not self._any(inward):
+                break
+            if stuck:  # releasing them all gained nothing, so try the best alone
+                inward &= np.abs(slope) >= self._space.largest(slope * inward)
+            before, last, found = free, self.d, self._descend(free | inward, slope, is_pressed)
+            if found is None:
+                return False
+            free = found
+            if self._any((free != before) | (inward & (self.d != last))):
+                barred, stuck = ~movable, False
+            else:
+                barred, stuck = barred | (inward & stuck), True
+        return True
+
+    def _descend(self, free: Array, slope: Array, is_pressed: Callable[[], bool]) -> Array | None:
         """Go to the minimum of this face, or of a smaller one. Returns what is still free."""
-        root, lower, upper = self._whole.root, self._lower, self._upper
-        self._last, self.is_started = self.d, True
-        while free.any():
-            part = root[:, free], self._whole.scales[free]
-            face = Triangle.of_root(*part, Dependence(*part, self._zero))
-            slope, step = self.slope(), np.zeros(len(free))
-            step[free] = face.solve(slope[free])
-            with np.errstate(all="ignore"):
-                rooms = np.where(
-                    step != 0, (np.where(step < 0, lower, upper) - self.d) / step, np.inf
-                )
-            room = rooms.min()
+        while self._any(free):
+            if is_pressed():
+                return None
+            step = self._quadratic.solve_within(free, slope)
+            ends = np.where(step < 0, self._lower, self._upper)
+            rooms = np.divide(ends - self.d, step, out=np.full(len(step), np.inf), where=step != 0)
+            room = self._space.least(rooms.min(initial=np.inf))
             if not room < 1:
-                self.d = np.clip(self.d + step, lower, upper)
+                self.d = np.clip(self.d + step, self._lower, self._upper)
                 break
             # A longer step, cut off at the bounds, may gain more and settle many unknowns at once.
-            lengths = [room, *(t for t in 0.5 ** np.arange(8) if t > room)]
-            ends = np.where(step < 0, lower, upper)
+            lengths = [room, *(t for t in 0.5 ** np.arange(_HALVINGS) if t > room)]
             trials = [np.where(rooms <= t, ends, self.d + t * step) for t in lengths]
-            gains = [slope @ (d - self.d) - np.sum((root @ (d - self.d)) ** 2) / 2 for d in trials]
-            best = int(np.argmax(gains))
+            best = int(np.argmax([self._gain(slope, d - self.d) for d in trials]))
             self.d, free = trials[best], free & (rooms > lengths[best])
+            slope = self._slope()[0]
         return free
+
+    def _gain(self, slope: Array, move: Array) -> float:
+        return self._space.dot(slope, move) - self._quadratic.length(move) ** 2 / 2

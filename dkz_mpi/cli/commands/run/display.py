@@ -36,12 +36,13 @@ def report(
             f"{result.iterations} with over-relaxed leaves, against {baseline.iterations} "
             f"({baseline.status}) with uniform omega {baseline.omega}"
         )
+    helper = f", preconditioner {result.preconditioner}" * (result.preconditioner != "none")
     fields = [
         ("system", f"{plural(sum(layout.counts), 'equation')} in {plural(unknowns, 'unknown')}"),
         *(("note", note) for note in result.notes),
         ("tree", _summary(layout, result.ranks)),
         ("", _drawing(result, layout)),
-        ("method", f"{result.method}, kernel {result.kernel}{_relaxation(result, scale)}"),
+        ("method", f"{result.method}{helper}, kernel {result.kernel}{_relaxation(result, scale)}"),
         ("iterations", iterations if baseline else str(result.iterations)),
         ("residual", f"|b - Ax| = {result.residual_norm:.2e}{relative}"),
         ("gradient", "" if result.gradient_norm is None else f"{result.gradient_norm:.2e}"),

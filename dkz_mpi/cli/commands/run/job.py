@@ -29,9 +29,9 @@ from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.saver import Saver
 from dkz_mpi.resilience.survival import Memory, Survivors, check_support
 from dkz_mpi.result import Measurement, Result, Status
-from dkz_mpi.solver.driver import Watcher
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.solver.monitor import Start
+from dkz_mpi.solver.methods.driver import Watcher
+from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.system import Array, share
 
 

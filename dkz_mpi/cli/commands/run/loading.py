@@ -22,7 +22,7 @@ from dkz_mpi.options import Setup
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.survival import Memory, Survivors
-from dkz_mpi.solver.equations import Equations
+from dkz_mpi.solver.posing.equations import Equations
 from dkz_mpi.system import Array, Source, share
 from dkz_mpi.tree.layout import Layout, plan
 from dkz_mpi.tree.tree import Tree

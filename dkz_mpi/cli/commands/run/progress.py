@@ -11,7 +11,7 @@ from time import perf_counter
 
 from dkz_mpi.network.route import Route
 from dkz_mpi.phrases import say, tell
-from dkz_mpi.solver.monitor import Monitor
+from dkz_mpi.solver.state.monitor import Monitor
 
 _WIDEST_BAR, _NARROWEST_BAR = 24, 8
 _FIRST_BAR, _BAR_EVERY = 0.5, 0.1
@@ -36,20 +36,19 @@ class Meter:
         return self._after_iteration
 
     def _after_iteration(self, monitor: Monitor) -> None:
-        if self._dense_history and monitor.iteration > 1.03 * monitor.history[-1].iteration:
+        if self._dense_history and monitor.log.iteration > 1.03 * monitor.log.history[-1].iteration:
             monitor.look()
         if perf_counter() < self._due:
             return
         spent, residual = (
             perf_counter() - self._began,
-            monitor.estimate / (monitor.facts.rhs_norm or 1),
+            monitor.forecast.residual / (monitor.tolerance.rhs_norm or 1),
         )
-        side = "" if monitor.column is None else f"right-hand side {monitor.column}, "
-        text = (
-            f"{side}iteration {monitor.iteration}, {spent:.0f} s, relative residual {residual:.1e}"
-        )
-        brief = f"it {monitor.iteration}, {spent:.0f} s, {residual:.1e}"
-        self._show(monitor.methods[-1], _share_done(monitor, spent), text, brief)
+        count = monitor.log.iteration
+        side = "" if monitor.side.column is None else f"right-hand side {monitor.side.column}, "
+        text = f"{side}iteration {count}, {spent:.0f} s, relative residual {residual:.1e}"
+        brief = f"it {count}, {spent:.0f} s, {residual:.1e}"
+        self._show(monitor.log.methods[-1], _share_done(monitor, spent), text, brief)
 
     def count_errors(self, done: int, total: int, iterations: float) -> None:
         """Shows the solves that standard errors take where there is no factor."""
@@ -88,9 +87,12 @@ def _bar(done: float, text: str, brief: str) -> str:
 
 def _share_done(monitor: Monitor, spent: float) -> float:
     """How far the run is towards whichever end it is nearest."""
-    goal, first = monitor.goal, monitor.history[0].residual_norm
-    shares = [monitor.iteration / (goal.maxiter or math.inf), spent / (goal.time_limit or math.inf)]
-    target = max(monitor.tolerance, goal.noise or 0)
-    if 0 < target < first and 0 < monitor.estimate < first:
-        shares.append(math.log(first / monitor.estimate) / math.log(first / target))
+    goal, first = monitor.goal, monitor.log.history[0].residual_norm
+    shares = [
+        monitor.log.iteration / (goal.maxiter or math.inf),
+        spent / (goal.time_limit or math.inf),
+    ]
+    target = max(monitor.tolerance.residual, goal.noise or 0)
+    if 0 < target < first and 0 < monitor.forecast.residual < first:
+        shares.append(math.log(first / monitor.forecast.residual) / math.log(first / target))
     return min(max(shares), 1.0)

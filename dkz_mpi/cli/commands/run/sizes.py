@@ -31,7 +31,7 @@ def check_generated(args: argparse.Namespace, setup: Setup, world: World) -> Non
     mine = rows + max(recipe.scratch_bytes, _UNKNOWN_BYTES * unknowns // world.size)
     if mine * world.size < _TRIFLE:
         return
-    from dkz_mpi.io.memory import require_memory
+    from dkz_mpi.memory import require_memory
 
     whose = "this host's share of " * (world.size > 1)
     with world.together():

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dkz_mpi.io.memory import require_memory
 from dkz_mpi.io.readers.text.decode import Text
+from dkz_mpi.memory import require_memory
 
 _LINE_BYTES = 150  # Python's objects for one line, beside its characters
 _SPLIT_BYTES = 60  # the same for one word, of a block that is being parsed

@@ -1,0 +1,68 @@
+"""The stages that lead to a factor. Each says what the rest would cost, before it is paid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.factor.counts import STAGE, TWICE, Counts
+from dkz_mpi.factor.lower import Structure
+from dkz_mpi.factor.plan import Plan
+from dkz_mpi.factor.rows import Rows
+from dkz_mpi.factor.spread import Spread
+from dkz_mpi.kernels.stored import StoredBlock
+from dkz_mpi.network.effort import Effort
+from dkz_mpi.system import Array
+
+_SOLVES = 6  # with a new factor: to learn its condition, and for the first answer
+
+
+class Quote(NamedTuple):
+    """The work that is left, as far as it is known."""
+
+    least: float
+    most: float
+    next: float
+    """Of the next stage alone, which may show that the factor is not worth making."""
+
+
+def first_quote(counts: Counts) -> Quote:
+    """Before anything has been spent."""
+    return Quote(counts.least, counts.most, counts.gram)
+
+
+class Making:
+    """Iterate over ``stages``. Each is collective, and ``structure`` is there after the last."""
+
+    def __init__(self, effort: Effort, blocks: Sequence[StoredBlock], counts: Counts) -> None:
+        self.effort, self._blocks, self._counts = effort, blocks, counts
+        self.structure: Structure | None = None
+        self.work_twice = 0.0
+        """Of a factor with that structure, in twice the precision."""
+
+    def stages(self, scales: Array) -> Iterator[Quote]:
+        """``scales`` is this rank's block of the factors on the columns."""
+        counts, world = self._counts, self.effort.world
+        rows = Rows(self._blocks, counts.unknowns, counts.longest)
+        spread = Spread(self.effort, rows, counts, scales)
+        entries = max(world.allgather(len(spread.graph.rows)))
+        least, most = counts.least - counts.gram, counts.most - counts.gram
+        yield Quote(least + 100 * entries, most + 100 * entries, 30 * entries + 2 * STAGE)
+
+        spread.arrange()
+        plan = Plan(world, spread, counts)
+        on_nodes = plan.work_on_nodes(world)
+        ordering = max(world.allgather(plan.work_of_ordering))
+        least = counts.beside + on_nodes + ordering + 3 * STAGE
+        yield Quote(least, max(most, least) if ordering else least, ordering)
+
+        subtree = plan.order(self.effort)
+        self.structure = Structure(self.effort, spread, plan, subtree, counts.unknowns)
+        mine = np.array([subtree.work(counts), self.structure.fill + 20 * len(spread.numbers)])
+        world.reduce(mine, "MAX")
+        solves = _SOLVES * (float(mine[1]) * (1 + counts.is_complex) + STAGE / 3)
+        plain = float(mine[0]) + on_nodes + counts.beside + 10 * entries + 2 * STAGE
+        self.work_twice, total = TWICE * plain + 3 * counts.gram + solves, plain + solves
+        yield Quote(total, total, 0.0)

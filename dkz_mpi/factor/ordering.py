@@ -1,0 +1,57 @@
+"""The order in which a rank eliminates its own unknowns. Libraries find it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dkz_mpi.factor.graph import Graph, symmetric
+from dkz_mpi.kernels.select import lowest_met
+from dkz_mpi.system import Array
+
+_ROUNDS, _MIXED = 6, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
+
+
+def minimum_degree(graph: Graph, size: int) -> Array:
+    """The position of each unknown, by SuperLU. It is quick, unless the graph `is_well_mixed`."""
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import spilu
+
+    # SciPy gives the order only with a factor, so this asks for one that drops every entry.
+    each = np.arange(size, dtype=np.int32)
+    values = np.concatenate([np.zeros(len(graph.rows), np.float32), np.ones(size, np.float32)])
+    where = np.concatenate([graph.columns, each]), np.concatenate([graph.rows, each])
+    found = spilu(
+        csc_array((values, where), (size, size)),
+        drop_tol=1e30,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True, "Equil": False},
+    )
+    return np.array(found.perm_c, np.int32)
+
+
+def nested_dissection(graph: Graph, size: int) -> Array:
+    """The same, by METIS. It takes longer on a mesh, and leaves less fill on a large one."""
+    import pymetis
+
+    apart = graph.rows != graph.columns
+    links = symmetric(graph.rows[apart], graph.columns[apart], np.ones(apart.sum(), bool), size)
+    if not links.nnz:
+        return np.arange(size, dtype=np.int32)
+    _, position = pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))
+    return np.array(position, np.int32)
+
+
+def is_well_mixed(graph: Graph, size: int) -> bool:
+    """Whether a few steps from one unknown reach very many."""
+    if size <= 2 * _MIXED or not len(graph.rows):
+        return False
+    pairs, starts = np.stack(graph, 1).ravel(), np.arange(0, 2 * len(graph.rows) + 1, 2)
+    labels = np.ones(size, np.int32)
+    labels[graph.rows[len(graph.rows) // 2]] = 0
+    for _ in range(_ROUNDS):
+        labels = lowest_met(pairs, starts, labels)
+    return bool(size - labels.sum() > _MIXED)

@@ -1,0 +1,164 @@
+"""Which rank eliminates each unknown, and when.
+
+The ranks are halved again and again. An unknown is eliminated by the smallest of these groups that
+has all its entries, in a dense front on the group's middle rank. What one rank has alone comes
+first, in sparse fronts.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.comm.world import World
+from dkz_mpi.factor import ordering
+from dkz_mpi.factor.counts import SECONDS, Counts
+from dkz_mpi.factor.graph import Graph
+from dkz_mpi.factor.spread import Spread
+from dkz_mpi.kernels.cholesky.reference import Fronts, Pause
+from dkz_mpi.kernels.select import cholesky
+from dkz_mpi.network.effort import Effort
+from dkz_mpi.network.ownership import trade
+from dkz_mpi.system import Array
+
+_NUMBER_BITS, _DEEPEST = 40, 63
+_LITTLE_FILL = 3  # times the matrix's entries, up to which the unknowns' own order is kept
+# Work for each entry and each unknown of a rank's graph.
+_DEGREE_WORK, _DISSECTION_WORK = (60, 200), (300, 2000)
+
+
+class Node(NamedTuple):
+    """A group's front. The first ``width`` of its ``numbers`` are its pivots."""
+
+    depth: int
+    numbers: Array
+    width: int
+    parent: int
+    """The rank that takes its Schur complement, or -1."""
+    children: dict[int, Array]
+    """By rank: where the rows of the Schur complement from there go."""
+
+    @property
+    def products(self) -> float:
+        return _products(np.array(self.width), np.array(len(self.numbers)))
+
+
+class Subtree(NamedTuple):
+    """The sparse fronts of a rank's own unknowns, as the kernel takes them."""
+
+    fronts: Fronts
+    entries: tuple[Array, ...]
+    position: Array
+    """Of each of the rank's unknowns: the pivots, and then the rows of its first `Node`."""
+
+    @property
+    def products(self) -> float:
+        return _products(np.diff(self.fronts[0]), np.diff(self.fronts[1]))
+
+    def work(self, counts: Counts) -> float:
+        heights = np.diff(self.fronts[1]).astype(float)
+        return self.products / counts.flops + float((heights * (heights / 2 + 10)).sum())
+
+
+def _products(widths: Array, heights: Array) -> float:
+    return float((heights.astype(float) ** 3 - (heights - widths).astype(float) ** 3).sum() / 6)
+
+
+class Plan:
+    """Making one is collective. This rank's ``nodes`` are its own, and any group's."""
+
+    def __init__(self, world: World, spread: Spread, counts: Counts) -> None:
+        self._spread, self._counts = spread, counts
+        groups, (first, last) = _groups(world), spread.spans.T
+        depths = sum(((first >= g.start) & (last < g.stop)).astype(np.int64) for g in groups[1:])
+        self._is_own = (first == last) & ~spread.dense
+        keys = (_DEEPEST - depths) << _NUMBER_BITS | spread.numbers.astype(np.int64)
+        later = np.flatnonzero(~self._is_own)
+        self._later = later[np.argsort(keys[later])]
+        self.pivots = len(keys) - len(later)
+        self.height = math.ceil(math.log2(world.size))
+        self.nodes = _nodes(world, groups, keys[self._later], self.height)
+
+    def work_on_nodes(self, world: World) -> float:
+        """One depth waits for another. Collective."""
+        work = np.zeros(self.height + 1)
+        for node in self.nodes:
+            work[node.depth] = node.products / self._counts.flops + 4 * len(node.numbers) ** 2
+        world.reduce(work, "MAX")
+        return float(work.sum())
+
+    @property
+    def work_of_ordering(self) -> float:
+        return self._work(_DEGREE_WORK) if self.pivots else 0.0
+
+    def _work(self, rates: tuple[int, int]) -> float:
+        return rates[0] * len(self._spread.graph.rows) + rates[1] * self.pivots
+
+    def order(self, effort: Effort) -> Subtree:
+        """Order this rank's own unknowns: as they come, or else by a library. Collective."""
+        size, entries = self.pivots, len(self._spread.graph.rows)
+        effort.reserve(80 * entries + 300 * size)
+        each = self._spread.dtype.itemsize
+        most = effort.room(each * (size * len(self._is_own) + 1.0)) / each
+        with effort.working() as pause:
+            found = self._analysed(np.arange(size), min(_LITTLE_FILL * entries + size, most), pause)
+            found = found or self._reordered(most, pause, effort.seconds_left)
+            if found is None:
+                raise MemoryError
+        return found
+
+    def _reordered(
+        self, most: float, pause: Callable[[], None], seconds_left: Callable[[], float]
+    ) -> Subtree | None:
+        places, size = self._is_own.cumsum(dtype=np.int32) - 1, self.pivots
+        graph = Graph(*map(places.take, self._spread.graph.among(self._is_own)))
+        ways = [(ordering.nested_dissection, _DISSECTION_WORK)]
+        if not ordering.is_well_mixed(graph, size):
+            ways.insert(0, (ordering.minimum_degree, _DEGREE_WORK))
+        best = None
+        for way, rates in ways:
+            # A better order saves up to half. Neither library can be interrupted.
+            work, now = self._work(rates), best.work(self._counts) if best else math.inf
+            if now > 3 * work and work * SECONDS < seconds_left():
+                found = self._analysed(way(graph, size), most, pause)
+                best = found if found and found.work(self._counts) < now else best
+                pause()
+            elif best is None:
+                return self._analysed(np.arange(size), most, pause)
+        return best
+
+    def _analysed(self, own: Array, most: float, pause: Pause) -> Subtree | None:
+        position = np.empty(len(self._is_own), np.int32)
+        position[self._is_own], position[self._later] = own, np.arange(len(own), len(position))
+        found = cholesky.analyse(*self._spread.graph, position, len(own), most, pause)
+        return None if found is None else Subtree(*found[:3])
+
+
+def _groups(world: World) -> list[range]:
+    """Those that this rank is in, from all ranks down to itself."""
+    groups = [range(world.size)]
+    while len(group := groups[-1]) > 1:
+        halves = group[: len(group) // 2], group[len(group) // 2 :]
+        groups.append(halves[world.rank in halves[1]])
+    return groups
+
+
+def _nodes(world: World, groups: list[range], keys: Array, height: int) -> list[Node]:
+    """``keys`` sort unknowns by the depth of their groups, and then by their numbers."""
+    nodes: list[Node] = []
+    hosts, outgoing = [group[len(group) // 2] for group in groups], dict[int, Array]()
+    for depth in range(height, -1, -1):
+        incoming, outgoing = trade(world, outgoing) if depth < height else {}, {}
+        if hosts[depth : depth + 1] != [world.rank]:
+            continue
+        if nodes:
+            keys = np.unique(np.concatenate([keys[:0], *incoming.values()]))
+        width = int(np.count_nonzero(keys >> _NUMBER_BITS == _DEEPEST - depth))
+        parent = hosts[depth - 1] if width < len(keys) else -1
+        children = {r: keys.searchsorted(some).astype(np.int32) for r, some in incoming.items()}
+        nodes.append(Node(depth, keys & ((1 << _NUMBER_BITS) - 1), width, parent, children))
+        outgoing = {parent: keys[width:]} if parent >= 0 else {}
+    return nodes

@@ -1,0 +1,107 @@
+"""A rank's weighted rows with scaled columns, sorted by how they enter the factor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.kernels import columns as column_sets
+from dkz_mpi.kernels.stored import StoredBlock
+from dkz_mpi.system import Array
+
+_DENSE = 12  # a block with an entry in one of so many places is multiplied as a dense one
+_WIDE = 32  # entries in a row, below which that gains nothing
+_CHUNK = 1 << 18  # entries
+
+
+def longest_short_row(unknowns: int) -> int:
+    """A longer one fills the Gram matrix with more than a correction for it would take."""
+    return int(4 * math.sqrt(unknowns))
+
+
+def is_dense(block: StoredBlock) -> bool:
+    width = len(block.columns)
+    is_full = _DENSE * block.entries > block.rows * width and block.entries > _WIDE * block.rows
+    return block.starts is None or is_full
+
+
+def row_lengths(block: StoredBlock) -> Array:
+    """How many entries each row has."""
+    return (
+        np.full(block.rows, len(block.columns)) if block.starts is None else np.diff(block.starts)
+    )
+
+
+class Sparse(NamedTuple):
+    """Rows in CSR form."""
+
+    values: Array
+    indices: Array
+    starts: Array
+
+
+class Rows:
+    """Columns are counted among the ``numbers`` of those that the blocks touch.
+
+    Rows with more than ``longest`` entries are *long*, and are kept out of the Gram matrix.
+    """
+
+    def __init__(self, blocks: Sequence[StoredBlock], unknowns: int, longest: float) -> None:
+        self._blocks, self._longest = blocks, longest
+        touched = column_sets.union([block.columns for block in blocks], unknowns)
+        self.numbers = column_sets.as_array(touched)
+        self._dense = [b for b in blocks if is_dense(b) and len(b.columns) <= longest]
+        self.in_dense_rows = np.zeros(len(touched), bool)
+        for block in self._dense:
+            self.in_dense_rows[column_sets.positions(block.columns, touched)] = True
+
+    def _places(self, block: StoredBlock) -> Array:
+        """Of its ``numbers``. One that no row touches gets that of a neighbour."""
+        found = self.numbers.searchsorted(column_sets.as_array(block.numbers))
+        return np.minimum(found, len(self.numbers) - 1).astype(np.int32)
+
+    def sparse(self, scales: Array, dtype: np.dtype[np.inexact]) -> Sparse:
+        """The short rows of the sparse blocks."""
+        parts = [(np.empty(0, dtype), np.empty(0, np.int32), np.zeros(1, np.int64))]
+        for block in self._blocks:
+            if block.starts is None or block in self._dense or not block.entries:
+                continue
+            lengths, values = np.diff(block.starts), block.values
+            indices = self._places(block).take(block.places())
+            if block.scales is not None:
+                values = values * block.scales.repeat(lengths)
+            values = values * scales.take(indices)
+            if not (is_short := lengths <= self._longest).all():
+                kept = is_short.repeat(lengths)
+                values, indices, lengths = values[kept], indices[kept], lengths[is_short]
+            parts.append((values, indices, lengths))
+        values, indices, lengths = map(np.concatenate, zip(*parts, strict=True))
+        return Sparse(values, indices, lengths.cumsum())
+
+    def dense(self, scales: Array) -> Iterator[tuple[Array, Array]]:
+        """Chunks of the dense blocks, each with its ascending columns."""
+        for block in self._dense:
+            own = column_sets.positions(block.columns, block.numbers)
+            places = self._places(block)[own]
+            for part, rows in block.chunks(max(_CHUNK // len(block.numbers), 256)):
+                values = (rows if isinstance(rows, np.ndarray) else rows.toarray())[:, own]
+                if block.scales is not None:
+                    values = values * block.scales[part, None]
+                yield places, values * scales[places]
+
+    def long(self, scales: Array, dtype: np.dtype[np.inexact]) -> Array:
+        """The long rows, as dense ones."""
+        found = []
+        for block in self._blocks:
+            places, starts = self._places(block), block.starts
+            for i in np.flatnonzero(row_lengths(block) > self._longest).tolist():
+                entries = i if starts is None else slice(starts[i], starts[i + 1])
+                at = places if starts is None else places[block.places(entries)]
+                found.append(row := np.zeros(len(self.numbers), dtype))
+                row[at] = block.values[entries]
+                row *= 1 if block.scales is None else block.scales[i]
+                row *= scales
+        return np.array(found, dtype).reshape(len(found), len(self.numbers))

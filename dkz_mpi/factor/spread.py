@@ -1,0 +1,129 @@
+"""The Gram matrix as a sum of the ranks' parts, moved so that few unknowns are shared."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dkz_mpi.factor import partition
+from dkz_mpi.factor.counts import NARROW, Counts
+from dkz_mpi.factor.graph import Graph
+from dkz_mpi.factor.rows import Rows
+from dkz_mpi.kernels import columns as column_sets
+from dkz_mpi.kernels.select import gram
+from dkz_mpi.network.directory import Directory, Shipment, block_ranks
+from dkz_mpi.network.effort import Effort
+from dkz_mpi.system import Array
+
+_HUB = 10  # times the root of the unknowns, and times the usual: links that make a column dense
+
+
+class Spread:
+    """For A with its columns scaled by ``scales``, this rank's block. All is collective.
+
+    After `arrange`, this rank has the entries of ``graph``, between the unknowns ``numbers``. Those
+    that are ``dense`` are eliminated last. ``spans`` has the first and last rank that have each.
+    """
+
+    def __init__(self, effort: Effort, rows: Rows, counts: Counts, scales: Array) -> None:
+        self._effort, self.rows, self._counts = effort, rows, counts
+        self.dtype: np.dtype[Any] = np.dtype(complex if counts.is_complex else float)
+        self.directory = Directory(effort.world, counts.unknowns, rows.numbers)
+        self.scales = self.directory.fetch(scales)
+        """Of the columns of ``rows``."""
+        self._shipment: Shipment | None = None
+        self.numbers, self.dense, self.spans = rows.numbers, rows.in_dense_rows, np.empty((0, 2))
+        self._values, self.graph = self._own(1)
+
+    def _own(self, planes: int) -> tuple[Array, Graph]:
+        """The entries of this rank's own rows."""
+        counts, size = self._counts, len(self.rows.numbers)
+        self._effort.reserve(self.dtype.itemsize * (5 * counts.entries + 3 * size))
+        each = self.dtype.itemsize * planes * 3 + 40  # bytes for an entry, on its way
+        most = self._effort.room(each * (counts.gram_entries + size + 1)) / each
+        with self._effort.working() as pause:
+            found = gram(*self.rows.sparse(self.scales, self.dtype), size, planes, 1, most, pause)
+            if found is None:
+                raise MemoryError
+            values, columns, starts = found
+            rows = np.arange(size, dtype=np.int32).repeat(np.diff(starts))
+        return values, Graph(rows, columns)
+
+    def values(self, planes: int) -> Array:
+        """Of the entries of ``graph``, in one plane or in twice the precision."""
+        if planes != self._values.shape[1]:
+            values = self._own(planes)[0]
+            self._values = self._shipment.send(values) if self._shipment else values
+        return self._values
+
+    def arrange(self) -> None:
+        """Move the entries, unless the rows already lie well."""
+        world, directory, n = self._effort.world, self.directory, self._counts.unknowns
+        size = len(directory.numbers)
+        own = sum(np.bincount(ends, minlength=size) for ends in self.graph)
+        pooled = directory.pool(
+            np.stack([own, np.ones(size, int), self.rows.in_dense_rows], 1), np.add
+        )
+        links, users, in_dense_rows = pooled.T
+        world.reduce(total := np.array([links.sum()]))
+        is_dense = (in_dense_rows > 0) | (links > _HUB * max(math.sqrt(n), total[0] / n))
+        shared, mine = int(((users > 1) & ~is_dense).sum()), int((~self.rows.in_dense_rows).sum())
+        shares, sizes = zip(*world.allgather((shared, mine)), strict=True)
+        is_thin = sum(shares) <= 2 * math.sqrt(n / world.size) * (world.size - 1)
+        numbers, graph = directory.numbers, self.graph
+        if not (is_thin and max(sizes) <= 1.5 * n / world.size):
+            ends = self._move(directory.fetch(np.where(is_dense, -1, links)))
+            numbers, graph = _numbered(ends, numbers[self.rows.in_dense_rows], n)
+        self._settle(numbers, graph, is_dense)
+
+    def _move(self, links: Array) -> Array:
+        """Send each entry to the part of one of its unknowns. Returns those of the entries here.
+
+        ``links`` counts the entries of each unknown, and is -1 for a dense one.
+        """
+        effort, directory, n = self._effort, self.directory, self._counts.unknowns
+        if self._counts.width <= NARROW:
+            parts = block_ranks(directory.numbers, n, effort.world.size).astype(np.int32)
+        else:
+            parts = partition.parts_of(effort, directory, n, self.graph.among(links >= 0))
+        with effort.working():
+            (rows, columns), numbers = self.graph, directory.numbers.astype(np.int32)
+            parts = np.where(links < 0, effort.world.rank, parts).astype(np.int32)
+            to, other = parts.take(rows), parts.take(columns)
+            cut = np.flatnonzero(to != other)
+            # Of two unknowns in different parts, one comes to be shared. A hub serves many links,
+            # and among equals it is always the one on the same side.
+            weight = np.where(links < 0, np.inf, links)
+            one, two = weight[rows[cut]], weight[columns[cut]]
+            flips = (one > 2 * two) | (~(two > 2 * one) & (other[cut] < to[cut]))
+            to[cut[flips]] = other[cut[flips]]
+            ends = np.stack([numbers.take(rows), numbers.take(columns)], 1)
+        self._shipment = Shipment(effort.world, to)
+        self._values = self._shipment.send(self._values)
+        return self._shipment.send(ends)
+
+    def _settle(self, numbers: Array, graph: Graph, is_dense: Array) -> None:
+        """Find who has each unknown. One that no rank has goes to the rank of its block."""
+        world, n = self._effort.world, self._counts.unknowns
+        is_same = numbers is self.directory.numbers
+        directory = self.directory if is_same else Directory(world, n, numbers)
+        mine = np.tile(np.array([-world.rank, world.rank], np.int32), (len(numbers), 1))
+        spans = directory.pool(mine, np.maximum, -world.size)
+        orphans = directory.block.start + np.flatnonzero(spans[:, 1] < 0)
+        found = directory.fetch(np.column_stack([-spans[:, 0], spans[:, 1], is_dense]))
+        found = np.concatenate([found, np.tile([world.rank, world.rank, 0], (len(orphans), 1))])
+        self.numbers, self.graph = np.concatenate([numbers, orphans]), graph
+        self.spans, self.dense = found[:, :2], found[:, 2] > 0
+
+
+def _numbered(ends: Array, others: Array, unknowns: int) -> tuple[Array, Graph]:
+    """The ascending unknowns of some entries with some ``others``, and the entries among those."""
+    if unknowns > column_sets.SPREAD * ends.size:
+        numbers = np.union1d(ends, others)
+        return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends.T))
+    seen = np.zeros(unknowns, bool)
+    seen[ends], seen[others] = True, True
+    places = seen.cumsum(dtype=np.int32) - 1
+    return np.flatnonzero(seen), Graph(*(places.take(end) for end in ends.T))

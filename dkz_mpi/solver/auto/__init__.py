@@ -1,0 +1,1 @@
+"""Which method runs when: the ladder, and what decides its steps."""

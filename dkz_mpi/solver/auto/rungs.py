@@ -1,0 +1,74 @@
+"""The preconditioners that cost work to make. A `Solver` keeps them with its findings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+
+from dkz_mpi.factor.making import Quote
+from dkz_mpi.network.effort import Interruption, Shortage
+from dkz_mpi.solver.auto.choice import choose, price
+from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.preconditioners.face import FREE, NEVER, Factor, Knowledge, Preconditioner
+from dkz_mpi.solver.preconditioners.pooled.factor import PooledGram, PooledQr
+from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky, CholeskyTwice
+
+RUNGS: tuple[Callable[[Findings], Preconditioner], ...] = (
+    PooledGram,
+    Cholesky,
+    CholeskyTwice,
+    PooledQr,
+)
+"""A new preconditioner needs its line here, and nothing else."""
+
+_WIDEST_SPREAD = 1e250  # of the rows' lengths; beyond it the shortest underflow in a factor
+
+
+class Rungs:
+    """Every rank makes one. The rest is collective over the team."""
+
+    def __init__(self, findings: Findings) -> None:
+        is_possible = findings.facts.is_stored and findings.scales.sizes.row_spread < _WIDEST_SPREAD
+        # Among those that are made, the later is the better.
+        self._rungs = [kind(findings) for kind in reversed(RUNGS) if is_possible]
+        self.obstacles: dict[Preconditioner, str] = {}
+        """What has kept a rung from being made in this solve: a want of memory, or else of time."""
+
+    def begin_solve(self) -> None:
+        self.obstacles.clear()
+
+    def _quotes(self, spent: Collection[Preconditioner]) -> list[Quote]:
+        return [NEVER if r in spent or r in self.obstacles else r.quote() for r in self._rungs]
+
+    def cheapest(self, spent: Collection[Preconditioner] = ()) -> float:
+        """The least expected work at which `reach` would do anything."""
+        return min(map(price, self._quotes(spent)), default=math.inf)
+
+    def reach(self, work: float, spent: Collection[Preconditioner] = ()) -> Preconditioner | None:
+        """A rung that is made, once all has been tried that is worth the expected ``work``."""
+        while (index := choose(self._quotes(spent), work)) is not None:
+            rung = self._rungs[index]
+            if rung.quote() == FREE:
+                return rung
+            try:
+                rung.advance()
+            except Interruption:
+                self.obstacles.update(dict.fromkeys(self._rungs, "") | self.obstacles)
+            except Shortage as shortage:
+                self.obstacles[rung] = str(shortage)
+        return None
+
+    def factor(self, work: float, is_accurate: bool = False) -> Factor | None:
+        """The same, among the factors. If it ``is_accurate``, a rough one is the last resort."""
+        passed, rough = list[Preconditioner](), None
+        while rung := self.reach(work, passed):
+            if isinstance(rung, Factor) and not (is_accurate and rung.is_rough):
+                return rung
+            passed.append(rung)
+            rough = rung if isinstance(rung, Factor) else rough
+        return rough
+
+    @property
+    def knowledge(self) -> Knowledge | None:
+        """That of the best rung which has any."""
+        return next((rung.knowledge for rung in self._rungs if rung.knowledge), None)

@@ -1,0 +1,79 @@
+"""The preconditioners that cost nothing to make, in the order in which they promise most.
+
+Scaled steps leave the row space of A. So they serve only where x is unique, where any minimiser
+will do, or where a probe has found the null space.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from dkz_mpi.options import Setup
+from dkz_mpi.solver.auto.outlook import LOOSE, Outlook
+from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.findings.scales import EVEN_COLUMNS, spread
+from dkz_mpi.solver.findings.spectrum import Search
+from dkz_mpi.solver.preconditioners.face import Preconditioner
+from dkz_mpi.solver.preconditioners.given import Given
+from dkz_mpi.solver.preconditioners.scaling import Plain, UnitColumns
+from dkz_mpi.solver.state.monitor import Monitor
+
+_FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
+_ROUGHNESS = 10  # the spread that probing an operator can show among even columns
+_UNEVEN = 1e3  # the spread beyond which plain steps are hopeless
+
+
+def plain(findings: Findings) -> Plain:
+    """No preconditioner."""
+    unknowns = findings.facts.shape[1]
+    return Plain(math.hypot(findings.scales.sizes.norm, findings.damp * math.sqrt(unknowns)))
+
+
+class Scalings:
+    """``asked`` is the preconditioner that the caller has named. Collective over the team."""
+
+    def __init__(self, monitor: Monitor, setup: Setup, asked: str, outlook: Outlook) -> None:
+        self._monitor, self._given, self._asked = monitor, setup.precondition, asked
+        self._outlook = outlook
+
+    def __iter__(self) -> Iterator[Preconditioner]:
+        monitor, findings, asked = self._monitor, self._monitor.findings, self._asked
+        is_stored, is_bounded = findings.facts.is_stored, monitor.point.bounds is not None
+        if asked == "auto" and self._outlook.is_long and is_stored and not is_bounded:
+            findings.condensed.make(findings.lengths)
+        uneven = spread(monitor.space, findings.lengths)
+        is_even = uneven <= EVEN_COLUMNS * (1 if is_stored else _ROUGHNESS)
+        if asked == "none" or (is_even and asked in ("auto", "factor")):
+            yield plain(findings)
+            return
+        given = self._given
+        best = (
+            UnitColumns(findings.unit_scales) if isinstance(given, str) else Given(findings, given)
+        )
+        if findings.damp or not monitor.goal.min_norm:
+            yield best
+        else:
+            yield from self._clear_of_null_space(best, uneven)
+
+    def _clear_of_null_space(self, best: Preconditioner, uneven: float) -> Iterator[Preconditioner]:
+        monitor, findings = self._monitor, self._monitor.findings
+        is_bounded, is_asked = monitor.point.bounds is not None, self._asked in ("columns", "given")
+        few = min(max(_FEW_NULL_VECTORS, uneven / 10), _MOST_NULL_VECTORS)
+        is_worth = is_asked or monitor.goal.rtol <= LOOSE or uneven > _UNEVEN
+        is_known = is_worth and self._find(best, few if best.is_diagonal else _MOST_NULL_VECTORS)
+        if not is_known or (is_bounded and findings.spectrum.found and uneven <= _UNEVEN):
+            yield plain(findings)
+            is_known = self._find(best, _MOST_NULL_VECTORS)
+        if is_bounded:  # among minimisers within bounds, none is promised
+            yield best
+        elif is_known:
+            yield best.clear_of(findings.spectrum.null_space(monitor.route))
+
+    def _find(self, best: Preconditioner, most: float) -> bool:
+        """Whether a probe has found all null vectors, where there are at ``most`` so many."""
+        findings, goal = self._monitor.findings, self._monitor.goal
+        equations, unknowns = findings.facts.shape
+        passes = math.inf if goal.maxiter is None else 2 * goal.maxiter
+        search = Search(best, goal.rtol, passes, self._outlook.restart, self._outlook.after_probing)
+        return unknowns - equations <= most and findings.find_null_space(most, search)

@@ -1,0 +1,58 @@
+"""Let LSQR run on the blocks' own Gram matrices, where those are much smaller than their rows.
+
+They never leave their ranks. They square the condition, so they serve only while that is low, and
+each run on them starts from the true residual and is judged by it.
+"""
+
+from __future__ import annotations
+
+from dkz_mpi.kernels import gram
+from dkz_mpi.solver.findings.ranks import Ranks
+from dkz_mpi.system import Array
+
+_WORST_CONDITION = 1e4
+_FEWEST = 100_000  # entries on a rank, below which an iteration is mostly Python
+_LONGEST = 24  # entries in a row, on average; making the matrix takes about that many passes
+_SHRINKING = 3  # by which a block must shrink, and by a little less the work of the busiest rank
+_SAFE = 1e50  # beyond it, or its inverse, the squares of columns may leave the range
+
+
+class Condensed:
+    """Every rank makes one. The rest is collective over the team."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks, self._condense = ranks, ranks.shared(self._condense_everywhere)
+        self.is_ready = self._has_tried = False
+        """Whether a `NORMAL` order is cheap, and has not yet proved too inexact."""
+
+    def make(self, lengths: Array) -> None:
+        """``lengths`` are those of this rank's columns."""
+        if not self._has_tried:
+            self._has_tried = True
+            is_safe = ((lengths == 0) | ((lengths > 1 / _SAFE) & (lengths < _SAFE))).all()
+            self.is_ready = not self._ranks.space.sums(not is_safe)[0] and self._condense()
+
+    def note_condition(self, condition: float) -> None:
+        """That which a run has met."""
+        self.is_ready &= condition <= _WORST_CONDITION
+
+    def _condense_everywhere(self) -> bool:
+        world, blocks = self._ranks.world, self._ranks.blocks
+        before, sizes = sum(block.entries for block in blocks), {}
+        with world.together():
+            for block in filter(gram.suits, blocks if before >= _FEWEST else ()):
+                most = block.entries // _SHRINKING
+                if block.gram is not None:
+                    sizes[block] = 0
+                elif len(block.columns) < most and block.pairs() <= _LONGEST * block.entries:
+                    sizes[block] = gram.estimate_size(block, most)
+            sizes = {b: size for b, size in sizes.items() if size < b.entries // _SHRINKING}
+        after = before + sum(size - block.entries for block, size in sizes.items())
+        befores, afters = zip(*world.allgather((before, after)), strict=True)
+        if 2 * max(afters) >= max(befores):
+            return False
+        with world.together():
+            for block in sizes:
+                if block.gram is None and (made := gram.gram_of(block, block.entries // 2)):
+                    block.gram = made.add_product
+        return True

@@ -1,0 +1,164 @@
+"""What solving a problem with a known answer shows of A, where there is no factor.
+
+LSQR on ``A e = 0`` takes a generic start to zero. What it leaves is a null vector, or a direction
+that A hardly sees. That is the estimator of Avron, Druinsky and Toledo (2019). It runs with unit
+columns, and only vectors and scalars leave a rank.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.comm import alerts
+from dkz_mpi.kernels.columns import as_array
+from dkz_mpi.kernels.select import EPSILON
+from dkz_mpi.network import orders
+from dkz_mpi.network.route import Route
+from dkz_mpi.relaxation import krylov
+from dkz_mpi.solver.findings.condensed import Condensed
+from dkz_mpi.solver.findings.null_space import NullSpace
+from dkz_mpi.solver.findings.scales import inverse
+from dkz_mpi.solver.methods.bidiagonal import Bidiagonalisation, Scaled
+from dkz_mpi.solver.preconditioners.face import Preconditioner
+from dkz_mpi.system import Array
+
+# The start has entries of about 1, so a direction is missed about once in a thousand matrices.
+_GONE = 1e-3
+_NULL = 1e-13
+_LIGHT = 30  # how much more a direction must show with unit rows, for light rows to be what sees it
+
+
+class Search(NamedTuple):
+    """How to probe, and for how long."""
+
+    preconditioner: Preconditioner
+    rtol: float
+    most_passes: float
+    begin: Callable[[], None] = lambda: None
+    gives_way: Callable[[float, float], bool] = lambda _one, _other: False
+    """It is told after each step how far the probe is from each of its two ends."""
+
+
+@dataclass
+class Spectrum:
+    """For A with its damping rows. ``lengths`` are those of this rank's columns."""
+
+    lengths: Array
+    damp: float
+    condensed: Condensed
+    least: float = math.inf
+    """An estimate, from above, of the least singular value that is not zero."""
+    greatest: float = 0.0
+    rests_on_light_rows: bool = False
+    """Whether some direction is seen only by rows that are far shorter than others."""
+    is_blind: bool = False
+    """Whether those are too short for LSQR to resolve it."""
+    is_complete: bool = False
+    """Whether ``found`` spans the null space, but for columns of zeros."""
+    is_stuck: bool = False
+    nullity: float = 0.0
+    """A rough estimate."""
+    found: list[Array] = field(default_factory=list)
+    _null_space: NullSpace | None = None
+
+    def probe(self, route: Route, search: Search) -> None:
+        """Find one more null vector, or that there is none. Collective over the team.
+
+        It overwrites the kept residual. The blocks must have measured their rows.
+        """
+        search.begin()
+        probe, space = _Probe(self, route, search.preconditioner), route.space
+        end, began, has_paced = route.passes + search.most_passes, route.passes, False
+        while probe.size > _GONE:
+            if route.passes >= end or space.alerts(alerts.ENDING):
+                self.is_stuck = has_paced and route.passes < began + search.most_passes
+                self.is_blind = self.rests_on_light_rows
+                return
+            if not probe.step():
+                return
+            if search.gives_way(probe.size / _GONE, probe.residual / (_NULL * probe.size or 1)):
+                return
+            if not has_paced and probe.residual < max(1e-4, math.sqrt(search.rtol)) * probe.first:
+                # Where the singular values fall away without a gap, it would go on for ever.
+                end, has_paced = min(end, route.passes + 8 * (route.passes - began) + 200), True
+        self.is_complete = True
+
+    def take(self, vector: Array, size: float, is_light: bool) -> None:
+        if is_light:
+            self.is_blind = self.is_stuck = True
+        else:
+            self.nullity = max(self.nullity, len(self.found) + max(size * size / 1.3, 1))
+            self.found.append(vector)
+
+    def null_space(self, route: Route) -> NullSpace | None:
+        """Once `is_complete`. Collective over the team."""
+        if self.found and self._null_space is None:
+            noise = min(10 * (_NULL + EPSILON) / min(self.least, 1), 1e-6)
+            self._null_space = NullSpace(
+                np.array(self.found), inverse(self.lengths), noise, route.space
+            )
+        return self._null_space
+
+
+class _Probe:
+    """``size`` is that of the error with unit columns, and ``first`` the residual at the start."""
+
+    def __init__(self, spectrum: Spectrum, route: Route, preconditioner: Preconditioner) -> None:
+        self._spectrum, self._route, self._is_diagonal = spectrum, route, preconditioner.is_diagonal
+        condensed = spectrum.condensed if self._is_diagonal else None
+        self._scaled = Scaled(preconditioner, spectrum.damp, condensed)
+        numbers, found = as_array(route.space.ownership.owned), spectrum.found
+        start = krylov.generic_at(numbers, len(found) + 1) * (spectrum.lengths > 0)
+        self._found = np.reshape(found, (len(found), len(start)))
+        start = start.astype(route.dtype)
+        krylov.orthogonalise(route.space, self._found, start)
+        self._error, self.size = start * inverse(spectrum.lengths), route.space.norm(start)
+        self._run: Bidiagonalisation | None = None
+        self.first = self.residual = self._usual = self._next_look = 0.0
+
+    def _unit_error(self) -> Array:
+        error = self._error * self._spectrum.lengths
+        if not self._is_diagonal:  # whose steps have parts along the null vectors
+            krylov.orthogonalise(self._route.space, self._found, error)
+        return np.asarray(error)
+
+    def step(self) -> bool:
+        """Returns False if it has found a null vector, or can go no further."""
+        spectrum, route, run = self._spectrum, self._route, self._run
+        if run is None or run.is_spent or run.residual < _NULL * self.size / 4:
+            run = self._run = self._restart()
+        if run is None:
+            return False
+        route.serve(run.step(self._error))
+        self.size, self.residual = route.space.norm(self._unit_error()), run.residual
+        if self._is_diagonal:
+            spectrum.least = min(spectrum.least, run.least)
+            spectrum.greatest = max(spectrum.greatest, run.greatest)
+        if run.residual < self._next_look * self.size and not spectrum.rests_on_light_rows:
+            unit = route.ask(orders.image(0.0, orders.SCRATCH), self._error).unit_norm
+            floor = max(run.residual, _NULL * self.size)
+            spectrum.rests_on_light_rows = unit > _LIGHT * self._usual * floor
+            self._next_look = run.residual / self.size / 10
+        return True
+
+    def _restart(self) -> Bidiagonalisation | None:
+        spectrum, space, size = self._spectrum, self._route.space, self.size
+        descent, plain, unit, _ = self._route.ask(orders.image(1.0), self._error)
+        damping = -spectrum.damp * self._error
+        residual = math.hypot(plain, space.norm(damping))
+        if not math.isfinite(residual):
+            spectrum.is_stuck = True
+            return None
+        self.first, self._usual = self.first or residual, self._usual or unit / (residual or 1)
+        is_light = unit > self._usual * max(_LIGHT * residual, _NULL * size)
+        spectrum.rests_on_light_rows |= is_light
+        if residual <= _NULL * size:
+            spectrum.take(self._unit_error() / size, size, is_light)
+            return None
+        self._next_look, descent = residual / size / 30, descent + spectrum.damp * damping
+        return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, damping)

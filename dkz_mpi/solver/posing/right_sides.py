@@ -1,0 +1,112 @@
+"""The right-hand sides of one solve, and putting each into a lane of the route."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dkz_mpi.errors import InputError
+from dkz_mpi.kernels.block import Block
+from dkz_mpi.kernels.reference import SIDES
+from dkz_mpi.kernels.select import dot
+from dkz_mpi.network.held import column_squares
+from dkz_mpi.network.orders import B, U
+from dkz_mpi.solver.findings.ranks import Ranks
+from dkz_mpi.solver.posing.equations import Placement
+from dkz_mpi.solver.posing.starting import Start
+from dkz_mpi.system import Array
+
+_CHUNK = 1 << 18  # entries
+
+
+class RightSides:
+    """``rhs`` has an array for each of this rank's ranges. Making one is collective."""
+
+    def __init__(
+        self, ranks: Ranks, placement: Placement, rhs: Sequence[Array], start: Start, real: bool
+    ) -> None:
+        self._ranks, self._world, self._placement, self._rhs = ranks, ranks.world, placement, rhs
+        self.lanes = 1
+        self.blocks = list(ranks.network.forest.blocks.values())
+        starts = [x for x in (start.x0, start.x) if x is not None]
+        counted = [block for block in self.blocks if not block.is_penalty]
+        mine = (
+            {b.shape[1] if b.ndim > 1 else 1 for b in rhs},
+            {x.shape[1] for x in starts if x.ndim > 1},
+            any(map(np.iscomplexobj, rhs)),
+            any(map(np.iscomplexobj, starts)),
+            sum(b.rows if b.scales is None else np.count_nonzero(b.scales) for b in counted),
+            sum(np.count_nonzero(b.norms < np.inf) for b in self.blocks if b.is_penalty),
+        )
+        counts, of_starts, complex_b, complex_x, rows, priors = zip(
+            *self._world.allgather(mine), strict=True
+        )
+        self.count, *others = sorted(set().union(*counts))
+        if others:
+            raise InputError(f"b has {self.count} columns on one rank, but {others[0]} on another")
+        if odd := set().union(*of_starts) - {self.count}:
+            raise InputError(f"x0 has {odd.pop()} columns, but b has {self.count}")
+        if real and any(complex_x):
+            raise InputError("x0 is complex, but the unknowns are to be real")
+        self.is_complex = not real and any(complex_b + complex_x)
+        if not any(rows):
+            raise InputError("row_weights are all 0, so no equation is left")
+        has_two_parts = placement.was_complex or any(complex_b)
+        self.observations = int(sum(rows)) // (2 if real and not has_two_parts else 1)
+        self.observations += int(sum(priors))
+        """The rows that count for a statistician. As in mixed estimation, the penalty's do too."""
+        self.norms = self._norms(counted)
+
+    def of(self, block: Block, columns: Any) -> Array | None:
+        """A block's part of some columns. None for the penalty."""
+        return self._placement.side_of(block, self._rhs, columns)
+
+    def _norms(self, blocks: Sequence[Block]) -> Array:
+        """Of each right-hand side, with the weights."""
+        norms = np.zeros(self.count)
+        for block in blocks:
+            width = max(_CHUNK // block.rows, 1)
+            for first in range(0, self.count, width):
+                part = slice(first, first + width)
+                norms[part] = np.hypot(norms[part], _column_norms(block, self.of(block, part)))
+        if self._world.size == 1:
+            return norms
+        largest = norms.copy()
+        self._world.reduce(largest, "MAX")
+        with np.errstate(invalid="ignore"):
+            squares = (norms / np.where(largest, largest, 1)) ** 2
+        self._world.reduce(squares)
+        return np.asarray(largest * np.sqrt(squares))
+
+    def load(self, has_lanes: bool) -> None:
+        """Give the route its row vectors. Every rank calls this."""
+        self.lanes = SIDES if has_lanes else 1
+        sides = {}
+        for block in self.blocks:
+            b = self.of(block, 0)
+            sides[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
+            if self.count > 1:  # it will be written to
+                sides[block.start] = sides[block.start].copy()
+        self._ranks.route.load(sides, self.lanes)
+
+    def put(self, lane: int, column: int, clear: bool) -> None:
+        """Put a column into a lane. With ``clear``, the rows' own unknowns start at 0."""
+        for block in self.blocks:
+            if self.count > 1 and (b := self.of(block, column)) is not None:
+                self._ranks.route.row_vector(block, B, lane)[...] = b
+            if clear:
+                self._ranks.route.row_vector(block, U, lane).fill(0)
+
+
+def _column_norms(block: Block, b: Any) -> Any:
+    with np.errstate(all="ignore"):
+        if b.ndim == 1:
+            return block.weighted_norm(b, dot(b, b) if block.scales is None else 0.0)
+        squares = column_squares(b, block.scales)
+        norms = np.sqrt(squares)
+        for k in np.flatnonzero(~((squares > 1e-280) & (squares < 1e280))):
+            if b[:, k].any():
+                norms[k] = block.weighted_norm(np.ascontiguousarray(b[:, k]), 0.0)
+        return norms

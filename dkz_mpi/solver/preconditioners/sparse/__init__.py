@@ -1,0 +1,1 @@
+"""The sparse factor over the ranks, as a preconditioner."""

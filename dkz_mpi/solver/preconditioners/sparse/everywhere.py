@@ -1,0 +1,97 @@
+"""The part of the sparse factor that every rank takes part in, started by the team.
+
+Vectors are split, and for unit columns.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dkz_mpi.factor.counts import STAGE, Counts, count
+from dkz_mpi.factor.lower import Lower
+from dkz_mpi.factor.making import Making, Quote, first_quote
+from dkz_mpi.network.effort import Interruption, Shortage
+from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.preconditioners.pooled.pooling import pivoted
+from dkz_mpi.system import Array
+
+_NONE = np.empty(0)  # the part of a vector that a rank outside the team has
+
+
+class Everywhere:
+    """Every rank makes one. Its factors share one structure, and each has a name."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._ranks = ranks = findings.ranks
+        self._ownership, least = ranks.network.ownership, 10 * findings.facts.one_pass + 5 * STAGE
+        self.quote = Quote(least, math.inf, 0.0)
+        self.counts: Counts | None = None
+        self.making: Making | None = None
+        self._stages: Iterator[Quote] = iter(())
+        self._lowers: dict[str, Lower] = {}
+        self.advance, self.factorise = ranks.shared(self._advance), ranks.shared(self._factorise)
+        self.solve, self.drop = ranks.shared(self._solve), ranks.shared(self._drop)
+        self.inverse_diagonal = ranks.shared(self._inverse_diagonal)
+        self.long_rows = ranks.shared(self._long_rows)
+
+    @property
+    def is_analysed(self) -> bool:
+        return self.making is not None and self.making.structure is not None
+
+    def _advance(self, scales: Array = _NONE) -> None:
+        """Take the next stage towards the structure."""
+        ranks = self._ranks
+        if self.counts is None:
+            self.counts = count(ranks.world, ranks.blocks, ranks.network.unknowns)
+            self.quote = first_quote(self.counts)
+            return
+        if self.making is None:
+            self.making = Making(ranks.effort, ranks.blocks, self.counts)
+            self._stages = self.making.stages(self._ownership.to_blocks(scales))
+        try:
+            self.quote = next(self._stages)
+        except (Interruption, Shortage):
+            self.making, self.quote = None, first_quote(self.counts)
+            raise
+
+    def _factorise(self, name: str, planes: int, diagonal: Array = _NONE) -> Array:
+        """With more on the ``diagonal``. Returns which pivots are grounded."""
+        assert self.making and self.making.structure
+        self._drop(name)
+        block = self._ownership.to_blocks(diagonal)
+        self._lowers[name] = lower = Lower(self._ranks.effort, self.making.structure, block, planes)
+        return self._ownership.from_blocks(lower.grounded)
+
+    def _drop(self, name: str) -> None:
+        self._lowers.pop(name, None)
+
+    def _solve(self, name: str, like: Array, *halves: bool, x: Array | None = None) -> Array:
+        """As `Lower.solve`. ``like`` is x without its rows."""
+        block = self._ownership.to_blocks(like if x is None else x)
+        return self._ownership.from_blocks(self._lowers[name].solve(block, *halves))
+
+    def _inverse_diagonal(self, name: str) -> Array:
+        return self._ownership.from_blocks(self._lowers[name].inverse_diagonal(self._ranks.effort))
+
+    def _long_rows(self) -> Array:
+        """Columns C whose ``C C^H`` is the Gram matrix of the long rows.
+
+        A rank sends the triangle from QR of its rows, which tells no more than that matrix does.
+        """
+        assert self.making and self.making.structure and self.counts
+        spread, effort = self.making.structure.spread, self._ranks.effort
+        world, size, dtype = effort.world, len(spread.rows.numbers), spread.dtype
+        effort.reserve(4 * dtype.itemsize * self.counts.long_rows * size)
+        with effort.working():
+            rows: Any = spread.rows.long(spread.scales, dtype)
+            if len(rows) > 1 and world.size > 1:
+                triangle, order = pivoted(rows)
+                rows[:, order] = triangle
+        counts = world.allgather(len(rows))
+        mine = np.zeros((size, sum(counts)), dtype)
+        mine[:, sum(counts[: world.rank]) :][:, : len(rows)] = rows.T.conj()
+        return self._ownership.from_blocks(spread.directory.pool(mine, np.add))

@@ -1,0 +1,1 @@
+"""One call of ``solve``, for one right-hand side or many."""

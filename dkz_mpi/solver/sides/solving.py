@@ -1,0 +1,256 @@
+"""One call of ``solve``: each right-hand side to its own end, and the result of them all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.kernels.select import norm
+from dkz_mpi.network import orders
+from dkz_mpi.network.orders import Asking
+from dkz_mpi.options import Goal, Setup
+from dkz_mpi.relaxation.controller import Controller
+from dkz_mpi.result import Measurement, Outcomes, Result, Seconds, Status, Traffic
+from dkz_mpi.solver.auto.ladder import Ladder, preconditioner, spare_work
+from dkz_mpi.solver.auto.levelling import Levelling
+from dkz_mpi.solver.auto.rungs import Rungs
+from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.methods.driver import Driver, Watcher
+from dkz_mpi.solver.posing.right_sides import RightSides
+from dkz_mpi.solver.posing.starting import Start
+from dkz_mpi.solver.sides import lanes
+from dkz_mpi.solver.sides.batches import Batches
+from dkz_mpi.solver.state.monitor import Monitor, Side, Snapshot
+from dkz_mpi.solver.verdict import standard_errors, trust
+from dkz_mpi.system import Array
+
+_PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
+_A_SOLVE = 100  # passes for one standard error, where there is no factor
+_ANYHOW = 1e11  # work that a factor for them may take in any case
+_FEW_COLUMNS = 4  # up to which each is solved on its own, factor or not
+
+
+class Context(NamedTuple):
+    """What all right-hand sides of a solve share."""
+
+    setup: Setup
+    goal: Goal
+    findings: Findings
+    relaxation: Controller
+
+
+class Solving:
+    """Every rank makes one. The team then calls `run`."""
+
+    def __init__(
+        self,
+        context: Context,
+        sides: RightSides,
+        start: Start,
+        watchers: Sequence[Watcher],
+        report: standard_errors.Report | None,
+    ) -> None:
+        _, goal, findings, relaxation = self._context = context
+        route = self._route = findings.ranks.route
+        self._sides, self._start, self._report = sides, start, report
+        self._precondition = preconditioner(context.setup, goal)
+        sides.load(findings.facts.is_stored and (sides.count > 2 or goal.standard_errors))
+        relaxation.attach(route, goal.damp if context.setup.method == "kaczmarz" else 0.0)
+        self._put, self._rungs = route.shared(sides.put), findings.kept(Rungs)
+        self._rungs.begin_solve()
+        self._batches = Batches(sides, findings, goal, start)
+        self._watches = [watcher(route) for watcher in watchers]
+        self._outcomes = Outcomes(sides.norms)
+        self._minima = sides.norms.copy()
+        """The residuals with the penalty's or the damping rows."""
+        self._active: dict[int, Driver] = {}
+        self._longest: list[Measurement] = []
+        self._factors: list[float] = []
+        self._omega, self._preconditioner = relaxation.omega, "none"
+        self._stop: Status | None = None
+        self._estimate: float | None = None
+        self.x: Array = route.space.zeros()
+        if sides.count > 1:
+            self.x = np.zeros((route.space.length, sides.count), route.dtype)
+            if (first := start.x0 if start.x is None else start.x) is not None:
+                self.x[...] = first.reshape(len(first), first.size // (len(first) or 1) or 1)
+            if start.history:
+                self._outcomes.iterations[:], self._outcomes.residual_norm[:] = zip(
+                    *start.history, strict=True
+                )
+        self.errors = np.full(self.x.shape, np.nan) if goal.standard_errors else None
+
+    def run(self) -> Result:
+        """The result lacks what is each rank's own, and what the engine knows."""
+        setup, goal, findings, relaxation = self._context
+        route, outcomes = self._route, self._outcomes
+        route.space.deadline = perf_counter() + (goal.time_limit or np.inf)
+        lanes.run(
+            route,
+            map(self._solve, self._unsolved()),
+            self._sides.lanes if self._sides.count > 1 else 1,
+        )
+        notes = list(self._find_errors()) if self.errors is not None else []
+        notes += {f"no factor was made: {why}": 0 for why in self._rungs.obstacles.values() if why}
+        condition, rank = trust.figures(findings, self._rungs.knowledge, self._estimate)
+        if goal.min_norm:
+            notes += trust.notes_on_the_shortest(findings, route.space, rank)
+        longest = outcomes[int(outcomes.iterations.argmax())]
+        gradient = norm(outcomes.gradient_norm)
+        return Result(
+            x=np.empty(0),
+            status=max(set(outcomes.status.tolist()), key=list(Status).index),
+            method=longest.method,
+            iterations=longest.iterations,
+            residual_norm=norm(outcomes.residual_norm),
+            rhs_norm=norm(outcomes.rhs_norm),
+            gradient_norm=None if np.isnan(gradient) else gradient,
+            omega=self._omega,
+            ranks=route.world.size,
+            kernel="",
+            seconds=Seconds(0.0, 0.0, 0.0),
+            traffic=Traffic(0, 0, ()),
+            subnetworks=relaxation.report(self._factors),
+            leaf_factors=tuple(self._factors),
+            history=self._history(longest.iterations, longest.residual_norm),
+            condition=condition,
+            rank=rank,
+            per_column=outcomes,
+            preconditioner=self._preconditioner,
+            notes=(
+                *trust.notes(setup, goal, longest.method, condition, bool(self._start.history)),
+                *notes,
+            ),
+        )
+
+    def _history(self, iterations: int, residual: float) -> tuple[Measurement, ...]:
+        is_known = self._longest and self._longest[-1].iteration == iterations
+        return tuple(self._longest) if is_known else (Measurement(iterations, residual),)
+
+    def _unsolved(self) -> Iterator[int]:
+        """The columns that need a solve of their own. Once there is a factor, few do."""
+        route, goal, facts = self._route, self._context.goal, self._context.findings.facts
+        count, first_pass, column = self._sides.count, route.passes, 0
+        suits = (
+            count > _FEW_COLUMNS and self._precondition in ("auto", "factor") and facts.is_stored
+        )
+        # A callback is promised every iteration of every column.
+        suits = suits and self._batches.suit and not route.space.sums(goal.callback is not None)[0]
+        while column < count:
+            # What iterating has cost so far, and what it would cost the columns that are left.
+            passes = max((route.passes - first_pass) / (column or 1), _PASSES_A_COLUMN) * count
+            work = passes * facts.one_pass + spare_work(facts.shape[1], self._precondition)
+            if suits and not self._stop and (factor := self._rungs.factor(work)):
+                part = slice(column, min(column + self._batches.width, count))
+                left = self._batches.solve(factor, part, self.x, self._outcomes, self._minima)
+                self._preconditioner = factor.name
+                self._watch_batch(part.stop - 1)
+                yield from left
+                column = part.stop
+            else:
+                yield column
+                column += 1
+
+    def _watch_batch(self, column: int) -> None:
+        """Let the watchers see one of its columns, so that they can save or stop."""
+        if self._watches or self._context.goal.time_limit:
+            monitor, outcome = self._monitor(column), self._outcomes[column]
+            monitor.adopt(outcome)
+            for watch in self._watches:
+                self._stop = self._stop or watch(monitor)
+            self._stop = self._stop or (monitor.limit() if monitor.goal.maxiter is None else None)
+
+    def _monitor(self, column: int) -> Monitor:
+        _, goal, findings, _ = self._context
+        norm = float(self._sides.norms[column])
+        if self._sides.count == 1:
+            return Monitor(findings, goal, self._start, Side(norm))
+        side = Side(norm, column, self._snapshot)
+        return Monitor(findings, goal, self._start.of_column(column), side)
+
+    def _solve(self, column: int) -> Asking[None]:
+        setup, goal, findings, relaxation = self._context
+        has_own_unknowns = setup.method == "kaczmarz" and goal.damp > 0
+        if self._sides.count > 1 or has_own_unknowns:
+            self._put(self._route.lane, column, has_own_unknowns)
+        monitor, watches = self._monitor(column), list(self._watches)
+        if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
+            watches.append(Levelling(goal.noise))
+        self._active[column] = driver = Driver(monitor, watches, self._stop)
+        if findings.facts.has_penalty:
+            yield orders.CENTRE, monitor.point.centre
+        status = yield from driver.drive(Ladder(setup, driver, relaxation, self._rungs))
+        del self._active[column]
+        if driver.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
+            self._stop = driver.stop
+            for other in self._active.values():
+                other.halt(driver.stop)
+        self._keep(column, monitor, status)
+
+    def _keep(self, column: int, monitor: Monitor, status: Status) -> None:
+        outcomes = self._outcomes
+        if self._sides.count == 1:
+            self.x = monitor.point.x
+        else:
+            self.x[:, column] = monitor.point.x
+        outcomes.status[column] = status
+        outcomes.method[column] = "+".join(monitor.log.methods) or self._context.setup.method
+        outcomes.iterations[column], outcomes.residual_norm[column] = (
+            monitor.log.iteration,
+            monitor.point.residual,
+        )
+        outcomes.gradient_norm[column] = (
+            np.nan if monitor.point.gradient is None else monitor.point.gradient
+        )
+        if self.errors is not None:
+            damping = monitor.findings.damp * monitor.space.norm(
+                monitor.point.x - monitor.point.centre
+            )
+            self._minima[column] = np.hypot(monitor.point.whole_residual, damping)
+        if not self._longest or monitor.log.iteration > self._longest[-1].iteration:
+            self._longest, self._factors = monitor.log.history, monitor.log.factors
+            self._omega = monitor.log.omega or self._context.relaxation.omega
+        self._preconditioner = monitor.log.preconditioner
+        if monitor.log.condition is not None:
+            self._estimate = max(self._estimate or 1.0, monitor.log.condition)
+
+    def _snapshot(self) -> Snapshot:
+        """All columns as they stand, and the last measurement of each."""
+        x, outcomes = self.x.copy(), self._outcomes
+        history = list(
+            map(Measurement, outcomes.iterations.tolist(), outcomes.residual_norm.tolist())
+        )
+        for column, driver in self._active.items():
+            monitor = driver.monitor
+            if monitor.log.history and not monitor.point.has_overflowed:
+                x[:, column] = monitor.point.x
+                history[column] = Measurement(
+                    monitor.log.iteration, monitor.log.history[-1].residual_norm
+                )
+        return x, history
+
+    def _find_errors(self) -> Iterator[str]:
+        """Fill ``errors``, and yield notes on them."""
+        findings, facts = self._context.findings, self._context.findings.facts
+        assert self.errors is not None
+        answered = np.array([status.answered for status in self._outcomes.status])
+        if not answered.all():
+            yield "standard errors are NaN where the solve has no answer"
+        if not answered.any() or self._stop:
+            return
+        may_pool = self._precondition in ("auto", "factor")
+        work = max(
+            _A_SOLVE * facts.shape[1] * facts.one_pass, _ANYHOW, spare_work(0, self._precondition)
+        )
+        factor = self._rungs.factor(work, is_accurate=True) if may_pool else None
+        found = standard_errors.find(findings, factor, self._sides.lanes, self._report)
+        freedom = self._sides.observations + (facts.shape[1] if findings.damp else 0) - found.rank
+        yield from found.notes
+        if freedom <= 0:
+            yield "standard errors are NaN: no more rows than the rank, so nothing shows the noise"
+            return
+        deviations = np.where(answered, self._minima, np.nan) / np.sqrt(freedom)
+        self.errors[...] = np.outer(found.roots, deviations).reshape(self.errors.shape)

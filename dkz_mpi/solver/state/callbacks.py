@@ -1,0 +1,54 @@
+"""Call the user's callback after each iteration, on every rank that gave one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dkz_mpi.network.route import Route
+from dkz_mpi.options import Goal
+from dkz_mpi.result import Progress, Status
+from dkz_mpi.solver.methods.driver import Watch, Watcher
+from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.system import Array
+
+
+def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
+    """``has_callback`` says that of each rank."""
+    usual = np.geterr()
+
+    def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
+        with np.errstate(**usual):
+            answer = goal.callback and goal.callback(Progress(iteration, residual, x, column))
+        # Only True counts, so that `lambda p: file.write(...)` does not end the solve.
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def attach(route: Route) -> Watch:
+        world, network = route.world, route.network
+
+        def call(
+            iteration: int, residual: float, column: int | None, x: Array = route.nothing
+        ) -> bool:
+            copy = network.ownership.whole(x.copy()) if goal.gather else x.copy()
+            with world.together():
+                stop = asks_to_stop(iteration, residual, column, copy)
+            return world.any(stop)
+
+        call_everywhere = route.shared(call)
+        # A rank that runs the method alone, and alone has a callback, need tell nobody.
+        private = (
+            route.space.team.size == 1 and sum(has_callback) == has_callback[network.coordinator]
+        )
+
+        def after_iteration(monitor: Monitor) -> Status | None:
+            figures = monitor.log.iteration, monitor.look(), monitor.side.column
+            if private:
+                stop = asks_to_stop(*figures, monitor.point.x.copy())
+            else:
+                stop = call_everywhere(*figures, x=monitor.point.x)
+            return Status.STOPPED if stop else None
+
+        return after_iteration
+
+    return attach

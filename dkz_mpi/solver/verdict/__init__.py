@@ -1,0 +1,1 @@
+"""When x is a least-squares solution, and how far it can be trusted."""

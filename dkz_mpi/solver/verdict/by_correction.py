@@ -1,0 +1,129 @@
+"""With a factor: correct x by ``(A^H A)^-1 A^H r`` until that is negligible.
+
+The correction is the error of x. Where rounding in r and in the gradient would hide that error,
+both are computed in twice the precision. Where even that fails, because some rows are so much
+shorter than others, a factor that can takes each correction from the rows themselves.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dkz_mpi.kernels.select import EPSILON
+from dkz_mpi.network.effort import Interruption, Shortage
+from dkz_mpi.network.orders import Asking
+from dkz_mpi.result import Status
+from dkz_mpi.solver.preconditioners.face import Factor
+from dkz_mpi.solver.preconditioners.pooled.factor import GRADED
+from dkz_mpi.solver.state.forecast import Step
+from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.state.patience import Fruitless
+from dkz_mpi.solver.verdict import rule
+from dkz_mpi.solver.verdict.objective import Objective
+from dkz_mpi.system import Array
+
+_FRUITLESS_STEPS = 2
+_WORST_ERROR = 1e-6  # that is accepted where rounding allows no better, however small rtol is
+_ROUGHEST = 0.1  # the same, where the condition is so high that no solver could do better
+_PLAIN, _TWICE, _FROM_ROWS = range(3)
+
+
+class Corrections:
+    """Runs of one step each."""
+
+    def __init__(self, monitor: Monitor, objective: Objective, factor: Factor) -> None:
+        assert factor.knowledge is not None
+        self._monitor, self._objective, self._factor = monitor, objective, factor
+        self._least, greatest, _ = factor.knowledge
+        self._last_way = _FROM_ROWS if factor.reads_rows and not monitor.point.bounds else _TWICE
+        is_hopeless = self._least < 16 * EPSILON * greatest and self._last_way == _FROM_ROWS
+        self._way = _FROM_ROWS if is_hopeless else _PLAIN
+        self._next: Array | None = None
+        self._steps, self._errors = 0, Fruitless()
+
+    @property
+    def is_running(self) -> bool:
+        return self._next is not None
+
+    def step(self) -> Asking[Step]:
+        yield from ()
+        assert self._next is not None
+        self._monitor.point.x[...], self._next = self._next, None
+        self._steps += 1
+        return Step(self._objective.residual, self._errors.best)
+
+    def judge(self) -> Asking[Status | None]:
+        monitor, objective = self._monitor, self._objective
+        descent = yield from objective.descent()
+        status = objective.test(monitor.point.projected(descent), self._steps > 0)
+        if status is Status.DIVERGED:
+            return status
+        size, verdict = objective.scaled_norm(monitor.point.x), monitor.verdict()
+        allowed = rule.allowed_error(objective.rtol, size, monitor.tolerance.rhs_norm)
+        blur = rule.blur(objective.rounding(), objective.residual, self._least)
+        is_near = bool(self._steps or verdict or status)
+        if self._way == _PLAIN and is_near and not rule.is_sharp(blur, allowed):
+            self._turn_to(_TWICE)
+        try:
+            error = self._find_next(descent)
+        except Interruption:
+            self._next = monitor.point.x.copy() if self._next is None else self._next
+            return None
+        except Shortage:
+            return Status.STALLED
+        self._errors.see(error)
+        if monitor.goal.is_fixed_count and math.isfinite(error):
+            return verdict
+        is_stuck = self._errors.count > _FRUITLESS_STEPS or not math.isfinite(error)
+        bar = self._bar(allowed, is_stuck, min(blur, _ROUGHEST * size) if status else 0.0)
+        if error <= bar and (verdict or status or is_stuck or self._way != _PLAIN):
+            # A residual at rounding level says only that rtol cannot be met.
+            is_out_of_reach = not rule.is_reachable(objective.rtol) and objective.is_noise()
+            return verdict or (Status.STALLED if is_out_of_reach else Status.LEAST_SQUARES)
+        if not is_stuck or self._way == self._last_way:
+            return Status.STALLED if is_stuck else None
+        self._turn_to(self._way + 1)
+        return (yield from self.judge())
+
+    def _bar(self, allowed: float, is_stuck: bool, unavoidable: float) -> float:
+        """The error that passes. Rounding the data once would move x by what is ``unavoidable``."""
+        monitor, way = self._monitor, self._way
+        if is_stuck and way == self._last_way:
+            allowed *= max(_WORST_ERROR / self._objective.accuracy, 1)
+            is_best = way == _FROM_ROWS and monitor.findings.scales.row_spread <= GRADED
+            return max(allowed, unavoidable) if is_best else allowed
+        if self._steps and (not self._errors.count or _TWICE == way != self._last_way):
+            return float(rule.stricter(allowed, monitor.tolerance.rhs_norm))
+        return allowed
+
+    def _turn_to(self, way: int) -> None:
+        self._way, self._errors, self._next = way, Fruitless(), None
+
+    def _find_next(self, descent: Array) -> float:
+        """Set the next x, and return its distance with unit columns."""
+        monitor, objective, point = self._monitor, self._objective, self._monitor.point
+        unit = objective.factor
+        if self._way == _TWICE:
+            descent = monitor.findings.descent_twice(point.x, point.centre, unit)
+        if point.bounds is not None:
+            return self._find_within(descent, *point.bounds)
+        is_nearest = monitor.goal.min_norm or monitor.findings.damp
+        offset = (point.x - point.centre) * unit if is_nearest else None
+        if self._way == _FROM_ROWS:
+            step = self._factor.correct_from_rows(objective.damping_residual, unit, offset)
+        else:
+            step = self._factor.correct(descent, offset)
+        self._next = point.x + step / unit
+        return objective.scaled_norm(step) / unit
+
+    def _find_within(self, descent: Array, lower: Array, upper: Array) -> float:
+        x, scales, unit = self._monitor.point.x, self._factor.scales, self._objective.factor
+        low, high = ((side - x) / np.where(scales, scales, 1) * unit for side in (lower, upper))
+        step, is_found = self._factor.correct_within(descent * scales, low, high)
+        inside = np.clip(x + step / unit * scales, lower, upper)
+        self._next = np.where(step <= low, lower, np.where(step >= high, upper, inside))
+        if not is_found:
+            raise Interruption
+        return self._monitor.space.norm(step) / unit
