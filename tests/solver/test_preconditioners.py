@@ -74,7 +74,7 @@ def test_dummy_variables_too_many_for_a_factor_end_at_the_shortest_solution():
     )
 
 
-def test_a_factor_is_made_once_iterating_has_cost_as_much_and_is_kept():
+def test_a_factor_is_made_once_iterating_would_cost_more_and_is_kept():
     n = 600
     A = sp.diags([-1, 2.0, -1], [-1, 0, 1], (n, n)).tocsr()
     A = A[:, np.random.default_rng(1).permutation(n)]  # so that it is no band
@@ -121,9 +121,9 @@ def test_watching_changes_no_iterate(noise, options):
 
 def test_watching_does_not_bring_the_factor_forward():
     rng = np.random.default_rng(0)
-    A, b = with_rank(rng, 900, 600, 600, condition=100), rng.standard_normal(900)
+    A, b = with_rank(rng, 1500, 1400, 1400, condition=100), rng.standard_normal(1500)
     quiet, watched = (solve(A, b, callback=call) for call in (None, id))
-    assert quiet.rank == 600 and quiet.iterations > 20
+    assert quiet.rank == 1400 and quiet.iterations > 8
     assert quiet.iterations == watched.iterations and (quiet.x == watched.x).all()
 
 
@@ -148,11 +148,11 @@ def test_the_summary_says_when_few_digits_are_left(tmp_path, capsys):
         assert "rank 4 of 4" in summary and ("digits" in summary) == (condition > 10)
 
 
-def test_cg_goes_on_where_dependent_columns_leave_no_quick_factor():
+def test_sweeps_give_way_to_a_factor_with_dependent_columns():
     rng = np.random.default_rng(5)
     A = sp.random(520, 350, 0.012, random_state=rng, data_rvs=rng.standard_normal).toarray()
     A[:, 0] = A[:, 1]
     b = A @ rng.standard_normal(350)
     result = solve(sp.csr_array(A), b, nodes=7)
-    assert (result.status, result.rank) == ("converged", None) and result.method.endswith("cg")
-    assert distance(result.x, np.linalg.pinv(A) @ b) < 1e-6
+    assert (result.status, result.rank, result.preconditioner) == ("converged", 349, "factor")
+    assert result.method.endswith("cg+lsq") and distance(result.x, np.linalg.pinv(A) @ b) < 1e-6

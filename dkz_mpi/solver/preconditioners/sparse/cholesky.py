@@ -60,12 +60,8 @@ class Cholesky(Factor):
         if not self._everywhere.is_analysed:
             self._everywhere.advance(scales=self.scales)
             return
-        name = f"planes {self.planes}"
-        try:
-            self._make(name)
-        finally:
-            if self._form is None:
-                self._delta = 0.0
+        name, self._delta = f"planes {self.planes}", 0.0
+        self._make(name)
         if self._form is None:
             self._has_failed = True
             self._everywhere.drop(name)
@@ -85,17 +81,30 @@ class Cholesky(Factor):
 
     def _make(self, name: str) -> None:
         findings, space = self._findings, self._ranks.space
-        form: Form = Listed(findings, self._inverse(name))
-        (grounded,) = space.sums(int(form.inverse.grounded.sum()))
-        # A long row may fix what the others leave free.
-        nullity = None if grounded and self._long_rows.shape[1] else form.settle()
-        if nullity is None:
-            self._delta = max(_SHIFT[self.planes] * space.largest(findings.lengths), findings.damp)
-            form = Shifted(findings, self._inverse(name), self._delta)
-            nullity = form.settle()
-        if nullity is not None and (least := self._least(form)):
-            self.knowledge = Knowledge(least, self._greatest(), findings.columns - nullity)
+        delta = _SHIFT[self.planes] * space.largest(findings.lengths)
+        has_long_rows = self._long_rows.shape[1] > 0  # which may fix what the others leave free
+        # A slight damping alone would then hold the rest, and the correction would cancel it.
+        if has_long_rows and 0 < findings.damp < delta and self._shift(name, delta):
+            return
+        inverse = self._inverse(name)
+        (grounded,) = space.sums(int(inverse.grounded.sum()))
+        if not (grounded and has_long_rows) and self._adopt(Listed(findings, inverse)):
+            return
+        if findings.damp < delta and (grounded or (has_long_rows and not findings.damp)):
+            self._shift(name, delta)
+
+    def _shift(self, name: str, delta: float) -> bool:
+        self._delta = delta
+        if not self._adopt(Shifted(self._findings, self._inverse(name), delta)):
+            self._delta = 0.0
+        return self._form is not None
+
+    def _adopt(self, form: Form) -> bool:
+        """If the rows bear it out."""
+        if (nullity := form.settle()) is not None and (least := self._least(form)):
+            self.knowledge = Knowledge(least, self._greatest(), self._findings.columns - nullity)
             self._form = form
+        return self._form is not None
 
     def _start(self) -> Array:
         numbers = as_array(self._ranks.space.ownership.owned)
