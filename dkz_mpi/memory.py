@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterator
@@ -35,15 +37,11 @@ def _cgroups() -> Iterator[tuple[int, Path]]:
                     yield int((folder / name).read_text()), folder / "memory.stat"
 
 
-def _figures(path: str | Path) -> dict[str, int]:
+def _figures(path: str | Path, *names: str) -> dict[str, int]:
     """From the kernel's lines of a name and a number, in bytes."""
     with suppress(OSError):
-        lines = map(str.split, Path(path).read_text().splitlines())
-        return {
-            words[0].rstrip(":"): int(words[1]) * (1024 if words[-1] == "kB" else 1)
-            for words in lines
-            if len(words) > 1 and words[1].isdigit()
-        }
+        lines = re.findall(rf"^({'|'.join(names)}):?\s+(\d+)( kB)?", Path(path).read_text(), re.M)
+        return {name: int(number) * (1024 if unit else 1) for name, number, unit in lines}
     return {}
 
 
@@ -55,20 +53,24 @@ def machine_memory() -> int:
     return min([installed, *(limit for limit, _ in _cgroups())])
 
 
+@functools.cache
+def _tight_cgroups() -> list[tuple[int, Path]]:
+    return [(limit, statistics) for limit, statistics in _cgroups() if limit < 1 << 60]
+
+
 def free_on_machine() -> int:
     """The bytes that they can still take. Cached files do not count as taken."""
-    free = [_figures("/proc/meminfo").get("MemAvailable", machine_memory())]
-    for limit, statistics in _cgroups():
-        used = _figures(statistics)
-        names = "anon", "shmem", "total_rss", "total_shmem"  # of cgroups 2, and of cgroups 1
-        free.append(limit - sum(used.get(name, 0) for name in names[2 * ("total_rss" in used) :]))
+    free = [*_figures("/proc/meminfo", "MemAvailable").values()] or [machine_memory()]
+    for limit, statistics in _tight_cgroups():
+        used = _figures(statistics, "total_rss", "total_shmem")  # the names of cgroups 1
+        free.append(limit - sum((used or _figures(statistics, "anon", "shmem")).values()))
     return max(min(free), 0)
 
 
 def free_in_process() -> int:
     """The bytes that ``ulimit`` still allows this process."""
     limits = dict(_process_limits())
-    used = _figures("/proc/self/status") if limits else {}
+    used = _figures("/proc/self/status", *limits) if limits else {}
     return max(min([sys.maxsize, *(most - used.get(name, 0) for name, most in limits.items())]), 0)
 
 

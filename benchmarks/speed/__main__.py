@@ -6,12 +6,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from speed import cluster, images, parts, peers, scale, sides
+from speed import cluster, factors, images, parts, peers, scale, sides
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
     sections = {
         "field": lambda: peers.field(scratch, args.field, args.plot),
+        "factors": lambda: factors.networks(scratch, args.field),
+        "grids": factors.grids,
         "sides": lambda: sides.many(args.field),
         "views": lambda: images.held_out_views(args.field, args.plot),
         "matrices": lambda: peers.matrices(scratch, args.matrices),
@@ -26,7 +28,8 @@ with tempfile.TemporaryDirectory() as folder:
         "memory": lambda: cluster.memory(scratch),
         "model": lambda: cluster.model(scratch),
     }
-    needs = {"field": "field", "sides": "field", "views": "field", "matrices": "matrices"}
+    needs = dict.fromkeys(("field", "factors", "sides", "views"), "field")
+    needs["matrices"] = "matrices"
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all)")
     parser.add_argument("--field", type=Path, metavar="FOLDER", help="of measured problems")

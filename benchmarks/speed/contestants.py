@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.sparse.linalg import LinearOperator, lsqr, splu
 
 Run = Callable[[], tuple[Any, int]]
 """Set up and solve. Returns x, or this rank's part of it, and the iterations."""
@@ -49,6 +49,7 @@ def ours(task: Task) -> Run:
 
     options = {"damp": task.damp, "rtol": task.rtol, "comm": task.comm}
     options |= {"min_norm": False} if task.tuning == "any" else {}
+    options |= {"standard_errors": True} if task.tuning == "errors" else {}
 
     def run() -> tuple[Any, int]:
         result = solve(task.A, task.b, **options)
@@ -100,6 +101,43 @@ def normal_equations(task: Task) -> Run:
         gram[np.diag_indices(len(gram))] += task.damp**2
         factor = scipy.linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
         return scipy.linalg.cho_solve(factor, task.A.T @ task.b, check_finite=False), 0
+
+    return run
+
+
+def _sparse_normal_equations(task: Task) -> tuple[Any, Any]:
+    A = scipy.sparse.csr_matrix(task.A)
+    adjoint = (A.conj() if A.dtype.kind == "c" else A).T.tocsr()
+    gram = adjoint @ A
+    if task.damp:
+        gram += task.damp**2 * scipy.sparse.eye(A.shape[1], format="csr")
+    return gram, adjoint @ task.b
+
+
+def superlu(task: Task) -> Run:
+    """In its mode for symmetric matrices. The tuning ``narrow`` has no relaxed supernodes."""
+    options = {"relax": 1, "panel_size": 4} if task.tuning == "narrow" else {}
+    options |= {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+    def run() -> tuple[Any, int]:
+        gram, rhs = _sparse_normal_equations(task)
+        by_columns = (gram.conj() if gram.dtype.kind == "c" else gram).T
+        return splu(by_columns, "MMD_AT_PLUS_A", **options).solve(rhs), 0
+
+    return run
+
+
+def cholmod(task: Task) -> Run:
+    """Through CVXOPT. Only the conversion to its matrix type is left off the clock."""
+    import cvxopt.cholmod
+
+    lower = scipy.sparse.tril(_sparse_normal_equations(task)[0], format="coo")
+    given = cvxopt.spmatrix(lower.data, lower.row.tolist(), lower.col.tolist(), lower.shape)
+
+    def run() -> tuple[Any, int]:
+        x = cvxopt.matrix(_sparse_normal_equations(task)[1])
+        cvxopt.cholmod.linsolve(given, x)
+        return np.ravel(x), 0
 
     return run
 
@@ -169,6 +207,8 @@ SOLVERS: dict[str, Callable[[Task], Run]] = {
     "scipy": scipy_lsqr,
     "lapack": lapack,
     "normal": normal_equations,
+    "splu": superlu,
+    "cholmod": cholmod,
     "pylops": pylops_cgls,
     "petsc": lambda task: _petsc("lsqr", task),
     "gmres": lambda task: _petsc("gmres", task),

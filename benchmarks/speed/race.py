@@ -22,7 +22,10 @@ NAMES = {
     "gmres": "PETSc GMRES + ILU",
     "lapack": "LAPACK",
     "normal": "normal equations",
+    "splu": "SciPy splu",
+    "cholmod": "CHOLMOD",
 }
+_PACKAGES = {"pylops": "pylops_mpi", "cholmod": "cvxopt"}
 RUNS = 3
 BUDGET = 15  # seconds, after which a solver that has had three runs sits out
 
@@ -60,7 +63,7 @@ def _launches(solver: str) -> list[Launch]:
     """The ways to give a solver both cores."""
     if solver in ("petsc", "gmres"):
         return _petsc()
-    if solver == "pylops" and not find_spec("pylops_mpi"):
+    if solver in _PACKAGES and not find_spec(_PACKAGES[solver]):
         return []
     if solver in ("dkz_mpi", "pylops"):
         return [(python(2), 1, {})]

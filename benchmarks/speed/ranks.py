@@ -118,6 +118,33 @@ def solve(problem: str, rtol: str, leaves: str) -> dict[str, Any]:
     }
 
 
+def grid(side: str) -> dict[str, Any]:
+    """A square network with uneven weights and no fixed node, as ``[Dx; Dy]`` in even shares."""
+    import resource
+
+    import scipy.sparse
+
+    k = int(side)
+    half, rng = k * (k - 1), np.random.default_rng(COMM.rank)
+    rows = np.arange(*(2 * half * rank // COMM.size for rank in (COMM.rank, COMM.rank + 1)))
+    one = np.where(rows < half, rows + rows // (k - 1), rows - half)
+    other, weights = one + np.where(rows < half, 1, k), 10 ** rng.uniform(-1, 1, len(rows))
+    entries = np.c_[-weights, weights].ravel(), np.c_[one, other].ravel().astype(np.int32)
+    A = scipy.sparse.csr_array((*entries, 2 * np.arange(len(rows) + 1)), (len(rows), k * k))
+    solver, b = dkz_mpi.Solver(A, comm=COMM), rng.standard_normal(len(rows))
+    result = solver.solve(b, gather=False)
+    from dkz_mpi.solver.preconditioners.sparse.everywhere import Everywhere
+
+    structure = solver._engine._findings.kept(Everywhere).making.structure
+    return {
+        "seconds": result.seconds.setup + result.seconds.solve,
+        "status": result.status,
+        "fills": COMM.allgather(structure.fill),
+        "products": COMM.allreduce(sum(p.products for p in (structure.subtree, *structure.nodes))),
+        "peaks": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
+    }
+
+
 def counts(*args: str) -> dict[str, Any]:
     """Run the command, and see what each rank sent while it solved."""
     from dkz_mpi.run import main
@@ -144,7 +171,7 @@ def counts(*args: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    measurement = {f.__name__: f for f in (iteration, speedup, exchange, solve, counts)}[
+    measurement = {f.__name__: f for f in (iteration, speedup, exchange, solve, counts, grid)}[
         sys.argv[1]
     ]
     found = measurement(*sys.argv[2:])

@@ -19,13 +19,13 @@ from dkz_mpi.system import Array
 
 NARROW = 64
 """The widest band that is factored in the order of its unknowns."""
-FLOPS = 25
+FLOPS = 16
 """Products that a dense kernel adds up in the time of one entry."""
 TWICE = 12
 """How much more they cost in twice the precision."""
-STAGE = 300_000
+STAGE = 1_000_000
 """What Python and messages add to each stage of the making."""
-SECONDS = 2e-9
+SECONDS = 1e-9
 """About what a unit of work takes. It only keeps a step from overrunning the time limit."""
 _FEW_LONG_ROWS = 4  # at most one for so many unknowns
 _SAMPLE = 2000  # rows of a block
@@ -65,18 +65,18 @@ class Counts(NamedTuple):
     @property
     def gram(self) -> float:
         """The work of forming the sparse Gram matrix."""
-        return (8 * self.entries + self.pairs) * (1 + self.is_complex) + STAGE
+        return (20 * self.entries + 1.5 * self.pairs) * (1 + self.is_complex) + STAGE
 
     @property
     def beside(self) -> float:
         """The work on dense and on long rows."""
-        on_long_rows = self.long_rows * (4 * self.long_rows / self.flops + 50) * self.unknowns
+        on_long_rows = self.long_rows * (20 * self.long_rows / self.flops + 200) * self.unknowns
         return self.dense / 2 / self.flops + on_long_rows / self.ranks
 
     @property
     def least(self) -> float:
         """The work, if there should be little fill."""
-        return self.gram + self.beside + 300 * self.unknowns / self.ranks + 4 * STAGE
+        return self.gram + self.beside + 400 * self.unknowns / self.ranks + 5 * STAGE
 
     @property
     def most(self) -> float:

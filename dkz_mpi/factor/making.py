@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.factor.counts import STAGE, TWICE, Counts
+from dkz_mpi.factor.counts import NARROW, STAGE, TWICE, Counts
 from dkz_mpi.factor.lower import Structure
 from dkz_mpi.factor.plan import Plan
 from dkz_mpi.factor.rows import Rows
@@ -48,21 +48,22 @@ class Making:
         rows = Rows(self._blocks, counts.unknowns, counts.longest)
         spread = Spread(self.effort, rows, counts, scales)
         entries = max(world.allgather(len(spread.graph.rows)))
+        arranging = entries * (20 if counts.width <= NARROW or world.size == 1 else 80)
         least, most = counts.least - counts.gram, counts.most - counts.gram
-        yield Quote(least + 100 * entries, most + 100 * entries, 30 * entries + 2 * STAGE)
+        yield Quote(least + 100 * entries, most + 100 * entries, arranging + STAGE)
 
         spread.arrange()
         plan = Plan(world, spread, counts)
         on_nodes = plan.work_on_nodes(world)
         ordering = max(world.allgather(plan.work_of_ordering))
-        least = counts.beside + on_nodes + ordering + 3 * STAGE
-        yield Quote(least, max(most, least) if ordering else least, ordering)
+        least = counts.beside + on_nodes + ordering + 2 * STAGE
+        yield Quote(least, max(most, least) if ordering else least, ordering / 2)
 
         subtree = plan.order(self.effort)
         self.structure = Structure(self.effort, spread, plan, subtree, counts.unknowns)
         mine = np.array([subtree.work(counts), self.structure.fill + 20 * len(spread.numbers)])
         world.reduce(mine, "MAX")
-        solves = _SOLVES * (float(mine[1]) * (1 + counts.is_complex) + STAGE / 3)
-        plain = float(mine[0]) + on_nodes + counts.beside + 10 * entries + 2 * STAGE
+        solves = _SOLVES * (float(mine[1]) * (1 + counts.is_complex) + STAGE / 4)
+        plain = float(mine[0]) + on_nodes + counts.beside + 10 * entries + STAGE
         self.work_twice, total = TWICE * plain + 3 * counts.gram + solves, plain + solves
         yield Quote(total, total, 0.0)

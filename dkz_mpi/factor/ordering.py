@@ -8,7 +8,7 @@ from dkz_mpi.factor.graph import Graph, symmetric
 from dkz_mpi.kernels.select import lowest_met
 from dkz_mpi.system import Array
 
-_ROUNDS, _MIXED = 6, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
+_ROUNDS, _MIXED = 4, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
 
 
 def minimum_degree(graph: Graph, size: int) -> Array:
@@ -49,9 +49,11 @@ def is_well_mixed(graph: Graph, size: int) -> bool:
     """Whether a few steps from one unknown reach very many."""
     if size <= 2 * _MIXED or not len(graph.rows):
         return False
-    pairs, starts = np.stack(graph, 1).ravel(), np.arange(0, 2 * len(graph.rows) + 1, 2)
+    # A run of entries in one row counts as a clique, so a round goes up to two steps.
+    changes = np.flatnonzero(graph.rows[1:] != graph.rows[:-1]) + 1
+    starts = np.concatenate([[0], changes, [len(graph.rows)]])
     labels = np.ones(size, np.int32)
-    labels[graph.rows[len(graph.rows) // 2]] = 0
+    labels[graph.columns[len(graph.rows) // 2]] = 0
     for _ in range(_ROUNDS):
-        labels = lowest_met(pairs, starts, labels)
+        labels = lowest_met(graph.columns, starts, labels)
     return bool(size - labels.sum() > _MIXED)

@@ -15,7 +15,7 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.factor import ordering
-from dkz_mpi.factor.counts import SECONDS, Counts
+from dkz_mpi.factor.counts import NARROW, SECONDS, Counts
 from dkz_mpi.factor.graph import Graph
 from dkz_mpi.factor.spread import Spread
 from dkz_mpi.kernels.cholesky.reference import Fronts, Pause
@@ -25,9 +25,10 @@ from dkz_mpi.network.ownership import trade
 from dkz_mpi.system import Array
 
 _NUMBER_BITS, _DEEPEST = 40, 63
+_SAMPLE = 1000
 _LITTLE_FILL = 3  # times the matrix's entries, up to which the unknowns' own order is kept
 # Work for each entry and each unknown of a rank's graph.
-_DEGREE_WORK, _DISSECTION_WORK = (60, 200), (300, 2000)
+_OWN_WORK, _DEGREE_WORK, _DISSECTION_WORK = (20, 50), (100, 400), (500, 4000)
 
 
 class Node(NamedTuple):
@@ -92,7 +93,7 @@ class Plan:
 
     @property
     def work_of_ordering(self) -> float:
-        return self._work(_DEGREE_WORK) if self.pivots else 0.0
+        return self._work(_OWN_WORK if self._is_banded() else _DEGREE_WORK)
 
     def _work(self, rates: tuple[int, int]) -> float:
         return rates[0] * len(self._spread.graph.rows) + rates[1] * self.pivots
@@ -104,11 +105,18 @@ class Plan:
         each = self._spread.dtype.itemsize
         most = effort.room(each * (size * len(self._is_own) + 1.0)) / each
         with effort.working() as pause:
-            found = self._analysed(np.arange(size), min(_LITTLE_FILL * entries + size, most), pause)
+            little = min(_LITTLE_FILL * entries + size, most)
+            found = self._analysed(np.arange(size), little, pause) if self._is_banded() else None
             found = found or self._reordered(most, pause, effort.seconds_left)
             if found is None:
                 raise MemoryError
         return found
+
+    def _is_banded(self) -> bool:
+        """Whether a sample of the entries between own unknowns lies near the diagonal."""
+        graph = self._spread.graph
+        sample = Graph(*(ends[:: 1 + len(ends) // _SAMPLE] for ends in graph)).among(self._is_own)
+        return int(np.abs(sample.rows - sample.columns).max(initial=0)) <= NARROW
 
     def _reordered(
         self, most: float, pause: Callable[[], None], seconds_left: Callable[[], float]

@@ -60,26 +60,35 @@ class Rows:
 
     def _places(self, block: StoredBlock) -> Array:
         """Of its ``numbers``. One that no row touches gets that of a neighbour."""
+        if len(block.numbers) == len(block.columns) == len(self.numbers):
+            return np.arange(len(self.numbers), dtype=np.int32)
         found = self.numbers.searchsorted(column_sets.as_array(block.numbers))
         return np.minimum(found, len(self.numbers) - 1).astype(np.int32)
 
     def sparse(self, scales: Array, dtype: np.dtype[np.inexact]) -> Sparse:
         """The short rows of the sparse blocks."""
-        parts = [(np.empty(0, dtype), np.empty(0, np.int32), np.zeros(1, np.int64))]
-        for block in self._blocks:
-            if block.starts is None or block in self._dense or not block.entries:
-                continue
-            lengths, values = np.diff(block.starts), block.values
-            indices = self._places(block).take(block.places())
-            if block.scales is not None:
-                values = values * block.scales.repeat(lengths)
-            values = values * scales.take(indices)
-            if not (is_short := lengths <= self._longest).all():
-                kept = is_short.repeat(lengths)
-                values, indices, lengths = values[kept], indices[kept], lengths[is_short]
-            parts.append((values, indices, lengths))
-        values, indices, lengths = map(np.concatenate, zip(*parts, strict=True))
-        return Sparse(values, indices, lengths.cumsum())
+        blocks = [b for b in self._blocks if b.starts is not None and b not in self._dense]
+        parts = [self._short(block, scales.astype(dtype)) for block in blocks if block.entries]
+        if len(parts) == 1:
+            return parts[0]
+        empty = Sparse(np.empty(0, dtype), np.empty(0, np.int32), np.zeros(1, np.int64))
+        values, indices, starts = zip(empty, *parts, strict=True)
+        lengths = np.concatenate([empty.starts, *map(np.diff, starts)])
+        return Sparse(np.concatenate(values), np.concatenate(indices), lengths.cumsum())
+
+    def _short(self, block: StoredBlock, scales: Array) -> Sparse:
+        assert block.starts is not None
+        places, at, starts = self._places(block), block.places(), block.starts
+        values, indices = scales.take(places).take(at), places.take(at)
+        if block.scales is None:
+            values *= block.values
+        else:
+            values *= block.values * block.scales.repeat(np.diff(starts))
+        if self._longest < math.inf:
+            is_short = (lengths := np.diff(starts)) <= self._longest
+            kept, starts = is_short.repeat(lengths), np.append(0, lengths[is_short].cumsum())
+            values, indices = values[kept], indices[kept]
+        return Sparse(values, indices, starts)
 
     def dense(self, scales: Array) -> Iterator[tuple[Array, Array]]:
         """Chunks of the dense blocks, each with its ascending columns."""

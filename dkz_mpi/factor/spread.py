@@ -78,7 +78,7 @@ class Spread:
             numbers, graph = _numbered(ends, numbers[self.rows.in_dense_rows], n)
         self._settle(numbers, graph, is_dense)
 
-    def _move(self, links: Array) -> Array:
+    def _move(self, links: Array) -> Graph:
         """Send each entry to the part of one of its unknowns. Returns those of the entries here.
 
         ``links`` counts the entries of each unknown, and is -1 for a dense one.
@@ -90,7 +90,8 @@ class Spread:
             parts = partition.parts_of(effort, directory, n, self.graph.among(links >= 0))
         with effort.working():
             (rows, columns), numbers = self.graph, directory.numbers.astype(np.int32)
-            parts = np.where(links < 0, effort.world.rank, parts).astype(np.int32)
+            parts = np.where(links < 0, effort.world.rank, parts)
+            parts = parts.astype(np.min_scalar_type(effort.world.size))
             to, other = parts.take(rows), parts.take(columns)
             cut = np.flatnonzero(to != other)
             # Of two unknowns in different parts, one comes to be shared. A hub serves many links,
@@ -99,10 +100,10 @@ class Spread:
             one, two = weight[rows[cut]], weight[columns[cut]]
             flips = (one > 2 * two) | (~(two > 2 * one) & (other[cut] < to[cut]))
             to[cut[flips]] = other[cut[flips]]
-            ends = np.stack([numbers.take(rows), numbers.take(columns)], 1)
+            ends = numbers.take(rows), numbers.take(columns)
         self._shipment = Shipment(effort.world, to)
         self._values = self._shipment.send(self._values)
-        return self._shipment.send(ends)
+        return Graph(*map(self._shipment.send, ends))
 
     def _settle(self, numbers: Array, graph: Graph, is_dense: Array) -> None:
         """Find who has each unknown. One that no rank has goes to the rank of its block."""
@@ -118,12 +119,13 @@ class Spread:
         self.spans, self.dense = found[:, :2], found[:, 2] > 0
 
 
-def _numbered(ends: Array, others: Array, unknowns: int) -> tuple[Array, Graph]:
+def _numbered(ends: Graph, others: Array, unknowns: int) -> tuple[Array, Graph]:
     """The ascending unknowns of some entries with some ``others``, and the entries among those."""
-    if unknowns > column_sets.SPREAD * ends.size:
-        numbers = np.union1d(ends, others)
-        return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends.T))
+    if unknowns > column_sets.SPREAD * len(ends.rows):
+        numbers = np.unique(np.concatenate([*ends, others]))
+        return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends))
     seen = np.zeros(unknowns, bool)
-    seen[ends], seen[others] = True, True
+    for some in (*ends, others):
+        seen[some] = True
     places = seen.cumsum(dtype=np.int32) - 1
-    return np.flatnonzero(seen), Graph(*(places.take(end) for end in ends.T))
+    return np.flatnonzero(seen), Graph(*(places.take(end) for end in ends))

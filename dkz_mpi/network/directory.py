@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from dkz_mpi.comm.world import World
+from dkz_mpi.kernels.columns import as_places
 from dkz_mpi.system import Array, share
 
 Merge = Callable[[Array, Array], Array]
@@ -18,10 +19,15 @@ class Shipment:
 
     def __init__(self, world: World, destinations: Array) -> None:
         self._world = world
-        is_sorted = not (destinations[1:] < destinations[:-1]).any()
-        small = destinations.astype(np.min_scalar_type(world.size))  # which sorts in linear time
-        self._order = None if is_sorted else np.argsort(small, kind="stable")
-        leaving = np.bincount(small, minlength=world.size)
+        self._order = None
+        if (destinations[1:] < destinations[:-1]).any():
+            # Small integers sort in linear time.
+            small = destinations.astype(np.min_scalar_type(world.size + 1))
+            self._order = np.argsort(small, kind="stable")
+            destinations = small.take(self._order)
+        leaving = np.diff(
+            destinations.searchsorted(np.arange(world.size + 1, dtype=destinations.dtype))
+        )
         coming = leaving.copy()
         if world.size > 1:
             world.wait(world.comm.Ialltoall(leaving, coming))
@@ -77,6 +83,7 @@ class Directory:
         self.numbers, self.block = numbers, share(unknowns, world.size, world.rank)
         self._shipment = Shipment(world, block_ranks(numbers, unknowns, world.size))
         self._places = self._shipment.send(numbers).astype(np.intp) - self.block.start
+        self._spans = [(s, as_places(self._places[s])) for s in self._shipment.arrivals.values()]
 
     def fetch(self, block: Array) -> Array:
         """The values at ``numbers``, of the vector whose block this rank passes."""
@@ -86,7 +93,6 @@ class Directory:
         """This rank's block of the merged values. With no ``merge``, one rank has each unknown."""
         arrived = self._shipment.send(values)
         block = np.full((len(self.block), *values.shape[1:]), neutral, values.dtype)
-        for span in self._shipment.arrivals.values():
-            at = self._places[span]
+        for span, at in self._spans:
             block[at] = arrived[span] if merge is None else merge(block[at], arrived[span])
         return block

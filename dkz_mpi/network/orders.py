@@ -52,6 +52,13 @@ class Order(NamedTuple):
         return 1 / self.f if self.kind == SWEEP else 1.0
 
     @property
+    def cost(self) -> float:
+        """In products with all the rows. In a sweep, each row waits for the one before."""
+        if self.kind == NORMAL:  # which is asked only of condensed rows
+            return 0.25
+        return 1.5 * (1 + self.symmetric) / self.f if self.kind == SWEEP else 1.0
+
+    @property
     def is_weighed(self) -> bool:
         """Whether the reply has all its figures, and not just the first."""
         return self.target in (RESIDUAL, SCRATCH)

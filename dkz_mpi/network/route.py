@@ -74,8 +74,8 @@ class Route(ABC):
 
     def __init__(self, network: Network, dtype: np.dtype[Any]) -> None:
         self.network, self.world, self.dtype = network, network.world, dtype
-        self.passes = 0.0
-        """Over all the rows, so far."""
+        self.passes = self.cost = 0.0
+        """Over all the rows so far, and the sum of their `Order.cost`."""
         self.amplification = 1.0
         """How much the leaves' over-relaxation can magnify a rounding error."""
         self.lane = 0
@@ -106,7 +106,7 @@ class Route(ABC):
 
     def ask(self, order: Order, x: Array) -> Reply:
         """One dispersion and one pooling. Collective over the team."""
-        self.passes += order.share
+        self.passes, self.cost = self.passes + order.share, self.cost + order.cost
         return self._ask(order._replace(lane=self.lane) if self.lane else order, x)
 
     def ask_sides(self, requests: Mapping[int, Request]) -> list[Reply]:
@@ -117,6 +117,7 @@ class Route(ABC):
             vectors[:, k] = x
         orders = [order._replace(lane=lane) for lane, (order, _) in requests.items()]
         self.passes += 2 * orders[0].share  # about what it costs
+        self.cost += 2 * orders[0].cost
         return self._side_pass(orders, x=vectors)
 
     def _side_pass_everywhere(self, orders: list[Order], x: Array | None = None) -> list[Reply]:

@@ -90,7 +90,9 @@ DEPENDENT = {
     "many complex": lambda rng: separate_networks(rng, 4) * np.exp(1j * rng.random(N)),
     "some determined": lambda rng: with_determined(separate_networks(rng, 3)),
     "sum fixed": lambda rng: sp.vstack([grid(20, N // 20), np.ones((1, N))]),
-    "sum of a part fixed": lambda rng: sp.vstack([separate_networks(rng, 42), [np.arange(N) < 200]]),
+    "sum of a part fixed": lambda rng: sp.vstack(
+        [separate_networks(rng, 42), [np.arange(N) < 200]]
+    ),
     "contrast fixed": lambda rng: sp.vstack([grid(20, N // 20), [(-1) ** np.arange(N)]]),
     "wide": lambda rng: local_rows(rng, N // 2, 9),
     "wide and dense": lambda rng: rng.standard_normal((30, N)) * np.logspace(-1, 1, N),
@@ -112,7 +114,10 @@ def test_dependent_columns_end_nearest_x0(world, kind, damp, monkeypatch):
         assert damp or result.rank == rank
         if not damp and len(b) > rank:
             errors = np.linalg.norm(inverse, axis=1) * result.residual_norm / np.sqrt(len(b) - rank)
-            share, is_given = np.abs((inverse @ A).diagonal() - 1), ~np.isnan(result.standard_errors)
+            share, is_given = (
+                np.abs((inverse @ A).diagonal() - 1),
+                ~np.isnan(result.standard_errors),
+            )
             assert not is_given[share > 1e-10].any() and is_given[share < 1e-15].all()
             assert np.allclose(result.standard_errors[is_given], errors[is_given], 1e-4, 0)
 

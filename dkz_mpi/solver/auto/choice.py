@@ -10,11 +10,10 @@ from collections.abc import Sequence
 
 from dkz_mpi.factor.making import Quote
 
-LEAP = 8
+LEAP = 16
 """The work still expected is at most so many times that spent. A rate holds no further."""
-_GAMBLE = (
-    6  # a stage that may come to nothing costs at most one part in so many of what is expected
-)
+# A stage that may come to nothing costs at most one part in so many of what is expected.
+_GAMBLE = 10
 
 
 def price(quote: Quote) -> float:

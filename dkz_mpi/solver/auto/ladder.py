@@ -14,7 +14,7 @@ from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.result import Status
 from dkz_mpi.solver.auto import named, opening
-from dkz_mpi.solver.auto.outlook import LONG, LOOSE, Outlook
+from dkz_mpi.solver.auto.outlook import LOOSE, Outlook
 from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.scalings import Scalings
 from dkz_mpi.solver.methods.driver import Driver, Turn
@@ -23,7 +23,8 @@ from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.verdict.trust import FEW_DIGITS
 
 _AFFORDABLE = 3e8  # work that the check of a small system may take, about a second
-_BRIEF = 4e6  # work that sweeps may take although a factor would be quicker, about 10 ms
+# Sweeps get a few passes although a factor would be quicker, and on a small system about 10 ms.
+_FEW_SWEEPS, _BRIEF, _FEW_ENTRIES = 4, 1.5e7, 100_000
 _LAST_RESORT, _TIMES_SPENT = 3e10, 100  # work that a factor may take once iterating has failed
 
 
@@ -48,7 +49,6 @@ class Ladder:
         self._asked = asked = preconditioner(setup, monitor.goal)
         self._outlook = Outlook(monitor, rungs if asked in ("auto", "factor") else None)
         self._spare = spare_work(monitor.space.unknowns, asked)
-        self._brief = monitor.log.iteration + max(_BRIEF / monitor.findings.facts.one_pass, 3)
 
     def __iter__(self) -> Iterator[Turn]:
         turns = self._climb()
@@ -68,44 +68,53 @@ class Ladder:
             yield from self._sweeps()
         elif may_sweep and monitor.point.bounds is not None and self._relaxation.choice.tapers:
             yield from opening.projected_sweeps(monitor, self._relaxation)
-        yield from self._rungs(self._spare + LONG * self._outlook.is_long * self._one_pass)
+        yield from self._rungs(self._outlook.usual, self._spare)
         yield from self._scaled()
-        yield from self._rungs(self._last_resort)
+        yield from self._rungs(0, self._last_resort)
         if sweeps and self._relaxation.suits_cg and not self._outlook.spent:
             yield from opening.last_resort(self._driver)
-
-    @property
-    def _one_pass(self) -> float:
-        return self._monitor.findings.facts.one_pass
 
     @property
     def _last_resort(self) -> float:
         return max(_LAST_RESORT, _TIMES_SPENT * self._outlook.work, self._spare)
 
     def _sweeps(self) -> Iterator[Turn]:
-        def gives_way(step: Step) -> bool:
-            if self._monitor.log.iteration < self._brief:
-                return False
-            return self._asked in ("factor", "given") or self._outlook.after(step)
+        monitor, outlook, is_asked = (
+            self._monitor,
+            self._outlook,
+            self._asked in ("factor", "given"),
+        )
+        facts = monitor.findings.facts
+        brief = _BRIEF * (facts.entries < _FEW_ENTRIES or facts.shape[1] <= SMALL)
 
-        has_scales = self._asked != "none"
-        for method in opening.sweeps(self._driver, self._relaxation, has_scales):
-            self._outlook.restart()
+        def is_late() -> bool:
+            return outlook.work >= brief and monitor.passes >= _FEW_SWEEPS
+
+        def gives_way(step: Step) -> bool:
+            return outlook.after(step, is_late()) or (is_asked and is_late())
+
+        def is_over() -> bool:
+            return is_late() and (is_asked or outlook.is_due(outlook.usual))
+
+        for method in opening.sweeps(
+            self._driver, self._relaxation, self._asked != "none", is_over
+        ):
+            outlook.restart()
             yield Turn(method, gives_way)
 
     def _scaled(self) -> Iterator[Turn]:
         monitor, outlook = self._monitor, self._outlook
         for scaling in Scalings(monitor, self._setup, self._asked, outlook):
             while True:
-                yield from self._rungs(0.0)
+                yield from self._rungs(0, 0)
                 outlook.restart()
                 yield Turn(LeastSquares(monitor, scaling, self._asked != "none"), outlook.after)
                 if not outlook.rung():
                     break
 
-    def _rungs(self, extra: float) -> Iterator[Turn]:
-        """Any that is worth the ``extra`` work. If it stalls, a better one is worth much more."""
-        while rung := self._outlook.rung(extra):
+    def _rungs(self, passes: float, extra: float) -> Iterator[Turn]:
+        """Any that is worth that. If it stalls, a better one is worth much more."""
+        while rung := self._outlook.rung(passes, extra):
             self._outlook.spent.append(rung)
             yield Turn(LeastSquares(self._monitor, rung, False))
             extra = self._last_resort
@@ -119,7 +128,7 @@ class Ladder:
         is_asked = status is Status.LEAST_SQUARES or goal.rtol <= LOOSE
         seen = monitor.findings.probed
         has_few_digits = seen is not None and goal.rtol * seen.greatest > FEW_DIGITS * seen.least
-        for turn in self._rungs(max(self._spare, _AFFORDABLE * (is_asked and has_few_digits))):
+        for turn in self._rungs(0, max(self._spare, _AFFORDABLE * (is_asked and has_few_digits))):
             if not is_asked or 0 < monitor.point.residual <= goal.atol:
                 return
             yield turn

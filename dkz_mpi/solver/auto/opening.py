@@ -4,7 +4,7 @@ not."""
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.rows import TALL
@@ -25,8 +25,10 @@ _NEARLY = 10  # times the tolerance, from where no hand-over pays
 _UNEVEN_COLUMNS, _LOOK_AT_COLUMNS = 1e3, 20  # their spread, and after how many iterations
 
 
-def sweeps(driver: Driver, relaxation: Controller, has_scales: bool) -> Iterator[Method]:
-    """They leave x no worse than they found it, and end once one has had to give way.
+def sweeps(
+    driver: Driver, relaxation: Controller, has_scales: bool, is_over: Callable[[], bool]
+) -> Iterator[Method]:
+    """They leave x no worse than they found it. After one, it asks whether all ``is_over``.
 
     They also end on uneven columns, if what follows ``has_scales`` for those.
     """
@@ -41,7 +43,7 @@ def sweeps(driver: Driver, relaxation: Controller, has_scales: bool) -> Iterator
     elif mode == "tune" or (is_tall and relaxation.is_guaranteed):
         yield Kaczmarz(monitor, relaxation, pace)
     with_cg = relaxation.suits_cg and not (is_tall and pace.is_level)
-    if with_cg and driver.status is not Status.MAX_ITERATIONS:
+    if with_cg and not is_over():
         if driver.status is Status.DIVERGED:
             start.restore()
         yield ConjugateGradients(monitor, _Plateau(monitor, equations > unknowns, has_scales))

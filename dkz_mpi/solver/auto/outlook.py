@@ -13,11 +13,11 @@ from dkz_mpi.solver.state.monitor import Monitor
 
 LOOSE = 1e-6
 """The rtol above which a solve may end long before x has settled."""
-LONG = 30
-"""Iterations that few solves to a tight tolerance stay below."""
+_LONG = 30  # iterations that few solves to a tight tolerance stay below
+_USUAL = 80  # passes that such a solve and its check take, before any rate is known
 _LEAST_SHARE = 0.25  # of the work spent: worth paying for a rung even at the end, as a check
-_FEWEST = 6  # steps that show a rate
-_FACES = 8  # factors that a solve within bounds takes
+_FEWEST = 3  # steps that show a rate
+_FACES = 30  # factors that a solve within bounds takes
 
 
 class Outlook:
@@ -26,12 +26,16 @@ class Outlook:
     def __init__(self, monitor: Monitor, rungs: Rungs | None) -> None:
         self._monitor, self._rungs = monitor, rungs
         self._one_pass, goal = monitor.findings.facts.one_pass, monitor.goal
-        self.is_long = goal.rtol <= LOOSE and (goal.maxiter is None or goal.maxiter >= LONG)
+        self.is_long = goal.rtol <= LOOSE and (goal.maxiter is None or goal.maxiter >= _LONG)
         """Whether the caller lets the solve run for long."""
+        self.usual = _USUAL * self.is_long
         self.spent = list[Preconditioner]()
         """The rungs that it has used."""
+        self._began, self._known = 0.0, math.inf
+        self._watched = 0.0
+        """The passes of all iterations whose rate it has seen."""
         self._marks: deque[tuple[int, float, float, float]] = deque()
-        self._price = 0.0
+        self._price, self._factors = 0.0, 1 if monitor.point.bounds is None else _FACES
 
     @property
     def work(self) -> float:
@@ -41,47 +45,61 @@ class Outlook:
     def restart(self) -> None:
         """Another iteration begins, with a rate of its own."""
         self._marks.clear()
+        self._began = self._monitor.passes
 
-    def rung(self, extra: float = 0.0) -> Preconditioner | None:
-        """One that is not yet spent, if it is made or is worth some ``extra`` work."""
+    def _worth(self, passes: float) -> float:
+        """What one factor may cost, if it saves so many passes."""
+        return (_LEAST_SHARE * self._monitor.passes + passes) * self._one_pass / self._factors
+
+    def rung(self, passes: float = 0.0, extra: float = 0.0) -> Preconditioner | None:
+        """One that is not yet spent, if it is made, or costs less than so many ``passes``.
+
+        It may cost some ``extra`` work beyond them.
+        """
         if self._rungs is None:
             return None
-        found = self._rungs.reach(_LEAST_SHARE * self.work + extra, self.spent)
+        found = self._rungs.reach(self._worth(passes) + extra, self.spent)
         self._price = self._rungs.cheapest(self.spent)
         return found
 
     def is_due(self, passes: float) -> bool:
         """Whether a rung is ready, once any has been tried that saves so many ``passes``."""
-        has_bounds = self._monitor.point.bounds is not None
-        extra = passes * self._one_pass / (_FACES if has_bounds else 1)
-        is_worth = self._price <= _LEAST_SHARE * self.work + extra
-        return is_worth and self.rung(extra) is not None
+        return self._price <= self._worth(passes) and self.rung(passes) is not None
 
-    def after(self, step: Step) -> bool:
-        """The same, after an iteration of a method."""
+    def after(self, step: Step, may_end: bool = True) -> bool:
+        """The same, after an iteration of a method. Unless that ``may_end``, it is only noted."""
         target = self._monitor.tolerance.target
         above = self._monitor.forecast.residual / target if target > 0 else math.inf
-        return self.is_due(self._expected(above, step.distance))
+        passes = self._expected(above, step.distance)
+        return may_end and self.is_due(passes)
 
     def after_probing(self, one: float, other: float) -> bool:
         """The same, after a step of a probe. The solve that follows it would take as long again."""
-        left = self._expected(one, other)
-        return self.is_due(2 * left + self._monitor.passes)
+        return self.is_due(self._expected(one, other, 2))
 
-    def _expected(self, one: float, other: float) -> float:
+    def note_probed(self, more: float) -> None:
+        """The solve will take about as long as that probe did, and so will ``more`` probes.
+
+        Their number is a rough guess, so only the next two count.
+        """
+        self._known = (min(more, 2) + 1) * (self._monitor.passes - self._began)
+
+    def _expected(self, one: float, other: float, times: int = 1) -> float:
         """The passes until either figure is down to 1, at the rate of the later steps."""
         marks, passes = self._marks, self._monitor.passes
         count, _, best, best_other = marks[-1] if marks else (0, 0, math.inf, math.inf)
         now = min(best, one), min(best_other, other)
+        self._watched += passes - marks[-1][1] if marks else 1
         marks.append((count + 1, passes, *now))
         if count + 1 < _FEWEST:
             return 0.0
         while 2 * marks[0][0] < count:
             marks.popleft()
-        most = (LEAP if self.is_long else 1) * passes
-        if self._price > (_LEAST_SHARE * passes + 2 * most + passes) * self._one_pass:
+        most = (LEAP if self.is_long else 1) * self._watched
+        if passes - self._began < self._known:
+            most = min(most, self._known)
+        if self._price > self._worth(most):
             return 0.0
         _, earlier, *then = marks[0]
-        return min(
-            most, *(passes_left(passes - earlier, *ends) for ends in zip(then, now, strict=True))
-        )
+        left = min(passes_left(passes - earlier, *ends) for ends in zip(then, now, strict=True))
+        return min(most, times * left + (times - 1) * passes)

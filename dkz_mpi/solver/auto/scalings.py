@@ -75,5 +75,5 @@ class Scalings:
         findings, goal = self._monitor.findings, self._monitor.goal
         equations, unknowns = findings.facts.shape
         passes = math.inf if goal.maxiter is None else 2 * goal.maxiter
-        search = Search(best, goal.rtol, passes, self._outlook.restart, self._outlook.after_probing)
+        search = Search(best, goal.rtol, passes, self._outlook)
         return unknowns - equations <= most and findings.find_null_space(most, search)

@@ -8,9 +8,8 @@ columns, and only vectors and scalars leave a rank.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,15 +32,25 @@ _NULL = 1e-13
 _LIGHT = 30  # how much more a direction must show with unit rows, for light rows to be what sees it
 
 
+class Watch(Protocol):
+    """What follows a probe, and may have it give way."""
+
+    def restart(self) -> None: ...
+
+    def after_probing(self, one: float, other: float) -> bool:
+        """It is told after each step how far the probe is from each of its two ends."""
+
+    def note_probed(self, more: float) -> None:
+        """The probe has come to an end, and about so many ``more`` would follow."""
+
+
 class Search(NamedTuple):
     """How to probe, and for how long."""
 
     preconditioner: Preconditioner
     rtol: float
     most_passes: float
-    begin: Callable[[], None] = lambda: None
-    gives_way: Callable[[float, float], bool] = lambda _one, _other: False
-    """It is told after each step how far the probe is from each of its two ends."""
+    watch: Watch | None = None
 
 
 @dataclass
@@ -71,22 +80,31 @@ class Spectrum:
 
         It overwrites the kept residual. The blocks must have measured their rows.
         """
-        search.begin()
+        if search.watch:
+            search.watch.restart()
+        if self._run(route, search) and search.watch:
+            more = 0 if self.is_complete else max(self.nullity - len(self.found), 0) + 1
+            search.watch.note_probed(more)
+
+    def _run(self, route: Route, search: Search) -> bool:
+        """Returns whether it came to an end."""
         probe, space = _Probe(self, route, search.preconditioner), route.space
         end, began, has_paced = route.passes + search.most_passes, route.passes, False
         while probe.size > _GONE:
             if route.passes >= end or space.alerts(alerts.ENDING):
                 self.is_stuck = has_paced and route.passes < began + search.most_passes
                 self.is_blind = self.rests_on_light_rows
-                return
+                return False
             if not probe.step():
-                return
-            if search.gives_way(probe.size / _GONE, probe.residual / (_NULL * probe.size or 1)):
-                return
+                return not self.is_stuck
+            ends = probe.size / _GONE, probe.residual / (_NULL * probe.size or 1)
+            if search.watch and search.watch.after_probing(*ends):
+                return False
             if not has_paced and probe.residual < max(1e-4, math.sqrt(search.rtol)) * probe.first:
                 # Where the singular values fall away without a gap, it would go on for ever.
                 end, has_paced = min(end, route.passes + 8 * (route.passes - began) + 200), True
         self.is_complete = True
+        return True
 
     def take(self, vector: Array, size: float, is_light: bool) -> None:
         if is_light:

@@ -45,7 +45,7 @@ class Monitor:
         self.point, self.log = Point(self.space, start), Log(start.history)
         self.tolerance = Tolerance(self.space, findings.scales, goal, side.norm)
         self.forecast = Forecast(self.point, self.log, self.tolerance, findings.facts.entries)
-        self._uncounted = self.route.passes
+        self._uncounted = self.route.cost
 
     def measure(self, factor: float = 0.0) -> Asking[Array]:
         """Measure the true residual, which the ranks keep. Returns ``factor * A^H r``."""
@@ -92,8 +92,8 @@ class Monitor:
 
     @property
     def passes(self) -> float:
-        """Those that this solve has made, not counting any for watchers."""
-        return self.route.passes - self._uncounted
+        """What those of this solve have cost, not counting any for watchers."""
+        return self.route.cost - self._uncounted
 
     def verdict(self) -> Status | None:
         """The answer that x is, if it has been measured and is one."""

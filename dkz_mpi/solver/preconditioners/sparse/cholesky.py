@@ -27,8 +27,8 @@ from dkz_mpi.system import Array
 _SHIFT = {1: 3e-6, 2: 1e-9}  # by planes: the least delta for a unit column that rounding leaves
 _UNFAITHFUL = {1: 0.01, 2: 0.3}  # its error on the weakest direction
 _ROUGH = 1e5  # the condition beyond which one plane leaves the variances few digits
-_MOST_STEPS, _SETTLED = 8, 1.3  # of inverse iteration, and the growth at which that ends
-_POWER_STEPS = 4
+_MOST_STEPS, _SETTLED = 8, 1.15  # of inverse iteration, and its growth over the Rayleigh quotient
+_POWER_STEPS = 3
 _AT_ONCE = 64  # unknowns whose variances are solved for
 
 
@@ -114,15 +114,15 @@ class Cholesky(Factor):
     def _least(self, form: Form) -> float | None:
         """By inverse iteration. None if the rows disagree with the factor on that direction."""
         space, lengths = self._ranks.space, self._findings.lengths
-        y, growth = form.confine(self._start() * lengths) * self.scales, 0.0
+        y = form.confine(self._start() * lengths) * self.scales
         y /= space.norm(y) or 1
-        for _ in range(_MOST_STEPS):
-            x, before = form.apply(y * lengths), growth
+        for step in range(_MOST_STEPS):
+            x = form.apply(y * lengths)
             growth, curvature = space.norm(x * lengths), space.dot(x, y * lengths)
             if not 0 < growth < np.inf:
                 return None
             y = x * lengths / growth
-            if growth < _SETTLED * before:
+            if step and growth < _SETTLED * curvature:
                 break
         length = self._findings.times(x / growth, back=False)[1]
         is_faithful = abs(length * length * growth * growth - curvature) <= (
@@ -131,10 +131,10 @@ class Cholesky(Factor):
         return float(growth**-0.5) if is_faithful else None
 
     def _greatest(self) -> float:
-        y, size = self._start(), 1.0
+        y = self._start()
         for _ in range(_POWER_STEPS):
             y = self._findings.times(y * self.scales / self._ranks.space.norm(y))[0] * self.scales
-        return max(float(np.sqrt(self._ranks.space.norm(y))), size)
+        return max(float(np.sqrt(self._ranks.space.norm(y))), 1.0)
 
     @property
     def scales(self) -> Array:

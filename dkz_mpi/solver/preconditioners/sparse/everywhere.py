@@ -16,7 +16,6 @@ from dkz_mpi.factor.lower import Lower
 from dkz_mpi.factor.making import Making, Quote, first_quote
 from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.preconditioners.pooled.pooling import pivoted
 from dkz_mpi.system import Array
 
 _NONE = np.empty(0)  # the part of a vector that a rank outside the team has
@@ -80,7 +79,7 @@ class Everywhere:
     def _long_rows(self) -> Array:
         """Columns C whose ``C C^H`` is the Gram matrix of the long rows.
 
-        A rank sends the triangle from QR of its rows, which tells no more than that matrix does.
+        A rank sends its rows' singular vectors, which tell no more than that matrix does.
         """
         assert self.making and self.making.structure and self.counts
         spread, effort = self.making.structure.spread, self._ranks.effort
@@ -89,8 +88,7 @@ class Everywhere:
         with effort.working():
             rows: Any = spread.rows.long(spread.scales, dtype)
             if len(rows) > 1 and world.size > 1:
-                triangle, order = pivoted(rows)
-                rows[:, order] = triangle
+                rows = np.linalg.eigh(rows @ rows.T.conj())[1].T.conj() @ rows
         counts = world.allgather(len(rows))
         mine = np.zeros((size, sum(counts)), dtype)
         mine[:, sum(counts[: world.rank]) :][:, : len(rows)] = rows.T.conj()

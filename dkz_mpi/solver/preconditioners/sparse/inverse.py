@@ -43,24 +43,30 @@ class Inverse:
         found = self._everywhere.solve(self._name, x[:0], forward, backward, x=x)
         return found.reshape(y.shape)
 
+    def _forward(self, y: Array) -> Array:
+        z = self._solve(y, True, False)
+        z[self.grounded] = 0
+        return z
+
     @cached_property
     def _middle(self) -> tuple[Array, Array]:
         """An orthonormal basis of W, and H whose ``H H^H`` is the inverse there."""
-        columns = by_rows(~self.grounded, self._solve(self._long_rows, True, False))
+        columns = self._forward(self._long_rows)
         basis, triangle = _orthonormal(self._ranks.space, columns)
 
         def half() -> Array:
             upper, order = pivoted(np.vstack([triangle.conj().T, np.eye(len(triangle))]))
             return np.asarray(triangular_inverse(upper)[np.argsort(order)])
 
-        return by_rows(~self.grounded, basis), self._ranks.space.decide(half)
+        basis[self.grounded] = 0
+        return basis, self._ranks.space.decide(half)
 
     def solve(self, y: Array) -> Array:
         """For a vector, or for each column of a matrix."""
         if not self._long_rows.shape[1]:
             return self._solve(y, True, True)
         (basis, half), total = self._middle, self._ranks.space.total
-        z, parts = by_rows(~self.grounded, self._solve(y, True, False)), np.zeros(())
+        z, parts = self._forward(y), np.zeros(())
         for _ in range(2):  # a heavy row leaves so little that one round's rounding would hide it
             found = total((z.T.conj() @ basis).T.conj())
             z, parts = z - basis @ found, parts + found
@@ -81,10 +87,22 @@ class Inverse:
         return found, largest
 
 
+def _qr(columns: Array) -> tuple[Array, Array]:
+    """LAPACK's recursive QR, which is several times quicker on a tall matrix than NumPy's."""
+    from scipy.linalg import get_lapack_funcs
+
+    if not (size := min(columns.shape)):
+        return columns[:, :0], columns[:0]
+    factorise, multiply = get_lapack_funcs(("geqrt", "gemqrt"), (columns,))
+    packed, blocks, _ = factorise(size, columns)
+    start = np.eye(len(columns), size, dtype=columns.dtype, order="F")
+    return multiply(packed[:, :size], blocks, start, overwrite_c=True)[0], np.triu(packed[:size])
+
+
 def _orthonormal(space: Space, columns: Array) -> tuple[Array, Array]:
     """Q and R of split columns, from QR of the ranks' own triangles."""
     with space.team.together():
-        own, triangle = np.linalg.qr(columns)
+        own, triangle = _qr(columns)
     if space.team.size == 1:
         return own, triangle
     triangles = space.team.allgather(triangle)

@@ -1,0 +1,57 @@
+"""The sparse factor: against other factors, and as the unknowns grow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import geometric_mean, median
+
+from speed.harness import HERE, call, measured, python, store, table
+from speed.race import NAMES, race
+
+NETWORKS = "slam_garage", "grid_baja", "lscm_nefertiti"
+
+
+def networks(scratch: Path, folder: Path) -> None:
+    """The peers factor the normal equations, and forming those is on their clock."""
+    entrants = {"dkz_mpi": ["plain"], "splu": ["plain", "narrow"], "cholmod": ["plain"]}
+    ratios: dict[str, list[float]] = {"splu": [], "cholmod": []}
+
+    def rows() -> Iterator[list[object]]:
+        for name in NETWORKS:
+            A, b, x, damp = measured(folder / name)
+            store(path := scratch / f"{name}.npz", A, b, x=x, damp=damp)
+            found = race(entrants, path, 1e-8, 1e-5)
+            ours, errors = found["dkz_mpi"], race({"dkz_mpi": ["errors"]}, path, 1e-8, 1, rounds=2)
+            for peer in ratios.keys() & found.keys():
+                ratios[peer].append(found[peer].seconds / ours.seconds)
+            cells = [found[solver].cell(ours) if solver in found else "" for solver in entrants]
+            longer = f"{errors['dkz_mpi'].seconds / ours.seconds:.1f} times"
+            yield [name, "{:,} x {:,}".format(*A.shape), *cells, f"{ours.off:.0e}", longer]
+        means = (f"**{geometric_mean(some):.2g}x**" if some else "" for some in ratios.values())
+        yield ["geometric mean", "", "", *means, "", ""]
+
+    header = ["problem", "shape", *map(NAMES.get, entrants), "our error", "with standard errors"]
+    table("Networks and meshes", header, rows())
+
+
+def grids() -> None:
+    """Time, and each rank's memory."""
+
+    def rows() -> Iterator[list[object]]:
+        for ranks, side in ((2, 317), (2, 1000), (16, 317), (16, 1000)):
+            found = call([*python(ranks), HERE / "ranks.py", "grid", side])
+            assert found["status"] == "least_squares"
+            fills, peaks = found["fills"], found["peaks"]
+            yield [
+                f"{side**2:,}",
+                ranks,
+                f"{found['seconds']:.2f}",
+                f"{found['products'] / 1e9:.2f}",
+                f"{sum(fills) / 1e6:.1f}",
+                f"{max(fills) / sum(fills):.0%}",
+                f"{median(peaks) / 1e6:.0f}, {max(peaks) / 1e6:.0f}",
+            ]
+
+    header = ["unknowns", "ranks", "seconds", "products, 10⁹", "entries of the factor, 10⁶"]
+    table("Grids", [*header, "the most on one rank", "peak MB: median, most"], rows())
