@@ -230,7 +230,7 @@ class Result:
     leaf_factors: tuple[float, ...] = field(default=(), repr=False)
     """The factor on the pooled step in each adaptive sweep, for the first 10,000."""
     preconditioner: str = "none"
-    """The last one that was used: ``none``, ``columns``, ``factor`` or ``given``."""
+    """The last one that was used, which is ``none``, ``columns``, ``factor`` or ``given``."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,7 +93,7 @@ def _qr(columns: Array) -> tuple[Array, Array]:
 
     if not (size := min(columns.shape)):
         return columns[:, :0], columns[:0]
-    factorise, multiply = get_lapack_funcs(("geqrt", "gemqrt"), (columns,))
+    factorise, multiply = (get_lapack_funcs(name, (columns,)) for name in ("geqrt", "gemqrt"))
     packed, blocks, _ = factorise(size, columns)
     start = np.eye(len(columns), size, dtype=columns.dtype, order="F")
     return multiply(packed[:, :size], blocks, start, overwrite_c=True)[0], np.triu(packed[:size])
