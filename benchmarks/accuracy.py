@@ -2,6 +2,8 @@
 arithmetic.
 
 Usage: python benchmarks/accuracy.py [--systems 2000] [--first 0] [--unknowns 200]
+
+With more than 300 ``--unknowns``, they are those of large_systems.py.
 """
 
 from __future__ import annotations
@@ -128,16 +130,22 @@ def judge(system: System, **options: Any) -> Outcome:
 
 
 def main() -> None:
+    import large_systems
+
+    def judge_seed(seed: int, unknowns: int) -> Outcome:
+        if unknowns > large_systems.FEWEST:
+            return Outcome(*large_systems.judge(seed, unknowns))
+        return judge(random_system(seed, unknowns))
+
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("systems", 2000), ("first", 0), ("unknowns", 200)):
         parser.add_argument(f"--{name}", type=int, default=default)
     args, outcomes = parser.parse_args(), []
     for seed in range(args.first, args.first + args.systems):
-        system = random_system(seed, args.unknowns)
-        outcomes.append(outcome := judge(system))
+        outcomes.append(outcome := judge_seed(seed, args.unknowns))
         if outcome.is_false or not outcome.status.answered:
             print(
-                f"seed {seed}, {system.A.shape}: {outcome.status}, error {outcome.error:.1e}, "
+                f"seed {seed}: {outcome.status}, error {outcome.error:.1e}, "
                 f"LAPACK's {outcome.lapack:.1e}",
                 flush=True,
             )
@@ -147,10 +155,7 @@ def main() -> None:
         f"answered: {len(answered)} of {len(outcomes)}; falsely: "
         f"{sum(o.is_false for o in answered)}"
     )
-    print(
-        f"errors above 1e-6: ours {sum(o.error > 1e-6 for o in answered)}, LAPACK's "
-        f"{sum(o.lapack > 1e-6 for o in outcomes)}"
-    )
+    print(f"answers more than 1e-6 off: {sum(o.error > 1e-6 for o in answered)}")
 
 
 if __name__ == "__main__":

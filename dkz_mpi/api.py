@@ -155,7 +155,11 @@ class Solver:
         """
         check_names("solve", Goal, options)
         with self._world.turn():
-            return self._solve(b, options)
+            try:
+                return self._solve(b, options)
+            except callbacks.CallbackStop as carrier:
+                stop: StopIteration = carrier.args[0]
+        raise stop
 
     def _solve(self, b: Any, options: Mapping[str, Any]) -> Result:
         world, engine = self._world, self._engine

@@ -244,6 +244,13 @@ class Goal:
         function,
         alike=False,
     )
+    check: bool = option(
+        True,
+        "Look for directions in which a small residual hides a large error of x. With False, a "
+        "small residual is enough, which can halve the time.",
+        switch,
+        Flag(STOPPING, help="with --no-check, a small residual is enough, however accurate x is"),
+    )
     standard_errors: bool = option(
         False,
         "Also find the standard error of each unknown, as in a regression.",

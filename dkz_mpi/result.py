@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Literal, NamedTuple, overload
+from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import numpy as np
 
@@ -98,20 +98,38 @@ class Outcome(NamedTuple):
     """As `Result.gradient_norm`, for this column."""
 
 
-class Outcomes(Sequence[Outcome]):
+if TYPE_CHECKING:
+    _Tuple = object
+else:
+    _Tuple = tuple
+
+
+class Outcomes(Sequence[Outcome], _Tuple):
     """A sequence with an `Outcome` for each right-hand side.
 
     ``result.per_column[3].residual_norm`` is that of one column. Each field is also an array over
     all columns, as in ``result.per_column.residual_norm``.
     """
 
-    def __init__(self, rhs_norms: Array) -> None:
+    # `dataclasses.asdict` and `json` walk only through tuples and lists. So this is an empty tuple
+    # with all the methods of a sequence, and it can be made from its outcomes.
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
+
+    def __new__(cls, _given: object = ()) -> Outcomes:
+        return _Tuple.__new__(cls)
+
+    def __init__(self, rhs_norms: Array | Iterable[Outcome]) -> None:
+        listed = [] if isinstance(rhs_norms, np.ndarray) else list(rhs_norms)
+        rhs_norms = rhs_norms if isinstance(rhs_norms, np.ndarray) else np.zeros(len(listed))
         count = len(rhs_norms)
         self.status = np.array([Status.STOPPED] * count, object)
         self.method = np.full(count, "", object)
         self.iterations = np.zeros(count, int)
         self.residual_norm, self.rhs_norm = rhs_norms.copy(), rhs_norms.copy()
         self.gradient_norm = np.full(count, np.nan)
+        for k, outcome in enumerate(listed):
+            for name, value in outcome._asdict().items():
+                getattr(self, name)[k] = np.nan if value is None else value
 
     def __len__(self) -> int:
         return len(self.status)
@@ -182,7 +200,7 @@ class Result:
     """
 
     x: Array
-    """The solution, or the last estimate if there is no answer. Look at ``status`` first."""
+    """The solution, or the best estimate if there is no answer. Look at ``status`` first."""
     status: Status
     """Why the solve ended. ``status.answered`` says whether x is an answer."""
     method: str
@@ -231,6 +249,10 @@ class Result:
     """The factor on the pooled step in each adaptive sweep, for the first 10,000."""
     preconditioner: str = "none"
     """The last one that was used, which is ``none``, ``columns``, ``factor`` or ``given``."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """One that an earlier release pickled may lack the newer fields."""
+        vars(self).update({"per_column": Outcomes(np.empty(0)), **state})
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,9 @@ class OperatorBlock(Block):
             if self.failure is None:
                 product: Callable[[Array], Any] = getattr(self._operator, method)
                 if x.dtype.kind == "c" and not self._takes_complex:
-                    return np.asarray(product(x.real.copy()) + 1j * product(x.imag.copy()))
+                    # The operator may reuse its output, so the first product is copied.
+                    real = np.array(product(x.real.copy()), complex)
+                    return np.asarray(real + 1j * product(x.imag.copy()))
                 y = np.asarray(product(x.astype(complex if self._takes_complex else float)))
                 if y.dtype.kind == "c" and not self._takes_complex and y.imag.any():
                     raise InputError(

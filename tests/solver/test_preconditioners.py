@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from paper import distance, draw, with_rank
+from structured import grid
 
 from dkz_mpi import InputError, Solver, solve
 from dkz_mpi.run import main
@@ -58,14 +59,14 @@ def test_the_estimates_for_larger_systems(precondition):
     assert result.rank == 298 and 0.6 < result.condition / (values[0] / values[297]) < 1.6
 
 
-def test_dummy_variables_too_many_for_a_factor_end_at_the_shortest_solution():
+def test_dummy_variables_without_a_factor_end_at_the_shortest_solution():
     rng, m = np.random.default_rng(0), 30_000
     groups = [np.append(np.arange(k), rng.integers(k, size=m - k)) for k in (4200, 12, 5)]
     dummies = [sp.csr_array((np.ones(m), (np.arange(m), group))) for group in groups]
     A = sp.hstack([sp.csr_array(rng.uniform(1e3, 1e4, (m, 1))), *dummies]).tocsr()
     b = rng.standard_normal(m)
-    result, anywhere = solve(A, b), solve(A, b, min_norm=False)
-    assert (result.status, result.rank, anywhere.rank) == ("least_squares", A.shape[1] - 2, None)
+    result, anywhere = (solve(A, b, precondition="columns", min_norm=m) for m in (True, False))
+    assert (result.status, result.rank) == ("least_squares", A.shape[1] - 2)
     assert distance(A @ result.x, A @ anywhere.x) < 1e-6
     # Orthogonal to the null space means that each set of dummies has the same sum.
     sums = [part.sum() for part in np.split(result.x, [1, 4201, 4213])[1:]]
@@ -121,9 +122,9 @@ def test_watching_changes_no_iterate(noise, options):
 
 def test_watching_does_not_bring_the_factor_forward():
     rng = np.random.default_rng(0)
-    A, b = with_rank(rng, 1500, 1400, 1400, condition=100), rng.standard_normal(1500)
+    A, b = grid(60, 60), rng.standard_normal(2 * 59 * 60)
     quiet, watched = (solve(A, b, callback=call) for call in (None, id))
-    assert quiet.rank == 1400 and quiet.iterations > 8
+    assert quiet.rank == 3599 and quiet.iterations > 8
     assert quiet.iterations == watched.iterations and (quiet.x == watched.x).all()
 
 

@@ -10,10 +10,10 @@ from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.verdict.rule import LOOSE
 
-LOOSE = 1e-6
-"""The rtol above which a solve may end long before x has settled."""
-_LONG = 30  # iterations that few solves to a tight tolerance stay below
+LONG = 30
+"""Iterations that few solves to a tight tolerance stay below."""
 _USUAL = 80  # passes that such a solve and its check take, before any rate is known
 _LEAST_SHARE = 0.25  # of the work spent: worth paying for a rung even at the end, as a check
 _FEWEST = 3  # steps that show a rate
@@ -26,7 +26,7 @@ class Outlook:
     def __init__(self, monitor: Monitor, rungs: Rungs | None) -> None:
         self._monitor, self._rungs = monitor, rungs
         self._one_pass, goal = monitor.findings.facts.one_pass, monitor.goal
-        self.is_long = goal.rtol <= LOOSE and (goal.maxiter is None or goal.maxiter >= _LONG)
+        self.is_long = goal.rtol <= LOOSE and (goal.maxiter is None or goal.maxiter >= LONG)
         """Whether the caller lets the solve run for long."""
         self.usual = _USUAL * self.is_long
         self.spent = list[Preconditioner]()
@@ -41,6 +41,11 @@ class Outlook:
     def work(self) -> float:
         """So far."""
         return self._monitor.passes * self._one_pass
+
+    @property
+    def has_rung(self) -> bool:
+        """Whether one is already made."""
+        return self._rungs is not None and self._rungs.cheapest() == 0
 
     def restart(self) -> None:
         """Another iteration begins, with a rate of its own."""
@@ -73,9 +78,9 @@ class Outlook:
         passes = self._expected(above, step.distance)
         return may_end and self.is_due(passes)
 
-    def after_probing(self, one: float, other: float) -> bool:
-        """The same, after a step of a probe. The solve that follows it would take as long again."""
-        return self.is_due(self._expected(one, other, 2))
+    def after_probing(self, one: float, other: float, times: int = 2) -> bool:
+        """The same, after a step of a probe. A solve to follow doubles its ``times``."""
+        return self.is_due(self._expected(one, other, times))
 
     def note_probed(self, more: float) -> None:
         """The solve will take about as long as that probe did, and so will ``more`` probes.

@@ -1,6 +1,6 @@
 """The preconditioners that cost nothing to make, in the order in which they promise most.
 
-Scaled steps leave the row space of A. So they serve only where x is unique, where any minimiser
+Scaled steps leave the row space of A. So they serve only where damping holds x, where any minimiser
 will do, or where a probe has found the null space.
 """
 
@@ -9,8 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from dkz_mpi.options import Setup
-from dkz_mpi.solver.auto.outlook import LOOSE, Outlook
+from dkz_mpi.solver.auto.outlook import Outlook
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.findings.scales import EVEN_COLUMNS, spread
 from dkz_mpi.solver.findings.spectrum import Search
@@ -18,6 +17,7 @@ from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.preconditioners.given import Given
 from dkz_mpi.solver.preconditioners.scaling import Plain, UnitColumns
 from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.verdict.rule import LOOSE
 
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
 _ROUGHNESS = 10  # the spread that probing an operator can show among even columns
@@ -33,8 +33,8 @@ def plain(findings: Findings) -> Plain:
 class Scalings:
     """``asked`` is the preconditioner that the caller has named. Collective over the team."""
 
-    def __init__(self, monitor: Monitor, setup: Setup, asked: str, outlook: Outlook) -> None:
-        self._monitor, self._given, self._asked = monitor, setup.precondition, asked
+    def __init__(self, monitor: Monitor, given: Given | None, asked: str, outlook: Outlook) -> None:
+        self._monitor, self._given, self._asked = monitor, given, asked
         self._outlook = outlook
 
     def __iter__(self) -> Iterator[Preconditioner]:
@@ -47,11 +47,8 @@ class Scalings:
         if asked == "none" or (is_even and asked in ("auto", "factor")):
             yield plain(findings)
             return
-        given = self._given
-        best = (
-            UnitColumns(findings.unit_scales) if isinstance(given, str) else Given(findings, given)
-        )
-        if findings.damp or not monitor.goal.min_norm:
+        best = self._given or UnitColumns(findings.unit_scales)
+        if findings.is_well_damped or not (monitor.goal.min_norm or findings.damp):
             yield best
         else:
             yield from self._clear_of_null_space(best, uneven)
@@ -61,19 +58,19 @@ class Scalings:
         is_bounded, is_asked = monitor.point.bounds is not None, self._asked in ("columns", "given")
         few = min(max(_FEW_NULL_VECTORS, uneven / 10), _MOST_NULL_VECTORS)
         is_worth = is_asked or monitor.goal.rtol <= LOOSE or uneven > _UNEVEN
-        is_known = is_worth and self._find(best, few if best.is_diagonal else _MOST_NULL_VECTORS)
+        is_known = is_worth and self._find(few if best.is_diagonal else _MOST_NULL_VECTORS)
         if not is_known or (is_bounded and findings.spectrum.found and uneven <= _UNEVEN):
             yield plain(findings)
-            is_known = self._find(best, _MOST_NULL_VECTORS)
-        if is_bounded:  # among minimisers within bounds, none is promised
-            yield best
-        elif is_known:
+            is_known = self._find(_MOST_NULL_VECTORS)
+        if is_known and not is_bounded:  # among minimisers within bounds, none is promised
             yield best.clear_of(findings.spectrum.null_space(monitor.route))
+        elif is_bounded or findings.damp:
+            yield best
 
-    def _find(self, best: Preconditioner, most: float) -> bool:
+    def _find(self, most: float) -> bool:
         """Whether a probe has found all null vectors, where there are at ``most`` so many."""
         findings, goal = self._monitor.findings, self._monitor.goal
         equations, unknowns = findings.facts.shape
         passes = math.inf if goal.maxiter is None else 2 * goal.maxiter
-        search = Search(best, goal.rtol, passes, self._outlook)
+        search = Search(goal.rtol, passes, self._given, self._outlook)
         return unknowns - equations <= most and findings.find_null_space(most, search)

@@ -14,11 +14,12 @@ from dkz_mpi.network import orders
 from dkz_mpi.solver.findings.condensed import Condensed
 from dkz_mpi.solver.findings.ranks import Ranks
 from dkz_mpi.solver.findings.scales import Scales, inverse
-from dkz_mpi.solver.findings.spectrum import Search, Spectrum
+from dkz_mpi.solver.findings.spectrum import NULL, Search, Spectrum
 from dkz_mpi.system import Array
 
 T = TypeVar("T")
 
+_WELL_DAMPED = 1e-4
 _OVERHEAD = 30_000  # what Python and messages add to a pass, in entries
 
 
@@ -43,6 +44,12 @@ class Facts(NamedTuple):
         return (self.entries + 2 * self.shape[0] + 4 * self.shape[1]) / self.ranks + _OVERHEAD
 
 
+def beside_mean(total: float, count: float) -> float:
+    """The length that a unit vector keeps without its mean, from the sum of its entries."""
+    square = 1 - total / count * total if 0 < count < math.inf else 1.0
+    return 0.0 if square < 1e-13 else math.sqrt(square) if square < 1 else 1.0
+
+
 class Findings:
     """Every rank makes one. The rest is collective over the team.
 
@@ -53,7 +60,9 @@ class Findings:
         self.ranks, self.facts, self.scales, self.damp = ranks, facts, scales, damp
         self.condensed = Condensed(ranks)
         self._spectra = dict[str, Spectrum]()
+        self.least_by_sweeps: float | None = None
         self._kept: dict[object, Any] = {}
+        self._contrast = ranks.shared(self._contrast_everywhere)
         self._twice = ranks.shared(self._twice_everywhere)
 
     def kept(self, kind: Callable[[Findings], T]) -> T:
@@ -83,8 +92,36 @@ class Findings:
         """It shows nothing until it has probed."""
         kind = self.ranks.route.dtype.kind
         if kind not in self._spectra:
-            self._spectra[kind] = Spectrum(self.lengths, self.damp, self.condensed)
+            self._spectra[kind] = self.spectrum_of(True)
         return self._spectra[kind]
+
+    def spectrum_of(self, chosen: Array | bool) -> Spectrum:
+        """A new one, for the ``chosen`` columns."""
+        null = max(NULL, 10 * self.facts.precision)
+        return Spectrum(self.scales.columns * chosen, null, self.condensed)
+
+    @cached_property
+    def least_by_damping(self) -> float:
+        """No singular value with unit columns is less."""
+        return self.damp and self.damp / self.ranks.space.largest(self.lengths)
+
+    @property
+    def is_well_damped(self) -> bool:
+        """Whether LSQR soon finds every direction, as a slighter damping does not let it."""
+        return self.least_by_damping >= _WELL_DAMPED
+
+    @property
+    def has_probed(self) -> bool:
+        """Whether a probe has come to an end, and so has met every direction."""
+        return self.spectrum.is_complete or bool(self.spectrum.found)
+
+    @property
+    def is_unprobeable(self) -> bool:
+        return self.spectrum.is_stuck
+
+    def note_sweeps(self, least: float | None) -> None:
+        """What sweeps have shown of the least singular value, in the user's units."""
+        self.least_by_sweeps = least
 
     @property
     def probed(self) -> Spectrum | None:
@@ -92,10 +129,10 @@ class Findings:
         spectrum = self._spectra.get(self.ranks.route.dtype.kind)
         return spectrum if spectrum and spectrum.is_complete else None
 
-    def probe(self, search: Search) -> None:
-        """Have the spectrum look for one more null vector."""
+    def probe(self, search: Search, spectrum: Spectrum | None = None) -> None:
+        """Have the spectrum, or another one, look for one more null vector."""
         _ = self.scales.row_spread  # which has the blocks measure their rows
-        self.spectrum.probe(self.ranks.route, search)
+        (spectrum or self.spectrum).probe(self.ranks.route, search)
 
     def find_null_space(self, most: float, search: Search) -> bool:
         """Probe while there seem to be at ``most`` so many. Returns whether all are found."""
@@ -117,6 +154,22 @@ class Findings:
         length = math.hypot(reply.norm, damp * route.space.norm(x) if damp else 0)
         image = reply.vector if x.dtype.kind == "c" else reply.vector.real
         return (image + damp * (damp * x) if back else x[:0]), length
+
+    def contrast_of_b(self, norm: float) -> float:
+        """`beside_mean`, for the present lane's b, which has this weighted ``norm``."""
+        return self._contrast(norm, self.ranks.route.lane) if norm else 1.0
+
+    def _contrast_everywhere(self, norm: float, lane: int) -> float:
+        sums = np.zeros(2, complex)
+        for block in self.ranks.network.forest.blocks.values():
+            if not block.is_penalty:
+                b, scales = self.ranks.route.row_vector(block, orders.B, lane), block.scales
+                if scales is None:
+                    sums += b.sum() / norm, block.rows
+                else:
+                    sums += (b * scales * scales).sum() / norm, (scales * scales).sum()
+        self.ranks.world.reduce(sums)
+        return beside_mean(abs(sums[0]), sums[1].real) if self.facts.shape[0] > 1 else 1.0
 
     def descent_twice(self, x: Array, centre: Array, factor: float) -> Array:
         """``factor * (A^H r - damp^2 (x - centre))``, computed in twice the precision.

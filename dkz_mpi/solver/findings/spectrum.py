@@ -24,11 +24,12 @@ from dkz_mpi.solver.findings.null_space import NullSpace
 from dkz_mpi.solver.findings.scales import inverse
 from dkz_mpi.solver.methods.bidiagonal import Bidiagonalisation, Scaled
 from dkz_mpi.solver.preconditioners.face import Preconditioner
+from dkz_mpi.solver.preconditioners.scaling import UnitColumns
 from dkz_mpi.system import Array
 
 # The start has entries of about 1, so a direction is missed about once in a thousand matrices.
-_GONE = 1e-3
-_NULL = 1e-13
+GONE = 1e-3
+NULL = 1e-13
 _LIGHT = 30  # how much more a direction must show with unit rows, for light rows to be what sees it
 
 
@@ -47,21 +48,25 @@ class Watch(Protocol):
 class Search(NamedTuple):
     """How to probe, and for how long."""
 
-    preconditioner: Preconditioner
     rtol: float
     most_passes: float
+    given: Preconditioner | None = None
+    """In place of unit columns."""
     watch: Watch | None = None
+    patience: float = 0.0
+    """Passes before which it does not give up for want of progress."""
 
 
 @dataclass
 class Spectrum:
-    """For A with its damping rows. ``lengths`` are those of this rank's columns."""
+    """For A without its damping. ``lengths`` are those of this rank's columns, or 0 to skip one."""
 
     lengths: Array
-    damp: float
+    null: float
+    """What rounding leaves of a null vector's image."""
     condensed: Condensed
     least: float = math.inf
-    """An estimate, from above, of the least singular value that is not zero."""
+    """An estimate, from above, of the least singular value that is not zero, as preconditioned."""
     greatest: float = 0.0
     rests_on_light_rows: bool = False
     """Whether some direction is seen only by rows that are far shorter than others."""
@@ -70,6 +75,8 @@ class Spectrum:
     is_complete: bool = False
     """Whether ``found`` spans the null space, but for columns of zeros."""
     is_stuck: bool = False
+    patience: float = 0.0
+    """That of the last search."""
     nullity: float = 0.0
     """A rough estimate."""
     found: list[Array] = field(default_factory=list)
@@ -80,6 +87,7 @@ class Spectrum:
 
         It overwrites the kept residual. The blocks must have measured their rows.
         """
+        self.is_stuck, self.patience = False, search.patience
         if search.watch:
             search.watch.restart()
         if self._run(route, search) and search.watch:
@@ -88,23 +96,31 @@ class Spectrum:
 
     def _run(self, route: Route, search: Search) -> bool:
         """Returns whether it came to an end."""
-        probe, space = _Probe(self, route, search.preconditioner), route.space
+        probe, space = (
+            _Probe(self, route, search.given or UnitColumns(inverse(self.lengths))),
+            route.space,
+        )
         end, began, has_paced = route.passes + search.most_passes, route.passes, False
-        while probe.size > _GONE:
+        while probe.size > GONE:
             if route.passes >= end or space.alerts(alerts.ENDING):
                 self.is_stuck = has_paced and route.passes < began + search.most_passes
                 self.is_blind = self.rests_on_light_rows
                 return False
             if not probe.step():
                 return not self.is_stuck
-            ends = probe.size / _GONE, probe.residual / (_NULL * probe.size or 1)
+            ends = probe.size / GONE, probe.residual / (self.null * probe.size or 1)
             if search.watch and search.watch.after_probing(*ends):
                 return False
             if not has_paced and probe.residual < max(1e-4, math.sqrt(search.rtol)) * probe.first:
                 # Where the singular values fall away without a gap, it would go on for ever.
-                end, has_paced = min(end, route.passes + 8 * (route.passes - began) + 200), True
+                more = max(8 * (route.passes - began) + 200, search.patience)
+                end, has_paced = min(end, route.passes + more), True
         self.is_complete = True
         return True
+
+    def has_given_up(self, patience: float) -> bool:
+        """Whether a search with this ``patience`` would be in vain too."""
+        return self.is_stuck and (self.is_blind or patience <= 2 * self.patience)
 
     def take(self, vector: Array, size: float, is_light: bool) -> None:
         if is_light:
@@ -116,7 +132,7 @@ class Spectrum:
     def null_space(self, route: Route) -> NullSpace | None:
         """Once `is_complete`. Collective over the team."""
         if self.found and self._null_space is None:
-            noise = min(10 * (_NULL + EPSILON) / min(self.least, 1), 1e-6)
+            noise = min(10 * (self.null + EPSILON) / min(self.least, 1), 1e-6)
             self._null_space = NullSpace(
                 np.array(self.found), inverse(self.lengths), noise, route.space
             )
@@ -129,7 +145,7 @@ class _Probe:
     def __init__(self, spectrum: Spectrum, route: Route, preconditioner: Preconditioner) -> None:
         self._spectrum, self._route, self._is_diagonal = spectrum, route, preconditioner.is_diagonal
         condensed = spectrum.condensed if self._is_diagonal else None
-        self._scaled = Scaled(preconditioner, spectrum.damp, condensed)
+        self._scaled = Scaled(preconditioner, 0.0, condensed)
         numbers, found = as_array(route.space.ownership.owned), spectrum.found
         start = krylov.generic_at(numbers, len(found) + 1) * (spectrum.lengths > 0)
         self._found = np.reshape(found, (len(found), len(start)))
@@ -148,35 +164,33 @@ class _Probe:
     def step(self) -> bool:
         """Returns False if it has found a null vector, or can go no further."""
         spectrum, route, run = self._spectrum, self._route, self._run
-        if run is None or run.is_spent or run.residual < _NULL * self.size / 4:
+        if run is None or run.is_spent or run.residual < spectrum.null * self.size / 4:
             run = self._run = self._restart()
         if run is None:
             return False
         route.serve(run.step(self._error))
         self.size, self.residual = route.space.norm(self._unit_error()), run.residual
+        spectrum.least = min(spectrum.least, run.least)
         if self._is_diagonal:
-            spectrum.least = min(spectrum.least, run.least)
             spectrum.greatest = max(spectrum.greatest, run.greatest)
         if run.residual < self._next_look * self.size and not spectrum.rests_on_light_rows:
             unit = route.ask(orders.image(0.0, orders.SCRATCH), self._error).unit_norm
-            floor = max(run.residual, _NULL * self.size)
+            floor = max(run.residual, spectrum.null * self.size)
             spectrum.rests_on_light_rows = unit > _LIGHT * self._usual * floor
             self._next_look = run.residual / self.size / 10
         return True
 
     def _restart(self) -> Bidiagonalisation | None:
         spectrum, space, size = self._spectrum, self._route.space, self.size
-        descent, plain, unit, _ = self._route.ask(orders.image(1.0), self._error)
-        damping = -spectrum.damp * self._error
-        residual = math.hypot(plain, space.norm(damping))
+        descent, residual, unit, _ = self._route.ask(orders.image(1.0), self._error)
         if not math.isfinite(residual):
             spectrum.is_stuck = True
             return None
         self.first, self._usual = self.first or residual, self._usual or unit / (residual or 1)
-        is_light = unit > self._usual * max(_LIGHT * residual, _NULL * size)
+        is_light = unit > self._usual * max(_LIGHT * residual, spectrum.null * size)
         spectrum.rests_on_light_rows |= is_light
-        if residual <= _NULL * size:
+        if residual <= spectrum.null * size:
             spectrum.take(self._unit_error() / size, size, is_light)
             return None
-        self._next_look, descent = residual / size / 30, descent + spectrum.damp * damping
-        return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, damping)
+        self._next_look = residual / size / 30
+        return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, descent[:0])

@@ -27,6 +27,7 @@ from dkz_mpi.system import Array
 # Earlier moves to remember: at least the first, and more while they fit in so many entries.
 _FEWEST_MOVES, _MOST_MOVES, _CHEAP = 10, 32, 1 << 16
 _LONGER = 4  # how much longer a move may be than any of the last few
+_OVERSHOOT = 1.5  # the factor that an opening allows even one leaf
 _PARALLEL = 1e-5  # a step with less than this outside the earlier moves is mostly their rounding
 _SPIKE, _PATIENCE, _FIRST_PAUSE = 10, 40, 4
 _CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sweep
@@ -48,7 +49,10 @@ class Adaptive(Kaczmarz):
         self._rounds, self._guard = _Rounds(rounds, monitor.forecast.would_pass), _Guard()
         memory = min(max(_FEWEST_MOVES, _CHEAP // monitor.space.unknowns), _MOST_MOVES)
         has_momentum = rounds == 1 and monitor.point.bounds is None
-        self._search = _Search(monitor.space, memory * has_momentum)
+        # Noise makes the best factor seem huge. In an opening, the leaves' steps are at most summed.
+        leaves = int(relaxation.parameters.working.sum())
+        most = max(leaves, _OVERSHOOT) if relaxation.mode == "auto" else math.inf
+        self._search = _Search(monitor.space, memory * has_momentum, most)
 
     def _sweep(self) -> Asking[Swept | Step | Status]:
         monitor, space, rounds = self._monitor, self._monitor.space, self._rounds
@@ -116,10 +120,13 @@ class _Rounds:
 
 
 class _Search:
-    """It keeps the directions of the last few moves, which are orthogonal to the error."""
+    """It keeps the directions of the last few moves, which are orthogonal to the error.
 
-    def __init__(self, space: Space, memory: int) -> None:
-        self._space, self._count = space, 0
+    A move is at ``most`` so many times as long as its step.
+    """
+
+    def __init__(self, space: Space, memory: int, most: float) -> None:
+        self._space, self._count, self._most = space, 0, most
         self._moves = np.empty((memory, space.length), space.dtype).view(np.float64)
         self._distances: deque[float] = deque(maxlen=_FEWEST_MOVES)
 
@@ -139,6 +146,7 @@ class _Search:
                 new, self._count = length, 0
         distance = gain / new
         longest = max(_LONGER * max(self._distances, default=math.inf), length)
+        longest = min(longest, self._most * length)
         if abs(distance) > longest:
             distance, self._count = math.copysign(longest, distance), 0
         elif len(self._moves):

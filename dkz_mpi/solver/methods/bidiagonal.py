@@ -87,6 +87,11 @@ class Bidiagonalisation:
         """``|A^H r| / |r|``."""
         return abs(self._rho_bar)
 
+    @property
+    def gradient(self) -> Array:
+        """``A^H r``, but for its sign."""
+        return self._p * (self.cosine / (self._length or 1)) * self.residual
+
     def largest_cosine(self, unit_scales: Array) -> float:
         """Of the residual with a column, given their inverse lengths."""
         return self.cosine * self._space.largest(self._p * unit_scales) / (self._length or 1)

@@ -17,6 +17,7 @@ from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.solver.state.patience import Fruitless
+from dkz_mpi.solver.verdict.by_bound import Bound
 from dkz_mpi.solver.verdict.objective import Objective, curvature_along
 from dkz_mpi.system import Array
 
@@ -35,7 +36,11 @@ class Faces:
     """
 
     def __init__(
-        self, monitor: Monitor, objective: Objective, preconditioner: Preconditioner
+        self,
+        monitor: Monitor,
+        objective: Objective,
+        bound: Bound | None,
+        preconditioner: Preconditioner,
     ) -> None:
         assert monitor.point.bounds is not None
         self._monitor, self._objective, self._x = monitor, objective, monitor.point.x
@@ -44,6 +49,7 @@ class Faces:
         self._lower, self._upper = (
             np.broadcast_to(side, len(self._x)) for side in monitor.point.bounds
         )
+        self._bound, self._origin = bound, self._x[:0]
         self._proportion, self._fruitless = 1.0, Fruitless()
         self.is_running = self._exhausted = self._has_released = False
         self._descent = self._face = self._r = self._p = self._z = self._x[:0]
@@ -56,9 +62,14 @@ class Faces:
         pull = objective.pull(direction)
         # At rounding level the searches hit bounds at random, and no recurrence runs out.
         is_exhausted = self._exhausted or pull <= objective.rounding() / 16
-        if ending := objective.judge(direction, is_exhausted):
+        status = objective.test(direction, is_exhausted)
+        ending = self._monitor.verdict() or status
+        if self._bound:
+            moved = objective.scaled_norm(self._x - self._origin) if self._exhausted else math.inf
+            ending, self._origin = self._bound.judge(ending, direction, moved), self._x.copy()
+        if ending:
             return ending
-        if is_exhausted:
+        if self._exhausted or (is_exhausted and not self._bound):
             self._fruitless.see(pull)
         is_stuck = self._fruitless.count > _FRUITLESS and not self._monitor.goal.is_fixed_count
         return Status.STALLED if is_stuck else None
@@ -127,7 +138,10 @@ class Faces:
         )
         gradient = math.sqrt(square) * scale
         # Aim well below the test, since no estimate of the condition says how much that hides.
-        wanted = objective.rtol * self._residual * min(_MARGIN, objective.least)
+        wanted = objective.rtol * self._residual * _MARGIN
+        if self._bound:
+            enough = self._bound.allowed * self._bound.weakest.least**2 / 2
+            wanted = max(min(wanted, enough), 2e-14 * scale)
         self._exhausted = alpha == 0 or (
             gradient <= wanted and scale * space.norm(projected * self._to_unit) <= wanted
         )

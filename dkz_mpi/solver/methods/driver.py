@@ -55,6 +55,8 @@ class Driver:
         """How the last method ended."""
         self.stop = stop
         """Why the caller wants no further iteration."""
+        self.is_vouched = False
+        """Whether the last method knew the error of x."""
 
     @property
     def is_open(self) -> bool:
@@ -85,7 +87,11 @@ class Driver:
                 yield from monitor.measure()
             verdict = None if turn.method.vouches else monitor.verdict()
             self.status = verdict or (Status.DIVERGED if monitor.point.has_overflowed else ending)
+            self.is_vouched = turn.method.vouches
         assert self.status is not None
+        if self.stop and not self.status.answered and monitor.best and monitor.best.improve():
+            yield from monitor.measure()
+            self.status = self.stop
         return self.status
 
     def _iterate(self, turn: Turn) -> Asking[Status | None]:

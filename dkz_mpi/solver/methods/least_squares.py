@@ -17,6 +17,7 @@ from dkz_mpi.solver.methods.lsqr import Lsqr
 from dkz_mpi.solver.preconditioners.face import Factor, Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.verdict.by_bound import Bound, Weakest
 from dkz_mpi.solver.verdict.by_correction import Corrections
 from dkz_mpi.solver.verdict.objective import Objective
 
@@ -33,25 +34,38 @@ class Runs(Protocol):
 
 
 class LeastSquares(Method):
-    """If it ``may_condense``, LSQR runs on the blocks' Gram matrices where they have them."""
+    """If it ``may_condense``, LSQR runs on the blocks' Gram matrices where they have them.
+
+    Given the ``weakest`` direction, it goes on until the error along that is small too.
+    """
 
     name = "lsq"
 
     def __init__(
-        self, monitor: Monitor, preconditioner: Preconditioner, may_condense: bool
+        self,
+        monitor: Monitor,
+        preconditioner: Preconditioner,
+        may_condense: bool,
+        weakest: Weakest | None = None,
+        may_wait: bool = False,
     ) -> None:
         self._log, self._preconditioner, objective = monitor.log, preconditioner, Objective(monitor)
+        self._bound = bound = weakest and Bound(monitor, objective, weakest)
         self._runs: Runs
         if isinstance(preconditioner, Factor):
-            self._runs = Corrections(monitor, objective, preconditioner)
+            self._runs = Corrections(monitor, objective, preconditioner, may_wait)
         elif monitor.point.bounds is None:
-            self._runs = Lsqr(monitor, objective, preconditioner, may_condense)
+            self._runs = Lsqr(monitor, objective, bound, preconditioner, may_condense)
         else:
-            self._runs = Faces(monitor, objective, preconditioner)
+            self._runs = Faces(monitor, objective, bound, preconditioner)
 
     @property
     def vouches(self) -> bool:
-        return self._preconditioner.is_exact
+        return self._preconditioner.is_exact or self._bound is not None
+
+    @property
+    def has_declined(self) -> bool:
+        return isinstance(self._runs, Corrections) and self._runs.has_declined
 
     def review(self) -> Asking[Status | None]:
         if self._runs.is_running:

@@ -12,6 +12,7 @@ from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.solver.state.patience import Fruitless
+from dkz_mpi.solver.verdict.by_bound import Bound, Weakest
 from dkz_mpi.solver.verdict.objective import Objective
 
 # A small gradient can hide a direction that A barely sees. Beyond this estimated condition number
@@ -25,10 +26,12 @@ class Lsqr:
         self,
         monitor: Monitor,
         objective: Objective,
+        bound: Bound | None,
         preconditioner: Preconditioner,
         may_condense: bool,
     ) -> None:
         self._monitor, self._objective, findings = monitor, objective, monitor.findings
+        self._bound = bound
         condensed = findings.condensed if may_condense and preconditioner.is_diagonal else None
         self._scaled = Scaled(preconditioner, findings.damp, condensed)
         self._is_plain = isinstance(preconditioner.scales, float)
@@ -43,19 +46,16 @@ class Lsqr:
         self._origin = self._descent = monitor.point.x[:0]
 
     def judge(self) -> Asking[Status | None]:
-        monitor, objective = self._monitor, self._objective
-        knew = objective.least < math.inf and not self._is_plain and self._run is not None
+        monitor, objective, has_run = self._monitor, self._objective, self._run is not None
         self._descent = yield from objective.descent()
-        moved = objective.scaled_norm(monitor.point.x - self._origin) if knew else math.inf
-        passes = monitor.passes
-        if ending := objective.judge(self._descent, self._run is not None, moved, self._condition):
-            return ending
-        self._fruitless.see(objective.pull(self._descent))
-        if self._fruitless.count >= _FRUITLESS_RUNS and not monitor.goal.is_fixed_count:
-            return Status.STALLED
-        if monitor.passes > passes:  # a probe has overwritten the kept residual
-            self._descent = yield from objective.descent()
-        return None
+        status = objective.test(self._descent, has_run)
+        ending, left = monitor.verdict() or status, objective.pull(self._descent)
+        if self._bound:
+            left = objective.scaled_norm(monitor.point.x - self._origin) if has_run else math.inf
+            ending = self._bound.judge(ending, self._descent, left)
+        self._fruitless.see(left)
+        is_stuck = self._fruitless.count >= _FRUITLESS_RUNS and not monitor.goal.is_fixed_count
+        return ending or (Status.STALLED if is_stuck else None)
 
     def step(self) -> Asking[Step]:
         monitor, objective = self._monitor, self._objective
@@ -64,7 +64,7 @@ class Lsqr:
                 return Step(0.0)
             start = self._descent, objective.factor, objective.residual, objective.damping_residual
             self._run, self._passed_at = Bidiagonalisation(monitor.space, self._scaled, *start), 0
-            self._origin = monitor.point.x.copy() if objective.least < math.inf else self._origin
+            self._origin = monitor.point.x.copy() if self._bound else self._origin
             monitor.forecast.calibrate(objective.residual)
         run = self._run
         assert run is not None
@@ -76,9 +76,17 @@ class Lsqr:
         wanted = (
             objective.rtol * self._size * min(1, _BENIGN / (self._size * run.inverse_norm or 1))
         )
-        self.is_running = not (run.is_spent or (run.cosine <= wanted and self._passes(run)))
+        has_passed = self._is_within_bound(run) or (run.cosine <= wanted and self._passes(run))
+        self.is_running = not (run.is_spent or has_passed)
         distance = 3 * run.cosine / wanted if wanted else math.inf
         return Step(run.residual, run.cosine * run.residual, run.is_condensed, distance)
+
+    def _is_within_bound(self, run: Bidiagonalisation) -> bool:
+        """Whether the residual alone shows that x is accurate."""
+        bound, target = self._bound, self._monitor.tolerance.target
+        if bound is None or not bound.weakest.metric.is_diagonal:
+            return False
+        return 2 * run.residual <= min(bound.allowed * bound.weakest.least, target)
 
     def _passes(self, run: Bidiagonalisation) -> bool:
         """Whether the recurrences say that the test is passed, and that x is accurate."""
@@ -91,10 +99,17 @@ class Lsqr:
             self._x_size = (
                 space.norm(x) / scales if isinstance(scales, float) else objective.scaled_norm(x)
             )
+        if self._bound:
+            return self._error(run, self._bound.weakest) <= self._bound.allowed / 2
         # Singular values that fall away without a gap would keep the bound out of reach for ever.
-        if run.steps > 2 * self._passed_at + 10 and objective.least == math.inf:
+        if run.steps > 2 * self._passed_at + 10:
             return True
-        error = run.error(min(self._least, objective.least / (1e3 if self._is_plain else 1)))
+        error = run.error(self._least)
         if not self._scaled.preconditioner.is_diagonal:
             error *= run.stretch(monitor.findings.lengths)
         return bool(error <= objective.accuracy * self._x_size)
+
+    def _error(self, run: Bidiagonalisation, weakest: Weakest) -> float:
+        """With unit columns."""
+        objective, (least, metric, _) = self._objective, weakest
+        return objective.scaled_norm(metric.apply(run.gradient)) / least / least

@@ -14,9 +14,10 @@ from dkz_mpi.network.orders import Asking
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Measurement, Outcomes, Result, Seconds, Status, Traffic
-from dkz_mpi.solver.auto.ladder import Ladder, preconditioner, spare_work
+from dkz_mpi.solver.auto.ladder import Ladder
 from dkz_mpi.solver.auto.levelling import Levelling
 from dkz_mpi.solver.auto.rungs import Rungs
+from dkz_mpi.solver.auto.steps import preconditioner, spare_work
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.methods.driver import Driver, Watcher
 from dkz_mpi.solver.posing.right_sides import RightSides
@@ -71,6 +72,7 @@ class Solving:
         self._factors: list[float] = []
         self._omega, self._preconditioner = relaxation.omega, "none"
         self._stop: Status | None = None
+        self._is_unchecked = False
         self._estimate: float | None = None
         self.x: Array = route.space.zeros()
         if sides.count > 1:
@@ -95,7 +97,9 @@ class Solving:
         )
         notes = list(self._find_errors()) if self.errors is not None else []
         notes += {f"no factor was made: {why}": 0 for why in self._rungs.obstacles.values() if why}
+        notes += [trust.UNCHECKED] * self._is_unchecked
         condition, rank = trust.figures(findings, self._rungs.knowledge, self._estimate)
+        condition = condition if goal.check or self._rungs.knowledge else None
         if goal.min_norm:
             notes += trust.notes_on_the_shortest(findings, route.space, rank)
         longest = outcomes[int(outcomes.iterations.argmax())]
@@ -121,7 +125,8 @@ class Solving:
             per_column=outcomes,
             preconditioner=self._preconditioner,
             notes=(
-                *trust.notes(setup, goal, longest.method, condition, bool(self._start.history)),
+                *trust.notes_on_the_condition(findings, goal, condition),
+                *trust.notes(setup, goal, longest.method, bool(self._start.history)),
                 *notes,
             ),
         )
@@ -164,12 +169,12 @@ class Solving:
             self._stop = self._stop or (monitor.limit() if monitor.goal.maxiter is None else None)
 
     def _monitor(self, column: int) -> Monitor:
-        _, goal, findings, _ = self._context
-        norm = float(self._sides.norms[column])
+        setup, goal, findings, _ = self._context
+        norm, is_auto = float(self._sides.norms[column]), setup.method == "auto"
         if self._sides.count == 1:
-            return Monitor(findings, goal, self._start, Side(norm))
+            return Monitor(findings, goal, self._start, Side(norm), is_auto)
         side = Side(norm, column, self._snapshot)
-        return Monitor(findings, goal, self._start.of_column(column), side)
+        return Monitor(findings, goal, self._start.of_column(column), side, is_auto)
 
     def _solve(self, column: int) -> Asking[None]:
         setup, goal, findings, relaxation = self._context
@@ -214,6 +219,7 @@ class Solving:
             self._longest, self._factors = monitor.log.history, monitor.log.factors
             self._omega = monitor.log.omega or self._context.relaxation.omega
         self._preconditioner = monitor.log.preconditioner
+        self._is_unchecked |= monitor.log.is_unchecked
         if monitor.log.condition is not None:
             self._estimate = max(self._estimate or 1.0, monitor.log.condition)
 

@@ -22,6 +22,8 @@ class Log:
         self.omega: float | None = None
         """The relaxation of the rows, if a method has chosen its own."""
         self.condition: float | None = None
+        self.is_unchecked = False
+        """Whether an answer was withheld, since nothing could show that it is accurate."""
 
     def count(self, slope: float) -> None:
         """One more iteration."""
@@ -41,6 +43,9 @@ class Log:
     def note_factor(self, factor: float) -> None:
         """The over-relaxation that an iteration chose."""
         self.factors += [factor] * (len(self.factors) < _MOST_FACTORS)
+
+    def note_unchecked(self) -> None:
+        self.is_unchecked = True
 
     def note_omega(self, omega: float) -> None:
         self.omega = omega

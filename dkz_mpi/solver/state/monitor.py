@@ -14,8 +14,9 @@ from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.options import Goal
 from dkz_mpi.result import Measurement, Outcome, Status
-from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.findings.findings import Findings, beside_mean
 from dkz_mpi.solver.posing.starting import Start
+from dkz_mpi.solver.state.best import Best
 from dkz_mpi.solver.state.forecast import Forecast, Step
 from dkz_mpi.solver.state.log import Log
 from dkz_mpi.solver.state.point import Point
@@ -24,6 +25,9 @@ from dkz_mpi.system import Array
 
 Snapshot: TypeAlias = tuple[Array, list[Measurement]]
 """A copy of x and its history, as `Start` takes them."""
+
+
+_LAST = 30  # iterations before maxiter, each of which may be the best
 
 
 class Side(NamedTuple):
@@ -39,12 +43,15 @@ class Side(NamedTuple):
 class Monitor:
     """Each rank of the team has one, and they all hold the same numbers."""
 
-    def __init__(self, findings: Findings, goal: Goal, start: Start, side: Side) -> None:
+    def __init__(
+        self, findings: Findings, goal: Goal, start: Start, side: Side, keeps_best: bool = False
+    ) -> None:
         self.findings, self.goal, self.side = findings, goal, side
         self.route, self.space = findings.ranks.route, findings.ranks.space
         self.point, self.log = Point(self.space, start), Log(start.history)
         self.tolerance = Tolerance(self.space, findings.scales, goal, side.norm)
         self.forecast = Forecast(self.point, self.log, self.tolerance, findings.facts.entries)
+        self.best = Best(self.point, findings) if keeps_best else None
         self._uncounted = self.route.cost
 
     def measure(self, factor: float = 0.0) -> Asking[Array]:
@@ -55,6 +62,8 @@ class Monitor:
         point.note(norm, reply)
         self.forecast.note(point.residual)
         self.log.note_residual(point.residual)
+        if self.best:
+            self.best.see(reply.norm, norm == 0)
         if not self.tolerance.is_in_doubt(point):
             return reply.vector
         vector = reply.vector.copy()
@@ -68,6 +77,11 @@ class Monitor:
         if self.forecast.is_due(step, self.goal.noise, predicts):
             yield from self.measure()
             self.forecast.calibrate(step.signal)
+        elif self.best and step.gradient == math.inf and self._is_near_limit():
+            self.look()  # since a sweep may raise the residual
+
+    def _is_near_limit(self) -> bool:
+        return self.goal.maxiter is not None and self.goal.maxiter - self.log.iteration < _LAST
 
     def adopt(self, outcome: Outcome) -> None:
         """Show a watcher how a batch has left this right-hand side."""
@@ -79,7 +93,10 @@ class Monitor:
         """The true residual, for a watcher. Collective. The solve goes on as if nobody looked."""
         log = self.log
         if not (log.history and log.history[-1].iteration == log.iteration):
-            log.note_residual(self.route.ask(orders.residual(keep=False), self.point.x).other)
+            reply = self.route.ask(orders.residual(keep=False), self.point.x)
+            log.note_residual(reply.other)
+            if self.best and (self.goal.maxiter is None or self._is_near_limit()):
+                self.best.see(reply.norm)
             self._uncounted += 1
         return log.history[-1].residual_norm
 
@@ -94,6 +111,17 @@ class Monitor:
     def passes(self) -> float:
         """What those of this solve have cost, not counting any for watchers."""
         return self.route.cost - self._uncounted
+
+    def contrast(self) -> float:
+        """The share of b, or of x, that is left beside a constant. Collective."""
+        x, findings = self.point.x, self.findings
+        of_x = 1.0
+        if self.space.unknowns > 1 and 0 < self.point.norm < math.inf:
+            total = complex(x.sum()) / self.point.norm
+            of_x = beside_mean(
+                abs(complex(*self.space.sums(total.real, total.imag))), self.space.unknowns
+            )
+        return min(of_x, findings.contrast_of_b(self.side.norm))
 
     def verdict(self) -> Status | None:
         """The answer that x is, if it has been measured and is one."""

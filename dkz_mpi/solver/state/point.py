@@ -35,6 +35,15 @@ class Point:
         self.norm, self.residual, self.unit_residual = norm, reply.other, reply.unit_norm
         self.whole_residual, self.measured = reply.norm, True
 
+    def assume(self, norm: float, residual: float) -> None:
+        """Take estimates in place of a measurement."""
+        self.norm, self.residual, self.whole_residual, self.unit_residual = (
+            norm,
+            residual,
+            residual,
+            0.0,
+        )
+
     def note_gradient(self, norm: float) -> None:
         self.gradient = norm
 

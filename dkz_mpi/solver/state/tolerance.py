@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
@@ -39,6 +41,13 @@ class Tolerance:
             self.rhs_norm = (yield orders.residual(keep=False), point.centre).other
             self.target = self.residual = self._residual()
             self._is_homogeneous = True
+
+    @contextmanager
+    def tightened(self, residual: float) -> Iterator[None]:
+        """Ask for a smaller residual for a while."""
+        before, self.residual, self.target = self.residual, residual, min(residual, self.target)
+        yield
+        self.residual = self.target = before
 
     def is_in_doubt(self, point: Point) -> bool:
         """Whether the measurement just made calls for a `review`."""

@@ -27,13 +27,21 @@ from dkz_mpi.system import Array
 _FRUITLESS_STEPS = 2
 _WORST_ERROR = 1e-6  # that is accepted where rounding allows no better, however small rtol is
 _ROUGHEST = 0.1  # the same, where the condition is so high that no solver could do better
+_LEAP = 10  # how much longer a minimiser may be than an x that explains the data
+_FEW_ROWS = 8  # beyond the rank, which show the noise
+_ILL_POSED = (
+    1e4  # the condition that makes a minimiser suspect, where no row is spare to show noise
+)
 _PLAIN, _TWICE, _FROM_ROWS = range(3)
 
 
 class Corrections:
-    """Runs of one step each."""
+    """Runs of one step each. If it ``may_wait``, it declines a first step that is mostly noise."""
 
-    def __init__(self, monitor: Monitor, objective: Objective, factor: Factor) -> None:
+    def __init__(
+        self, monitor: Monitor, objective: Objective, factor: Factor, may_wait: bool
+    ) -> None:
+        self._may_wait, self.has_declined = may_wait, False
         assert factor.knowledge is not None
         self._monitor, self._objective, self._factor = monitor, objective, factor
         self._least, greatest, _ = factor.knowledge
@@ -47,11 +55,14 @@ class Corrections:
     def is_running(self) -> bool:
         return self._next is not None
 
-    def step(self) -> Asking[Step]:
-        yield from ()
+    def _move(self) -> None:
         assert self._next is not None
         self._monitor.point.x[...], self._next = self._next, None
         self._steps += 1
+
+    def step(self) -> Asking[Step]:
+        yield from ()
+        self._move()
         return Step(self._objective.residual, self._errors.best)
 
     def judge(self) -> Asking[Status | None]:
@@ -73,19 +84,59 @@ class Corrections:
             return None
         except Shortage:
             return Status.STALLED
+        if self._may_wait and not is_near and self._is_mostly_noise(descent, size):
+            self._next, self.has_declined = None, True
+            return Status.MAX_ITERATIONS
         self._errors.see(error)
         if monitor.goal.is_fixed_count and math.isfinite(error):
             return verdict
         is_stuck = self._errors.count > _FRUITLESS_STEPS or not math.isfinite(error)
         bar = self._bar(allowed, is_stuck, min(blur, _ROUGHEST * size) if status else 0.0)
         if error <= bar and (verdict or status or is_stuck or self._way != _PLAIN):
-            # A residual at rounding level says only that rtol cannot be met.
-            is_out_of_reach = not rule.is_reachable(objective.rtol) and objective.is_noise()
-            return verdict or (Status.STALLED if is_out_of_reach else Status.LEAST_SQUARES)
+            return (yield from self._finish(verdict, error, allowed, size))
         if not is_stuck or self._way == self._last_way:
             return Status.STALLED if is_stuck else None
         self._turn_to(self._way + 1)
         return (yield from self.judge())
+
+    def _finish(
+        self, verdict: Status | None, error: float, allowed: float, size: float
+    ) -> Asking[Status | None]:
+        """For an x that passes. Digits that still come fast are taken, and count as no iteration.
+
+        An answer of another method is left as it is, unless an offset has cost it digits.
+        """
+        monitor, objective = self._monitor, self._objective
+        floor = 8 * EPSILON * (monitor.tolerance.rhs_norm + size) / min(self._least, 1)
+        if 4 * floor < error <= allowed and not self._errors.count and objective.rtol <= rule.LOOSE:
+            contrast = 0.0 if self._steps else monitor.contrast()
+            if error > rule.despite_offset(allowed, contrast, floor):
+                self._move()
+                return (yield from self.judge())
+        # A residual at rounding level says only that rtol cannot be met.
+        is_out_of_reach = not rule.is_reachable(objective.rtol) and objective.is_noise()
+        return verdict or (Status.STALLED if is_out_of_reach else Status.LEAST_SQUARES)
+
+    def _is_mostly_noise(self, descent: Array, size: float) -> bool:
+        """Whether the minimiser is far longer than the data call for, because of their noise."""
+        monitor, objective, point = self._monitor, self._objective, self._monitor.point
+        assert self._factor.knowledge is not None and self._next is not None
+        (least, greatest, rank), unit = self._factor.knowledge, objective.factor
+        if greatest < _LEAP * least:
+            return False
+        step = self._next - point.x
+        if point.bounds is not None:
+            step = self._factor.correct(descent, None) / unit
+        length, residual = objective.scaled_norm(step), objective.residual
+        leap = length / (size + residual / greatest)
+        freedom = monitor.findings.facts.shape[0] - rank
+        if leap < 2 or monitor.findings.scales.row_spread > greatest / least / _LEAP:
+            return False
+        if freedom < _FEW_ROWS or greatest > _ILL_POSED**2 * least:
+            return leap > _LEAP**2 and greatest > _ILL_POSED * least
+        gain = monitor.space.dot(descent, step) / (unit * residual) / residual
+        deviation = residual * math.sqrt(max(1 - gain, 0) / freedom)
+        return deviation / least > length / _LEAP
 
     def _bar(self, allowed: float, is_stuck: bool, unavoidable: float) -> float:
         """The error that passes. Rounding the data once would move x by what is ``unavoidable``."""

@@ -1,8 +1,7 @@
 """``|b - A x|^2 + damp^2 |x - centre|^2``, and the test for its minimum.
 
 The test asks that the residual be orthogonal to each column: their cosine is at most ``rtol``. No
-scaling of the columns changes that. Scaling rows can, since a direction that only short rows see
-hardly shows in any cosine. So where rows differ much in length, a probe looks for such directions.
+scaling of the columns changes that.
 """
 
 from __future__ import annotations
@@ -16,14 +15,9 @@ from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.space import Space
 from dkz_mpi.result import Status
-from dkz_mpi.solver.findings.spectrum import Search
-from dkz_mpi.solver.preconditioners.scaling import UnitColumns
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.solver.verdict import rule
 from dkz_mpi.system import Array
-
-_EVEN_ROWS = 100  # the spread of their lengths up to which rows hide nothing
-_MISSED = 30  # how much worse a probe's condition may be than that of a run
 
 
 def curvature_along(space: Space, z: Array, damp: float) -> Asking[tuple[Array, float]]:
@@ -45,8 +39,6 @@ class Objective:
         self.damping_residual = monitor.space.zeros()
         self.rtol = max(monitor.goal.rtol, EPSILON)
         self.accuracy = rule.accuracy(self.rtol)
-        self.least = math.inf
-        """A singular value that could hide from the test."""
 
     def descent(self) -> Asking[Array]:
         """Measure at the monitor's x. Returns ``factor * (A^H r - damp^2 (x - centre))``."""
@@ -107,53 +99,6 @@ class Objective:
         if rule.is_orthogonal(pull, self.residual, monitor.goal.rtol):
             return Status.LEAST_SQUARES
         if is_exhausted and pull <= self.rounding():
-            return Status.STALLED if self.is_noise() else Status.LEAST_SQUARES
+            is_double = monitor.findings.facts.precision <= EPSILON
+            return Status.STALLED if is_double and self.is_noise() else Status.LEAST_SQUARES
         return None
-
-    def judge(
-        self, descent: Array, is_exhausted: bool, moved: float = math.inf, seen: float = math.inf
-    ) -> Status | None:
-        """The `test`, where there is no factor. It may probe, and then lose the kept residual.
-
-        ``moved`` is how far x went in a last run that knew of ``least``, and ``seen`` is the
-        condition that the runs have met.
-        """
-        monitor = self._monitor
-        status = self.test(descent, is_exhausted)
-        if verdict := monitor.verdict():
-            return verdict
-        if status not in (Status.LEAST_SQUARES, Status.STALLED):
-            return status
-        gradient = monitor.space.norm(descent * self.unit_scales) / self.factor
-        is_light = self._has_light_rows(gradient)
-        if not (is_light or self._has_missed(seen)):
-            return status
-        allowed = self.accuracy * self.scaled_norm(monitor.point.x)
-        hidden = allowed * self.least * self.least  # the gradient of an error that large
-        if not EPSILON * self.residual <= hidden:
-            # x may grow by far once a run has found the direction that it missed.
-            return Status.STALLED if is_light or moved < math.inf else None
-        return status if gradient <= hidden or moved <= allowed else None
-
-    def _has_missed(self, seen: float) -> bool:
-        """Whether a probe has met a far weaker direction, as of two nearly equal columns."""
-        spectrum = self._monitor.findings.probed
-        if spectrum and spectrum.greatest > _MISSED * seen * spectrum.least:
-            self.least = spectrum.least / 2
-        return self.least < math.inf
-
-    def _has_light_rows(self, gradient: float) -> bool:
-        monitor, findings = self._monitor, self._monitor.findings
-        if self.damp:  # which is a bound on every singular value
-            least = self.damp / monitor.space.largest(self.lengths)
-            if gradient <= 10 * self.accuracy * self.scaled_norm(monitor.point.x) * least * least:
-                return False
-        if findings.scales.row_spread <= _EVEN_ROWS:
-            return False
-        spectrum = findings.spectrum
-        if not (spectrum.is_complete or spectrum.found or spectrum.is_stuck):
-            passes = math.inf if monitor.goal.maxiter is None else 10 * monitor.goal.maxiter + 200
-            findings.probe(Search(UnitColumns(self.unit_scales), self.rtol, passes))
-        if spectrum.rests_on_light_rows:
-            self.least = 0.0 if spectrum.is_blind else spectrum.least / 2
-        return spectrum.rests_on_light_rows

@@ -7,7 +7,12 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from dkz_mpi.kernels.select import EPSILON
+
+LOOSE = 1e-6
+"""The rtol above which a solve may end long before x has settled."""
 
 
 def accuracy(rtol: float) -> float:
@@ -28,6 +33,14 @@ def is_orthogonal(pull: Any, residual: Any, rtol: float, noise: Any = 0.0) -> An
 def allowed_error(rtol: float, size: Any, rhs_norm: Any) -> Any:
     """For an x of this ``size``. The second term lets a solution of 0 pass."""
     return accuracy(rtol) / 2 * size + 2 * EPSILON * rhs_norm
+
+
+def despite_offset(allowed: Any, contrast: Any, floor: Any) -> Any:
+    """An offset in b or x makes them long, though it is not what the caller wants to know.
+
+    ``contrast`` is the share of the rest. No solver gets below the ``floor``.
+    """
+    return np.minimum(allowed, np.maximum(allowed * 10 * contrast, 4 * floor))
 
 
 def stricter(allowed: Any, rhs_norm: Any) -> Any:

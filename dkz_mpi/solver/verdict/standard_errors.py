@@ -18,7 +18,6 @@ from dkz_mpi.phrases import plural
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.findings.spectrum import Search
 from dkz_mpi.solver.preconditioners.face import Factor
-from dkz_mpi.solver.preconditioners.scaling import UnitColumns
 from dkz_mpi.solver.sides import lanes
 from dkz_mpi.solver.verdict.objective import curvature_along
 from dkz_mpi.system import Array
@@ -27,7 +26,6 @@ Report = Callable[[int, int, float], None]
 """Told how many solves are done, how many there are, and the passes that one takes on average."""
 
 _SMALL_RESIDUAL = 1e-7
-_FLAT = 1e-13  # a curvature below this, with unit columns, is that of the null space
 _MOST_NULL_VECTORS = 64
 
 
@@ -78,9 +76,7 @@ class _Solves:
         if not self._undetermined:
             return Found(self._roots, n, notes)
         spectrum = findings.spectrum
-        if not findings.find_null_space(
-            _MOST_NULL_VECTORS, Search(UnitColumns(self._scales), 1e-8, math.inf)
-        ):
+        if not findings.find_null_space(_MOST_NULL_VECTORS, Search(1e-8, math.inf)):
             notes.append("the rank is only estimated, and with it the size of the noise")
         return Found(
             self._roots,
@@ -103,7 +99,7 @@ class _Solves:
         for _ in range(20 * space.unknowns + 1000):
             q, curvature = yield from curvature_along(space, p * scales, damp)
             self._steps += 1
-            if not curvature > _FLAT * pp:
+            if not curvature > self._findings.spectrum.null**2 * pp:
                 self._undetermined += 1
                 break
             alpha = rr / curvature

@@ -43,6 +43,11 @@ class Dependence:
         self._fits = np.zeros(len(others), bool)
 
     @property
+    def least_pivot(self) -> float:
+        """0, if a column is free."""
+        return 0.0 if len(self.free) else float(np.abs(self.upper.diagonal()).min(initial=1))
+
+    @property
     def is_delicate(self) -> bool:
         """Whether errors of the size of rounding in a null vector can change the shortest x."""
         if not len(self.free):

@@ -39,6 +39,7 @@ _COPIES = 16  # of n^2 numbers, at the peak of QR
 # to the second it still corrects x.
 _PLAIN_CONDITION, _WORST_GRAM_CONDITION = 1e3, 1e6
 _HOPELESS_CONDITION = 1e100
+_SLIGHT = 1e-9  # a pivot that the damping alone leaves so small no longer holds x in place
 _CORRECTIONS = 6  # of the null vectors
 
 
@@ -191,17 +192,31 @@ class PooledQr(Pooled):
         if space.agreed(self._ranks.effort.seconds_left() < SECONDS * len(scales) ** 3 / 3):
             raise Interruption
         row_spread = self._findings.scales.row_spread
-        root = self._root(scales, Form(row_spread > GRADED))
+        root = self._root(scales, Form(row_spread > GRADED), damp)
         found = space.on_coordinator(lambda: Dependence(root, scales, self._zero))
-        if space.agreed(found and len(found.free)) and row_spread > 10:
-            unit_rows = self._root(scales, Form(unit_rows=True))
-            found = space.on_coordinator(lambda: Dependence(unit_rows, scales, self._zero, True))
-        if not damp and space.agreed(found and found.is_delicate):
-            self._refine(found, scales)
+        is_slight = damp > 0 and space.agreed(found and found.least_pivot < _SLIGHT)
+        if is_slight:  # the damped solution is clear of the null space of A, which rounding is not
+            undamped = self._dependence(scales, self._root(scales, Form(row_spread > GRADED), 0.0))
+            found = undamped if space.agreed(undamped and len(undamped.free)) else found
+        elif not damp:
+            found = self._dependence(scales, root, found)
         return lambda: Triangle.of_root(root, scales, found) if found else None
 
-    def _root(self, scales: Array, form: Form) -> Array:
-        root, damp = self._pool(scales, form), self._findings.damp
+    def _dependence(
+        self, scales: Array, root: Array, found: Dependence | None = None
+    ) -> Dependence | None:
+        """Of A without its damping, on the coordinator."""
+        space = self._ranks.space
+        found = space.on_coordinator(lambda: found or Dependence(root, scales, self._zero))
+        if space.agreed(found and len(found.free)) and self._findings.scales.row_spread > 10:
+            unit_rows = self._pool(scales, Form(unit_rows=True))
+            found = space.on_coordinator(lambda: Dependence(unit_rows, scales, self._zero, True))
+        if space.agreed(found and found.is_delicate):
+            self._refine(found, scales)
+        return found
+
+    def _root(self, scales: Array, form: Form, damp: float) -> Array:
+        root = self._pool(scales, form)
         if not damp:
             return root
         whole = self._ranks.space.on_coordinator(

@@ -89,11 +89,12 @@ class Inverse:
 
 def _qr(columns: Array) -> tuple[Array, Array]:
     """LAPACK's recursive QR, which is several times quicker on a tall matrix than NumPy's."""
-    from scipy.linalg import get_lapack_funcs
+    from scipy.linalg import lapack
 
     if not (size := min(columns.shape)):
         return columns[:, :0], columns[:0]
-    factorise, multiply = (get_lapack_funcs(name, (columns,)) for name in ("geqrt", "gemqrt"))
+    letter = "z" if columns.dtype.kind == "c" else "d"
+    factorise, multiply = (getattr(lapack, letter + name) for name in ("geqrt", "gemqrt"))
     packed, blocks, _ = factorise(size, columns)
     start = np.eye(len(columns), size, dtype=columns.dtype, order="F")
     return multiply(packed[:, :size], blocks, start, overwrite_c=True)[0], np.triu(packed[:size])

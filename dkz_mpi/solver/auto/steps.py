@@ -1,0 +1,108 @@
+"""The turns of least squares that the ladder and the check are both made of."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+from dkz_mpi.options import Goal, Setup
+from dkz_mpi.relaxation.rows import SMALL
+from dkz_mpi.solver.auto.outlook import LONG, Outlook
+from dkz_mpi.solver.auto.rungs import Rungs
+from dkz_mpi.solver.auto.scalings import Scalings, plain
+from dkz_mpi.solver.methods.driver import Driver, Turn
+from dkz_mpi.solver.methods.least_squares import LeastSquares
+from dkz_mpi.solver.preconditioners.face import Preconditioner
+from dkz_mpi.solver.preconditioners.given import Given
+from dkz_mpi.solver.verdict.by_bound import Weakest
+
+AFFORDABLE = 3e8
+"""Work that a factor may take for the sake of accuracy alone, under a second."""
+_LAST_RESORT, _TIMES_SPENT = 3e10, 100  # work that a factor may take once iterating has failed
+_EARLY = 12  # iterations within which a stop is taken for a wish to regularise
+
+
+def preconditioner(setup: Setup, goal: Goal) -> str:
+    """Stopping early regularises only if the residual falls steadily, as under plain lsq."""
+    asked = setup.precondition if isinstance(setup.precondition, str) else "given"
+    is_plain = asked == "auto" and (setup.method != "auto" or goal.noise is not None)
+    return "none" if is_plain else asked
+
+
+def spare_work(unknowns: int, precondition: str) -> float:
+    """What a factor may cost beyond what it saves."""
+    return math.inf if precondition == "factor" else AFFORDABLE * (unknowns <= SMALL)
+
+
+class Steps:
+    """All is collective over the team."""
+
+    def __init__(self, setup: Setup, driver: Driver, rungs: Rungs) -> None:
+        self.driver, self._monitor, self._precondition = driver, driver.monitor, setup.precondition
+        self.asked = asked = preconditioner(setup, self._monitor.goal)
+        self.outlook = Outlook(self._monitor, rungs if asked in ("auto", "factor") else None)
+        self.spare = spare_work(self._monitor.space.unknowns, asked)
+        self._has_passed = False
+        self.scaling: Preconditioner | None = None
+        """The last one that was iterated with."""
+
+    @cached_property
+    def given(self) -> Given | None:
+        given = self._precondition
+        return None if isinstance(given, str) else Given(self._monitor.findings, given)
+
+    @property
+    def last_resort(self) -> float:
+        return max(_LAST_RESORT, _TIMES_SPENT * self.outlook.work, self.spare)
+
+    def note_passed(self) -> None:
+        """An x has passed on its residual, so there is nothing left to regularise."""
+        self._has_passed = True
+
+    def scalings(self) -> Scalings:
+        return Scalings(self._monitor, self.given, self.asked, self.outlook)
+
+    def scaling_to_go_on(self) -> Preconditioner:
+        return next(iter(self.scalings()))
+
+    def scaled(self, scaling: Preconditioner, weakest: Weakest | None = None) -> Iterator[Turn]:
+        """With a preconditioner that costs nothing, which gives way to any rung that is due."""
+        self.scaling, outlook = scaling, self.outlook
+        while True:
+            yield from self.rungs(0, 0)
+            if self._is_answered():
+                return
+            outlook.restart()
+            method = LeastSquares(self._monitor, scaling, self.asked != "none", weakest)
+            yield Turn(method, outlook.after)
+            if self._is_answered() or self.driver.stop or not outlook.rung():
+                return
+
+    def _is_answered(self) -> bool:
+        return self.driver.status is not None and self.driver.status.answered
+
+    def rungs(self, passes: float, extra: float) -> Iterator[Turn]:
+        """Any that `Outlook.rung` gives for that. After a stall, any that is affordable."""
+        is_first = True
+        while (is_first or self.driver.is_open) and (rung := self.outlook.rung(passes, extra)):
+            self.outlook.spent.append(rung)
+            yield from self._with(rung)
+            extra, is_first = self.last_resort, False
+
+    def _with(self, rung: Preconditioner) -> Iterator[Turn]:
+        """A jump to a minimiser that is mostly noise waits, so that an early stop regularises."""
+        monitor, log, maxiter = self._monitor, self._monitor.log, self._monitor.goal.maxiter
+        end = maxiter if maxiter is not None and maxiter < LONG else _EARLY
+        if rung.knowledge:  # so many iterations would reach the minimiser anyway
+            end = min(end, max(rung.knowledge.rank, 4))
+        may_wait = self.asked == "auto" and log.iteration < end and not self._has_passed
+        method = LeastSquares(monitor, rung, False, may_wait=may_wait)
+        yield Turn(method, None if rung.is_exact else self.outlook.after)
+        if method.has_declined:
+            self.outlook.spent.remove(rung)  # so that the check may use it
+            gently = LeastSquares(monitor, plain(monitor.findings), False)
+            yield Turn(gently, lambda _step: log.iteration >= end)
+            if self.driver.is_open:
+                self.outlook.spent.append(rung)
+                yield Turn(LeastSquares(monitor, rung, False))

@@ -1,0 +1,75 @@
+"""A solve that is stopped returns the best x so far."""
+
+import itertools
+
+import numpy as np
+import pytest
+from paper import distance, with_rank
+
+from dkz_mpi import solve
+
+
+def blur(noise=0.3):
+    t = np.arange(200)
+    A = np.exp(-0.5 * ((np.linspace(0, 199, 600)[:, None] - t) / 4) ** 2)
+    x = np.sin(t / 20)
+    return A, A @ x + noise * np.random.default_rng(0).normal(size=600), x
+
+
+def stops(count):
+    return {"maxiter": count}, {"callback": lambda progress: progress.iteration == count}
+
+
+@pytest.mark.parametrize("stop", stops(1), ids=["maxiter", "callback"])
+def test_one_sweep_of_a_noisy_column(stop):
+    t, noise = np.random.default_rng(0).normal(size=(2, 200))
+    assert abs(solve(t[:, None], 2 * t + noise, **stop).x[0] - 2) < 0.8
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_iterate_and_not_the_start_is_better(seed):
+    rng = np.random.default_rng(seed)
+    m, n = [(200, 20), (2000, 100), (900, 300), (60, 60)][seed % 4]
+    A = with_rank(rng, m, n, n, condition=10 ** rng.uniform(0, 6))
+    b, x0 = A @ rng.normal(size=n) + 0.1 * rng.normal(size=m), rng.normal(size=n) * (seed % 3 == 0)
+    for count, by_limit in itertools.product(range(1, 7), (True, False)):
+        seen = [np.linalg.norm(b - A @ x0)]
+
+        def watch(progress, seen=seen, end=None if by_limit else count):
+            seen.append(progress.residual_norm)
+            return progress.iteration == end
+
+        result = solve(A, b, x0=x0, maxiter=count if by_limit else None, callback=watch)
+        assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x), abs=1e-9)
+        assert result.residual_norm <= min(seen) * (1 + 1e-9) + 1e-9
+        assert not by_limit or (solve(A, b, x0=x0, maxiter=count).x == result.x).all()
+
+
+def test_the_time_limit_too(monkeypatch):
+    monkeypatch.setattr("dkz_mpi.network.space.perf_counter", lambda: next(clock))
+    rng = np.random.default_rng(0)
+    A, b, ends = rng.normal(size=(2000, 100)), rng.normal(size=2000), set()
+    for looks in range(1, 6):
+        clock = itertools.chain([0] * looks, itertools.repeat(np.inf))
+        result = solve(A, b, time_limit=1e9)
+        assert result.residual_norm <= np.linalg.norm(b) * (1 + 1e-12)
+        ends.add((result.status, result.iterations))
+    assert ("time_limit", 1) in ends
+
+
+@pytest.mark.parametrize(("count", "bounds", "error"), [(5, None, 0.2), (10, (-3, 5), 0.08)])
+def test_a_few_iterations_regularise(count, bounds, error):
+    A, b, x = blur()
+    for stop in stops(count):
+        assert distance(solve(A, b, bounds=bounds, **stop).x, x) < error
+    assert solve(A, b, bounds=bounds).preconditioner == "factor"
+
+
+@pytest.mark.parametrize("shape", [(200, 4), (300, 40), (40, 40), (30, 90), (1000, 200)])
+@pytest.mark.parametrize("noise", [0.1, 100])
+def test_a_well_posed_small_system_gets_its_answer_within_five(shape, noise):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=shape) * 10 ** rng.uniform(-2, 2, shape[1])
+    b = A @ rng.normal(size=shape[1]) + noise * rng.normal(size=shape[0])
+    result = solve(A, b, maxiter=5)
+    assert result.status.answered and distance(result.x, np.linalg.pinv(A) @ b) < 1e-6
