@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dkz_mpi import InputError, RankError, solve
+from dkz_mpi import InputError, RankError, Solver, solve
 
 pytestmark = pytest.mark.mpi
 
@@ -103,3 +103,12 @@ def test_solves_leave_no_communicator_behind(world):
             handles.add(comm.py2f())
             comm.Free()
     assert len(handles) <= 12
+
+
+@pytest.mark.parametrize("tree", ["auto", "binary"])
+def test_stop_iteration_from_one_rank_s_callback_ends_the_call_on_all(world, tree):
+    rng, is_last = np.random.default_rng(world.rank), world.rank == world.size - 1
+    solver, b = Solver(rng.normal(size=(9, 4)), comm=world, tree=tree), rng.normal(size=9)
+    with pytest.raises(StopIteration if is_last else RankError):
+        solver.solve(b, callback=(lambda _: next(iter(()))) if is_last else None)
+    assert solver.solve(b).status == "least_squares"

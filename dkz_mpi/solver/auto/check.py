@@ -20,7 +20,6 @@ from dkz_mpi.solver.auto.steps import AFFORDABLE, Steps
 from dkz_mpi.solver.auto.sweep_probe import SweepProbe
 from dkz_mpi.solver.findings.spectrum import Search, Spectrum
 from dkz_mpi.solver.methods.driver import Turn
-from dkz_mpi.solver.preconditioners.scaling import UnitColumns
 from dkz_mpi.solver.verdict import rule
 from dkz_mpi.solver.verdict.by_bound import Bound, Weakest
 from dkz_mpi.solver.verdict.objective import Objective
@@ -32,22 +31,24 @@ _BARELY = 10  # times the tolerance: a push against a bound that a weak directio
 
 
 class Check:
-    """Of an answer that no factor has seen. ``is_auto`` speaks of the method. All is collective."""
+    """Of an answer that no factor has seen. All is collective."""
 
-    def __init__(self, steps: Steps, relaxation: Controller, is_auto: bool) -> None:
+    def __init__(self, steps: Steps, relaxation: Controller) -> None:
         self._steps, self._relaxation, self._driver = steps, relaxation, steps.driver
         self._monitor = monitor = steps.driver.monitor
         self._status, goal = steps.driver.status, monitor.goal
         # With a loose tolerance, or an absolute one, the caller has asked for a residual only.
         is_tight, by_atol = goal.rtol <= rule.LOOSE, 0 < monitor.point.residual <= goal.atol
         self._is_asked = not by_atol and (is_tight or self._status is Status.LEAST_SQUARES)
-        self._is_strict = is_auto and is_tight and self._is_asked
+        self._is_strict = steps.is_strict and self._is_asked
 
     def __iter__(self) -> Iterator[Turn]:
         steps, monitor = self._steps, self._monitor
         probe = monitor.passes * (self._is_strict and not self._is_known())
         if steps.outlook.rung(probe, steps.spare):
-            yield from steps.rungs(0, steps.spare) if self._is_asked else ()
+            if self._is_asked:
+                self._driver.take_back(Status.STALLED)
+                yield from steps.rungs(0, steps.spare)
         elif self._is_strict and monitor.point.whole_residual + monitor.findings.damp:
             if not (yield from self._by_sweeps()):
                 yield from self._by_bound()
@@ -131,25 +132,19 @@ class Check:
     def _weakest(self, objective: Objective, descent: Array) -> Weakest | None:
         """None if nothing shows it. Under a named method, also if no short row is what sees it."""
         monitor, findings = self._monitor, self._monitor.findings
-        by_damping = Weakest(findings.least_by_damping, UnitColumns(findings.unit_scales))
         if findings.is_well_damped:
-            return by_damping if self._is_strict else None
+            return self._steps.weakest(None, None) if self._is_strict else None
         spectrum, given = findings.spectrum, self._steps.given
         if monitor.point.bounds is not None and not findings.has_probed:
             spectrum, given = self._on_the_face(objective, descent), None
         patience = (5 * monitor.passes + 1000) * self._is_strict
-        if not (spectrum.is_complete or spectrum.found or spectrum.has_given_up(patience)):
+        if not (spectrum.has_ended or spectrum.has_given_up(patience)):
             passes = monitor.log.iteration if self._driver.stop else monitor.goal.maxiter
             most = math.inf if passes is None else 10 * passes + 200
             search = Search(monitor.goal.rtol, most, given, self._steps.outlook, patience)
             findings.probe(search, spectrum)
-        is_light = spectrum.rests_on_light_rows
-        if not (self._is_strict or is_light):
-            return None
-        least = min(spectrum.least, 2) / 2 * (spectrum.is_complete or bool(spectrum.found))
-        if spectrum.is_blind or least <= by_damping.least:
-            return by_damping._replace(is_light=is_light)
-        return Weakest(least, given or by_damping.metric, is_light)
+        is_needed = self._is_strict or spectrum.rests_on_light_rows
+        return self._steps.weakest(spectrum, given) if is_needed else None
 
     def _on_the_face(self, objective: Objective, descent: Array) -> Spectrum:
         """For the unknowns that are not firmly pressed against a bound."""

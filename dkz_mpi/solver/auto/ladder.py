@@ -18,7 +18,6 @@ from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import Steps
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.state.forecast import Step
-from dkz_mpi.solver.verdict.rule import LOOSE
 
 # Sweeps get a few passes although a factor would be quicker, and on a small system about 10 ms.
 _FEW_SWEEPS, _BRIEF, _FEW_ENTRIES = 4, 1.5e7, 100_000
@@ -43,7 +42,7 @@ class Ladder:
         has_passed = driver.status in (Status.CONVERGED, Status.LEAST_SQUARES)
         if has_passed and monitor.goal.check and not driver.is_vouched:
             steps.note_passed()
-            yield from Check(steps, self._relaxation, self._method == "auto")
+            yield from Check(steps, self._relaxation)
 
     def _climb(self) -> Iterator[Turn]:
         """Sweeps, then scaled columns. Both give way to a rung that costs less than they would."""
@@ -56,7 +55,7 @@ class Ladder:
             yield from opening.projected_sweeps(monitor, self._relaxation)
         yield from steps.rungs(steps.outlook.usual, steps.spare)
         for scaling in steps.scalings():
-            yield from steps.scaled(scaling)
+            yield from steps.scaled(scaling, steps.known_weakest())
         yield from steps.rungs(0, steps.last_resort)
         if sweeps and self._relaxation.suits_cg and not steps.outlook.spent:
             yield from opening.last_resort(self._driver)
@@ -76,7 +75,8 @@ class Ladder:
             """Whether a small system would miss its answer for want of iterations."""
             goal = monitor.goal
             is_near = goal.maxiter is not None and monitor.log.iteration + 2 >= goal.maxiter
-            return is_near and 0 < goal.rtol <= LOOSE and bool(outlook.rung(0, self._steps.spare))
+            is_wanted = is_near and outlook.is_tight and goal.rtol > 0
+            return is_wanted and outlook.rung(0, self._steps.spare) is not None
 
         def gives_way(step: Step) -> bool:
             return outlook.after(step, is_late()) or (is_asked and is_late()) or is_last_call()

@@ -26,7 +26,8 @@ class Outlook:
     def __init__(self, monitor: Monitor, rungs: Rungs | None) -> None:
         self._monitor, self._rungs = monitor, rungs
         self._one_pass, goal = monitor.findings.facts.one_pass, monitor.goal
-        self.is_long = goal.rtol <= LOOSE and (goal.maxiter is None or goal.maxiter >= LONG)
+        self.is_tight = goal.rtol <= LOOSE and goal.atol <= LOOSE * monitor.side.norm
+        self.is_long = self.is_tight and (goal.maxiter is None or goal.maxiter >= LONG)
         """Whether the caller lets the solve run for long."""
         self.usual = _USUAL * self.is_long
         self.spent = list[Preconditioner]()

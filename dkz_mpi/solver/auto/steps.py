@@ -11,11 +11,14 @@ from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.solver.auto.outlook import LONG, Outlook
 from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.scalings import Scalings, plain
+from dkz_mpi.solver.findings.spectrum import Spectrum
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.methods.least_squares import LeastSquares
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.preconditioners.given import Given
+from dkz_mpi.solver.preconditioners.scaling import UnitColumns
 from dkz_mpi.solver.verdict.by_bound import Weakest
+from dkz_mpi.solver.verdict.rule import LOOSE
 
 AFFORDABLE = 3e8
 """Work that a factor may take for the sake of accuracy alone, under a second."""
@@ -40,9 +43,12 @@ class Steps:
 
     def __init__(self, setup: Setup, driver: Driver, rungs: Rungs) -> None:
         self.driver, self._monitor, self._precondition = driver, driver.monitor, setup.precondition
-        self.asked = asked = preconditioner(setup, self._monitor.goal)
+        goal = self._monitor.goal
+        self.asked = asked = preconditioner(setup, goal)
         self.outlook = Outlook(self._monitor, rungs if asked in ("auto", "factor") else None)
         self.spare = spare_work(self._monitor.space.unknowns, asked)
+        self.is_strict = setup.method == "auto" and goal.check and goal.rtol <= LOOSE
+        """Whether a success must bound the error of x."""
         self._has_passed = False
         self.scaling: Preconditioner | None = None
         """The last one that was iterated with."""
@@ -59,6 +65,27 @@ class Steps:
     def note_passed(self) -> None:
         """An x has passed on its residual, so there is nothing left to regularise."""
         self._has_passed = True
+
+    def weakest(self, spectrum: Spectrum | None, given: Given | None) -> Weakest:
+        """From the damping, and from a ``spectrum`` that was probed with ``given``."""
+        findings = self._monitor.findings
+        by_damping = Weakest(findings.least_by_damping, UnitColumns(findings.unit_scales))
+        if spectrum is None:
+            return by_damping
+        least, is_light = min(spectrum.least, 2) / 2, spectrum.rests_on_light_rows
+        if spectrum.is_blind or not spectrum.has_ended or least <= by_damping.least:
+            return by_damping._replace(is_light=is_light)
+        return Weakest(least, given or by_damping.metric, is_light)
+
+    def known_weakest(self) -> Weakest | None:
+        """If the check will ask for it and needs no probe. A solve then heeds it from the start."""
+        findings, goal = self._monitor.findings, self._monitor.goal
+        if not (self.is_strict and goal.noise is None and not goal.atol and goal.rtol):
+            return None
+        if findings.is_well_damped:
+            return self.weakest(None, None)
+        found = self.weakest(findings.spectrum, self.given) if findings.has_probed else None
+        return found if found and found.least else None
 
     def scalings(self) -> Scalings:
         return Scalings(self._monitor, self.given, self.asked, self.outlook)
@@ -84,11 +111,11 @@ class Steps:
 
     def rungs(self, passes: float, extra: float) -> Iterator[Turn]:
         """Any that `Outlook.rung` gives for that. After a stall, any that is affordable."""
-        is_first = True
-        while (is_first or self.driver.is_open) and (rung := self.outlook.rung(passes, extra)):
+        may_go_on = not self._is_answered()  # also at a limit, where a factor may still pass x
+        while may_go_on and (rung := self.outlook.rung(passes, extra)):
             self.outlook.spent.append(rung)
             yield from self._with(rung)
-            extra, is_first = self.last_resort, False
+            extra, may_go_on = self.last_resort, self.driver.is_open
 
     def _with(self, rung: Preconditioner) -> Iterator[Turn]:
         """A jump to a minimiser that is mostly noise waits, so that an early stop regularises."""

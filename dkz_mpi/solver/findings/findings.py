@@ -113,7 +113,8 @@ class Findings:
     @property
     def has_probed(self) -> bool:
         """Whether a probe has come to an end, and so has met every direction."""
-        return self.spectrum.is_complete or bool(self.spectrum.found)
+        spectrum = self._spectra.get(self.ranks.route.dtype.kind)
+        return spectrum is not None and spectrum.has_ended
 
     @property
     def is_unprobeable(self) -> bool:

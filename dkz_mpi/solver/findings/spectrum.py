@@ -118,6 +118,11 @@ class Spectrum:
         self.is_complete = True
         return True
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether a probe has come to an end, and so has met every direction."""
+        return self.is_complete or bool(self.found)
+
     def has_given_up(self, patience: float) -> bool:
         """Whether a search with this ``patience`` would be in vain too."""
         return self.is_stuck and (self.is_blind or patience <= 2 * self.patience)

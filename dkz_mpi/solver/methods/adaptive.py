@@ -49,7 +49,7 @@ class Adaptive(Kaczmarz):
         self._rounds, self._guard = _Rounds(rounds, monitor.forecast.would_pass), _Guard()
         memory = min(max(_FEWEST_MOVES, _CHEAP // monitor.space.unknowns), _MOST_MOVES)
         has_momentum = rounds == 1 and monitor.point.bounds is None
-        # Noise makes the best factor seem huge. In an opening, the leaves' steps are at most summed.
+        # Noise makes the best factor seem huge, so an opening at most sums the leaves' steps.
         leaves = int(relaxation.parameters.working.sum())
         most = max(leaves, _OVERSHOOT) if relaxation.mode == "auto" else math.inf
         self._search = _Search(monitor.space, memory * has_momentum, most)

@@ -88,17 +88,13 @@ class Bidiagonalisation:
         return abs(self._rho_bar)
 
     @property
-    def gradient(self) -> Array:
-        """``A^H r``, but for its sign."""
-        return self._p * (self.cosine / (self._length or 1)) * self.residual
+    def direction(self) -> Array:
+        """Of the gradient, with length 1 in the norm of M."""
+        return self._p / (self._length or 1)
 
     def largest_cosine(self, unit_scales: Array) -> float:
         """Of the residual with a column, given their inverse lengths."""
         return self.cosine * self._space.largest(self._p * unit_scales) / (self._length or 1)
-
-    def stretch(self, lengths: Array) -> float:
-        """From the present error in the norm of M, to that with unit columns."""
-        return self._space.norm(self._z * lengths) / (self._length or 1)
 
     def error(self, least: float) -> float:
         """A bound on the error, if no singular value is below ``least`` (Meurant and

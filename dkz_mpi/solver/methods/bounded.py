@@ -140,7 +140,9 @@ class Faces:
         # Aim well below the test, since no estimate of the condition says how much that hides.
         wanted = objective.rtol * self._residual * _MARGIN
         if self._bound:
-            enough = self._bound.allowed * self._bound.weakest.least**2 / 2
+            # As in `Bidiagonalisation.error`, a long direction shows that little is left.
+            stretch = max(space.norm(p) / (math.sqrt(rr) or 1), 1.0) if gradient <= wanted else 1.0
+            enough = self._bound.allowed * self._bound.weakest.least**2 * stretch
             wanted = max(min(wanted, enough), 2e-14 * scale)
         self._exhausted = alpha == 0 or (
             gradient <= wanted and scale * space.norm(projected * self._to_unit) <= wanted

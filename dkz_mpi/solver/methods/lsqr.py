@@ -31,7 +31,7 @@ class Lsqr:
         may_condense: bool,
     ) -> None:
         self._monitor, self._objective, findings = monitor, objective, monitor.findings
-        self._bound = bound
+        self._bound, self._has_looked = bound, False
         condensed = findings.condensed if may_condense and preconditioner.is_diagonal else None
         self._scaled = Scaled(preconditioner, findings.damp, condensed)
         self._is_plain = isinstance(preconditioner.scales, float)
@@ -84,9 +84,12 @@ class Lsqr:
     def _is_within_bound(self, run: Bidiagonalisation) -> bool:
         """Whether the residual alone shows that x is accurate."""
         bound, target = self._bound, self._monitor.tolerance.target
-        if bound is None or not bound.weakest.metric.is_diagonal:
+        if bound is None or not bound.weakest.metric.is_diagonal or not 2 * run.residual <= target:
             return False
-        return 2 * run.residual <= min(bound.allowed * bound.weakest.least, target)
+        if not self._has_looked:
+            bound.look()
+            self._has_looked = True
+        return 2 * run.residual <= bound.allowed * bound.weakest.least
 
     def _passes(self, run: Bidiagonalisation) -> bool:
         """Whether the recurrences say that the test is passed, and that x is accurate."""
@@ -95,21 +98,23 @@ class Lsqr:
             return False
         if not self._passed_at:
             x, self._passed_at = monitor.point.x, run.steps
+            if self._bound:
+                self._bound.look()
             scales = self._scaled.preconditioner.scales
             self._x_size = (
                 space.norm(x) / scales if isinstance(scales, float) else objective.scaled_norm(x)
             )
         if self._bound:
-            return self._error(run, self._bound.weakest) <= self._bound.allowed / 2
+            return self._error(run, self._bound.weakest) <= self._bound.allowed
         # Singular values that fall away without a gap would keep the bound out of reach for ever.
         if run.steps > 2 * self._passed_at + 10:
             return True
         error = run.error(self._least)
         if not self._scaled.preconditioner.is_diagonal:
-            error *= run.stretch(monitor.findings.lengths)
+            error *= objective.scaled_norm(self._scaled.preconditioner.apply(run.direction))
         return bool(error <= objective.accuracy * self._x_size)
 
     def _error(self, run: Bidiagonalisation, weakest: Weakest) -> float:
         """With unit columns."""
         objective, (least, metric, _) = self._objective, weakest
-        return objective.scaled_norm(metric.apply(run.gradient)) / least / least
+        return run.error(least) * objective.scaled_norm(metric.apply(run.direction))
