@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 TreeLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[int] | Array | Tree"
 
 METHODS = ("auto", "kaczmarz", "cg", "lsq")
-PRECONDITIONERS = ("auto", "none", "columns", "factor")
+PRECONDITIONERS = ("auto", "none", "columns", "factor", "multilevel")
 RTOL = 1e-8
 PROBLEM, STOPPING, METHOD = "the problem", "stopping", "method"
 TREE, OUTPUT, FAULTS = "tree and relaxation", "output", "faults"
@@ -114,8 +114,9 @@ class Setup:
     precondition: Any = option(
         "auto",
         "For least squares: ``none``, ``columns`` (of length 1), ``factor`` (a triangular one, "
-        "sparse or dense), or ``auto``, which chooses. That is ``none`` under a named method and "
-        "with ``noise``. In the library it may be a matrix or an operator that applies about the "
+        "sparse or dense), ``multilevel`` (for networks), or ``auto``, which chooses. That is "
+        "``none`` under a named method and with ``noise``. "
+        "In the library it may be a matrix or an operator that applies about the "
         "inverse of ``A^H A``, damping included, to the whole x. Every rank then passes it.",
         _precondition,
         Flag(METHOD, "|".join(PRECONDITIONERS), str, "for least squares (default: auto)"),

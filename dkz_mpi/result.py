@@ -248,7 +248,9 @@ class Result:
     leaf_factors: tuple[float, ...] = field(default=(), repr=False)
     """The factor on the pooled step in each adaptive sweep, for the first 10,000."""
     preconditioner: str = "none"
-    """The last one that was used, which is ``none``, ``columns``, ``factor`` or ``given``."""
+    """The last one that was used, which is ``none``, ``columns``, ``factor``, ``multilevel``
+    or ``given``.
+    """
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """One that an earlier release pickled may lack the newer fields."""

@@ -142,6 +142,59 @@ def cholmod(task: Task) -> Run:
     return run
 
 
+def pyamg_cg(task: Task) -> Run:
+    """On the normal equations of a network, with its first node fixed."""
+    import pyamg
+
+    makers = {
+        "classical": pyamg.ruge_stuben_solver,
+        "aggregation": pyamg.smoothed_aggregation_solver,
+    }
+    options = {"strength": ("classical", {"theta": 0.25})}
+    if task.tuning == "aggregation":
+        options["smooth"] = "jacobi", {"filter_entries": True, "weighting": "local"}
+
+    def run() -> tuple[Any, int]:
+        (gram, rhs), residuals = _sparse_normal_equations(task), list[float]()
+        gram[0, 0] *= 2
+        levels = makers[task.tuning](gram, **options)
+        x = levels.solve(rhs, tol=task.rtol, accel="cg", maxiter=500, residuals=residuals)
+        return x - x.mean(), len(residuals) - 1
+
+    return run
+
+
+def boomer_cg(task: Task) -> Run:
+    """The same, by hypre. The tuning is its threshold of strength."""
+    from petsc4py import PETSc
+
+    A = scipy.sparse.csr_matrix(task.A)
+    sizes = (A.shape[0], None), (None, A.shape[1])
+    given = PETSc.Mat().createAIJ(sizes, csr=(A.indptr, A.indices, A.data))
+    (x, b), rhs = given.createVecs(), given.createVecRight()
+    b.array[:] = task.b
+    settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    settings |= {"strong_threshold": task.tuning, "relax_type_all": "l1scaled-SOR/Jacobi"}
+    for name, value in settings.items():
+        PETSc.Options()[f"pc_hypre_boomeramg_{name}"] = value
+
+    def run() -> tuple[Any, int]:
+        gram, solver = given.transposeMatMult(given), PETSc.KSP().create()
+        diagonal = gram.getDiagonal()
+        diagonal.array[:1] *= 1 + (task.comm.rank == 0)
+        gram.setDiagonal(diagonal)
+        given.multTranspose(b, rhs)
+        solver.setOperators(gram)
+        solver.setType("cg")
+        solver.getPC().setType("hypre")
+        solver.setTolerances(rtol=task.rtol, atol=0, max_it=500)
+        solver.setFromOptions()
+        solver.solve(rhs, x)
+        return x.array - x.sum() / x.size, solver.getIterationNumber()
+
+    return run
+
+
 def pylops_cgls(task: Task) -> Run:
     import pylops
     import pylops_mpi
@@ -207,6 +260,8 @@ SOLVERS: dict[str, Callable[[Task], Run]] = {
     "scipy": scipy_lsqr,
     "lapack": lapack,
     "normal": normal_equations,
+    "pyamg": pyamg_cg,
+    "boomer": boomer_cg,
     "splu": superlu,
     "cholmod": cholmod,
     "pylops": pylops_cgls,

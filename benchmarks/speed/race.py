@@ -22,6 +22,8 @@ NAMES = {
     "gmres": "PETSc GMRES + ILU",
     "lapack": "LAPACK",
     "normal": "normal equations",
+    "pyamg": "PyAMG",
+    "boomer": "BoomerAMG",
     "splu": "SciPy splu",
     "cholmod": "CHOLMOD",
 }
@@ -61,7 +63,7 @@ def _petsc() -> list[Launch]:
 
 def _launches(solver: str) -> list[Launch]:
     """The ways to give a solver both cores."""
-    if solver in ("petsc", "gmres"):
+    if solver in ("petsc", "gmres", "boomer"):
         return _petsc()
     if solver in _PACKAGES and not find_spec(_PACKAGES[solver]):
         return []

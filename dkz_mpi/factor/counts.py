@@ -53,6 +53,11 @@ class Counts(NamedTuple):
         return longest_short_row(self.unknowns) if self.long_rows else math.inf
 
     @property
+    def thin(self) -> float:
+        """A separator of so many unknowns is as good as one that METIS would find on a mesh."""
+        return max(NARROW, 2.5 * math.sqrt(self.unknowns / self.ranks))
+
+    @property
     def flops(self) -> float:
         """`FLOPS`, for these numbers."""
         return FLOPS / (3 if self.is_complex else 1)

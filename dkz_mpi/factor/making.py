@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.factor.counts import NARROW, STAGE, TWICE, Counts
+from dkz_mpi.factor.counts import STAGE, TWICE, Counts
 from dkz_mpi.factor.lower import Structure
 from dkz_mpi.factor.plan import Plan
 from dkz_mpi.factor.rows import Rows
@@ -16,6 +16,7 @@ from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.effort import Effort
 from dkz_mpi.system import Array
 
+_BELOW = 4
 _SOLVES = 6  # with a new factor: to learn its condition, and for the first answer
 
 
@@ -38,6 +39,10 @@ class Making:
 
     def __init__(self, effort: Effort, blocks: Sequence[StoredBlock], counts: Counts) -> None:
         self.effort, self._blocks, self._counts = effort, blocks, counts
+        self.entries = self._counts.gram_entries
+        """Of the Gram matrix's triangle, on the rank with the most."""
+        self.spread: Spread | None = None
+        """Once it is arranged."""
         self.structure: Structure | None = None
         self.work_twice = 0.0
         """Of a factor with that structure, in twice the precision."""
@@ -47,16 +52,18 @@ class Making:
         counts, world = self._counts, self.effort.world
         rows = Rows(self._blocks, counts.unknowns, counts.longest)
         spread = Spread(self.effort, rows, counts, scales)
-        entries = max(world.allgather(len(spread.graph.rows)))
-        arranging = entries * (20 if counts.width <= NARROW or world.size == 1 else 80)
+        self.entries = entries = max(world.allgather(len(spread.graph.rows)))
+        arranging = entries * (20 if counts.width <= counts.thin or world.size == 1 else 80)
         least, most = counts.least - counts.gram, counts.most - counts.gram
         yield Quote(least + 100 * entries, most + 100 * entries, arranging + STAGE)
 
         spread.arrange()
+        self.spread = spread
         plan = Plan(world, spread, counts)
         on_nodes = plan.work_on_nodes(world)
         ordering = max(world.allgather(plan.work_of_ordering))
-        least = counts.beside + on_nodes + ordering + 2 * STAGE
+        # On a mesh, the fronts below a separator take several times its own work.
+        least = counts.beside + on_nodes * (1 + _BELOW * (not counts.dense)) + ordering + 2 * STAGE
         yield Quote(least, max(most, least) if ordering else least, ordering / 2)
 
         subtree = plan.order(self.effort)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.factor import partition
-from dkz_mpi.factor.counts import NARROW, Counts
+from dkz_mpi.factor.counts import Counts
 from dkz_mpi.factor.graph import Graph
 from dkz_mpi.factor.rows import Rows
 from dkz_mpi.kernels import columns as column_sets
@@ -71,7 +71,7 @@ class Spread:
         is_dense = (in_dense_rows > 0) | (links > _HUB * max(math.sqrt(n), total[0] / n))
         shared, mine = int(((users > 1) & ~is_dense).sum()), int((~self.rows.in_dense_rows).sum())
         shares, sizes = zip(*world.allgather((shared, mine)), strict=True)
-        is_thin = sum(shares) <= 2 * math.sqrt(n / world.size) * (world.size - 1)
+        is_thin = sum(shares) <= self._counts.thin * (world.size - 1)
         numbers, graph = directory.numbers, self.graph
         if not (is_thin and max(sizes) <= 1.5 * n / world.size):
             ends = self._move(directory.fetch(np.where(is_dense, -1, links)))
@@ -84,7 +84,7 @@ class Spread:
         ``links`` counts the entries of each unknown, and is -1 for a dense one.
         """
         effort, directory, n = self._effort, self.directory, self._counts.unknowns
-        if self._counts.width <= NARROW:
+        if self._counts.width <= self._counts.thin:
             parts = block_ranks(directory.numbers, n, effort.world.size).astype(np.int32)
         else:
             parts = partition.parts_of(effort, directory, n, self.graph.among(links >= 0))

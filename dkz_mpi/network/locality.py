@@ -48,7 +48,7 @@ def _is_mesh_like(route: Route) -> bool:
     reached, count = np.isin(numbers, seeds.astype(np.int64)), float(_SEEDS)
     uneven = (1 + numbers * 0.6180339887498949 % 1).astype(space.dtype)  # so that nothing cancels
     for step in range(_STEPS):
-        reached |= route.ask(orders.bidiagonalise(0.0, 1.0, True), uneven * reached).vector != 0
+        reached |= route.ask(orders.bidiagonalise(1.0, 0.0, True), uneven * reached).vector != 0
         before, (count,) = count, space.sums(int(reached.sum()))
         if count > n / 2:
             return False

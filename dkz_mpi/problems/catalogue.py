@@ -12,12 +12,14 @@ from dkz_mpi.inputs.values import non_negative, whole
 from dkz_mpi.problems import gaussian
 from dkz_mpi.problems.convection import convection
 from dkz_mpi.problems.generated import Generated, Recipe
+from dkz_mpi.problems.network import network
 from dkz_mpi.problems.tomography import tomography
 
 _LARGEST = 10**15  # a size is read as a double, which holds whole numbers up to 9e15
 _RECIPES: dict[str, Callable[..., Recipe]] = {
     "tomography": tomography,
     "convection": convection,
+    "network": network,
     "sparse": gaussian.sparse,
     "dense": gaussian.dense,
 }

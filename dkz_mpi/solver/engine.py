@@ -97,8 +97,10 @@ class Engine:
                 f"method {setup.method} needs the rows of A, and an operator has none; use auto "
                 "or lsq"
             )
-        if not is_stored and setup.precondition == "factor":
-            raise InputError("precondition factor needs the rows of A, and an operator has none")
+        if not is_stored and setup.precondition in ("factor", "multilevel"):
+            raise InputError(
+                f"precondition {setup.precondition} needs the rows of A, and an operator has none"
+            )
 
     def _parameters(self, omega: float | tuple[float, ...]) -> Parameters:
         leaf_omega = self._setup.leaf_omega

@@ -68,7 +68,7 @@ def test_the_bar_never_wraps(monkeypatch, columns):
     [
         ("run --metod cg", "--method"),
         ("run --max_iter=3", "--maxiter"),
-        ("run --check ck", "--checkpoint"),
+        ("run --checkp ck", "--checkpoint"),
         ("run -out x.npy --no-gahter", "--out and --no-gather"),
         ("analyze --omgea 1", "--omega"),
         ("anlyze", "analyze"),

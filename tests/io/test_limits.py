@@ -105,6 +105,6 @@ def test_system_without_ulimit_or_sysconf(monkeypatch, save, tmp_path):
     done = launch.python("-c", script + "memory.require_memory(10**18, 'x')")
     assert "InputError: x would take" in done.stderr and "this machine" in done.stderr
     monkeypatch.delattr("os.sysconf")
-    monkeypatch.setattr(memory, "_cgroup_limits", list)
+    monkeypatch.setattr(memory, "_cgroups", list)
     assert memory.machine_memory() == sys.maxsize
     assert read_system(save(tmp_path / "c.npy", np.eye(2))).b.tolist() == [1, 1]

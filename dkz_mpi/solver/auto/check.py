@@ -64,7 +64,8 @@ class Check:
 
     def _may_rest_on_light_rows(self) -> bool:
         is_fit = self._status is Status.LEAST_SQUARES
-        return is_fit and self._monitor.findings.scales.row_spread > _EVEN_ROWS
+        is_probed = any(rung.least for rung in self._steps.outlook.spent)
+        return is_fit and not is_probed and self._monitor.findings.scales.row_spread > _EVEN_ROWS
 
     def _by_sweeps(self) -> Generator[Turn, None, bool]:
         """Where they have solved the system, they probe it too. Returns whether that sufficed."""

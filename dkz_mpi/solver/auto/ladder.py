@@ -6,7 +6,7 @@ do. So one can take over from another.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 from dkz_mpi.options import Setup
 from dkz_mpi.relaxation.controller import Controller
@@ -15,12 +15,13 @@ from dkz_mpi.result import Status
 from dkz_mpi.solver.auto import named, opening
 from dkz_mpi.solver.auto.check import Check
 from dkz_mpi.solver.auto.rungs import Rungs
-from dkz_mpi.solver.auto.steps import Steps
+from dkz_mpi.solver.auto.steps import INSISTED, Steps
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.state.forecast import Step
 
 # Sweeps get a few passes although a factor would be quicker, and on a small system about 10 ms.
 _FEW_SWEEPS, _BRIEF, _FEW_ENTRIES = 4, 1.5e7, 100_000
+_QUICK = 8e7  # work, under a tenth of a second
 
 
 class Ladder:
@@ -39,12 +40,14 @@ class Ladder:
         turns = self._climb()
         while driver.is_open and (turn := next(turns, None)):
             yield turn
+            del turn
+        turns.close()  # which lets go of their vectors
         has_passed = driver.status in (Status.CONVERGED, Status.LEAST_SQUARES)
         if has_passed and monitor.goal.check and not driver.is_vouched:
             steps.note_passed()
             yield from Check(steps, self._relaxation)
 
-    def _climb(self) -> Iterator[Turn]:
+    def _climb(self) -> Generator[Turn, None, None]:
         """Sweeps, then scaled columns. Both give way to a rung that costs less than they would."""
         monitor, steps, goal = self._monitor, self._steps, self._monitor.goal
         may_sweep = self._method == "auto" and monitor.findings.facts.is_stored and not goal.damp
@@ -53,7 +56,9 @@ class Ladder:
             yield from self._sweeps()
         elif may_sweep and monitor.point.bounds is not None and self._relaxation.choice.tapers:
             yield from opening.projected_sweeps(monitor, self._relaxation)
-        yield from steps.rungs(steps.outlook.usual, steps.spare)
+        # Where no sweep has shown how hard the system is, a quick factor is the safer start.
+        is_blind = steps.outlook.is_long and goal.damp > 0
+        yield from steps.rungs(steps.outlook.usual, max(steps.spare, _QUICK * is_blind))
         for scaling in steps.scalings():
             yield from steps.scaled(scaling, steps.known_weakest())
         yield from steps.rungs(0, steps.last_resort)
@@ -62,7 +67,7 @@ class Ladder:
 
     def _sweeps(self) -> Iterator[Turn]:
         monitor, outlook, asked = self._monitor, self._steps.outlook, self._steps.asked
-        facts, is_asked = monitor.findings.facts, asked in ("factor", "given")
+        facts, is_asked = monitor.findings.facts, asked in (*INSISTED, "given")
         is_small = facts.shape[1] <= SMALL or (
             facts.entries < _FEW_ENTRIES and not outlook.has_rung
         )
@@ -74,7 +79,7 @@ class Ladder:
         def is_last_call() -> bool:
             """Whether a small system would miss its answer for want of iterations."""
             goal = monitor.goal
-            is_near = goal.maxiter is not None and monitor.log.iteration + 2 >= goal.maxiter
+            is_near = goal.maxiter is not None and monitor.log.iteration + 2 >= goal.maxiter >= 5
             is_wanted = is_near and outlook.is_tight and goal.rtol > 0
             return is_wanted and outlook.rung(0, self._steps.spare) is not None
 

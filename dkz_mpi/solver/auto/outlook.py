@@ -23,7 +23,7 @@ _FACES = 30  # factors that a solve within bounds takes
 class Outlook:
     """For one right-hand side. All is collective over the team."""
 
-    def __init__(self, monitor: Monitor, rungs: Rungs | None) -> None:
+    def __init__(self, monitor: Monitor, rungs: Rungs) -> None:
         self._monitor, self._rungs = monitor, rungs
         self._one_pass, goal = monitor.findings.facts.one_pass, monitor.goal
         self.is_tight = goal.rtol <= LOOSE and goal.atol <= LOOSE * monitor.side.norm
@@ -46,7 +46,7 @@ class Outlook:
     @property
     def has_rung(self) -> bool:
         """Whether one is already made."""
-        return self._rungs is not None and self._rungs.cheapest() == 0
+        return self._rungs.cheapest() == 0
 
     def restart(self) -> None:
         """Another iteration begins, with a rate of its own."""
@@ -62,8 +62,6 @@ class Outlook:
 
         It may cost some ``extra`` work beyond them.
         """
-        if self._rungs is None:
-            return None
         found = self._rungs.reach(self._worth(passes) + extra, self.spent)
         self._price = self._rungs.cheapest(self.spent)
         return found

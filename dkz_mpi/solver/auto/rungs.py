@@ -10,11 +10,13 @@ from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.solver.auto.choice import choose, price
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.preconditioners.face import FREE, NEVER, Factor, Knowledge, Preconditioner
+from dkz_mpi.solver.preconditioners.multilevel import Multilevel
 from dkz_mpi.solver.preconditioners.pooled.factor import PooledGram, PooledQr
 from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky, CholeskyTwice
 
 RUNGS: tuple[Callable[[Findings], Preconditioner], ...] = (
     PooledGram,
+    Multilevel,
     Cholesky,
     CholeskyTwice,
     PooledQr,
@@ -32,10 +34,20 @@ class Rungs:
         # Among those that are made, the later is the better.
         self._rungs = [kind(findings) for kind in reversed(RUNGS) if is_possible]
         self.obstacles: dict[Preconditioner, str] = {}
-        """What has kept a rung from being made in this solve: a want of memory, or else of time."""
+        """The rungs that this solve does without, with the reason if that is a want of memory."""
 
-    def begin_solve(self) -> None:
+    def begin_solve(self, asked: str, has_bounds: bool) -> None:
+        """Only the rungs of the name that is ``asked`` will serve. Bounds call for exact ones."""
         self.obstacles.clear()
+        for rung in self._rungs:
+            rung.is_asked = rung.name == asked
+            if not (rung.is_asked or (asked == "auto" and (rung.is_exact or not has_bounds))):
+                self.obstacles[rung] = ""
+
+    @property
+    def refusal(self) -> str | None:
+        """Why a rung that the caller insists on does not apply."""
+        return next((r.obstacle for r in self._rungs if r.is_asked and r.obstacle), None)
 
     def _quotes(self, spent: Collection[Preconditioner]) -> list[Quote]:
         return [NEVER if r in spent or r in self.obstacles else r.quote() for r in self._rungs]
@@ -60,7 +72,7 @@ class Rungs:
 
     def factor(self, work: float, is_accurate: bool = False) -> Factor | None:
         """The same, among the factors. If it ``is_accurate``, a rough one is the last resort."""
-        passed, rough = list[Preconditioner](), None
+        passed, rough = [rung for rung in self._rungs if not rung.is_exact], None
         while rung := self.reach(work, passed):
             if isinstance(rung, Factor) and not (is_accurate and rung.is_rough):
                 return rung

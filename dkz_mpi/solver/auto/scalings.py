@@ -44,7 +44,7 @@ class Scalings:
             findings.condensed.make(findings.lengths)
         uneven = spread(monitor.space, findings.lengths)
         is_even = uneven <= EVEN_COLUMNS * (1 if is_stored else _ROUGHNESS)
-        if asked == "none" or (is_even and asked in ("auto", "factor")):
+        if asked == "none" or (is_even and asked not in ("columns", "given")):
             yield plain(findings)
             return
         best = self._given or UnitColumns(findings.unit_scales)

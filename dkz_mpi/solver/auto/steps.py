@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
+from dkz_mpi.errors import InputError
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.solver.auto.outlook import LONG, Outlook
@@ -23,6 +24,7 @@ from dkz_mpi.solver.verdict.rule import LOOSE
 AFFORDABLE = 3e8
 """Work that a factor may take for the sake of accuracy alone, under a second."""
 _LAST_RESORT, _TIMES_SPENT = 3e10, 100  # work that a factor may take once iterating has failed
+INSISTED = "factor", "multilevel"
 _EARLY = 12  # iterations within which a stop is taken for a wish to regularise
 
 
@@ -35,7 +37,7 @@ def preconditioner(setup: Setup, goal: Goal) -> str:
 
 def spare_work(unknowns: int, precondition: str) -> float:
     """What a factor may cost beyond what it saves."""
-    return math.inf if precondition == "factor" else AFFORDABLE * (unknowns <= SMALL)
+    return math.inf if precondition in INSISTED else AFFORDABLE * (unknowns <= SMALL)
 
 
 class Steps:
@@ -45,11 +47,11 @@ class Steps:
         self.driver, self._monitor, self._precondition = driver, driver.monitor, setup.precondition
         goal = self._monitor.goal
         self.asked = asked = preconditioner(setup, goal)
-        self.outlook = Outlook(self._monitor, rungs if asked in ("auto", "factor") else None)
+        self.outlook = Outlook(self._monitor, rungs)
         self.spare = spare_work(self._monitor.space.unknowns, asked)
         self.is_strict = setup.method == "auto" and goal.check and goal.rtol <= LOOSE
         """Whether a success must bound the error of x."""
-        self._has_passed = False
+        self._rungs, self._has_passed = rungs, False
         self.scaling: Preconditioner | None = None
         """The last one that was iterated with."""
 
@@ -77,10 +79,15 @@ class Steps:
             return by_damping._replace(is_light=is_light)
         return Weakest(least, given or by_damping.metric, is_light)
 
+    @property
+    def _heeds_error(self) -> bool:
+        goal = self._monitor.goal
+        return self.is_strict and goal.noise is None and not goal.atol and goal.rtol > 0
+
     def known_weakest(self) -> Weakest | None:
         """If the check will ask for it and needs no probe. A solve then heeds it from the start."""
-        findings, goal = self._monitor.findings, self._monitor.goal
-        if not (self.is_strict and goal.noise is None and not goal.atol and goal.rtol):
+        findings = self._monitor.findings
+        if not self._heeds_error:
             return None
         if findings.is_well_damped:
             return self.weakest(None, None)
@@ -116,6 +123,9 @@ class Steps:
             self.outlook.spent.append(rung)
             yield from self._with(rung)
             extra, may_go_on = self.last_resort, self.driver.is_open
+        if not self.outlook.spent and (reason := self._rungs.refusal):
+            refusal = InputError(f"precondition {self.asked} does not apply: {reason}; use auto")
+            self._monitor.space.team.agree(refusal)
 
     def _with(self, rung: Preconditioner) -> Iterator[Turn]:
         """A jump to a minimiser that is mostly noise waits, so that an early stop regularises."""
@@ -124,7 +134,9 @@ class Steps:
         if rung.knowledge:  # so many iterations would reach the minimiser anyway
             end = min(end, max(rung.knowledge.rank, 4))
         may_wait = self.asked == "auto" and log.iteration < end and not self._has_passed
-        method = LeastSquares(monitor, rung, False, may_wait=may_wait)
+        weakest = Weakest(rung.least, rung) if rung.least and self._heeds_error else None
+        method = LeastSquares(monitor, rung, False, weakest, may_wait)
+        self.outlook.restart()
         yield Turn(method, None if rung.is_exact else self.outlook.after)
         if method.has_declined:
             self.outlook.spent.remove(rung)  # so that the check may use it

@@ -95,10 +95,11 @@ class Findings:
             self._spectra[kind] = self.spectrum_of(True)
         return self._spectra[kind]
 
-    def spectrum_of(self, chosen: Array | bool) -> Spectrum:
+    def spectrum_of(self, chosen: Array | bool, is_damped: bool = False) -> Spectrum:
         """A new one, for the ``chosen`` columns."""
         null = max(NULL, 10 * self.facts.precision)
-        return Spectrum(self.scales.columns * chosen, null, self.condensed)
+        lengths = self.lengths if is_damped else self.scales.columns
+        return Spectrum(lengths * chosen, self.damp * is_damped, null, self.condensed)
 
     @cached_property
     def least_by_damping(self) -> float:
@@ -135,12 +136,14 @@ class Findings:
         _ = self.scales.row_spread  # which has the blocks measure their rows
         (spectrum or self.spectrum).probe(self.ranks.route, search)
 
-    def find_null_space(self, most: float, search: Search) -> bool:
+    def find_null_space(
+        self, most: float, search: Search, spectrum: Spectrum | None = None
+    ) -> bool:
         """Probe while there seem to be at ``most`` so many. Returns whether all are found."""
-        spectrum = self.spectrum
+        spectrum = spectrum or self.spectrum
         while not (spectrum.is_complete or spectrum.is_stuck) and spectrum.nullity <= most:
             before = len(spectrum.found)
-            self.probe(search)
+            self.probe(search, spectrum)
             if len(spectrum.found) == before:
                 break
         return spectrum.is_complete

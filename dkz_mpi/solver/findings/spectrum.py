@@ -59,9 +59,10 @@ class Search(NamedTuple):
 
 @dataclass
 class Spectrum:
-    """For A without its damping. ``lengths`` are those of this rank's columns, or 0 to skip one."""
+    """For A with this ``damp``. ``lengths`` are those of this rank's columns, or 0 to skip one."""
 
     lengths: Array
+    damp: float
     null: float
     """What rounding leaves of a null vector's image."""
     condensed: Condensed
@@ -150,13 +151,14 @@ class _Probe:
     def __init__(self, spectrum: Spectrum, route: Route, preconditioner: Preconditioner) -> None:
         self._spectrum, self._route, self._is_diagonal = spectrum, route, preconditioner.is_diagonal
         condensed = spectrum.condensed if self._is_diagonal else None
-        self._scaled = Scaled(preconditioner, 0.0, condensed)
+        self._scaled = Scaled(preconditioner, spectrum.damp, condensed)
         numbers, found = as_array(route.space.ownership.owned), spectrum.found
         start = krylov.generic_at(numbers, len(found) + 1) * (spectrum.lengths > 0)
         self._found = np.reshape(found, (len(found), len(start)))
         start = start.astype(route.dtype)
         krylov.orthogonalise(route.space, self._found, start)
-        self._error, self.size = start * inverse(spectrum.lengths), route.space.norm(start)
+        self._error = preconditioner.clear_start(route.space, start * inverse(spectrum.lengths))
+        self.size = route.space.norm(self._unit_error())
         self._run: Bidiagonalisation | None = None
         self.first = self.residual = self._usual = self._next_look = 0.0
 
@@ -171,7 +173,8 @@ class _Probe:
         spectrum, route, run = self._spectrum, self._route, self._run
         if run is None or run.is_spent or run.residual < spectrum.null * self.size / 4:
             run = self._run = self._restart()
-        if run is None:
+        if run is None or run.is_spent:  # a new run that is spent has found no way down
+            spectrum.is_stuck |= run is not None
             return False
         route.serve(run.step(self._error))
         self.size, self.residual = route.space.norm(self._unit_error()), run.residual
@@ -187,7 +190,9 @@ class _Probe:
 
     def _restart(self) -> Bidiagonalisation | None:
         spectrum, space, size = self._spectrum, self._route.space, self.size
-        descent, residual, unit, _ = self._route.ask(orders.image(1.0), self._error)
+        descent, plain, unit, _ = self._route.ask(orders.image(1.0), self._error)
+        damping = -spectrum.damp * self._error
+        residual = math.hypot(plain, space.norm(damping) if spectrum.damp else 0)
         if not math.isfinite(residual):
             spectrum.is_stuck = True
             return None
@@ -197,5 +202,5 @@ class _Probe:
         if residual <= spectrum.null * size:
             spectrum.take(self._unit_error() / size, size, is_light)
             return None
-        self._next_look = residual / size / 30
-        return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, descent[:0])
+        self._next_look, descent = residual / size / 30, descent + spectrum.damp * damping
+        return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, damping)

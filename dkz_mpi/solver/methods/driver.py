@@ -88,6 +88,7 @@ class Driver:
             verdict = None if turn.method.vouches else monitor.verdict()
             self.status = verdict or (Status.DIVERGED if monitor.point.has_overflowed else ending)
             self.is_vouched = turn.method.vouches
+            del turn  # and its vectors, before the next has made its own
         assert self.status is not None
         if self.stop and not self.status.answered and monitor.best and monitor.best.improve():
             yield from monitor.measure()

@@ -41,6 +41,16 @@ class Preconditioner(ABC):
     def __init__(self) -> None:
         self.knowledge: Knowledge | None = None
         self.null: NullSpace | None = None
+        self.least: float | None = None
+        """Of one that is not exact: the least singular value that a probe with it has met."""
+        self.failure: str | None = None
+        self.is_asked = False
+        """Whether the caller insists on it."""
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why it does not apply or has failed, if it can tell."""
+        return self.failure
 
     def quote(self) -> Quote:
         """What it would still cost to make. `NEVER`, if it does not apply or has failed."""
@@ -64,6 +74,10 @@ class Preconditioner(ABC):
     def confine(self, space: Space, x: Array) -> Array:
         """Take out the part in the null space, as far as that is known."""
         return x if self.null is None else self.null.remove_from(space, x)
+
+    def clear_start(self, space: Space, x: Array) -> Array:
+        """Take out the part in any null vectors that its steps avoid by themselves."""
+        return x
 
     def clear_of(self: Self, null: NullSpace | None) -> Self:
         """The same, knowing of this null space."""

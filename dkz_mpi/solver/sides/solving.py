@@ -29,6 +29,7 @@ from dkz_mpi.solver.verdict import standard_errors, trust
 from dkz_mpi.system import Array
 
 _PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
+_NOUNS = {"factor": "factor", "multilevel": "multilevel preconditioner"}
 _A_SOLVE = 100  # passes for one standard error, where there is no factor
 _ANYHOW = 1e11  # work that a factor for them may take in any case
 _FEW_COLUMNS = 4  # up to which each is solved on its own, factor or not
@@ -61,7 +62,7 @@ class Solving:
         sides.load(findings.facts.is_stored and (sides.count > 2 or goal.standard_errors))
         relaxation.attach(route, goal.damp if context.setup.method == "kaczmarz" else 0.0)
         self._put, self._rungs = route.shared(sides.put), findings.kept(Rungs)
-        self._rungs.begin_solve()
+        self._rungs.begin_solve(self._precondition, start.bounds is not None)
         self._batches = Batches(sides, findings, goal, start)
         self._watches = [watcher(route) for watcher in watchers]
         self._outcomes = Outcomes(sides.norms)
@@ -96,7 +97,11 @@ class Solving:
             self._sides.lanes if self._sides.count > 1 else 1,
         )
         notes = list(self._find_errors()) if self.errors is not None else []
-        notes += {f"no factor was made: {why}": 0 for why in self._rungs.obstacles.values() if why}
+        notes += {
+            f"no {_NOUNS[rung.name]} was made: {why}": 0
+            for rung, why in self._rungs.obstacles.items()
+            if why
+        }
         notes += [trust.UNCHECKED] * self._is_unchecked
         condition, rank = trust.figures(findings, self._rungs.knowledge, self._estimate)
         condition = condition if goal.check or self._rungs.knowledge else None

@@ -38,6 +38,17 @@ class Everywhere:
         self.long_rows = ranks.shared(self._long_rows)
 
     @property
+    def gram_entries(self) -> float:
+        """As far as they are known."""
+        return (
+            self.making.entries if self.making else self.counts.gram_entries if self.counts else 0
+        )
+
+    @property
+    def is_arranged(self) -> bool:
+        return self.making is not None and self.making.spread is not None
+
+    @property
     def is_analysed(self) -> bool:
         return self.making is not None and self.making.structure is not None
 
@@ -81,8 +92,8 @@ class Everywhere:
 
         A rank sends its rows' singular vectors, which tell no more than that matrix does.
         """
-        assert self.making and self.making.structure and self.counts
-        spread, effort = self.making.structure.spread, self._ranks.effort
+        assert self.making and self.making.spread and self.counts
+        spread, effort = self.making.spread, self._ranks.effort
         world, size, dtype = effort.world, len(spread.rows.numbers), spread.dtype
         effort.reserve(4 * dtype.itemsize * self.counts.long_rows * size)
         with effort.working():

@@ -1,0 +1,1 @@
+"""Smoothed aggregation over the ranks, for networks whose factor would be too full."""

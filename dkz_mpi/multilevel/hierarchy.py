@@ -1,0 +1,212 @@
+"""Levels of smoothed aggregation (Vaněk, Mandel and Brezina, 1996), and a cycle through them.
+
+Every aggregate stays within a rank. PyAMG's compiled routines aggregate and relax a rank's own
+rows. All is collective.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.multilevel.split_matrix import Halo, Runs, SplitMatrix, renumbered, selected
+from dkz_mpi.network.effort import Effort
+from dkz_mpi.system import Array
+
+_STRONG = 0.2  # of the strongest link in its row
+_WEIGHT = 0.67  # of the step of Jacobi's method that smooths the aggregates
+_COARSEST, _MOST_GATHERED = 400, 3000  # unknowns
+_SHRINKING = 0.8  # a level that keeps more of the unknowns is the last
+_DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relaxation to converge
+
+
+class _Transfer(NamedTuple):
+    """From the next level, whose ``halo`` it needs."""
+
+    prolongation: Any
+    halo: Halo
+
+
+class _Level:
+    """Gauss-Seidel on each rank's rows, with the ghosts as they were.
+
+    It keeps the two triangles apart, so that a sweep from 0 and its residual read one each.
+    """
+
+    def __init__(self, matrix: SplitMatrix, smooth: Array) -> None:
+        from pyamg import amg_core
+
+        (rows, self.halo), own = matrix, matrix.row_numbers()
+        self._relax, size = amg_core.gauss_seidel, self.halo.runs.size
+        sizes, out = np.abs(self.halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
+        pulls = np.abs(rows.data[out]) * sizes[rows.indices[out]]
+        pulls = np.bincount(own[out], pulls, size) / np.where(smooth, sizes[:size], np.inf)
+        self._lower, self._upper = (
+            selected(rows, rows.indices <= own),
+            selected(rows, rows.indices >= own),
+        )
+        self._diagonal = diagonal = self._lower.diagonal()
+        extra = (_DOMINANCE * pulls - diagonal) / 2
+        self._weak = weak = np.flatnonzero(extra > 0)
+        self._extra = extra[weak]
+        if len(weak):
+            added = csr(self._extra, weak, np.append(0, (extra > 0).cumsum()), self.halo.width)
+            self._lower, self._upper = self._lower + added, self._upper + added
+            diagonal[weak] += self._extra
+
+    def start(self, b: Array) -> tuple[Array, Array]:
+        """A forward sweep from 0. Returns x with room for its ghosts, and the residual."""
+        lower, x = self._lower, np.zeros(self.halo.width)
+        self._relax(lower.indptr, lower.indices, lower.data, x, b, 0, len(b), 1)
+        return x, self._beside(self._upper, self.halo.fill(x))
+
+    def finish(self, x: Array, b: Array) -> Array:
+        """A backward sweep."""
+        upper, rest = self._upper, self._beside(self._lower, self.halo.fill(x))
+        rest += b
+        self._relax(upper.indptr, upper.indices, upper.data, x, rest, len(b) - 1, -1, -1)
+        return x[: len(b)]
+
+    def _beside(self, triangle: Any, x: Array) -> Array:
+        """What the part of a triangle that a sweep does not solve for takes from the residual."""
+        rest: Array = triangle @ x
+        np.subtract(self._diagonal * x[: len(rest)], rest, out=rest)
+        rest[self._weak] += self._extra * x[self._weak]
+        return rest
+
+
+class Hierarchy:
+    """For a positive definite ``matrix``, which hardly sees the ``smooth`` vector."""
+
+    def __init__(self, effort: Effort, matrix: SplitMatrix, smooth: Array) -> None:
+        self._levels, self._transfers = list[_Level](), list[_Transfer]()
+        self.entries = 0
+        """That a cycle reads on this rank."""
+        while (runs := matrix.halo.runs).total > _COARSEST or not self._levels:
+            self._levels.append(_Level(matrix, smooth))
+            transfer, coarse, smooth = _coarsen(effort, matrix, smooth)
+            self._transfers.append(transfer)
+            self.entries += 2 * matrix.rows.nnz + 2 * transfer.prolongation.nnz + 20 * runs.size
+            matrix = coarse
+            if matrix.halo.runs.total > _SHRINKING * runs.total:
+                break
+        self._runs, self._inverse = matrix.halo.runs, None
+        if self._runs.total <= _MOST_GATHERED:
+            self._inverse = _inverse_rows(matrix)
+        else:
+            self._levels.append(_Level(matrix, smooth))
+
+    def cycle(self, b: Array, depth: int = 0) -> Array:
+        """About the solution for this rank's part of b."""
+        if depth == len(self._levels):
+            assert self._inverse is not None
+            whole = np.zeros(self._runs.total)
+            whole[self._runs.first :][: len(b)] = b
+            self._runs.world.reduce(whole)
+            return np.asarray(np.einsum("ij,j->i", self._inverse, whole))
+        x, residual = self._levels[depth].start(b)
+        if depth < len(self._transfers):
+            prolongation, halo = self._transfers[depth]
+            coarse = self.cycle(halo.pooled(prolongation.T @ residual), depth + 1)
+            x[: len(b)] += prolongation @ halo.extended(coarse)
+        return self._levels[depth].finish(x, b)
+
+
+def _inverse_rows(matrix: SplitMatrix) -> Array:
+    """This rank's. The first rank computes them all, so that they belong to one inverse."""
+    runs, entries = matrix.halo.runs, matrix.rows.tocoo()
+    whole = np.zeros((runs.total, runs.total))
+    np.add.at(whole, (runs.first + entries.row, matrix.halo.numbers[entries.col]), entries.data)
+    runs.world.reduce(whole)
+    with runs.world.together():
+        if runs.world.rank == 0 and runs.total:
+            half = np.linalg.inv(np.linalg.cholesky((whole + whole.T) / 2))
+            whole = half.T @ half
+    runs.world.broadcast_array(whole, 0)
+    return whole[runs.first :][: runs.size].copy()
+
+
+def _aggregate(matrix: SplitMatrix, strongest: Array, links: Array) -> tuple[Array, Any]:
+    """Each unknown's aggregate or -1, and the matrix of strong links.
+
+    A link joins an aggregate if it is strong for both its ends, or is the strongest of its row.
+    """
+    from pyamg import amg_core
+
+    gram, size = matrix.rows, matrix.halo.runs.size
+    mine = strongest[:size].repeat(np.diff(gram.indptr))
+    is_strong = (links > 0) & (links >= _STRONG * mine)
+    joins = is_strong & ((links >= _STRONG * strongest.take(gram.indices)) | (links >= mine))
+    graph = selected(gram, joins & (gram.indices < size))
+    found, roots = np.empty((2, size), np.int32)
+    count = amg_core.standard_aggregation(size, graph.indptr, graph.indices, found, roots)
+    lone = np.flatnonzero(
+        (found < 0) & (strongest[:size] > 0)
+    )  # strongly linked to other ranks only
+    found[lone] = count + np.arange(len(lone))
+    return found, selected(gram, is_strong)
+
+
+def _coarsen(
+    effort: Effort, matrix: SplitMatrix, smooth: Array
+) -> tuple[_Transfer, SplitMatrix, Array]:
+    """The next level, with its smooth vector."""
+    (gram, halo), size = matrix, matrix.halo.runs.size
+    whole, lengths = halo.extended(smooth), np.diff(gram.indptr)
+    with effort.working():
+        links = gram.data * whole.take(gram.indices)
+        links *= (-smooth).repeat(lengths)
+        strongest = np.maximum(np.maximum.reduceat(links, gram.indptr[:-1]), 0) if size else smooth
+    strongest = halo.extended(strongest)
+    with effort.working():
+        found, strong = _aggregate(matrix, strongest, links)
+        is_in = found >= 0
+        norms = np.sqrt(np.bincount(found[is_in], smooth[is_in] ** 2))
+        shares = np.zeros(size)
+        shares[is_in] = smooth[is_in] / norms[found[is_in]]
+    runs = Runs(halo.runs.world, len(norms))
+    numbers, shares = halo.extended(np.where(is_in, found + runs.first, -1)), halo.extended(shares)
+    near = Halo(runs, runs.foreign(numbers[size:][numbers[size:] >= 0]))
+    with effort.working():
+        is_in = numbers >= 0
+        columns, starts = runs.places(numbers[is_in], near.ghosts), np.append(0, is_in.cumsum())
+        prolongation = _smoothed(
+            gram, strong, whole, csr(shares[is_in], columns, starts, near.width)
+        )
+    return _Transfer(prolongation, near), _galerkin(effort, matrix, prolongation, near), norms
+
+
+def _smoothed(gram: Any, strong: Any, whole: Array, tentative: Any) -> Any:
+    """Weak links are lumped into the diagonal, so that the smooth vector stays as it is."""
+    size = gram.shape[0]
+    smooth, pull = whole[:size], strong @ whole
+    with np.errstate(all="ignore"):
+        diagonal = np.maximum((gram @ whole - pull) / smooth, -pull / smooth)
+        factors = np.where(pull != 0, -_WEIGHT / diagonal, 0.0)
+    strong.data *= factors.repeat(np.diff(strong.indptr))
+    own = tentative[:size]
+    own.data *= 1 - _WEIGHT
+    return strong @ tentative + own
+
+
+def _galerkin(effort: Effort, matrix: SplitMatrix, prolongation: Any, near: Halo) -> SplitMatrix:
+    from scipy.sparse import csr_array, vstack
+
+    runs, (gram, halo) = near.runs, matrix
+    rows, columns, values = halo.rows_of(prolongation, near.numbers)
+    with effort.working() as pause:
+        ghosts = runs.foreign(near.ghosts, columns)
+        width, arrays = (
+            runs.size + len(ghosts),
+            (prolongation.data, prolongation.indices, prolongation.indptr),
+        )
+        own = renumbered(arrays, runs.places(near.numbers, ghosts), width)
+        where = rows.astype(np.int32), runs.places(columns, ghosts)
+        others = csr_array((values, where), (len(halo.ghosts), width))
+        image = gram @ (vstack([own, others], "csr") if len(halo.ghosts) else own)
+        pause()
+        part = own.T.tocsr() @ image
+    numbers = np.concatenate([near.numbers[: runs.size], ghosts])
+    return SplitMatrix.summed(runs, part, numbers)
