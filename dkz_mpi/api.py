@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from dkz_mpi.options import Goal, Options, Setup, TreeLike
 from dkz_mpi.result import Result
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.solver.posing.equations import Equations
-from dkz_mpi.solver.posing.starting import read_start
+from dkz_mpi.solver.posing.starting import Wishes, read_start
 from dkz_mpi.solver.state import callbacks
 from dkz_mpi.system import Array, share
 from dkz_mpi.tree import shapes
@@ -65,6 +66,28 @@ def read_setup(options: Mapping[str, Any]) -> Setup:
     return Setup(**{**options, "tree": as_tree(options.get("tree", "auto"))})
 
 
+class _Given(NamedTuple):
+    """What this rank has passed to `Solver`, checked on its own."""
+
+    matrix: Any
+    setup: Setup
+    weights: Array | None
+    penalty: Any
+    diagonal: Array | None
+
+    @classmethod
+    def of(cls, A: Any, options: Mapping[str, Any]) -> _Given:
+        matrix, setup = as_rows(A), read_setup(options)
+        given = setup.row_weights
+        weights = None if given is None else as_weights(given, matrix.shape[0])
+        return cls(matrix, setup, weights, *_as_penalty(setup.penalty))
+
+    @property
+    def has_more(self) -> bool:
+        """Whether something must still be checked against the number of unknowns."""
+        return self.setup.penalty is not None or not isinstance(self.setup.precondition, str)
+
+
 class Solver:
     """A matrix set up once, to solve for right-hand sides that come one after another.
 
@@ -93,14 +116,17 @@ class Solver:
         except InputError:  # the ranks can be told only once they have met
             timeout = None
         self._world = world = World(comm, timeout=timeout)
-        with world.together():
-            matrix, setup = as_rows(A), read_setup(options)
-            self._rows, weights = matrix.shape[0], setup.row_weights
-            self._weights = None if weights is None else as_weights(weights, self._rows)
-            penalty, diagonal = _as_penalty(setup.penalty)
-        arrays = {} if diagonal is None else {"penalty": diagonal}
-        mine = matrix.shape, digests(setup, **arrays), is_operator(matrix), weights is not None
-        sizes, given, operators, weighted = zip(*world.allgather(mine), strict=True)
+        read: list[_Given] = []
+
+        def check() -> tuple[Any, ...]:
+            read.append(mine := _Given.of(A, options))
+            arrays = {} if mine.diagonal is None else {"penalty": mine.diagonal}
+            flags = is_operator(mine.matrix), mine.weights is not None, mine.has_more
+            return mine.matrix.shape, digests(mine.setup, **arrays), *flags
+
+        sizes, given, operators, weighted, more = zip(*world.gathered(check), strict=True)
+        matrix, setup, self._weights, penalty, diagonal = read[0]
+        self._rows = matrix.shape[0]
         check_same(given)
         counts, unknowns = [rows for rows, _ in sizes], common_width(sizes)
         if any(weighted) and (
@@ -116,7 +142,7 @@ class Solver:
                 "an operator cannot be cut into the nodes of a tree; leave out tree and nodes"
             )
         givers = [rank for rank, names in enumerate(given) if "penalty" in names]
-        with world.together():
+        with world.together() if any(more) else nullcontext():
             penalty = _share_of_penalty(penalty, diagonal, givers, world.rank, unknowns)
             if not isinstance(setup.precondition, str):
                 setup.precondition.check(unknowns)
@@ -163,11 +189,16 @@ class Solver:
 
     def _solve(self, b: Any, options: Mapping[str, Any]) -> Result:
         world, engine = self._world, self._engine
-        with world.together():
+        read: list[tuple[Goal, Array]] = []
+
+        def check() -> tuple[bool, Wishes]:
             goal = Goal(**options)
-            rhs = as_columns(b, "b", self._rows, "rows", self._weights)
-        calls = world.allgather(goal.callback is not None)
-        start = read_start(engine.ownership, goal)
+            read.append((goal, as_columns(b, "b", self._rows, "rows", self._weights)))
+            return goal.callback is not None, Wishes.of(engine.ownership, goal)
+
+        calls, wishes = zip(*world.gathered(check), strict=True)
+        goal, rhs = read[0]
+        start = read_start(engine.ownership, goal, wishes)
         watchers = [callbacks.watcher(goal, calls)] if any(calls) else []
         result = engine.solve([rhs] if self._rows else [], goal, start, watchers)
         if not goal.gather:

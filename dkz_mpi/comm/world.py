@@ -13,7 +13,7 @@ import pickle
 import socket
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import accumulate
 from time import perf_counter, sleep
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _CHUNK_BYTES = 1 << 28  # MPI before 4.0 counts in 32 bits
-_SLOT = 256  # bytes; a pickle that fits travels in one round
+_SLOT = 1024  # bytes; a pickle that fits travels in one round
 _NAP_AFTER = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
 _SPINS = range(200)  # tests before MPI's own wait, which can double the time of a short message
 _abandoned: list[object] = []  # buffers that a broken-off operation may still write to
@@ -282,6 +282,19 @@ class World:
             self.agree(error)
         else:
             self.agree(None)
+
+    def gathered(self, task: Callable[[], T]) -> list[T]:
+        """Run a task `together`, and `allgather` what it returns, in one round of messages."""
+        mine, error = [], None
+        try:
+            mine.append(task())
+        except RankLostError:
+            raise
+        except (Exception, SystemExit) as caught:
+            error = caught
+        if not all(everyones := self.allgather(mine)):
+            self.agree(error)
+        return [value for (value,) in everyones]
 
     def agree(self, error: BaseException | None) -> None:
         """Raise on every rank if any rank passes an error. Collective.

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _BUSY, _PRESSED, _SHORT, _FAILED = range(4)
 _BUSY_ONLY = np.array([1, 0, 0, 0], np.int32)
+_QUIET = 0.02  # seconds of work, which need no sign of life
 _SMALL = 1 << 24  # bytes, for which asking the system would take longer than the work
 _SHARE = 0.8  # of the free memory that may be taken
 
@@ -99,10 +100,13 @@ class _Pulse:
         self._world, self._space = world, space
         self.mine, self._sum = np.zeros((2, 4), np.int32)
         self._request: MPI.Request | None = None
+        self._due = perf_counter() + _QUIET
 
     def pause(self) -> None:
         if self._space.is_pressed():
             raise Interruption
+        if perf_counter() < self._due:
+            return
         world = self._world
         try:
             if world.size == 1 or (self._request is not None and not self._request.Test()):

@@ -82,8 +82,9 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> Choice
 
 def _overlap(world: World, blocks: Iterable[StoredBlock], tall: bool) -> tuple[float, float]:
     """The overlap, and the omega that suits rows which cancel. Collective."""
-    sums = np.zeros(3)
-    with world.together():
+
+    def own() -> list[float]:
+        sums = np.zeros(3)
         for block in blocks:
             sampled = tall and block.entries > IN_CACHE
             rows = -(-block.rows // _SAMPLE) if sampled else block.rows
@@ -92,7 +93,9 @@ def _overlap(world: World, blocks: Iterable[StoredBlock], tall: bool) -> tuple[f
             sums += factor * np.array(
                 [len(lower), factor * lower.real.sum(), norm(lower + 0.5) ** 2]
             )
-    count, total, imbalance = (math.fsum(part) for part in zip(*world.allgather(sums), strict=True))
+        return list(map(float, sums))
+
+    count, total, imbalance = (math.fsum(part) for part in zip(*world.gathered(own), strict=True))
     # SSOR's best omega for a smooth error is 2 / (1 + 2 |(L + I/2) y| / |y|). With y = 1 that comes
     # out a little high, and too high costs more than too low.
     best = 2 / (1 + 2 * math.sqrt(imbalance / max(count, 1)))

@@ -48,7 +48,7 @@ class Engine:
         began = perf_counter()
         self.world, self._setup = world, setup
         self.shape = sum(layout.counts), equations.unknowns
-        self._placement = placement = Placement(world, layout, equations, setup.real)
+        self._placement = placement = Placement(world, layout, equations, setup)
         self._check_fits()
         layout = placement.layout
         with world.together():
@@ -56,7 +56,7 @@ class Engine:
             strong = self._parameters(setup.omega or 1.0).strong_nodes()
             found = subnetworks.find(layout.tree, layout.counts, cover=set(strong))
             forest = placement.forest({top for subnetwork in found for top in subnetwork.tops})
-        kind = TreeNetwork if layout.has_inner_rows else NeighbourNetwork
+        kind = TreeNetwork if placement.is_along_tree else NeighbourNetwork
         self.network: Network = kind(layout, forest, equations.unknowns)
         self.coordinator, self.ownership = self.network.coordinator, self.network.ownership
         self._ranks = Ranks(self.network)
@@ -125,6 +125,7 @@ class Engine:
             sum(entries),
             sum(pairs),
             self.world.size,
+            len(set(self.world.hosts)),
             max(precisions),
             any(complexes),
             placement.is_stored,

@@ -104,7 +104,7 @@ def test_auto_sees_within_a_few_cycles_when_it_fails(world, monkeypatch):
     )
     monkeypatch.setattr(prefix + "_UNLIKE", np.inf)
     for name in ("STAGE", "_SETUP", "_CYCLES"):
-        monkeypatch.setattr(prefix + name, 0)
+        monkeypatch.setattr(prefix + name, 1)
 
     def counted(self, b, depth=0):
         cycles.append(depth)

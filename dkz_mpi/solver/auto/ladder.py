@@ -10,17 +10,14 @@ from collections.abc import Generator, Iterator
 
 from dkz_mpi.options import Setup
 from dkz_mpi.relaxation.controller import Controller
-from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.result import Status
 from dkz_mpi.solver.auto import named, opening
+from dkz_mpi.solver.auto.allowance import Allowance
 from dkz_mpi.solver.auto.check import Check
 from dkz_mpi.solver.auto.rungs import Rungs
-from dkz_mpi.solver.auto.steps import INSISTED, Steps
+from dkz_mpi.solver.auto.steps import Steps
 from dkz_mpi.solver.methods.driver import Driver, Turn
-from dkz_mpi.solver.state.forecast import Step
 
-# Sweeps get a few passes although a factor would be quicker, and on a small system about 10 ms.
-_FEW_SWEEPS, _BRIEF, _FEW_ENTRIES = 4, 1.5e7, 100_000
 _QUICK = 8e7  # work, under a tenth of a second
 
 
@@ -66,31 +63,10 @@ class Ladder:
             yield from opening.last_resort(self._driver)
 
     def _sweeps(self) -> Iterator[Turn]:
-        monitor, outlook, asked = self._monitor, self._steps.outlook, self._steps.asked
-        facts, is_asked = monitor.findings.facts, asked in (*INSISTED, "given")
-        is_small = facts.shape[1] <= SMALL or (
-            facts.entries < _FEW_ENTRIES and not outlook.has_rung
-        )
-        brief = _BRIEF * is_small
-
-        def is_late() -> bool:
-            return outlook.work >= brief and monitor.passes >= _FEW_SWEEPS
-
-        def is_last_call() -> bool:
-            """Whether a small system would miss its answer for want of iterations."""
-            goal = monitor.goal
-            is_near = goal.maxiter is not None and monitor.log.iteration + 2 >= goal.maxiter >= 5
-            is_wanted = is_near and outlook.is_tight and goal.rtol > 0
-            return is_wanted and outlook.rung(0, self._steps.spare) is not None
-
-        def gives_way(step: Step) -> bool:
-            return outlook.after(step, is_late()) or (is_asked and is_late()) or is_last_call()
-
-        def is_over() -> bool:
-            return (is_late() and (is_asked or outlook.is_due(outlook.usual))) or (
-                monitor.log.iteration > 0 and is_last_call()
-            )
-
-        for method in opening.sweeps(self._driver, self._relaxation, asked != "none", is_over):
-            outlook.restart()
-            yield Turn(method, gives_way)
+        steps = self._steps
+        allowance = Allowance(self._monitor, steps)
+        for method in opening.sweeps(
+            self._driver, self._relaxation, steps.asked != "none", allowance.is_over
+        ):
+            steps.outlook.restart()
+            yield Turn(method, allowance.gives_way)

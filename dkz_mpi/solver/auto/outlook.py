@@ -70,11 +70,14 @@ class Outlook:
         """Whether a rung is ready, once any has been tried that saves so many ``passes``."""
         return self._price <= self._worth(passes) and self.rung(passes) is not None
 
-    def after(self, step: Step, may_end: bool = True) -> bool:
-        """The same, after an iteration of a method. Unless that ``may_end``, it is only noted."""
+    def after(self, step: Step, may_end: bool = True, times: int = 1) -> bool:
+        """The same, after an iteration of a method. Unless that ``may_end``, it is only noted.
+
+        A probe to follow doubles its ``times``.
+        """
         target = self._monitor.tolerance.target
         above = self._monitor.forecast.residual / target if target > 0 else math.inf
-        passes = self._expected(above, step.distance)
+        passes = self._expected(above, step.distance, times)
         return may_end and self.is_due(passes)
 
     def after_probing(self, one: float, other: float, times: int = 2) -> bool:

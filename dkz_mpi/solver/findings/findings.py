@@ -20,6 +20,7 @@ from dkz_mpi.system import Array
 T = TypeVar("T")
 
 _WELL_DAMPED = 1e-4
+_BETWEEN_HOSTS = 100_000  # what a pass waits for each doubling of the hosts, on a quick network
 _OVERHEAD = 30_000  # what Python and messages add to a pass, in entries
 
 
@@ -31,6 +32,7 @@ class Facts(NamedTuple):
     pairs: float
     """Of a small system: the sum of the rows' squared numbers of entries."""
     ranks: int
+    hosts: int
     precision: float
     """Of the products."""
     is_complex: bool
@@ -41,7 +43,10 @@ class Facts(NamedTuple):
     @property
     def one_pass(self) -> float:
         """The work of an iteration, in the time that a pass takes for one entry."""
-        return (self.entries + 2 * self.shape[0] + 4 * self.shape[1]) / self.ranks + _OVERHEAD
+        waits = _BETWEEN_HOSTS * math.ceil(math.log2(self.hosts))
+        return (
+            (self.entries + 2 * self.shape[0] + 4 * self.shape[1]) / self.ranks + _OVERHEAD + waits
+        )
 
 
 def beside_mean(total: float, count: float) -> float:

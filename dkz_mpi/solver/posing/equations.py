@@ -15,6 +15,8 @@ from dkz_mpi.kernels.block import Block, Source
 from dkz_mpi.kernels.matrix_free import OperatorBlock
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.forest import Forest
+from dkz_mpi.options import Setup
+from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout, consecutive
 from dkz_mpi.tree.stages import NO_NODE, Stage, leaf_stages, stages_of
@@ -40,7 +42,8 @@ class Placement:
     all of A's, on stages of their own that take part in products only.
     """
 
-    def __init__(self, world: World, layout: Layout, equations: Equations, real: bool) -> None:
+    def __init__(self, world: World, layout: Layout, equations: Equations, setup: Setup) -> None:
+        real = setup.real
         self._world, self._equations, self._parts = world, equations, 1 + real
         self.layout = _doubled(layout) if real else layout
         self.equations = sum(self.layout.counts)
@@ -57,20 +60,22 @@ class Placement:
         self.penalty_rows = sum(filter(None, counts))
         spans = consecutive([self.equations, *(count or 0 for count in counts)])[1:]
         self._penalties = {rank: span for rank, span in enumerate(spans) if span}
+        # For a few unknowns, a trip down the tree and up takes fewer messages than halos and sums.
+        is_small = equations.unknowns < SMALL and world.size > 1 and self.is_stored
+        is_ours = setup.tree == "auto" and setup.nodes is None
+        self.is_along_tree = layout.has_inner_rows or (is_small and is_ours)
         self._places: dict[int, tuple[int, slice]] = {}
 
     def forest(self, apart: Collection[int]) -> Forest:
         """This rank's view of the stages. Each node in ``apart`` opens one. Not collective."""
         layout, rank, equations = self.layout, self._world.rank, self._equations
         stages = (
-            stages_of(layout, apart)
-            if layout.has_inner_rows
-            else leaf_stages(layout, self._penalties)
+            stages_of(layout, apart) if self.is_along_tree else leaf_stages(layout, self._penalties)
         )
         roots = {stage.rank: index for index, stage in enumerate(stages) if stage.parent < 0}
         for home, rows in self._penalties.items():
             stages.append(
-                Stage(0 if layout.has_inner_rows else roots[home], home, rows, NO_NODE, None)
+                Stage(0 if self.is_along_tree else roots[home], home, rows, NO_NODE, None)
             )
         matrices, blocks = [_split(A, self._parts) for A in equations.matrices], {}
         for index, stage in enumerate(stages):

@@ -19,6 +19,7 @@ from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.system import Array
 
 _CHUNK = 1 << 18  # entries
+_FEW = 16  # right-hand sides, whose norms travel with the other figures
 
 
 class RightSides:
@@ -32,15 +33,18 @@ class RightSides:
         self.blocks = list(ranks.network.forest.blocks.values())
         starts = [x for x in (start.x0, start.x) if x is not None]
         counted = [block for block in self.blocks if not block.is_penalty]
+        widths = {b.shape[1] if b.ndim > 1 else 1 for b in rhs}
+        own = self._own_norms(counted, min(widths, default=0))
         mine = (
-            {b.shape[1] if b.ndim > 1 else 1 for b in rhs},
+            widths,
             {x.shape[1] for x in starts if x.ndim > 1},
             any(map(np.iscomplexobj, rhs)),
             any(map(np.iscomplexobj, starts)),
             sum(b.rows if b.scales is None else np.count_nonzero(b.scales) for b in counted),
             sum(np.count_nonzero(b.norms < np.inf) for b in self.blocks if b.is_penalty),
+            own.tolist() if len(own) <= _FEW else None,
         )
-        counts, of_starts, complex_b, complex_x, rows, priors = zip(
+        counts, of_starts, complex_b, complex_x, rows, priors, norms = zip(
             *self._world.allgather(mine), strict=True
         )
         self.count, *others = sorted(set().union(*counts))
@@ -57,22 +61,28 @@ class RightSides:
         self.observations = int(sum(rows)) // (2 if real and not has_two_parts else 1)
         self.observations += int(sum(priors))
         """The rows that count for a statistician. As in mixed estimation, the penalty's do too."""
-        self.norms = self._norms(counted)
+        if None in norms:
+            self.norms = self._joined(own if len(own) else np.zeros(self.count))
+        else:
+            with np.errstate(over="ignore"):
+                self.norms = np.hypot.reduce([some for some in norms if some])
 
     def of(self, block: Block, columns: Any) -> Array | None:
         """A block's part of some columns. None for the penalty."""
         return self._placement.side_of(block, self._rhs, columns)
 
-    def _norms(self, blocks: Sequence[Block]) -> Array:
-        """Of each right-hand side, with the weights."""
-        norms = np.zeros(self.count)
+    def _own_norms(self, blocks: Sequence[Block], count: int) -> Array:
+        """Of this rank's part of each right-hand side, with the weights."""
+        norms = np.zeros(count)
         for block in blocks:
             width = max(_CHUNK // block.rows, 1)
-            for first in range(0, self.count, width):
-                part = slice(first, first + width)
+            for first in range(0, count, width):
+                part = slice(first, min(first + width, count))
                 norms[part] = np.hypot(norms[part], _column_norms(block, self.of(block, part)))
-        if self._world.size == 1:
-            return norms
+        return norms
+
+    def _joined(self, norms: Array) -> Array:
+        """Collective."""
         largest = norms.copy()
         self._world.reduce(largest, "MAX")
         with np.errstate(invalid="ignore"):

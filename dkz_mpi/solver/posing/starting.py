@@ -32,26 +32,35 @@ class Start(NamedTuple):
         return Start(x0, self.bounds, x, self.history[column : column + 1])
 
 
-def read_start(ownership: Ownership, goal: Goal) -> Start:
-    """Collective. It also sees that the ranks agree on the goal.
+class Wishes(NamedTuple):
+    """What the ranks must know of each other's goal.
 
-    With ``gather=False``, a vector is taken for this rank's part if any rank's has that length.
+    With ``gather=False``, a vector is taken for each rank's part if any rank's has that length.
     """
+
+    splits_x0: bool
+    splits_bounds: bool
+    has_any: bool
+    digests: dict[str, int]
+
+    @classmethod
+    def of(cls, ownership: Ownership, goal: Goal) -> Wishes:
+        owned = len(ownership.owned)
+
+        def is_split(given: Any) -> bool:
+            return not goal.gather and is_vector_of(given, owned) and owned != ownership.unknowns
+
+        is_pair = isinstance(goal.bounds, tuple | list) and len(goal.bounds) == 2
+        sides = sides_of(goal.bounds) if is_pair or hasattr(goal.bounds, "ub") else ()
+        has_any = goal.x0 is not None or goal.bounds is not None
+        return cls(is_split(goal.x0), any(map(is_split, sides)), has_any, digests(goal))
+
+
+def read_start(ownership: Ownership, goal: Goal, wishes: Sequence[Wishes]) -> Start:
+    """Collective. It also sees that the ranks agree on the goal."""
     world, n, owned = ownership.world, ownership.unknowns, len(ownership.owned)
-
-    def is_split(given: Any) -> bool:
-        return not goal.gather and is_vector_of(given, owned) and owned != n
-
-    is_pair = isinstance(goal.bounds, tuple | list) and len(goal.bounds) == 2
-    sides = sides_of(goal.bounds) if is_pair or hasattr(goal.bounds, "ub") else ()
-    flags = (
-        is_split(goal.x0),
-        any(map(is_split, sides)),
-        goal.x0 is not None or goal.bounds is not None,
-    )
-    everyones, given = zip(*world.allgather((flags, digests(goal))), strict=True)
-    check_same(given)
-    split_x0, split_bounds, has_any = map(any, zip(*everyones, strict=True))
+    check_same([each.digests for each in wishes])
+    split_x0, split_bounds, has_any = map(any, zip(*(each[:3] for each in wishes), strict=True))
     if not has_any:
         return Start()
     sizes = (n, "columns"), (owned, "columns that this rank owns")

@@ -85,7 +85,8 @@ class Pooled(Factor):
             self._triangle, self._quote = None, NEVER
 
     def _pool_everywhere(self, scales: Array, form: Form | None) -> Array:
-        self._ranks.effort.reserve(_COPIES * self._dtype.itemsize * len(scales) ** 2)
+        if len(scales) > SMALL:
+            self._ranks.effort.reserve(_COPIES * self._dtype.itemsize * len(scales) ** 2)
         if form is None:
             return pooling.gram(self._ranks, scales, self._dtype)
         dtype = self._ranks.route.dtype if form.side else self._dtype

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkz_mpi.comm.world import World
 from dkz_mpi.kernels.columns import positions
 from dkz_mpi.kernels.select import EPSILON
 from dkz_mpi.network.orders import RESIDUAL
@@ -22,16 +21,20 @@ LAST = 2.0**-500
 """A factor that makes a column of length 1 the last pivot."""
 
 
-def _pooled(world: World, root: int, mine: Array, merge: Callable[[Array, Array], Array]) -> Array:
-    """Merge all ranks' arrays, of one shape, up a binomial tree. The root's result is the whole."""
+def _pooled(
+    ranks: Ranks, mine: Array, spare: Array, merge: Callable[[Array, Array], Array]
+) -> Array:
+    """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole.
+
+    ``spare`` has their shape too.
+    """
+    world, root = ranks.world, ranks.network.coordinator
     me, gap, error = (world.rank - root) % world.size, 1, None
-    with world.together():
-        other = np.empty_like(mine) if me % 2 == 0 and me + 1 < world.size else mine
     while gap < world.size and not me & gap:
         if me + gap < world.size:
-            world.receive(other, (me + gap + root) % world.size)
+            world.receive(spare, (me + gap + root) % world.size)
             try:
-                mine = np.ascontiguousarray(merge(mine, other))
+                mine = np.ascontiguousarray(merge(mine, spare))
             except MemoryError as caught:  # the ranks above still wait for this one
                 error = caught
         gap *= 2
@@ -65,7 +68,7 @@ def _scaled(
 def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
     """``A^H A``, for the scaled columns."""
     with ranks.effort.working() as pause:
-        total = np.zeros((len(scales),) * 2, dtype)
+        total, spare = (np.zeros((len(scales),) * 2, dtype) for _ in range(2))
         for rows, places, _ in _scaled(ranks, scales, 0):
             if not isinstance(rows, np.ndarray) and 12 * rows.nnz > np.prod(rows.shape):
                 rows = rows.toarray()
@@ -73,7 +76,7 @@ def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
             where = (places, places) if isinstance(places, slice) else np.ix_(places, places)
             total[where] += square if isinstance(square, np.ndarray) else square.toarray()
             pause()
-    return _pooled(ranks.world, ranks.network.coordinator, total, np.add)
+    return _pooled(ranks, total, spare, np.add)
 
 
 class Form(NamedTuple):
@@ -94,7 +97,7 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: Form) -
     graded, unit_rows, side, lane, trials = form
     n, width = len(scales), len(scales) + bool(side)
     with ranks.effort.working() as pause:
-        root = np.zeros((width, width), dtype)
+        root, spare = (np.zeros((width, width), dtype) for _ in range(2))
         for rows, places, residual in _scaled(
             ranks, scales, max(n, 4 * min(n, 256), _CHUNK // n), lane
         ):
@@ -108,7 +111,7 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: Form) -
                 dense[:, trials[0]] = misfits(dense, trials[1])
             root = reduced(root, dense, graded)
             pause()
-    return _pooled(ranks.world, ranks.network.coordinator, root, lambda a, b: reduced(a, b, graded))
+    return _pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
 
 
 def misfits(rows: Array, vectors: Array) -> Array:
