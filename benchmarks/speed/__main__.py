@@ -6,7 +6,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from speed import cluster, factors, images, parts, peers, scale, sides
+from speed import cluster, factors, images, links, parts, peers, scale, sides
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
@@ -14,6 +14,8 @@ with tempfile.TemporaryDirectory() as folder:
         "field": lambda: peers.field(scratch, args.field, args.plot),
         "factors": lambda: factors.networks(scratch, args.field),
         "grids": factors.grids,
+        "networks": lambda: factors.free_networks(scratch),
+        "links": lambda: links.round_trips(scratch),
         "sides": lambda: sides.many(args.field),
         "views": lambda: images.held_out_views(args.field, args.plot),
         "matrices": lambda: peers.matrices(scratch, args.matrices),

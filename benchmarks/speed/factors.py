@@ -1,4 +1,4 @@
-"""The sparse factor: against other factors, and as the unknowns grow."""
+"""The sparse factor and the multilevel preconditioner: against their peers, and as n grows."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import geometric_mean, median
 
+from dkz_mpi import problems, solve
+from dkz_mpi.comm.world import World
 from speed.harness import HERE, call, measured, python, store, table
 from speed.race import NAMES, race
 
@@ -33,6 +35,26 @@ def networks(scratch: Path, folder: Path) -> None:
 
     header = ["problem", "shape", *map(NAMES.get, entrants), "our error", "with standard errors"]
     table("Networks and meshes", header, rows())
+
+
+def free_networks(scratch: Path) -> None:
+    """With noise, to 1e-6 in x. The peers run CG on the normal equations."""
+    entrants = {
+        "dkz_mpi": ["plain"],
+        "pyamg": ["classical", "aggregation"],
+        "boomer": ["0.25", "0.5"],
+    }
+
+    def rows() -> Iterator[list[object]]:
+        for size, dimensions in ((317, 2), (1000, 2), (47, 3), (100, 3)):
+            source = problems.named(f"network:{size=},{dimensions=},sigma=0.1", World())
+            _, A, b = source.load([range(source.shape[0])])[0]
+            store(path := scratch / "network.npz", A, b, x=solve(A, b, rtol=1e-11).x)
+            found = race(entrants, path, 1e-8, 1e-6, rounds=1)
+            cells = [found[s].cell(found["dkz_mpi"]) if s in found else "" for s in entrants]
+            yield [f"{size}^{dimensions}", *cells]
+
+    table("Free networks", ["sensors", *map(NAMES.get, entrants)], rows())
 
 
 def grids() -> None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import resource
 import sys
+from functools import partial
 from statistics import median
 from time import perf_counter, sleep
 from typing import Any
@@ -118,6 +120,32 @@ def solve(problem: str, rtol: str, leaves: str) -> dict[str, Any]:
     }
 
 
+def round_trips() -> dict[str, float]:
+    """Times as multiples of an all-reduce of one number."""
+    rng = np.random.default_rng(COMM.rank)
+
+    def seconds(task: Any) -> float:
+        times = []
+        for _ in range(3):
+            COMM.Barrier()
+            began = perf_counter()
+            task()
+            times.append(COMM.allreduce(perf_counter() - began, MPI.MAX))
+        return float(np.median(times))
+
+    number = np.zeros(1)
+    unit = seconds(lambda: [COMM.Allreduce(MPI.IN_PLACE, number) for _ in range(20)]) / 20
+    A = rng.standard_normal((2000, 30)) * np.logspace(0, 3, 30)
+    b = A.sum(axis=1) + rng.standard_normal(2000)
+    found = {"unit": unit, "regression": seconds(lambda: dkz_mpi.solve(A, b, comm=COMM)) / unit}
+    for n, method in itertools.product((30, 300), ("lsq", "kaczmarz")):
+        A = rng.standard_normal((2000, n)) * np.logspace(0, 3, n)
+        solver = dkz_mpi.Solver(A, comm=COMM, method=method, omega=1)
+        short, long = (seconds(partial(solver.solve, b, rtol=0, maxiter=k)) for k in (4, 24))
+        found[f"{method} {n}"] = (long - short) / 20 / unit
+    return found
+
+
 def grid(side: str) -> dict[str, Any]:
     """A square network with uneven weights and no fixed node, as ``[Dx; Dy]`` in even shares."""
     import resource
@@ -171,9 +199,9 @@ def counts(*args: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    measurement = {f.__name__: f for f in (iteration, speedup, exchange, solve, counts, grid)}[
-        sys.argv[1]
-    ]
+    measurement = {
+        f.__name__: f for f in (iteration, speedup, exchange, solve, counts, grid, round_trips)
+    }[sys.argv[1]]
     found = measurement(*sys.argv[2:])
     if COMM.rank == 0:
         print(json.dumps(found))

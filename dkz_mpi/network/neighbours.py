@@ -94,7 +94,9 @@ class NeighbourNetwork(Network):
 class NeighbourRoute(Route):
     def __init__(self, network: NeighbourNetwork, dtype: np.dtype[Any]) -> None:
         super().__init__(network, dtype)
-        self.space = Space(network.ownership, dtype, self.world)
+        self.space = Space(network.ownership, dtype, self.world, self._announce)
+        self._announced: Array | None = None
+        self._is_far = network.pattern is not None and len(set(self.world.hosts)) > 1
         self._pattern, self._root = network.pattern, network.root
         self._exchanges: dict[Traversal, ThinExchange | WideExchange] = {}
         self._exchange = self._connect(self._traversal)
@@ -114,10 +116,26 @@ class NeighbourRoute(Route):
         traversal.work.halo_arrival = self._exchanges[traversal].finish_dispersion
         return self._exchanges[traversal]
 
+    def _announce(self, x: Array) -> None:
+        """Within a host it would gain nothing, and beside other right-hand sides it is no use."""
+        if self._is_far and len(self._traversals) == 1:
+            self._withdraw()
+            self._exchange.start_dispersion(x)
+            self._announced = x
+
+    def _withdraw(self) -> None:
+        if self._announced is not None:
+            self._exchange.finish_dispersion()
+            self._announced = None
+
     def _ask(self, order: Order, x: Array) -> Reply:
         exchange, work, space = self._exchange, self._traversal.work, self.space
-        if order.t:
-            exchange.start_dispersion(x)
+        if order.t and self._announced is x:
+            self._announced = None
+        else:
+            self._withdraw()
+            if order.t:
+                exchange.start_dispersion(x)
         self._traversal.run(order)
         if order.f:
             exchange.start_pooling()
@@ -148,6 +166,7 @@ class NeighbourRoute(Route):
         return task
 
     def _close(self) -> None:
+        self._withdraw()
         super()._close()
         for exchange in self._exchanges.values():
             exchange.close()

@@ -34,7 +34,13 @@ class Space:
     So they all take the same branches. ``world`` is where this rank's alerts turn up.
     """
 
-    def __init__(self, ownership: Ownership, dtype: np.dtype[Any], world: World) -> None:
+    def __init__(
+        self,
+        ownership: Ownership,
+        dtype: np.dtype[Any],
+        world: World,
+        announce: Callable[[Array], None] | None = None,
+    ) -> None:
         self.ownership, self.team, self.dtype, self._world = (
             ownership,
             ownership.world,
@@ -47,6 +53,9 @@ class Space:
         """When the coordinator's clock raises `alerts.TIME_UP`."""
         self._alone, self._heard = self.team.size == 1, 0
         self._summation = Summation(self.team)
+        self.announce = announce or (lambda _x: None)
+        """Say that the next pass is likely to take this vector, unchanged. It may set off at once,
+        and travel while a sum does."""
 
     def zeros(self) -> Array:
         return np.zeros(self.length, self.dtype)

@@ -45,7 +45,7 @@ class Hosts:
             self.on(name, "ip link set eth0 up && ip link set lo up")
         # Stands in for ssh: options, then a host, then a command for that host's shell.
         self._agent = folder / "enter"
-        cases = "".join(f"{n}) enter='{shlex.join(self._enter(n))}';;\n" for n in self.names)
+        cases = "".join(f"{n}) enter='{shlex.join(self.entry(n))}';;\n" for n in self.names)
         self._agent.write_text(
             '#!/bin/sh\nwhile [ "${1#-}" != "$1" ]; do shift; done\n'
             f'case $1 in\n{cases}*) exit 255;;\nesac\nshift\nexec $enter sh -c "$*"\n'
@@ -61,15 +61,16 @@ class Hosts:
         assert holder.stdout.readline() == b"ready\n"
         return holder.pid
 
-    def _enter(self, name):
+    def entry(self, name):
+        """The start of a command that runs on a host."""
         return ["nsenter", "-t", str(self._holders[name].pid), "-n", "-u", "-m", "-i", "--wd=."]
 
     def on(self, name, command):
         """The output of a shell command on a host, or on the switch."""
-        words = [*self._enter(name), "sh", "-c", command]
+        words = [*self.entry(name), "sh", "-c", command]
         return subprocess.run(words, stdout=subprocess.PIPE, check=True, timeout=60).stdout
 
-    def launcher(self, *options):
+    def launcher(self, *options, has_hostfile=True):
         """mpirun on node1, with the project's own hostfile."""
         if IS_OPEN_MPI:
             hostfile = ["--hostfile", launch.ROOT / "hostfiles" / "openmpi"]
@@ -77,7 +78,7 @@ class Hosts:
         else:
             hostfile = ["-f", launch.ROOT / "hostfiles" / "mpich"]
             how = ["-launcher", "rsh", "-launcher-exec", self._agent]
-        return [*self._enter("node1"), launch.MPIRUN, *hostfile, *how, *options]
+        return [*self.entry("node1"), launch.MPIRUN, *hostfile * has_hostfile, *how, *options]
 
     def packets_from(self, name):
         (link,) = json.loads(self.on("switch", f"ip -json -statistics link show {name}"))

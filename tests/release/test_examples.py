@@ -91,3 +91,11 @@ def test_the_page_quotes_each_script():
     scripts = {path: path.read_text() for path in (ROOT / "examples").glob("*.py")}
     quoted = [[p for p, text in scripts.items() if code in text] for code in blocks(PAGE, "python")]
     assert sorted(quoted) == [[path] for path in sorted(scripts)]
+
+
+def test_clocks(example):
+    """x is a minimiser, and the shortest one."""
+    ranks = example("clocks", "A", "b", "deviations", "result")
+    x = ranks[0].result.x
+    gradient = sum(r.A.T @ ((r.b - r.A @ x) / r.deviations**2) for r in ranks)
+    assert np.linalg.norm(gradient) <= 1e-7 * np.linalg.norm(x) and abs(x.mean()) < 1e-9

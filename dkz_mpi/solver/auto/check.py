@@ -80,16 +80,20 @@ class Check:
         rounding = findings.facts.precision * (monitor.tolerance.rhs_norm + column * size)
         allowed = rule.accuracy(monitor.goal.rtol) * size * least
         target = rule.despite_offset(allowed, monitor.contrast(), rounding)
-        if monitor.point.residual <= (target := max(target, _REACHABLE * rounding)):
+        target = max(target, _REACHABLE * rounding)
+        unit_target = allowed / column  # for what only short rows see
+        if monitor.point.residual <= target and monitor.point.unit_residual <= unit_target:
             return True
-        with monitor.tolerance.tightened(target):
+        with monitor.tolerance.tightened(target, unit_target):
+            monitor.route.serve(monitor.measure())
             self._driver.take_back(None)
             for method in opening.sweeps(self._driver, self._relaxation, True, lambda: False):
                 if self._driver.is_open:
                     steps.outlook.restart()
                     yield Turn(method, steps.outlook.after)
-        if monitor.point.residual <= _REACHABLE**2 * rounding and self._driver.is_open:
-            self._driver.take_back(monitor.verdict())  # they have come to rest at rounding level
+        is_at_rest = monitor.point.residual <= _REACHABLE**2 * rounding
+        if is_at_rest and monitor.point.unit_residual <= unit_target and self._driver.is_open:
+            self._driver.take_back(monitor.verdict())
         return not self._withheld() and not self._driver.is_open
 
     def _withheld(self) -> bool:

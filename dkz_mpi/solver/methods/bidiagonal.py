@@ -75,7 +75,7 @@ class Bidiagonalisation:
         self._w_norm = 1.0
 
     def _precondition(self) -> tuple[Array, float]:
-        z = self._scaled.preconditioner.apply(self._p)
+        self._space.announce(z := self._scaled.preconditioner.apply(self._p))
         return z, math.sqrt(max(self._space.dot(self._p, z), 0.0))
 
     @property
@@ -91,6 +91,11 @@ class Bidiagonalisation:
     def direction(self) -> Array:
         """Of the gradient, with length 1 in the norm of M."""
         return self._p / (self._length or 1)
+
+    @property
+    def preconditioned(self) -> Array:
+        """M times that."""
+        return self._z / (self._length or 1)
 
     def largest_cosine(self, unit_scales: Array) -> float:
         """Of the residual with a column, given their inverse lengths."""

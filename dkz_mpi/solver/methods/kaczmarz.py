@@ -54,7 +54,10 @@ def iterate(
     """
     if bounds is None:
         combine(x, 1.0, x, factor, step)
-        return abs(factor) * (space.norm(step) if norm is None else norm)
+        if norm is None:
+            space.announce(x)
+            norm = space.norm(step)
+        return abs(factor) * norm
     combine(step, factor, step, 1.0, x)
     np.clip(step, *bounds, out=step)
     length = space.norm(x, combine(x, 1.0, step, -1.0, x))

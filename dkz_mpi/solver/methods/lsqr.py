@@ -82,14 +82,17 @@ class Lsqr:
         return Step(run.residual, run.cosine * run.residual, run.is_condensed, distance)
 
     def _is_within_bound(self, run: Bidiagonalisation) -> bool:
-        """Whether the residual alone shows that x is accurate."""
+        """Whether the residual meets its tolerance, and x is accurate."""
         bound, target = self._bound, self._monitor.tolerance.target
-        if bound is None or not bound.weakest.metric.is_diagonal or not 2 * run.residual <= target:
+        if bound is None or not 2 * run.residual <= target:
             return False
         if not self._has_looked:
             bound.look()
             self._has_looked = True
-        return 2 * run.residual <= bound.allowed * bound.weakest.least
+        least, metric, _ = bound.weakest
+        if metric.is_diagonal:
+            return 2 * run.residual <= bound.allowed * least
+        return self._error(run, bound.weakest) <= bound.allowed
 
     def _passes(self, run: Bidiagonalisation) -> bool:
         """Whether the recurrences say that the test is passed, and that x is accurate."""
@@ -111,10 +114,11 @@ class Lsqr:
             return True
         error = run.error(self._least)
         if not self._scaled.preconditioner.is_diagonal:
-            error *= objective.scaled_norm(self._scaled.preconditioner.apply(run.direction))
+            error *= objective.scaled_norm(run.preconditioned)
         return bool(error <= objective.accuracy * self._x_size)
 
     def _error(self, run: Bidiagonalisation, weakest: Weakest) -> float:
         """With unit columns."""
         objective, (least, metric, _) = self._objective, weakest
-        return run.error(least) * objective.scaled_norm(metric.apply(run.direction))
+        step = metric.apply(run.direction) if metric.is_diagonal else run.preconditioned
+        return run.error(least) * objective.scaled_norm(step)

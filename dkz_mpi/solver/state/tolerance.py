@@ -28,7 +28,7 @@ class Tolerance:
         self.target = self.residual = self._residual()
         """The caller's tolerance, and the residual at which the other tests should pass too."""
         self._rhs_norms: dict[bool, float] = {}
-        self._is_homogeneous = False
+        self._is_homogeneous, self._unit_residual = False, math.inf
 
     def _residual(self) -> float:
         goal = self._goal
@@ -43,11 +43,13 @@ class Tolerance:
             self._is_homogeneous = True
 
     @contextmanager
-    def tightened(self, residual: float) -> Iterator[None]:
-        """Ask for a smaller residual for a while."""
-        before, self.residual, self.target = self.residual, residual, min(residual, self.target)
+    def tightened(self, residual: float, unit_residual: float) -> Iterator[None]:
+        """Ask for smaller residuals for a while."""
+        before, self._unit_residual = self.residual, unit_residual
+        self.residual = self.target = min(residual, before)
         yield
         self.residual = self.target = before
+        self._unit_residual = math.inf
 
     def is_in_doubt(self, point: Point) -> bool:
         """Whether the measurement just made calls for a `review`."""
@@ -80,4 +82,5 @@ class Tolerance:
             reply = yield order._replace(t=-float(self._is_homogeneous)), point.centre
             self._rhs_norms[unit_columns] = reply.unit_norm
         allowed = max(_UNIT_SLACK * self._goal.rtol, 1e-10) * self._rhs_norms[unit_columns]
+        allowed = allowed if unit_columns else min(allowed, self._unit_residual)
         return unit_residual / allowed if allowed else math.inf if unit_residual else 0.0
