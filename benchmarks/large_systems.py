@@ -37,7 +37,7 @@ class System(NamedTuple):
             "sparse": sp.csr_array,
             "operator": aslinearoperator,
         }
-        return dkz_mpi.solve(forms[self.form](self.A), self.b, **self.options)
+        return dkz_mpi.solve(forms[self.form](self.A), self.b, time_limit=20, **self.options)
 
     def error(self, x: np.ndarray) -> float:
         """With unit columns."""
@@ -104,11 +104,11 @@ def _traps(rng: np.random.Generator, B: Any, b: np.ndarray, damp: float) -> tupl
     return sp.hstack([B, B @ sums], "csr"), shortest @ y.astype(float)
 
 
-def _near(rng: np.random.Generator, n: int, terms: int) -> Any:
-    """T, which makes a few columns all but the sum of so many others."""
-    T, chosen = sp.eye_array(n, format="lil"), rng.permutation(n)
-    for column, *others in chosen[: (terms + 1) * rng.integers(1, 4)].reshape(-1, terms + 1):
-        T[others, column], T[column, column] = 1, 2.0 ** -rng.integers(7, 31)
+def _near(recipe: np.random.Generator, chosen: np.ndarray, terms: int) -> Any:
+    """T, which makes the first few ``chosen`` columns all but the sum of so many others."""
+    T = sp.eye_array(len(chosen), format="lil")
+    for column, *others in chosen[: (terms + 1) * recipe.integers(1, 4)].reshape(-1, terms + 1):
+        T[others, column], T[column, column] = 1, 2.0 ** -recipe.integers(7, 31)
     return sp.csr_array(T)
 
 
@@ -132,7 +132,7 @@ def random_system(seed: int, most_unknowns: int) -> System:
     options: dict[str, Any] = {} if is_operator else {"nodes": int(recipe.integers(1, 8))}
     options |= {} if is_operator else {"tree": "parallel"}
     if flaw in ("twins", "sums"):
-        T = _near(hard, n, 1 if flaw == "twins" else 5)
+        T = _near(hard, rng.permutation(n), 1 if flaw == "twins" else 5)
     x = rng.standard_normal(n)
     if flaw == "offset":
         B = sp.hstack([np.ones((3 * n, 1)), B[:, 1:]], "csr")

@@ -14,6 +14,7 @@ with tempfile.TemporaryDirectory() as folder:
         "field": lambda: peers.field(scratch, args.field, args.plot),
         "factors": lambda: factors.networks(scratch, args.field),
         "grids": factors.grids,
+        "check": lambda: factors.cost_of_checking(scratch, args.field),
         "networks": lambda: factors.free_networks(scratch),
         "links": lambda: links.round_trips(scratch),
         "sides": lambda: sides.many(args.field),
@@ -30,7 +31,7 @@ with tempfile.TemporaryDirectory() as folder:
         "memory": lambda: cluster.memory(scratch),
         "model": lambda: cluster.model(scratch),
     }
-    needs = dict.fromkeys(("field", "factors", "sides", "views"), "field")
+    needs = dict.fromkeys(("field", "factors", "check", "sides", "views"), "field")
     needs["matrices"] = "matrices"
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all)")

@@ -23,7 +23,7 @@ MOST = 200_000  # iterations
 
 
 class Task(NamedTuple):
-    """This rank's rows. ``tuning`` is plain, rows, columns, or any (minimiser)."""
+    """This rank's rows. ``tuning`` is such as plain, rows or columns."""
 
     A: Any
     b: Any
@@ -32,6 +32,7 @@ class Task(NamedTuple):
     rtol: float
     tuning: str
     comm: Any
+    is_bounded: bool = False
 
 
 def _inverse_lengths(A: Any, axis: int, damp: float = 0.0) -> Any:
@@ -48,7 +49,8 @@ def ours(task: Task) -> Run:
     from dkz_mpi import solve
 
     options = {"damp": task.damp, "rtol": task.rtol, "comm": task.comm}
-    options |= {"min_norm": False} if task.tuning == "any" else {}
+    options |= {"bounds": (0, None)} if task.is_bounded else {}
+    options |= {"check": False} if task.tuning == "unchecked" else {}
     options |= {"standard_errors": True} if task.tuning == "errors" else {}
 
     def run() -> tuple[Any, int]:
@@ -60,7 +62,7 @@ def ours(task: Task) -> Run:
 
 def scipy_lsqr(task: Task) -> Run:
     """Scales go on the vectors, which is quicker than making a scaled copy of A."""
-    A, b, damp, is_consistent, rtol, tuning, _ = task
+    A, b, damp, is_consistent, rtol, tuning, *_ = task
     (m, n), adjoint = A.shape, A.conj().T if A.dtype.kind == "c" else A.T
     stop = {"atol": 0 if is_consistent else rtol, "btol": rtol, "conlim": 0, "iter_lim": MOST}
 
@@ -92,17 +94,6 @@ def scipy_lsqr(task: Task) -> Run:
 
 def lapack(task: Task) -> Run:
     return lambda: (scipy.linalg.lstsq(task.A, task.b, check_finite=False)[0], 0)
-
-
-def normal_equations(task: Task) -> Run:
-    def run() -> tuple[Any, int]:
-        gram = task.A.T @ task.A
-        gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
-        gram[np.diag_indices(len(gram))] += task.damp**2
-        factor = scipy.linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
-        return scipy.linalg.cho_solve(factor, task.A.T @ task.b, check_finite=False), 0
-
-    return run
 
 
 def _sparse_normal_equations(task: Task) -> tuple[Any, Any]:
@@ -138,6 +129,27 @@ def cholmod(task: Task) -> Run:
         x = cvxopt.matrix(_sparse_normal_equations(task)[1])
         cvxopt.cholmod.linsolve(given, x)
         return np.ravel(x), 0
+
+    return run
+
+
+def block_pivoting(task: Task) -> Run:
+    """For x >= 0, on the Gram matrix (Júdice and Pires, 1994)."""
+
+    def run() -> tuple[Any, int]:
+        gram, rhs = task.A.T @ task.A, task.A.T @ task.b
+        gram[np.diag_indices(len(gram))] += task.damp**2
+        free, fewest, patience = rhs > 0, len(rhs) + 1, 3
+        for count in range(1, MOST):
+            x = np.zeros(len(rhs))
+            factor = scipy.linalg.cho_factor(gram[np.ix_(free, free)], False, True, False)
+            x[free] = scipy.linalg.cho_solve(factor, rhs[free], check_finite=False)
+            wrong = np.flatnonzero(np.where(free, x, gram @ x - rhs) < 0)
+            if not len(wrong):
+                return x, count
+            fewest, patience = (len(wrong), 3) if len(wrong) < fewest else (fewest, patience - 1)
+            free[wrong if patience >= 0 else wrong[-1]] ^= True
+        return x, MOST
 
     return run
 
@@ -259,9 +271,9 @@ SOLVERS: dict[str, Callable[[Task], Run]] = {
     "alone": lambda task: ours(task._replace(comm=None)),
     "scipy": scipy_lsqr,
     "lapack": lapack,
-    "normal": normal_equations,
     "pyamg": pyamg_cg,
     "boomer": boomer_cg,
+    "pivoting": block_pivoting,
     "splu": superlu,
     "cholmod": cholmod,
     "pylops": pylops_cgls,
@@ -288,7 +300,16 @@ def main(solver: str, tuning: str, path: str, rtol: str, runs: str) -> None:
         A = scipy.sparse.csr_matrix(parts, tuple(stored["shape"]))
     mine, damp = my_rows(A, comm), float(stored.get("damp", 0))
     run = SOLVERS[solver](
-        Task(A[mine], b[mine], damp, reference is None, float(rtol), tuning, comm)
+        Task(
+            A[mine],
+            b[mine],
+            damp,
+            reference is None,
+            float(rtol),
+            tuning,
+            comm,
+            bool(stored.get("is_bounded")),
+        )
     )
     seconds: list[float] = []
     while len(seconds) < int(runs) and sum(seconds) < 2:  # a long run needs fewer repeats

@@ -8,7 +8,7 @@ from statistics import geometric_mean, median
 
 from dkz_mpi import problems, solve
 from dkz_mpi.comm.world import World
-from speed.harness import HERE, call, measured, python, store, table
+from speed.harness import HERE, WORKLOADS, call, measured, python, store, stored, table
 from speed.race import NAMES, race
 
 NETWORKS = "slam_garage", "grid_baja", "lscm_nefertiti"
@@ -35,6 +35,25 @@ def networks(scratch: Path, folder: Path) -> None:
 
     header = ["problem", "shape", *map(NAMES.get, entrants), "our error", "with standard errors"]
     table("Networks and meshes", header, rows())
+
+
+def cost_of_checking(scratch: Path, folder: Path) -> None:
+    """Our default against ``check=False``."""
+
+    def ratio(path: Path, rtol: float) -> float:
+        command = [*python(2), HERE / "contestants.py", "dkz_mpi"]
+        times = [call([*command, way, path, rtol, 3])["seconds"] for way in ("plain", "unchecked")]
+        return min(times[0]) / min(times[1])
+
+    found = {}
+    for problem in sorted(path.parent for path in folder.glob("*/problem.json")):
+        A, b, x, damp = measured(problem)
+        is_bounded = "bounds" in (problem / "problem.json").read_text()
+        store(path := scratch / "field.npz", A, b, x=x, damp=damp, is_bounded=is_bounded)
+        found[problem.name] = ratio(path, 1e-8)
+    found["geometric mean"] = geometric_mean(found.values())
+    found |= {name: ratio(stored(name, scratch), work.rtol) for name, work in WORKLOADS.items()}
+    table("The check", ["problem", "times as long"], [[n, f"{r:.2f}"] for n, r in found.items()])
 
 
 def free_networks(scratch: Path) -> None:

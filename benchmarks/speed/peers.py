@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import geometric_mean
@@ -14,7 +15,15 @@ from speed.harness import WORKLOADS, measured, store, stored, table
 from speed.race import NAMES, Timing, race
 
 TUNINGS = ("plain", "rows", "columns")
-MOST_DIRECT = 4096  # unknowns
+ROUTES = {
+    **dict.fromkeys(("insar_mexico", "lscm_nefertiti", "slam_garage", "grid_baja"), "splu"),
+    "snap_ta": "lapack",
+    "nnls_diffuser": "pivoting",
+}
+"""The quickest that SciPy offers, where that is not LSQR."""
+ROUTE_TUNINGS = {"scipy": ["columns"], "splu": ["plain", "narrow"]}
+SINGULAR = ("fe_flights",)
+"""Where any minimiser counts for a peer."""
 
 
 def _cells(found: Mapping[str, Timing], solvers: Sequence[str]) -> list[str]:
@@ -22,33 +31,35 @@ def _cells(found: Mapping[str, Timing], solvers: Sequence[str]) -> list[str]:
 
 
 def field(scratch: Path, folder: Path, plot: str | None) -> None:
-    """Measured least-squares problems, to within 1e-5 of their references."""
-    solvers, results = ["dkz_mpi", "scipy", "petsc", "lapack", "normal"], {}
+    """Measured problems, to within 1e-5 of their references. Each run is a process's first."""
+    others, results = ["petsc", "cholmod"], {}
 
     def rows() -> Iterator[list[object]]:
         for problem in sorted(path.parent for path in folder.glob("*/problem.json")):
             A, b, x, damp = measured(problem)
-            path, entrants = scratch / f"{problem.name}.npz", {"dkz_mpi": ["plain"]}
-            store(path, A, b, x=x, damp=damp)
-            # A peer with unit columns ends at another minimiser, if there are several.
-            if race({"dkz_mpi": ["any"]}, path, 1e-8, np.inf, rounds=1)["dkz_mpi"].off > 1e-3:
-                found = race(entrants, path, 1e-8, 1e-5)
-                yield [f"{problem.name}, the shortest x", "", *_cells(found, solvers)]
-                store(path, A, b, x=x, damp=damp, is_singular=True)
-                entrants = {"dkz_mpi": ["any"]}
-            elif A.shape[1] <= MOST_DIRECT:
-                entrants |= dict.fromkeys(solvers[4 - isinstance(A, np.ndarray) :], TUNINGS[:1])
-            entrants |= {"scipy": ["columns"], "petsc": ["columns"]}
-            results[problem.name] = found = race(entrants, path, 1e-8, 1e-5)
-            yield [problem.name, "{:,} x {:,}".format(*A.shape), *_cells(found, solvers)]
-        means = [
-            geometric_mean(run[name].seconds / run["dkz_mpi"].seconds for run in results.values())
-            for name in solvers[1:3]
-            if all(name in run for run in results.values())
-        ]
-        yield ["geometric mean", "", "", *(f"**{mean:.2g}x**" for mean in means)]
+            is_bounded = "bounds" in json.loads((problem / "problem.json").read_text())
+            more = {"is_bounded": is_bounded, "is_singular": problem.name in SINGULAR}
+            store(path := scratch / "field.npz", A, b, x=x, damp=damp, **more)
+            route = ROUTES.get(problem.name, "scipy")
+            entrants = {"dkz_mpi": ["plain"], route: ROUTE_TUNINGS.get(route, ["plain"])}
+            entrants |= {"cholmod": ["plain"]} if route == "splu" else {}
+            entrants |= {"petsc": ["columns"]} if route == "scipy" and x.dtype.kind == "f" else {}
+            found = race(entrants, path, 1e-8, 1e-5, rounds=3, runs=1)
+            results[problem.name] = {"dkz_mpi": found["dkz_mpi"], "best": found[route]}
+            ours, best, *cells = _cells(found, ["dkz_mpi", route, *others])
+            yield [problem.name, "{:,} x {:,}".format(*A.shape), ours, NAMES[route], best, *cells]
+        mean = geometric_mean(r["best"].seconds / r["dkz_mpi"].seconds for r in results.values())
+        yield ["geometric mean", "", "", "", f"**{mean:.2g}x**", "", ""]
 
-    table("Measured problems", ["problem", "shape", *map(NAMES.get, solvers)], rows())
+    header = [
+        "problem",
+        "shape",
+        "dkz_mpi",
+        "best SciPy route",
+        "its time",
+        *map(NAMES.get, others),
+    ]
+    table("Measured problems", header, rows())
     print("\nOur errors:", ", ".join(f"{n} {r['dkz_mpi'].off:.0e}" for n, r in results.items()))
     if plot:
         _draw(results, plot)

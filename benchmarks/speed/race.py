@@ -21,7 +21,8 @@ NAMES = {
     "pylops": "pylops-mpi CGLS",
     "gmres": "PETSc GMRES + ILU",
     "lapack": "LAPACK",
-    "normal": "normal equations",
+    "best": "the best SciPy route",
+    "pivoting": "block pivoting",
     "pyamg": "PyAMG",
     "boomer": "BoomerAMG",
     "splu": "SciPy splu",
@@ -78,13 +79,18 @@ def _run(solver: str, launch: Launch, tuning: str, path: Path, rtol: float, runs
 
 
 def race(
-    entrants: Mapping[str, Sequence[str]], path: Path, rtol: float, allowed: float, rounds: int = 5
+    entrants: Mapping[str, Sequence[str]],
+    path: Path,
+    rtol: float,
+    allowed: float,
+    rounds: int = 5,
+    runs: int = RUNS,
 ) -> dict[str, Timing]:
     """``entrants`` has each solver's tunings. A peer's rtol is tightened until it is ``allowed``
     off.
 
     A first run of each way finds the quickest. Those then take turns, so that a slow spell of the
-    machine hits them all.
+    machine hits them all. Each turn is a fresh process, which makes so many ``runs``.
     """
     chosen = {}
     for solver, tunings in entrants.items():
@@ -92,7 +98,9 @@ def race(
         for tuning, launch in ((t, way) for t in tunings for way in _launches(solver)):
             tolerance = rtol
             for _ in range(1 if solver in ("dkz_mpi", "alone") else 5):
-                if (found := _run(solver, launch, tuning, path, tolerance, 2))["off"] <= allowed:
+                if (found := _run(solver, launch, tuning, path, tolerance, min(runs, 2)))[
+                    "off"
+                ] <= allowed:
                     break
                 tolerance *= max(0.9 * allowed / found["off"], 0.01)
             trials.append(
@@ -104,7 +112,7 @@ def race(
     timings = {}
     for solver, (launch, tuning, tolerance) in [*chosen.items()] * rounds:
         if len(seconds[solver]) < 3 or sum(seconds[solver]) < BUDGET:
-            found = _run(solver, launch, tuning, path, tolerance, RUNS)
+            found = _run(solver, launch, tuning, path, tolerance, runs)
             seconds[solver] += found["seconds"]
             timings[solver] = Timing(
                 median(seconds[solver]), found["iterations"], tuning, found["off"]

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from dkz_mpi.relaxation.controller import Controller
-from dkz_mpi.relaxation.rows import TALL
+from dkz_mpi.relaxation.rows import SMALL, TALL
 from dkz_mpi.result import Status
 from dkz_mpi.solver.methods.adaptive import Adaptive
 from dkz_mpi.solver.methods.cg import ConjugateGradients
@@ -38,7 +38,8 @@ def sweeps(
     pace = _Pace(is_patient=mode in ("tune", "adaptive"))
     if mode == "tune":
         relaxation.prepare()
-    if mode == "adaptive" or (mode == "auto" and is_tall):
+    # Adaptive steps magnify noise, and a small system has little time to gain from them.
+    if mode == "adaptive" or (mode == "auto" and is_tall and unknowns > SMALL):
         yield Adaptive(monitor, relaxation, pace, relaxation.choice.rounds)
     elif mode == "tune" or (is_tall and relaxation.is_guaranteed):
         yield Kaczmarz(monitor, relaxation, pace)

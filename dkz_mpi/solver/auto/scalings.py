@@ -22,6 +22,7 @@ from dkz_mpi.solver.verdict.rule import LOOSE
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
 _ROUGHNESS = 10  # the spread that probing an operator can show among even columns
 _UNEVEN = 1e3  # the spread beyond which plain steps are hopeless
+_HOPELESS = 10_000  # passes that a probe may then take
 
 
 def plain(findings: Findings) -> Plain:
@@ -72,5 +73,6 @@ class Scalings:
         findings, goal = self._monitor.findings, self._monitor.goal
         equations, unknowns = findings.facts.shape
         passes = math.inf if goal.maxiter is None else 2 * goal.maxiter
-        search = Search(goal.rtol, passes, self._given, self._outlook)
+        patience = _HOPELESS * (spread(self._monitor.space, findings.lengths) > _UNEVEN)
+        search = Search(goal.rtol, passes, self._given, self._outlook, patience)
         return unknowns - equations <= most and findings.find_null_space(most, search)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dkz_mpi.kernels.select import combine, dot
 from dkz_mpi.network import orders
-from dkz_mpi.network.orders import Asking
+from dkz_mpi.network.orders import Asking, Reply
 from dkz_mpi.result import Status
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
@@ -53,11 +53,13 @@ class Faces:
         self._proportion, self._fruitless = 1.0, Fruitless()
         self.is_running = self._exhausted = self._has_released = False
         self._descent = self._face = self._r = self._p = self._z = self._x[:0]
+        self._known: Reply | None = None
+        """The measurement with which a search has ended."""
         self._scale = self._rr = self._residual = 0.0
 
     def judge(self) -> Asking[Status | None]:
         objective = self._objective
-        self._descent = yield from objective.descent()
+        self._descent, self._known = (yield from objective.descent(self._known)), None
         direction = self._monitor.point.projected(self._descent)
         pull = objective.pull(direction)
         # At rounding level the searches hit bounds at random, and no recurrence runs out.
@@ -174,7 +176,8 @@ class Faces:
         origin = x.copy()
         for _ in range(_SEARCH_STEPS):
             self._move(origin, step)
-            pull = (yield orders.residual(factor=objective.factor), x).vector
+            reply = yield orders.residual(factor=objective.factor), x
+            reply, pull = reply._replace(vector=reply.vector.copy()), reply.vector
             # For a quadratic the trapezoid rule is exact, and it has no cancellation.
             mean = (
                 self._r + objective.with_damping(pull) * self._scales / (objective.factor * scale)
@@ -185,6 +188,7 @@ class Faces:
                 )
                 >= gain
             ):
+                self._known = reply
                 return
             step = room + (step - room) / 4
         self._move(origin, room)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 from dkz_mpi.comm import alerts
 from dkz_mpi.network import orders
-from dkz_mpi.network.orders import Asking
+from dkz_mpi.network.orders import Asking, Reply
 from dkz_mpi.options import Goal
 from dkz_mpi.result import Measurement, Outcome, Status
 from dkz_mpi.solver.findings.findings import Findings, beside_mean
@@ -54,11 +54,14 @@ class Monitor:
         self.best = Best(self.point, findings) if keeps_best else None
         self._uncounted = self.route.cost
 
-    def measure(self, factor: float = 0.0) -> Asking[Array]:
-        """Measure the true residual, which the ranks keep. Returns ``factor * A^H r``."""
+    def measure(self, factor: float = 0.0, known: Reply | None = None) -> Asking[Array]:
+        """Measure the true residual, which the ranks keep. Returns ``factor * A^H r``.
+
+        A method that has just made that very pass gives the ``known`` reply.
+        """
         point = self.point
         norm = self.space.norm(point.x)
-        reply = yield orders.residual(norm == 0, factor), point.x
+        reply = known or (yield orders.residual(norm == 0, factor), point.x)
         point.note(norm, reply)
         self.forecast.note(point.residual)
         self.log.note_residual(point.residual)

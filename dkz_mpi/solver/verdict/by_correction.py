@@ -130,6 +130,7 @@ class Corrections:
         length, residual = objective.scaled_norm(step), objective.residual
         leap = length / (size + residual / greatest)
         freedom = monitor.findings.facts.shape[0] - rank
+        freedom += rank * (monitor.findings.damp > 0 and freedom >= 0)  # the damping's rows
         if leap < 2 or monitor.findings.scales.row_spread > greatest / least / _LEAP:
             return False
         if freedom < _FEW_ROWS or greatest > _ILL_POSED**2 * least:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dkz_mpi.kernels.select import EPSILON, combine
 from dkz_mpi.network import orders
-from dkz_mpi.network.orders import Asking
+from dkz_mpi.network.orders import Asking, Reply
 from dkz_mpi.network.space import Space
 from dkz_mpi.result import Status
 from dkz_mpi.solver.state.monitor import Monitor
@@ -40,15 +40,19 @@ class Objective:
         self.rtol = max(monitor.goal.rtol, EPSILON)
         self.accuracy = rule.accuracy(self.rtol)
 
-    def descent(self) -> Asking[Array]:
-        """Measure at the monitor's x. Returns ``factor * (A^H r - damp^2 (x - centre))``."""
+    def descent(self, known: Reply | None = None) -> Asking[Array]:
+        """Measure at the monitor's x. Returns ``factor * (A^H r - damp^2 (x - centre))``.
+
+        ``known`` is as for `Monitor.measure`, with the present factor.
+        """
         monitor = self._monitor
         guess = (
             max(self.residual, EPSILON * monitor.tolerance.rhs_norm)
             or self.damp * monitor.point.norm
         )
-        self.factor = 2.0 ** -min(max(math.frexp(guess)[1], -1000), 1000)
-        descent = self.with_damping((yield from monitor.measure(self.factor)).copy())
+        if known is None:
+            self.factor = 2.0 ** -min(max(math.frexp(guess)[1], -1000), 1000)
+        descent = self.with_damping((yield from monitor.measure(self.factor, known)).copy())
         damping = monitor.space.norm(self.damping_residual) if self.damp else 0.0
         self.residual = math.hypot(monitor.point.whole_residual, damping)
         return descent

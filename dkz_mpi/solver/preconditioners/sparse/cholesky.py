@@ -29,6 +29,7 @@ _UNFAITHFUL = {1: 0.01, 2: 0.3}  # its error on the weakest direction
 _ROUGH = 1e5  # the condition beyond which one plane leaves the variances few digits
 _MOST_STEPS, _SETTLED = 8, 1.15  # of inverse iteration, and its growth over the Rayleigh quotient
 _POWER_STEPS = 3
+_WIDEST_SPREAD = 1e140  # of the rows' lengths; beyond it a short row's gradient underflows
 _AT_ONCE = 64  # unknowns whose variances are solved for
 
 
@@ -41,7 +42,8 @@ class Cholesky(Factor):
         super().__init__()
         self._findings, self._ranks = findings, findings.ranks
         self._everywhere = findings.kept(Everywhere)
-        self._has_failed = not SMALL < findings.facts.shape[1] < 2**31
+        is_in_range = findings.scales.sizes.row_spread < _WIDEST_SPREAD
+        self._has_failed = not (SMALL < findings.facts.shape[1] < 2**31 and is_in_range)
         self._form: Form | None = None
         self._delta = 0.0
 
