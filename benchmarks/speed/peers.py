@@ -107,14 +107,16 @@ def matrices(scratch: Path, folder: Path) -> None:
 def _draw(results: Mapping[str, Mapping[str, Timing]], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 1.7 * -(-len(results) // 2)), layout="constrained")
-    panels = figure.subplots(-(-len(results) // 2), 2).flat
-    for axes, (name, found) in zip(panels, results.items(), strict=False):
-        solvers = [solver for solver in NAMES if solver in found]
-        colours = ["tab:blue" if solver == "dkz_mpi" else "0.7" for solver in solvers]
-        seconds = [found[solver].seconds for solver in solvers]
-        bars = axes.barh([NAMES[solver] for solver in solvers], seconds, color=colours)
-        axes.bar_label(bars, fmt="%.2g s", padding=3)
-        axes.set(title=name, xticks=[], xlim=(0, 1.2 * max(seconds)), ylim=(4.5, -0.5))
-        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    ratios = {name: run["best"].seconds / run["dkz_mpi"].seconds for name, run in results.items()}
+    names, figure = (
+        sorted(ratios, key=ratios.__getitem__),
+        Figure(figsize=(7, 3.8), layout="constrained"),
+    )
+    axes, colours = figure.subplots(), ["tab:blue" if ratios[n] >= 1 else "0.7" for n in names]
+    axes.bar_label(
+        axes.barh(names, [ratios[n] for n in names], color=colours), fmt="%.2g", padding=3
+    )
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_xlabel("how many times as fast as the best SciPy route")
+    axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)

@@ -55,7 +55,7 @@ def test_a_callback_that_likes_what_it_sees_gets_that_x():
 
 @pytest.mark.parametrize("goal", [{"rtol": 1e-3}, {"rtol": 0, "atol": 1e-2}, {"noise": 2.0}])
 def test_a_loose_goal_ends_early(goal):
-    wide = RNG.normal(size=(300, 400))
+    wide = np.random.default_rng(1).normal(size=(300, 400))
     result = solve(wide, wide @ np.ones(400), **goal)
     assert result.status.answered and result.residual_norm > 1e-5 * result.rhs_norm
 

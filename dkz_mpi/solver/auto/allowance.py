@@ -40,9 +40,9 @@ class Allowance:
         return is_due or (self._is_asked and is_late) or self._is_last_call()
 
     def is_over(self) -> bool:
-        """Whether no ``cg`` is to follow. Between ranks, its messages outweigh a small factor."""
+        """Whether no ``cg`` is to follow. After slow sweeps, a small factor is quicker."""
         monitor, outlook, facts = self._monitor, self._outlook, self._monitor.findings.facts
         has_swept = bool(monitor.log.methods)
-        if self._is_late() or (has_swept and facts.ranks > 1 and facts.shape[1] <= SMALL):
+        if self._is_late() or (has_swept and facts.shape[1] <= SMALL):
             return self._is_asked or outlook.is_due(outlook.usual) or self._is_last_call()
         return has_swept and self._is_last_call()

@@ -102,7 +102,8 @@ class Outlook:
             return 0.0
         while 2 * marks[0][0] < count:
             marks.popleft()
-        most = (LEAP if self.is_long else 1) * self._watched
+        # A loose goal may be meant to regularise, so a rung then waits until it is a bargain.
+        most = (LEAP if self.is_long else self.is_tight) * self._watched
         if passes - self._began < self._known:
             most = min(most, self._known)
         if self._price > self._worth(most):
