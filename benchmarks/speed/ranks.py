@@ -106,7 +106,7 @@ def solve(problem: str, rtol: str, leaves: str) -> dict[str, Any]:
     _, A, b = _my_rows(problem, int(leaves))
     share = sum(array.nbytes for array in (A.data, A.indices, A.indptr, b))
     COMM.Barrier()
-    result = dkz_mpi.solve(A, b, comm=COMM, nodes=int(leaves), rtol=float(rtol))
+    result = dkz_mpi.solve(A, b, comm=COMM, nodes=int(leaves), rtol=float(rtol), check=False)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     return {
         "status": result.status,
@@ -191,7 +191,7 @@ def counts(*args: str) -> dict[str, Any]:
         return result
 
     Engine.solve = counting
-    main(args)
+    main([*args, "--no-check"])
     return {
         **seen,
         "peaks": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),

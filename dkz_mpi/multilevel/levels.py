@@ -34,8 +34,9 @@ class Levels:
         self._directory = directory = Directory(world, unknowns, spread.numbers[is_own])
         renamed = directory.pool(runs.first + np.arange(runs.size))
         ghosts = Directory(world, unknowns, spread.numbers[~is_own]).fetch(renamed)
+        values = spread.values(1)[:, 0]
         with effort.working():
-            part = _local_part(spread, is_own)
+            part = _local_part(spread, values, is_own)
         numbers = np.concatenate([runs.first + np.arange(runs.size), ghosts])
         self._matrix: SplitMatrix | None = SplitMatrix.summed(runs, part, numbers)
         self._scales = scales = directory.fetch(scales)
@@ -68,11 +69,11 @@ class Levels:
         return self._directory.pool(self.parts.remove_from(self._directory.fetch(block)))
 
 
-def _local_part(spread: Spread, is_own: Array) -> Any:
+def _local_part(spread: Spread, values: Array, is_own: Array) -> Any:
     """With this rank's own unknowns first."""
     from scipy.sparse import csr_array
 
     places = np.where(is_own, is_own.cumsum(), is_own.sum() + (~is_own).cumsum()) - 1
     rows, columns = map(places.astype(np.int32).take, spread.graph)
-    half: Any = csr_array((spread.values(1)[:, 0], (rows, columns)), (len(places),) * 2)
+    half: Any = csr_array((values, (rows, columns)), (len(places),) * 2)
     return half + half.T

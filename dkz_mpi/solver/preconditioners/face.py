@@ -34,6 +34,8 @@ class Preconditioner(ABC):
 
     name: str
     """For ``result.preconditioner``."""
+    noun = "preconditioner"
+    """For a note."""
     is_diagonal = False
     is_exact = False
     """Whether one application gives the error of x to a few digits."""
@@ -89,7 +91,7 @@ class Preconditioner(ABC):
 class Factor(Preconditioner):
     """An exact one. It has `knowledge` once it is made, and can do more."""
 
-    name, is_exact = "factor", True
+    name, noun, is_exact = "factor", "factor", True
     reads_rows = False
     """Whether it has `correct_from_rows`."""
 

@@ -36,7 +36,7 @@ _MOST_NULL_VECTORS = 64  # beside those of the free parts
 class Multilevel(Preconditioner):
     """Every rank makes one."""
 
-    name = "multilevel"
+    name, noun = "multilevel", "multilevel preconditioner"
 
     def __init__(self, findings: Findings) -> None:
         super().__init__()

@@ -29,7 +29,6 @@ from dkz_mpi.solver.verdict import standard_errors, trust
 from dkz_mpi.system import Array
 
 _PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
-_NOUNS = {"factor": "factor", "multilevel": "multilevel preconditioner"}
 _A_SOLVE = 100  # passes for one standard error, where there is no factor
 _ANYHOW = 1e11  # work that a factor for them may take in any case
 _FEW_COLUMNS = 4  # up to which each is solved on its own, factor or not
@@ -98,7 +97,7 @@ class Solving:
         )
         notes = list(self._find_errors()) if self.errors is not None else []
         notes += {
-            f"no {_NOUNS[rung.name]} was made: {why}": 0
+            f"no {rung.noun} was made: {why}": 0
             for rung, why in self._rungs.obstacles.items()
             if why
         }
