@@ -12,6 +12,7 @@ __version__ = "1.2.0"
 _HOMES = {
     "solve": "api",
     "Solver": "api",
+    "differences": "inputs.differences",
     "Result": "result",
     "Status": "result",
     "Progress": "result",
@@ -31,6 +32,7 @@ __all__ = [
     "SolverWarning",
     "Status",
     "analyze_relaxation",
+    "differences",
     "solve",
 ]
 
@@ -39,6 +41,7 @@ if _TYPE_CHECKING:
     from dkz_mpi.analysis.findings import Analysis
     from dkz_mpi.api import Solver, solve
     from dkz_mpi.errors import InputError, RankError, SolverWarning
+    from dkz_mpi.inputs.differences import differences
     from dkz_mpi.result import Progress, Result, Status
 else:
 

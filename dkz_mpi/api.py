@@ -8,8 +8,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
-import numpy as np
-
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
@@ -17,12 +15,11 @@ from dkz_mpi.inputs.agreement import check_same, common_width, digests
 from dkz_mpi.inputs.arrays import (
     as_columns,
     as_rows,
-    as_vector,
     as_weights,
-    diagonal_rows,
     is_operator,
 )
 from dkz_mpi.inputs.declare import check_names, pick, spelled_out
+from dkz_mpi.inputs.penalty import Penalty
 from dkz_mpi.kernels.columns import as_array
 from dkz_mpi.options import Goal, Options, Setup, TreeLike
 from dkz_mpi.result import Result
@@ -30,7 +27,7 @@ from dkz_mpi.solver.engine import Engine
 from dkz_mpi.solver.posing.equations import Equations
 from dkz_mpi.solver.posing.starting import Wishes, read_start
 from dkz_mpi.solver.state import callbacks
-from dkz_mpi.system import Array, share
+from dkz_mpi.system import Array
 from dkz_mpi.tree import shapes
 from dkz_mpi.tree.layout import consecutive, plan
 from dkz_mpi.tree.tree import Tree
@@ -72,15 +69,14 @@ class _Given(NamedTuple):
     matrix: Any
     setup: Setup
     weights: Array | None
-    penalty: Any
-    diagonal: Array | None
+    penalty: Penalty
 
     @classmethod
     def of(cls, A: Any, options: Mapping[str, Any]) -> _Given:
         matrix, setup = as_rows(A), read_setup(options)
         given = setup.row_weights
         weights = None if given is None else as_weights(given, matrix.shape[0])
-        return cls(matrix, setup, weights, *_as_penalty(setup.penalty))
+        return cls(matrix, setup, weights, Penalty.of(setup.penalty))
 
     @property
     def has_more(self) -> bool:
@@ -120,12 +116,12 @@ class Solver:
 
         def check() -> tuple[Any, ...]:
             read.append(mine := _Given.of(A, options))
-            arrays = {} if mine.diagonal is None else {"penalty": mine.diagonal}
+            arrays = {} if mine.penalty.whole is None else {"penalty": mine.penalty.whole}
             flags = is_operator(mine.matrix), mine.weights is not None, mine.has_more
             return mine.matrix.shape, digests(mine.setup, **arrays), *flags
 
         sizes, given, operators, weighted, more = zip(*world.gathered(check), strict=True)
-        matrix, setup, self._weights, penalty, diagonal = read[0]
+        matrix, setup, self._weights, penalty = read[0]
         self._rows = matrix.shape[0]
         check_same(given)
         counts, unknowns = [rows for rows, _ in sizes], common_width(sizes)
@@ -143,7 +139,7 @@ class Solver:
             )
         givers = [rank for rank, names in enumerate(given) if "penalty" in names]
         with world.together() if any(more) else nullcontext():
-            penalty = _share_of_penalty(penalty, diagonal, givers, world.rank, unknowns)
+            penalty_rows = penalty.share(givers, world.rank, unknowns)
             if not isinstance(setup.precondition, str):
                 setup.precondition.check(unknowns)
         held = [[rows] for rows in consecutive(counts)]
@@ -159,7 +155,7 @@ class Solver:
         self._engine = Engine(
             world,
             layout,
-            Equations([matrix][own], unknowns, all_weights, penalty),
+            Equations([matrix][own], unknowns, all_weights, penalty_rows),
             setup,
         )
 
@@ -207,34 +203,6 @@ class Solver:
         return replace(
             result, x=whole(result.x), standard_errors=errors if errors is None else whole(errors)
         )
-
-
-def _as_penalty(given: Any) -> tuple[Any, Array | None]:
-    """Rows of a matrix or an operator, or else a diagonal."""
-    if given is None:
-        return None, None
-    if is_operator(given) or hasattr(given, "tocsr") or len(getattr(given, "shape", ())) == 2:
-        return as_rows(given, "penalty"), None
-    try:
-        is_flat = len(given) > 0 and np.ndim(given[0]) == 0
-    except (TypeError, KeyError):
-        is_flat = False
-    if is_flat:
-        return None, as_vector(given, "penalty", len(given), "columns")
-    return as_rows(given, "penalty"), None
-
-
-def _share_of_penalty(
-    rows: Any, diagonal: Array | None, givers: list[int], rank: int, unknowns: int
-) -> Any:
-    """This rank's rows of the penalty. The ranks that gave a diagonal divide it between them."""
-    if diagonal is not None:
-        part = share(unknowns, len(givers), givers.index(rank))
-        values = as_vector(diagonal, "penalty", unknowns, "columns")[part.start : part.stop]
-        return diagonal_rows(values, part.start, unknowns)
-    if rows is not None and rows.shape[0] and rows.shape[1] != unknowns:
-        raise InputError(f"penalty has {rows.shape[1]} columns, but A has {unknowns}")
-    return rows
 
 
 @_taking(Options)
