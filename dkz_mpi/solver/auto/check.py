@@ -12,7 +12,6 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from dkz_mpi.comm import alerts
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
 from dkz_mpi.solver.auto import opening
@@ -99,8 +98,6 @@ class Check:
     def _withheld(self) -> bool:
         """If a limit has been reached, an answer that has not passed is none."""
         monitor, driver = self._monitor, self._driver
-        if monitor.space.alerts(alerts.STOP):
-            driver.halt(Status.INTERRUPTED)
         driver.halt(monitor.limit())
         if driver.stop and not (driver.status and driver.status.answered):
             driver.take_back(driver.stop)
@@ -121,6 +118,7 @@ class Check:
             if not bound.is_blurred and bound.holds(monitor.point.projected(descent)):
                 driver.take_back(monitor.verdict() or self._status)
                 return
+        del descent
         driver.take_back(Status.STALLED)
         extra = AFFORDABLE * bound.is_blurred if bound else steps.last_resort
         yield from steps.rungs(monitor.passes / 2, extra)

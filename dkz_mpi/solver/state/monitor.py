@@ -136,10 +136,13 @@ class Monitor:
         return Status.NOISE_LEVEL if noise is not None and point.residual <= noise else None
 
     def limit(self) -> Status | None:
-        """The limit of the caller's that has been reached, if any."""
-        if self.goal.maxiter is not None and self.log.iteration >= self.goal.maxiter:
+        """The limit that has been reached, if any. A signal counts as one."""
+        goal = self.goal
+        if self.space.alerts(alerts.STOP):
+            return Status.INTERRUPTED
+        if goal.maxiter is not None and self.log.iteration >= goal.maxiter:
             return Status.MAX_ITERATIONS
-        if self.goal.time_limit is not None and self.space.alerts(alerts.TIME_UP):
+        if goal.time_limit is not None and self.space.alerts(alerts.TIME_UP):
             return Status.TIME_LIMIT
         return None
 

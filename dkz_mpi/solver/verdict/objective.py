@@ -36,7 +36,8 @@ class Objective:
         self.lengths = monitor.findings.lengths
         self.unit_scales = monitor.findings.unit_scales
         self.residual, self.factor = monitor.point.whole_residual, 1.0
-        self.damping_residual = monitor.space.zeros()
+        zeros = monitor.space.zeros()
+        self.damping_residual = zeros if self.damp else np.broadcast_to(zeros[:1].copy(), len(zeros))
         self.rtol = max(monitor.goal.rtol, EPSILON)
         self.accuracy = rule.accuracy(self.rtol)
 
