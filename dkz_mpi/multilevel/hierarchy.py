@@ -146,7 +146,9 @@ def _aggregate(matrix: SplitMatrix, strongest: Array, links: Array) -> tuple[Arr
         (found < 0) & (strongest[:size] > 0)
     )  # strongly linked to other ranks only
     found[lone] = count + np.arange(len(lone))
-    return found, selected(gram, is_strong)
+    # Links that are strong one way only can leave an aggregate empty.
+    numbers = (np.bincount(found + 1, minlength=1)[1:] > 0).cumsum(dtype=np.int32) - 1
+    return np.append(numbers, np.int32(-1))[found], selected(gram, is_strong)
 
 
 def _coarsen(
