@@ -51,9 +51,10 @@ if [ "$status" -eq 143 ] && [ -z "$outcome" ]; then
         "unless one of them failed, give the job more --time" >&2
 fi
 rm -f "$stalled"
-if [ "$outcome" = interrupted ]; then
+# Status 2 after a solve means that an output could not be written, which the next try would repeat.
+if [ "$outcome" = interrupted ] && [ "$status" -ne 2 ]; then
     requeue
-elif [ "$status" -eq 0 ]; then
+elif [ "$status" -eq 0 ]; then # only now is x both an answer and in its file
     rm -f "$checkpoint"
 fi
 exit "$status"

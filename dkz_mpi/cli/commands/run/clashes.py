@@ -61,16 +61,17 @@ class _Output(NamedTuple):
     marks: list[Hashable]
 
 
-def check_clashes(args: argparse.Namespace, world: World) -> None:
+def check_clashes(args: argparse.Namespace, world: World) -> bool:
     """Raise `InputError` if an output would destroy an input or another output. Collective.
 
     The one exception is that ``--out`` may replace ``--x0``, if that file holds nothing else.
+    Returns whether it would.
     """
     wanted = {flag: path for flag in _OUTPUTS if (path := _value(args, flag)) is not None}
     if args.survive:
         wanted = {"--out": ESTIMATE, **wanted}
     if not wanted:
-        return
+        return False
     # One rank looks for all that share its host and its working folder.
     host, place = machine(), [world.hosts[world.rank]]
     with suppress(OSError):
@@ -84,9 +85,7 @@ def check_clashes(args: argparse.Namespace, world: World) -> None:
                 own = site_path(path, world.rank) if in_parts else path
                 mine.append(_Output(flag, own, _marks(own, host)))
     outputs = [output for some in world.allgather(mine) for output in some]
-    with world.together():
-        if looks:
-            _compare(args, outputs, host)
+    return any(world.gathered(lambda: looks and _compare(args, outputs, host)))
 
 
 def _value(args: argparse.Namespace, flag: str) -> str | None:
@@ -107,8 +106,9 @@ def _marks(path: str, host: str) -> list[Hashable]:
     return [os.path.realpath(path)]
 
 
-def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) -> None:
+def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) -> bool:
     written: dict[Hashable, _Output] = {}
+    replaces_x0 = False
     for output in outputs:
         for mark in output.marks:
             first = written.setdefault(mark, output)
@@ -121,8 +121,21 @@ def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) ->
                 for output in filter(None, map(written.get, _marks(path, host))):
                     if (output.flag, flag, part) != ("--out", "--x0", None):
                         raise _clash(output, flag, path)
+                    _check_alone(path)
+                    replaces_x0 = True
                 if replaces:
                     _check_behind(flag, path, written, host)
+    return replaces_x0
+
+
+def _check_alone(x0: str) -> None:
+    from dkz_mpi.io.readers.members import holds_several
+
+    if holds_several(x0):
+        raise InputError(
+            f"--out would overwrite --x0: {x0} holds other arrays too, which would be lost; "
+            "give --out another name"
+        )
 
 
 def _check_behind(flag: str, path: str, written: dict[Hashable, _Output], host: str) -> None:

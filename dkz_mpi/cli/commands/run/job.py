@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dkz_mpi.cli.command import ANSWERED, BAD_INPUT, NO_ANSWER, show
 from dkz_mpi.cli.commands.run import display
 from dkz_mpi.cli.commands.run.clashes import check_clashes
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
-from dkz_mpi.cli.commands.run.outputs import ESTIMATE, Answer, Outputs, own_path
+from dkz_mpi.cli.commands.run.outputs import ESTIMATE, PLACE, Answer, Outputs, own_path
 from dkz_mpi.cli.commands.run.progress import Meter
 from dkz_mpi.cli.commands.run.request import Request, read_request
 from dkz_mpi.cli.commands.run.sizes import check_generated
@@ -33,6 +34,14 @@ from dkz_mpi.solver.engine import Engine
 from dkz_mpi.solver.methods.driver import Watcher
 from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.system import Array, share
+
+
+class _Ending(NamedTuple):
+    """What to print, the exit status, and what could not be written."""
+
+    summary: str
+    status: int
+    failure: InputError | None = None
 
 
 class Job:
@@ -55,22 +64,24 @@ class Job:
         if self._args.survive:
             check_support(ranks.world)
         try:
-            report, status = ranks.outlive(self._attempt) if self._args.survive else self._attempt()
+            ending = ranks.outlive(self._attempt) if self._args.survive else self._attempt()
         except InputError as error:
             if not ranks.lost:
                 raise
-            if ranks.world.rank == 0:  # the first rank, which would say this, may be gone
-                say("error", error)
-            return BAD_INPUT
+            ending = _Ending("", BAD_INPUT, error)  # the first rank may be gone
         if ranks.world.rank == 0:
-            show(report)
-        return status
+            try:
+                show(ending.summary)
+            finally:
+                if ending.failure is not None:
+                    say("error", ending.failure)
+        return ending.status if ending.failure is None else BAD_INPUT
 
-    def _attempt(self) -> tuple[str, int]:
+    def _attempt(self) -> _Ending:
         world, memory = self._ranks.world, self._memory
         if self._ranks.lost:
             memory.pool(world)
-        request = memory.learn("request", self._request)
+        request, replaces_x0 = memory.learn("request", self._request)
         answer, block = memory.recall("answer"), None
         if answer is not None and (block := self._solution.restore(world)[0]) is None:
             memory.forget("answer")
@@ -85,22 +96,25 @@ class Job:
                 if self._args.survive:
                     self._solution.keep(world, answer.shape[1], block)
                     memory.learn("answer", lambda: answer)
-            self._outputs().write(answer, block)
-        return answer.summary, ANSWERED if answer.result.status.answered else NO_ANSWER
+            outputs = self._outputs()
+            summary = outputs.write(answer, block, replaces_x0)
+            status = ANSWERED if answer.result.status.answered else NO_ANSWER
+            return _Ending(summary, status, outputs.failure())
 
     def _outputs(self) -> Outputs:
         return Outputs(self._args, self._ranks.world, bool(self._args.resume or self._ranks.lost))
 
-    def _request(self) -> Request:
+    def _request(self) -> tuple[Request, bool]:
+        """What is asked for, and whether ``--out`` is the file of x0."""
         args, world, sites = self._args, self._ranks.world, len(self._ranks.names)
         with world.together():
             mine = read_request(args, sites) if world.rank == 0 else None
             for path in filter(None, (args.out, args.errors_out)) if args.gather is False else ():
                 check_solution_path(own_path(path, world.rank))
-        check_clashes(args, world)
+        replaces_x0 = check_clashes(args, world)
         request = world.broadcast(mine, 0)
         check_generated(args, request.setup, world)
-        return request
+        return request, replaces_x0
 
     def _solve(self, request: Request, loaded: Loaded) -> tuple[Answer, Array]:
         """The answer, and this rank's block of x, with any standard errors along a last axis."""
@@ -138,7 +152,7 @@ class Job:
         baseline = (
             self._baseline(request, loaded) if result.status is not Status.INTERRUPTED else None
         )
-        summary = display.report(result, loaded, request.setup.scale, baseline, args.out)
+        summary = display.report(result, loaded, request.setup.scale, baseline, args.out and PLACE)
         block = block if errors is None else np.stack([block, errors], -1)
         return Answer(result, loaded.shape, loaded.image, summary), block
 
@@ -165,17 +179,18 @@ class Job:
             return goal
         return replace(goal, time_limit=max(goal.time_limit - (now - self._began), 1e-9))
 
-    def _give_up(self, error: RowsLostError) -> tuple[str, int]:
+    def _give_up(self, error: RowsLostError) -> _Ending:
         """Save the estimate, which is all that is left, and say so."""
         world, path = self._ranks.world, self._args.out or ESTIMATE
         block, history = self._estimate.restore(world)
         if world.rank == 0:
             say("error", error)
         if block is None:
-            return "No answer, and no estimate yet.", NO_ANSWER
-        self._outputs().write_estimate(path, self._memory.recall("shape")[1], block)
-        iteration = max(history).iteration
-        return f"No answer. The estimate of iteration {iteration} is in {path}.", NO_ANSWER
+            return _Ending("No answer, and no estimate yet.", NO_ANSWER)
+        outputs = self._outputs()
+        place = outputs.keep("x", path, self._memory.recall("shape")[1], block)
+        summary = f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
+        return _Ending(summary, NO_ANSWER, outputs.failure())
 
 
 def _head(world: World, length: int, block: Array) -> Array:

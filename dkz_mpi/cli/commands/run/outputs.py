@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import os
+import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,11 +15,14 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.output import solution
 from dkz_mpi.io.output.atomic import remove_leftovers
 from dkz_mpi.network import blocks
-from dkz_mpi.result import Result
+from dkz_mpi.result import Result, Status
 from dkz_mpi.system import Array
 
 ESTIMATE = "dkz_estimate.npy"
 """Where ``--survive`` leaves its last estimate if it must give up, and there is no ``--out``."""
+PLACE = "\0"
+"""Stands in a summary for the file of x, which is known only once x is written."""
+_NOWHERE = "no file"
 
 
 @dataclass(frozen=True)
@@ -34,47 +39,90 @@ class Answer:
 
 
 class Outputs:
-    """With ``tidy``, it first removes what a killed writer left. Its methods are collective."""
+    """Writes all that it can. An x that cannot go where it should goes to a spare file.
+
+    With ``tidy``, it first removes what a killed writer left. Its methods are collective.
+    """
 
     def __init__(self, args: argparse.Namespace, world: World, tidy: bool) -> None:
         self._args, self._world, self._tidy = args, world, tidy
         self._failures: list[str] = []
 
-    def write(self, answer: Answer, block: Array) -> None:
-        """Write each output that can be written, and then name those that could not."""
+    def write(self, answer: Answer, block: Array, replaces_x0: bool) -> str:
+        """Write each output, and return the summary. `failure` then tells what went wrong."""
         args, world, result = self._args, self._world, answer.result
+        unknowns, summary = answer.shape[1], answer.summary
         if result.standard_errors is not None:
             block, errors = block[..., 0], block[..., 1].real
+        statuses = {result.status, *(outcome.status for outcome in result.per_column)}
+        if replaces_x0 and Status.DIVERGED in statuses:
+            spare = self._write_spare("x", unknowns, block) or _NOWHERE
+            summary = summary.replace(PLACE, f"{spare}; {args.out} still holds x0")
+        elif args.out is not None:
+            summary = summary.replace(PLACE, self.keep("x", args.out, unknowns, block))
         if args.errors_out is not None:
-            self._write_x(args.errors_out, answer.shape[1], errors)
-        if args.out is not None:
-            self._write_x(args.out, answer.shape[1], block)
+            self.keep("errors", args.errors_out, unknowns, errors)
         if args.plot is not None and answer.image is not None:
-            result = replace(result, x=blocks.whole(world, answer.shape[1], block))
-        with self._together():
-            if world.rank == 0 and args.report is not None:
-                from dkz_mpi.io.output.report import write_report
+            result = replace(result, x=blocks.whole(world, unknowns, block))
+        if world.rank == 0 and args.report is not None:
+            from dkz_mpi.io.output.report import write_report
 
-                self._try(args.report, lambda path: write_report(path, result, answer.shape))
-            if world.rank == 0 and args.plot is not None:
-                from dkz_mpi.cli.commands.run.plot import draw
+            self._try(args.report, lambda path: write_report(path, result, answer.shape))
+        if world.rank == 0 and args.plot is not None:
+            from dkz_mpi.cli.commands.run.plot import draw
 
-                self._try(args.plot, lambda path: draw(path, result, answer.image))
+            self._try(args.plot, lambda path: draw(path, result, answer.image))
+        return summary
 
-    def write_estimate(self, path: str, unknowns: int, block: Array) -> None:
-        """Write x alone."""
-        self._write_x(path, unknowns, block)
-        with self._together():
-            pass
+    def keep(self, name: str, path: str, unknowns: int, block: Array) -> str:
+        """Write a vector to ``path``, or else to a spare file. Returns where it is."""
+        before = len(self._failures)
+        if self._write_vector(path, unknowns, block):
+            return path
+        spare = self._write_spare(name, unknowns, block)
+        if len(self._failures) > before:
+            self._failures[before] += (
+                f"; what it should hold is in {spare}" if spare else "; nor can a spare file"
+            )
+        return spare or _NOWHERE
 
-    def _write_x(self, path: str, unknowns: int, block: Array) -> None:
+    def failure(self) -> InputError | None:
+        """An error that names each output which could not be written, on all ranks."""
+        failures = self._world.allgather("; ".join(self._failures))
+        rank = next((rank for rank, text in enumerate(failures) if text), None)
+        if rank is None:
+            return None
+        return InputError(f"rank {rank}: " * (rank > 0) + failures[rank])
+
+    def _write_spare(self, name: str, unknowns: int, block: Array) -> str | None:
+        """Try the working folder, the home folder and the temporary one, in that order."""
+        world, in_parts = self._world, self._args.gather is False
+        mark = world.broadcast(secrets.token_hex(4), 0)
+        file = f"dkz_{name}_{mark}{'.{rank}' * in_parts}.npy"
+        places = ["", os.path.expanduser("~"), os.environ.get("TMPDIR", ""), "/tmp"]
+        failures = list(self._failures)
+        for folder in dict.fromkeys(world.broadcast(places, 0)):
+            is_written = self._write_vector(path := os.path.join(folder, file), unknowns, block)
+            self._failures = list(failures)
+            if is_written:
+                host = "each rank's host" if in_parts else world.hosts[0]
+                return path + f" on {host}" * (len(set(world.hosts)) > 1)
+            with suppress(OSError):  # this rank's part is no use without the others
+                os.unlink(own_path(path, world.rank) if in_parts else path)
+        return None
+
+    def _write_vector(self, path: str, unknowns: int, block: Array) -> bool:
+        """Whether all of it was written."""
+
         def write(where: str, length: int, parts: Iterator[Array]) -> None:
             self._try(where, partial(solution.write_solution, length=length, blocks=parts))
 
+        before = len(self._failures)
         if self._args.gather is False:
             write(own_path(path, self._world.rank), len(block), iter([block]))
         else:
             blocks.collect(self._world, unknowns, block, 0, partial(write, path, unknowns))
+        return not self._world.any(len(self._failures) > before)
 
     def _try(self, path: str, write: Callable[[str], None]) -> None:
         try:
@@ -82,14 +130,9 @@ class Outputs:
                 remove_leftovers(path)
             write(path)
         except OSError as error:
-            self._failures.append(f"{path}: cannot be written: {error.strerror}")
-
-    @contextmanager
-    def _together(self) -> Iterator[None]:
-        with self._world.together():
-            yield
-            if self._failures:
-                raise InputError("; ".join(self._failures))
+            self._failures.append(f"{path}: cannot be written: {error.strerror or error}")
+        except MemoryError:
+            self._failures.append(f"{path}: cannot be written: not enough memory")
 
 
 def own_path(path: str, rank: int) -> str:
