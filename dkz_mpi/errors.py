@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A system, a tree, an option or a file cannot be used. Raised on every rank."""
 
 
+class OutOfMemoryError(InputError):
+    """A rank ran out of memory, and all ranks know."""
+
+
 class RankError(RuntimeError):
     """Another rank failed, died or fell silent. The message says which, and why."""
 

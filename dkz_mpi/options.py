@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
@@ -25,7 +26,9 @@ TreeLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[int
 
 METHODS = ("auto", "kaczmarz", "cg", "lsq")
 PRECONDITIONERS = ("auto", "none", "columns", "factor", "multilevel")
+LOSSES = ("linear", "huber")
 RTOL = 1e-8
+_MOST_COVARIED = 4096
 PROBLEM, STOPPING, METHOD = "the problem", "stopping", "method"
 TREE, OUTPUT, FAULTS = "tree and relaxation", "output", "faults"
 GROUPS = PROBLEM, STOPPING, METHOD, TREE, OUTPUT, FAULTS
@@ -58,6 +61,25 @@ def _precondition(given: Any, name: str) -> object:
     from dkz_mpi.inputs.given import GivenInverse
 
     return given if isinstance(given, GivenInverse) else GivenInverse(given)
+
+
+def _weight(given: object, name: str) -> float | str:
+    if not isinstance(given, str):
+        return non_negative(given, name)
+    if given != "auto":
+        raise InputError(f"{name} must be a finite number, 0 or more, or auto, not {given!r}")
+    return given
+
+
+def _unknowns(given: object, name: str) -> tuple[int, ...]:
+    numbers = tuple(int(whole(k, f"each unknown in {name}", 0)) for k in listed(given, name))
+    if not 0 < len(numbers) <= _MOST_COVARIED:
+        raise InputError(f"{name} takes 1 to {_MOST_COVARIED:,} unknowns, not {len(numbers):,}")
+    return numbers
+
+
+def _counts(text: str) -> list[object]:
+    return [_count(word) for word in text.split(",")]
 
 
 def _count(text: str) -> object:
@@ -95,8 +117,14 @@ class Setup:
     penalty: Any = option(
         None,
         "L in ``|b - A x|^2 + damp^2 |L (x - x0)|^2``: this rank's rows of a matrix or an "
-        "operator, or the whole diagonal as a vector. Default: the identity.",
-        flag=Flag(PROBLEM, "FILE", str, "L in damp^2 |L (x - x0)|^2: a matrix, or its diagonal"),
+        "operator, the whole diagonal as a vector, or ``differences(shape)``. Default: the "
+        "identity.",
+        flag=Flag(
+            PROBLEM,
+            "FILE",
+            str,
+            "L for --damp and --l1: a matrix, its diagonal, or as differences:128x128",
+        ),
         alike=False,
     )
     real: bool = option(
@@ -195,11 +223,33 @@ class Goal:
         flag=Flag(PROBLEM, "FILE", str, "the first estimate (default: 0)"),
         alike=False,
     )
-    damp: float = option(
+    damp: float | str = option(
         0.0,
-        "Minimise ``|b - A x|^2 + damp^2 |x - x0|^2``.",
-        non_negative,
-        Flag(PROBLEM, "D"),
+        "Minimise ``|b - A x|^2 + damp^2 |x - x0|^2``. With ``auto`` it is that which leaves the "
+        "``noise``, or else is chosen by cross-validation.",
+        _weight,
+        Flag(PROBLEM, "D|auto", _numbers_or_word),
+    )
+    l1: float | str = option(
+        0.0,
+        "Add ``l1 * sum(abs(L (x - x0)))``: the lasso, or total variation with differences as "
+        "``penalty``. With ``auto`` it is that which leaves the ``noise``.",
+        _weight,
+        Flag(PROBLEM, "W|auto", _numbers_or_word),
+    )
+    loss: str = option(
+        "linear",
+        "With ``huber``, a residual beyond ``loss_scale`` counts by its size and not its square, "
+        "so a few corrupt equations do little harm.",
+        partial(one_of, LOSSES),
+        Flag(PROBLEM, "|".join(LOSSES), str),
+    )
+    loss_scale: float | None = option(
+        None,
+        "The weighted residual at which the Huber loss bends. Default: a robust estimate of the "
+        "deviation of the noise.",
+        positive,
+        Flag(PROBLEM, "S"),
     )
     bounds: Any = option(
         None,
@@ -226,7 +276,8 @@ class Goal:
     )
     noise: float | None = option(
         None,
-        "Stop as soon as ``|b - A x|`` is down to this norm of the noise in b.",
+        "Stop as soon as ``|b - A x|`` is down to this norm of the noise in b, or choose the "
+        "weight that is ``auto`` to leave it.",
         positive,
         Flag(STOPPING, "NORM"),
     )
@@ -258,6 +309,12 @@ class Goal:
         switch,
         Flag(OUTPUT),
     )
+    covariance: Sequence[int] | Array | None = option(
+        None,
+        "Also find the covariance matrix of these unknowns, counted from 0.",
+        _unknowns,
+        Flag(OUTPUT, "I,J,...", _counts),
+    )
     gather: bool = option(
         True,
         "With False, ``result.x`` holds only the unknowns that this rank owns, and "
@@ -276,15 +333,42 @@ class Goal:
         """Whether the caller wants exactly maxiter iterations, however little they gain."""
         return self.maxiter is not None and self.rtol == self.atol == 0
 
-    def check_fits(self, method: str, has_penalty: bool, is_complex: bool) -> None:
-        """Refuse what is mathematically invalid."""
-        sweeps, bounded, errors = (
-            method in ("kaczmarz", "cg"),
-            self.bounds is not None,
-            self.standard_errors,
-        )
+    @property
+    def chosen(self) -> str | None:
+        """The name of the weight that the data are to choose, if there is one."""
+        return "l1" if self.l1 == "auto" else "damp" if self.damp == "auto" else None
+
+    def with_weight(self, weight: float) -> Goal:
+        """The goal once that has been chosen."""
+        if self.chosen == "l1":
+            return replace(self, l1=weight, noise=None)
+        return replace(self, damp=weight, noise=None)
+
+    def weight_of(self, name: str) -> float:
+        """``damp`` or ``l1``, which is no longer to be chosen."""
+        return float(getattr(self, name))
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the objective is more than a sum of squares."""
+        return bool(self.l1) or self.loss == "huber"
+
+    @property
+    def wants_errors(self) -> bool:
+        return self.standard_errors or self.covariance is not None
+
+    def check_fits(
+        self, method: str, has_penalty: bool, is_complex: bool, shape: tuple[int, int] | None = None
+    ) -> None:
+        """Refuse what is mathematically invalid. ``shape`` is that of x, once it is known."""
+        sweeps, bounded = method in ("kaczmarz", "cg"), self.bounds is not None
+        errors, is_robust = self.wants_errors, self.loss == "huber"
+        spread = "standard errors" if self.standard_errors else "covariances"
+        kinks, (unknowns, sides) = "l1" if self.l1 else "loss huber", shape or (math.inf, 1)
+        last = max(self.covariance) if self.covariance is not None else 0
         refusals = {
-            "a penalty needs damp, which is its weight": has_penalty and not self.damp,
+            "a penalty needs damp or l1, which is its weight": has_penalty
+            and not (self.damp or self.l1),
             f"a penalty needs method lsq or auto: with its rows the system is inconsistent, and "
             f"{method} would end at a point that depends on the tree": has_penalty and sweeps,
             "damp needs method auto, lsq or kaczmarz: a damped system is inconsistent, and cg "
@@ -295,12 +379,33 @@ class Goal:
             "conjugacy that cg rests on": bounded and method == "cg",
             "bounds need real unknowns, since complex numbers have no order; "
             "set real to keep them so": bounded and is_complex,
-            "standard errors do not hold with bounds: x is then not linear in b": errors
-            and bounded,
-            f"standard errors need method lsq or auto: {method} does not find the least-squares "
+            f"{spread} do not hold with bounds: x is then not linear in b": errors and bounded,
+            f"{spread} do not hold with {kinks}: x is then not linear in b": errors
+            and self.has_kinks,
+            f"{spread} need method lsq or auto: {method} does not find the least-squares "
             "solution": errors and sweeps,
-            "standard errors do not go with noise, which stops short of the least-squares "
-            "solution": errors and self.noise is not None,
+            f"{spread} do not go with noise, which stops short of the least-squares "
+            "solution": errors and self.noise is not None and not self.chosen,
+            f"covariance names unknown {last}, but the last is {unknowns - 1} (counting from 0)": (
+                last >= unknowns
+            ),
+            f"{kinks} needs method auto or lsq: {method} knows only squares": sweeps
+            and self.has_kinks,
+            "loss_scale needs loss huber": self.loss_scale is not None and not is_robust,
+            "damp and l1 cannot both be auto: the noise settles only one": (
+                self.damp == self.l1 == "auto"
+            ),
+            f"{self.chosen} auto needs method auto or lsq": bool(self.chosen) and sweeps,
+            f"{self.chosen} auto takes one right-hand side at a time, since each needs its own": (
+                bool(self.chosen) and sides > 1
+            ),
+            "loss huber goes with neither noise nor a weight that is auto: the outliers would "
+            "decide the residual": is_robust and bool(self.chosen or self.noise),
+            f"{self.chosen} auto needs noise with l1: cross-validation holds only where x is "
+            "linear in b": bool(self.chosen and self.l1) and self.noise is None,
+            "noise goes with l1 only to choose a weight; set l1 or damp to auto": (
+                bool(self.l1 and self.noise) and not self.chosen
+            ),
         }
         for reason, holds in refusals.items():
             if holds:

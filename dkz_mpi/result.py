@@ -81,6 +81,17 @@ class Measurement(NamedTuple):
     """``|b - A x|`` at that point."""
 
 
+class Trial(NamedTuple):
+    """A value of ``damp`` or ``l1`` that was tried, while one was chosen."""
+
+    weight: float
+    """The value."""
+    residual_norm: float
+    """``|b - A x|`` for it."""
+    score: float | None
+    """That of generalised cross-validation, or None if ``noise`` was given."""
+
+
 class Outcome(NamedTuple):
     """How the solve for one right-hand side ended."""
 
@@ -251,6 +262,21 @@ class Result:
     """The last one that was used, which is ``none``, ``columns``, ``factor``, ``multilevel``
     or ``given``.
     """
+    damp: float = 0.0
+    """The damping, as it was given or chosen."""
+    l1: float = 0.0
+    """The weight of the absolute values, as it was given or chosen."""
+    trials: tuple[Trial, ...] = field(default=(), repr=False)
+    """The curve from which ``damp`` or ``l1`` was chosen, by rising weight."""
+    loss_scale: float | tuple[float, ...] | None = None
+    """That of the Huber loss, as it was given or estimated. Several right-hand sides have one each."""
+    outliers: Array | None = field(default=None, repr=False)
+    """With the Huber loss: this rank's rows whose weighted residual is beyond three scales.
+
+    They are counted from 0 among this rank's own, and may be outliers in any right-hand side.
+    """
+    covariance: Array | None = field(default=None, repr=False)
+    """The covariance matrix of the unknowns that ``covariance`` named, in that order."""
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """One that an earlier release pickled may lack the newer fields."""

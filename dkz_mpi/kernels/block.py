@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -68,19 +69,31 @@ class Block(ABC):
         """Work on vectors that hold only ``columns``, which include this block's. Call once."""
         self.numbers = columns
 
-    def weigh_all(self, scale: float) -> None:
-        """Give every row the weight ``scale^2``."""
-        self.scales, self.gram = np.full(self.rows, scale), None
+    def weigh(self, roots: Array | None) -> None:
+        """Give the rows other weights, with these roots."""
+        self.scales, self.gram = roots, None
+
+    @contextmanager
+    def unweighted(self, holds: bool = True) -> Iterator[None]:
+        """For a while, if it ``holds``, every row has the weight 1."""
+        roots, self.scales = self.scales, None if holds else self.scales
+        try:
+            yield
+        finally:
+            self.scales = roots
 
     def extent(self, unit_columns: bool = False) -> tuple[float, float, float]:
         """The Frobenius norm, and the shortest and the longest row that count, all with weights."""
-        lengths = self._lengths(unit_columns)
-        if lengths.max() == np.inf or self.scales is not None:
-            counted = lengths < np.inf
-            lengths = lengths[counted] * (1 if self.scales is None else self.scales[counted])
+        lengths = self.lengths(unit_columns)
+        if self.scales is not None:
+            counted = (lengths < np.inf) & (self.scales > 0)
+            lengths = lengths[counted] * self.scales[counted]
+        elif lengths.max() == np.inf:
+            lengths = lengths[lengths < np.inf]
         return norm(lengths), float(lengths.min(initial=np.inf)), float(lengths.max(initial=0))
 
-    def _lengths(self, unit_columns: bool) -> Array:
+    def lengths(self, unit_columns: bool) -> Array:
+        """Of the rows, without their weights. Those with unit columns need `measure_rows`."""
         lengths = self._scaled_norms if unit_columns else self.norms
         assert lengths is not None
         return lengths
@@ -119,7 +132,7 @@ class Block(ABC):
 
         With ``unit_columns``, as if the columns had been given length 1 first.
         """
-        return quotient_norm(residual, self._lengths(unit_columns))
+        return quotient_norm(residual, self.lengths(unit_columns))
 
     def add_column_squares(self, out: Array, factor: float, unit_rows: bool) -> None:
         """Add the squared norms of the columns of ``factor * A``, with weights or
@@ -134,6 +147,14 @@ class Block(ABC):
         np.maximum(squares, _TINY, out=squares)
         squares[self.norms == np.inf] = np.inf
         self._scaled_norms = np.sqrt(squares, out=squares)
+
+    def dense_gram(self) -> Array:
+        """``A^H W A`` over the columns ``numbers``, by a product for each."""
+        units = np.eye(len(self.numbers), dtype=complex if self.is_complex else float)
+        gram, u = np.zeros_like(units), np.empty(self.rows, units.dtype)
+        for unit, column in zip(units, gram, strict=True):
+            self.multiply(u, 1.0, unit, 0.0, u, 1.0, column)
+        return gram.T
 
     @abstractmethod
     def _product(

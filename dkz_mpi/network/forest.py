@@ -92,6 +92,22 @@ class Forest:
         part.places = {k: self.places[i] for k, i in members if i in self.places}
         return part
 
+    def with_leaf(self, block: Block) -> Forest:
+        """The same, with a block below this rank's root, whose columns that touches already.
+
+        No other rank needs to know of it.
+        """
+        root, index = self.local[0], len(self.stages)
+        stage = Stage(
+            root, self.world.rank, range(block.start, block.start + block.rows), NO_NODE, None
+        )
+        forest = Forest(self.world, [*self.stages, stage], {**self.blocks, index: block})
+        forest.sweepers, forest.columns = self.sweepers, {**self.columns, index: block.columns}
+        places = column_sets.positions(block.columns, self.columns[root])
+        forest.places = {**self.places, index: places}
+        block.restrict(block.columns)
+        return forest
+
     def name(self, index: int) -> str:
         """A stage, as messages name it."""
         stage = self.stages[index]

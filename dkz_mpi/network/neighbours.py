@@ -100,7 +100,9 @@ class NeighbourRoute(Route):
         self._pattern, self._root = network.pattern, network.root
         self._exchanges: dict[Traversal, ThinExchange | WideExchange] = {}
         self._exchange = self._connect(self._traversal)
-        self._traversal.work.interior = network.interior
+        self._traversal.work.interior = (
+            network.interior if len(network.forest.local) == 1 else range(0)
+        )
 
     def load(self, sides: Mapping[int, Array], lanes: int = 1) -> None:
         super().load(sides, lanes)

@@ -42,7 +42,7 @@ class Order(NamedTuple):
     symmetric: bool = False
     """Whether each node sweeps again, backwards, as it pools."""
     restricted: bool = False
-    """A sweep: only the leaves. A product: only the penalty."""
+    """A sweep: only the leaves. Any other: only the penalty, without its weight."""
     rescaled: bool = False
     """For a product: unit rows come after unit columns. For ``COLUMNS``: after unit rows."""
 
@@ -104,6 +104,12 @@ NORMAL_PRODUCT = Order(NORMAL)
 """``A^H A x``, from the blocks' Gram matrices where they have them."""
 CENTRE = Order(PRODUCT, B, B, f=0.0, restricted=True)
 """Given x0: make its image the penalty's right-hand side."""
+IMAGE = Order(PRODUCT, B, RESIDUAL, f=0.0)
+"""Keep ``A x`` in place of the residual."""
+BACK = Order(PRODUCT, U, U, t=0.0, c=1.0)
+"""``A^H W u``, whatever x is."""
+PENALTY_COLUMNS = Order(COLUMNS, t=0.0, restricted=True)
+PENALTY_LENGTHS = Order(ROWS, f=0.0, restricted=True)
 
 
 def in_rounds(count: int) -> list[Order]:

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dkz_mpi.kernels.block import Block
 from dkz_mpi.kernels.columns import Action, adding, copying, taking
 from dkz_mpi.kernels.select import subtract
 from dkz_mpi.network.edges import Channel, Worker, connect
@@ -41,6 +42,13 @@ from dkz_mpi.network.orders import (
 from dkz_mpi.network.work import Work
 from dkz_mpi.system import Array
 from dkz_mpi.tree.tree import Tree
+
+_ON_BLOCKS = PRODUCT, NORMAL, COLUMNS, ROWS
+
+
+def _unweighted(block: Block, action: Action) -> None:
+    with block.unweighted():
+        action()
 
 
 class Traversal:
@@ -128,15 +136,10 @@ class Traversal:
         work, sweeps, full = worker.work, self._sweeps(index, order), order.f != 0
         if not sweeps and full:
             yield partial(work.fill, 0)
-        if block := self._forest.blocks.get(index):
-            if order.kind == PRODUCT and (block.is_penalty or not order.restricted):
-                yield partial(self.work.multiply, block, worker.inlet, work if full else None)
-            elif order.kind == NORMAL:
-                yield partial(self.work.normal_product, block, worker.inlet, work)
-            elif order.kind == COLUMNS:
-                yield partial(block.add_column_squares, work, order.f, order.rescaled)
-            elif order.kind == ROWS:
-                yield partial(block.measure_rows, worker.inlet)
+        block = self._forest.blocks.get(index)
+        if block and order.kind in _ON_BLOCKS and (block.is_penalty or not order.restricted):
+            action = self._on_block(block, worker, order)
+            yield partial(_unweighted, block, action) if order.restricted else action
         if sweeps and not worker.edges:  # a leaf sweeps here, so its way back finds a warm cache
             yield copying(work, worker.inlet)
             yield self._sweep(index, False)
@@ -157,6 +160,16 @@ class Traversal:
             yield from self._tracking(index, own, work, factor) if order.target else ()
         if worker.uplink:
             yield partial(self._send_up, worker.uplink, worker.uplink.sends[full])
+
+    def _on_block(self, block: Block, worker: Worker, order: Order) -> Action:
+        if order.kind == PRODUCT:
+            out = worker.work if order.f else None
+            return partial(self.work.multiply, block, worker.inlet, out)
+        if order.kind == NORMAL:
+            return partial(self.work.normal_product, block, worker.inlet, worker.work)
+        if order.kind == COLUMNS:
+            return partial(block.add_column_squares, worker.work, order.f, order.rescaled)
+        return partial(block.measure_rows, worker.inlet)
 
     def _tracking(self, index: int, own: Array, whole: Array, factor: float) -> Iterator[Action]:
         """A stage's terms of ``<step, z - x>``, from its ``own`` step and its subtree's.

@@ -5,9 +5,11 @@ The library and the command both come through here.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from time import perf_counter
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,11 +27,13 @@ from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
 from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.result import Result, Seconds, Traffic
+from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.findings.findings import Facts, Findings
 from dkz_mpi.solver.findings.ranks import Ranks
 from dkz_mpi.solver.findings.scales import Scales
+from dkz_mpi.solver.layers.choosing import Choice, Choosing, Posed
 from dkz_mpi.solver.methods.driver import Watcher
-from dkz_mpi.solver.posing.equations import Equations, Placement
+from dkz_mpi.solver.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.solver.posing.right_sides import RightSides
 from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.solver.sides.solving import Context, Solving
@@ -37,6 +41,8 @@ from dkz_mpi.solver.verdict.standard_errors import Report
 from dkz_mpi.system import Array
 from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout
+
+T = TypeVar("T")
 
 _SLOW_WITHOUT_KERNEL = 2000  # rows
 
@@ -60,6 +66,7 @@ class Engine:
         self.network: Network = kind(layout, forest, equations.unknowns)
         self.coordinator, self.ownership = self.network.coordinator, self.network.ownership
         self._ranks = Ranks(self.network)
+        self._forest, self._has_identity = forest, False
         self._facts, self._kernel = self._survey()
         self._findings: Findings | None = None
         self._damp: float | None = None
@@ -120,8 +127,9 @@ class Engine:
         entries, pairs, precisions, complexes, kernels = zip(
             *self.world.allgather(mine), strict=True
         )
+        penalty_rows = placement.penalty_rows + self._has_identity * self.shape[1]
         facts = Facts(
-            (placement.equations + placement.penalty_rows, self.shape[1]),
+            (placement.equations + penalty_rows, self.shape[1]),
             sum(entries),
             sum(pairs),
             self.world.size,
@@ -129,18 +137,31 @@ class Engine:
             max(precisions),
             any(complexes),
             placement.is_stored,
-            placement.has_penalty,
+            placement.has_penalty or self._has_identity,
         )
         return facts, "+".join(sorted(set(kernels)))
 
+    def _pose(self, has_identity: bool) -> None:
+        """With the identity as a penalty, for l1, or without. Collective."""
+        if has_identity == self._has_identity:
+            return
+        network, first = self.network, self._placement.equations
+        with self.world.together():
+            network.forest = self._forest
+            if has_identity:
+                owned = self.ownership.owned
+                network.forest = with_identity(self._forest, owned, first, self.shape[1])
+        self._ranks, self._has_identity, self._findings = Ranks(network), has_identity, None
+        self._facts = self._survey()[0]
+
     def _prepare(self, damp: float) -> Findings:
         """The findings for this damping. Collective."""
-        has_penalty, old = self._placement.has_penalty, self._findings
+        has_penalty, old = self._facts.has_penalty, self._findings
         if old and damp == self._damp:
             return old
         for block in self.network.forest.blocks.values():
             if block.is_penalty:
-                block.weigh_all(damp)
+                block.weigh(np.full(block.rows, damp))
         scales = old.scales if old and not has_penalty else Scales(self._ranks)
         self._findings = Findings(self._ranks, self._facts, scales, 0.0 if has_penalty else damp)
         self._damp = damp
@@ -156,34 +177,61 @@ class Engine:
     ) -> Result:
         """Solve for the checked arrays ``rhs``, one for each of this rank's ranges. Collective.
 
-        The result's x and standard errors are this rank's parts.
+        The result's x, standard errors and outliers are this rank's parts.
         """
         began, world, setup = perf_counter(), self.world, self._setup
         world.messages, world.bytes, world.waited = 0, 0, 0.0
+        self._pose(bool(goal.l1) and not self._placement.has_penalty)
         sides = RightSides(self._ranks, self._placement, rhs, start, setup.real)
         is_complex = self._facts.is_complex or sides.is_complex
         replace(goal, bounds=start.bounds).check_fits(
-            setup.method, self._placement.has_penalty, is_complex
+            setup.method, self._placement.has_penalty, is_complex, (self.shape[1], sides.count)
         )
-        findings = self._prepare(goal.damp)
         if not np.isfinite(sides.norms).all():
             raise InputError("the norm of b is beyond the range of double precision")
-        _ = findings.scales.sizes  # which needs all ranks, where the team may be only one
+        dtype, choice = np.dtype(np.complex128 if is_complex else np.float64), None
+        if goal.chosen:
+            choice, x = self._choose(goal, start, sides, dtype)
+            start = start if start.x is not None else start._replace(x=x)
+            left = goal.time_limit and max(goal.time_limit - (perf_counter() - began), 1e-9)
+            goal = replace(goal.with_weight(choice.weight), time_limit=left)
+        context = Context(setup, goal, self._open(goal.weight_of("damp")), self._relaxation)
         with world.together():
-            route = self.network.open(np.dtype(np.complex128 if is_complex else np.float64))
-            self._ranks.attach(route)
-            context = Context(setup, goal, findings, self._relaxation)
+            self._ranks.attach(self.network.open(dtype))
             solving = Solving(context, sides, start, watchers, report)
-        with np.errstate(all="ignore"):
-            result = route.conduct(solving.run)
-        if not self._facts.is_stored:
-            self._raise_failure()
+        with closing(solving.course):
+            result = self._conduct(solving.run)
         if result is not None:
             seconds = Seconds(0.0, self._setup_seconds, perf_counter() - began)
             result = replace(
                 result, kernel=self._kernel, seconds=seconds, notes=(*self._notes, *result.notes)
             )
+            result = choice.recorded_in(result) if choice else result
         return self._share(result, solving)
+
+    def _open(self, damp: float) -> Findings:
+        """`_prepare`, with what needs all ranks, where the team may be only one."""
+        findings = self._prepare(damp)
+        _ = findings.scales.sizes, findings.kept(Rungs)
+        return findings
+
+    def _choose(
+        self, goal: Goal, start: Start, sides: RightSides, dtype: np.dtype[Any]
+    ) -> tuple[Choice, Array | None]:
+        """The weight that is to be chosen, and this rank's part of an x near its solution."""
+        posed = Posed(self._setup, goal, start, self._relaxation, sides)
+        findings = self._open(0.0)
+        self._ranks.attach(self.network.open(dtype))
+        with closing(Choosing(posed, findings, self._open)) as choosing:
+            choice = self.world.broadcast(self._conduct(choosing.run), self.coordinator)
+        return choice, choosing.x
+
+    def _conduct(self, job: Callable[[], T]) -> T | None:
+        with np.errstate(all="ignore"):
+            answer = self._ranks.route.conduct(job)
+        if not self._facts.is_stored:
+            self._raise_failure()
+        return answer
 
     def _raise_failure(self) -> None:
         """If an operator failed on any rank, raise that on all. Collective."""
@@ -202,4 +250,9 @@ class Engine:
         messages, sizes, waits = zip(*world.allgather(mine), strict=True)
         traffic = Traffic(sum(messages), sum(sizes), waits)
         shared = world.broadcast(result, self.coordinator)
-        return replace(shared, x=solving.x, standard_errors=solving.errors, traffic=traffic)
+        errors, outliers = solving.uncertainty.errors, None
+        if shared.loss_scale is not None and solving.course.kinks:
+            outliers = self._placement.own_numbers(solving.course.kinks.outliers)
+        return replace(
+            shared, x=solving.x, standard_errors=errors, outliers=outliers, traffic=traffic
+        )

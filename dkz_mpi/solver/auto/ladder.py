@@ -54,7 +54,7 @@ class Ladder:
         elif may_sweep and monitor.point.bounds is not None and self._relaxation.choice.tapers:
             yield from opening.projected_sweeps(monitor, self._relaxation)
         # Where no sweep has shown how hard the system is, a quick factor is the safer start.
-        is_blind = steps.outlook.is_long and goal.damp > 0
+        is_blind = steps.outlook.is_long and bool(goal.damp)
         yield from steps.rungs(steps.outlook.usual, max(steps.spare, _QUICK * is_blind))
         for scaling in steps.scalings():
             yield from steps.scaled(scaling, steps.known_weakest())

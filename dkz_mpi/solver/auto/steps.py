@@ -43,11 +43,13 @@ def spare_work(unknowns: int, precondition: str) -> float:
 class Steps:
     """All is collective over the team."""
 
-    def __init__(self, setup: Setup, driver: Driver, rungs: Rungs) -> None:
+    def __init__(
+        self, setup: Setup, driver: Driver, rungs: Rungs, outlook: Outlook | None = None
+    ) -> None:
         self.driver, self._monitor, self._precondition = driver, driver.monitor, setup.precondition
         goal = self._monitor.goal
         self.asked = asked = preconditioner(setup, goal)
-        self.outlook = Outlook(self._monitor, rungs)
+        self.outlook = outlook or Outlook(self._monitor, rungs)
         self.spare = spare_work(self._monitor.space.unknowns, asked)
         self.is_strict = setup.method == "auto" and goal.check and goal.rtol <= LOOSE
         """Whether a success must bound the error of x."""

@@ -62,6 +62,12 @@ class Ranks:
 
         return start
 
+    def branch(self, slot: int) -> Ranks:
+        """Another, for findings beside the present ones. It takes the place of that in its slot."""
+        other = Ranks(self.network)
+        other._solve = self.route, self.shared(other._run, f"branch {slot}")
+        return other
+
     def _run(self, name: str, *args: object, **local: object) -> object:
         try:
             return self._tasks[name](*args, **local)

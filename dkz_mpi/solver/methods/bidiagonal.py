@@ -83,6 +83,11 @@ class Bidiagonalisation:
         return self._earlier is not None
 
     @property
+    def entries(self) -> tuple[float, float]:
+        """The newest of the bidiagonal matrix: on its diagonal, and to the left of that."""
+        return self._alpha, self._beta
+
+    @property
     def cosine(self) -> float:
         """``|A^H r| / |r|``."""
         return abs(self._rho_bar)

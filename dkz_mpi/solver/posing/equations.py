@@ -11,7 +11,9 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.inputs.arrays import double, is_operator, real_rows
+from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.kernels.block import Block, Source
+from dkz_mpi.kernels.columns import Columns, as_array
 from dkz_mpi.kernels.matrix_free import OperatorBlock
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.forest import Forest
@@ -107,6 +109,14 @@ class Placement:
         which = bisect_right(held, rows.start, key=lambda part: part.start) - 1
         return which, slice(rows.start - held[which].start, rows.stop - held[which].start)
 
+    def own_numbers(self, rows: Array) -> Array:
+        """Of some of this rank's rows, counted among them and not in the whole system."""
+        held = self.layout.held[self._world.rank]
+        starts = np.array([part.start for part in held], np.int64) // self._parts
+        before = np.cumsum([0, *map(len, held)]) // self._parts
+        which = starts.searchsorted(rows, "right") - 1
+        return np.asarray(rows - starts[which] + before[which])
+
     def side_of(self, block: Block, rhs: Sequence[Array], columns: Any = ...) -> Array | None:
         """A block's part of some ``columns`` of b, which has an array for each range.
 
@@ -118,6 +128,18 @@ class Placement:
         b = rhs[which][part.start // self._parts : part.stop // self._parts]
         b = np.asarray(b[:, columns], double(b.dtype)) if b.ndim > 1 else b
         return b if self._parts == 1 else np.stack([b.real, b.imag], 1).reshape(-1, *b.shape[1:])
+
+
+def with_identity(forest: Forest, owned: Columns, first: int, unknowns: int) -> Forest:
+    """With the identity as its penalty, from row ``first``. Each rank has the unknowns that it owns.
+
+    One that no row touches stays at x0 anyway.
+    """
+    numbers = np.intersect1d(as_array(owned), as_array(forest.columns[forest.local[0]]), True)
+    if not len(numbers):
+        return forest
+    rows = csr(np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1), unknowns)
+    return forest.with_leaf(StoredBlock(rows, range(len(numbers)), Source(first, None, first)))
 
 
 def _is_complex(A: Any) -> bool:

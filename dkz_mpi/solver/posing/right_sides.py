@@ -9,10 +9,10 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.kernels.block import Block
-from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.kernels.select import dot
 from dkz_mpi.network.held import column_squares
 from dkz_mpi.network.orders import B, U
+from dkz_mpi.relaxation.krylov import generic_at
 from dkz_mpi.solver.findings.ranks import Ranks
 from dkz_mpi.solver.posing.equations import Placement
 from dkz_mpi.solver.posing.starting import Start
@@ -57,9 +57,10 @@ class RightSides:
         self.is_complex = not real and any(complex_b + complex_x)
         if not any(rows):
             raise InputError("row_weights are all 0, so no equation is left")
-        has_two_parts = placement.was_complex or any(complex_b)
-        self.observations = int(sum(rows)) // (2 if real and not has_two_parts else 1)
-        self.observations += int(sum(priors))
+        self.parts = 2 if real and (placement.was_complex or any(complex_b)) else 1
+        """The real equations that each complex one has become."""
+        self.measurements = int(sum(rows)) * self.parts // (1 + real)
+        self.observations = self.measurements + int(sum(priors))
         """The rows that count for a statistician. As in mixed estimation, the penalty's do too."""
         if None in norms:
             self.norms = self._joined(own if len(own) else np.zeros(self.count))
@@ -90,16 +91,31 @@ class RightSides:
         self._world.reduce(squares)
         return np.asarray(largest * np.sqrt(squares))
 
-    def load(self, has_lanes: bool) -> None:
-        """Give the route its row vectors. Every rank calls this."""
-        self.lanes = SIDES if has_lanes else 1
-        sides = {}
+    def load(self, lanes: int, is_written: bool = False) -> None:
+        """Give the route its row vectors, with a copy of b if that ``is_written`` to.
+
+        Every rank calls this.
+        """
+        self.lanes, sides = lanes, {}
         for block in self.blocks:
             b = self.of(block, 0)
             sides[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
-            if self.count > 1:  # it will be written to
+            if self.count > 1 or is_written:
                 sides[block.start] = sides[block.start].copy()
-        self._ranks.route.load(sides, self.lanes)
+        self._ranks.route.load(sides, lanes)
+
+    def put_probe(self, lane: int) -> float:
+        """Put seeded signs into a lane, in the weighted rows. Returns their norm. Collective."""
+        square = np.zeros(1)
+        for block in self.blocks:
+            if not block.is_penalty:
+                numbers = np.arange(block.start, block.start + block.rows)
+                signs = np.sign(generic_at(numbers, lane)) * (block.norms < np.inf)
+                roots = 1 if block.scales is None else np.where(block.scales, block.scales, 1)
+                self._ranks.route.row_vector(block, B, lane)[...] = signs / roots
+                square += np.count_nonzero(signs)
+        self._world.reduce(square)
+        return float(np.sqrt(square[0]))
 
     def put(self, lane: int, column: int, clear: bool) -> None:
         """Put a column into a lane. With ``clear``, the rows' own unknowns start at 0."""

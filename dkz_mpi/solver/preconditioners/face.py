@@ -54,6 +54,11 @@ class Preconditioner(ABC):
         """Why it does not apply or has failed, if it can tell."""
         return self.failure
 
+    @property
+    def nullity(self) -> int:
+        """Of the null space that it knows of, if it has no `knowledge`."""
+        return self.null.size if self.null else 0
+
     def quote(self) -> Quote:
         """What it would still cost to make. `NEVER`, if it does not apply or has failed."""
         return FREE

@@ -142,6 +142,10 @@ class Multilevel(Preconditioner):
     def scales(self) -> Array:
         return self._findings.unit_scales
 
+    @property
+    def nullity(self) -> int:
+        return super().nullity + (self._levels.parts.count if self._levels else 0)
+
     def apply(self, descent: Array) -> Array:
         z = self._real(True, descent)
         if self._long_rows.shape[1]:

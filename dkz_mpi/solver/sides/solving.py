@@ -8,29 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.kernels.select import norm
-from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Measurement, Outcomes, Result, Seconds, Status, Traffic
-from dkz_mpi.solver.auto.ladder import Ladder
 from dkz_mpi.solver.auto.levelling import Levelling
 from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import preconditioner, spare_work
 from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.layers.course import Course
 from dkz_mpi.solver.methods.driver import Driver, Watcher
 from dkz_mpi.solver.posing.right_sides import RightSides
 from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.solver.sides import lanes
 from dkz_mpi.solver.sides.batches import Batches
+from dkz_mpi.solver.sides.uncertainty import Uncertainty
 from dkz_mpi.solver.state.monitor import Monitor, Side, Snapshot
 from dkz_mpi.solver.verdict import standard_errors, trust
 from dkz_mpi.system import Array
 
 _PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
-_A_SOLVE = 100  # passes for one standard error, where there is no factor
-_ANYHOW = 1e11  # work that a factor for them may take in any case
 _FEW_COLUMNS = 4  # up to which each is solved on its own, factor or not
 
 
@@ -56,10 +55,13 @@ class Solving:
     ) -> None:
         _, goal, findings, relaxation = self._context = context
         route = self._route = findings.ranks.route
-        self._sides, self._start, self._report = sides, start, report
+        self._sides, self._start = sides, start
         self._precondition = preconditioner(context.setup, goal)
-        sides.load(findings.facts.is_stored and (sides.count > 2 or goal.standard_errors))
-        relaxation.attach(route, goal.damp if context.setup.method == "kaczmarz" else 0.0)
+        has_lanes = (sides.count > 2 or goal.standard_errors) and not goal.has_kinks
+        sides.load(SIDES if has_lanes and findings.facts.is_stored else 1, goal.has_kinks)
+        is_swept = context.setup.method == "kaczmarz"
+        relaxation.attach(route, goal.weight_of("damp") if is_swept else 0.0)
+        self.course = Course(context.setup, goal, relaxation, findings, sides)
         self._put, self._rungs = route.shared(sides.put), findings.kept(Rungs)
         self._rungs.begin_solve(self._precondition, start.bounds is not None)
         self._batches = Batches(sides, findings, goal, start)
@@ -83,7 +85,7 @@ class Solving:
                 self._outcomes.iterations[:], self._outcomes.residual_norm[:] = zip(
                     *start.history, strict=True
                 )
-        self.errors = np.full(self.x.shape, np.nan) if goal.standard_errors else None
+        self.uncertainty = Uncertainty(findings, goal, sides, self.x.shape, report)
 
     def run(self) -> Result:
         """The result lacks what is each rank's own, and what the engine knows."""
@@ -95,7 +97,7 @@ class Solving:
             map(self._solve, self._unsolved()),
             self._sides.lanes if self._sides.count > 1 else 1,
         )
-        notes = list(self._find_errors()) if self.errors is not None else []
+        notes = self._find_uncertainty() if goal.wants_errors else []
         notes += {
             f"no {rung.noun} was made: {why}": 0
             for rung, why in self._rungs.obstacles.items()
@@ -128,6 +130,12 @@ class Solving:
             rank=rank,
             per_column=outcomes,
             preconditioner=self._preconditioner,
+            damp=goal.weight_of("damp"),
+            l1=goal.weight_of("l1"),
+            loss_scale=scales[0]
+            if len(scales := self.course.scales) == 1
+            else tuple(scales) or None,
+            covariance=self.uncertainty.covariance,
             notes=(
                 *trust.notes_on_the_condition(findings, goal, condition),
                 *trust.notes(setup, goal, longest.method, bool(self._start.history)),
@@ -147,7 +155,8 @@ class Solving:
             count > _FEW_COLUMNS and self._precondition in ("auto", "factor") and facts.is_stored
         )
         # A callback is promised every iteration of every column.
-        suits = suits and self._batches.suit and not route.space.sums(goal.callback is not None)[0]
+        suits = suits and self._batches.suit and not goal.has_kinks
+        suits = suits and not route.space.sums(goal.callback is not None)[0]
         while column < count:
             # What iterating has cost so far, and what it would cost the columns that are left.
             passes = max((route.passes - first_pass) / (column or 1), _PASSES_A_COLUMN) * count
@@ -174,24 +183,25 @@ class Solving:
 
     def _monitor(self, column: int) -> Monitor:
         setup, goal, findings, _ = self._context
-        norm, is_auto = float(self._sides.norms[column]), setup.method == "auto"
+        norm, is_auto = (
+            float(self._sides.norms[column]),
+            setup.method == "auto" and not goal.has_kinks,
+        )
         if self._sides.count == 1:
             return Monitor(findings, goal, self._start, Side(norm), is_auto)
         side = Side(norm, column, self._snapshot)
         return Monitor(findings, goal, self._start.of_column(column), side, is_auto)
 
     def _solve(self, column: int) -> Asking[None]:
-        setup, goal, findings, relaxation = self._context
-        has_own_unknowns = setup.method == "kaczmarz" and goal.damp > 0
+        setup, goal, _, relaxation = self._context
+        has_own_unknowns = setup.method == "kaczmarz" and bool(goal.damp)
         if self._sides.count > 1 or has_own_unknowns:
             self._put(self._route.lane, column, has_own_unknowns)
         monitor, watches = self._monitor(column), list(self._watches)
         if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
             watches.append(Levelling(goal.noise))
         self._active[column] = driver = Driver(monitor, watches, self._stop)
-        if findings.facts.has_penalty:
-            yield orders.CENTRE, monitor.point.centre
-        status = yield from driver.drive(Ladder(setup, driver, relaxation, self._rungs))
+        status = yield from self.course.run(driver, self._rungs)
         del self._active[column]
         if driver.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
             self._stop = driver.stop
@@ -214,7 +224,7 @@ class Solving:
         outcomes.gradient_norm[column] = (
             np.nan if monitor.point.gradient is None else monitor.point.gradient
         )
-        if self.errors is not None:
+        if monitor.goal.wants_errors:
             damping = monitor.findings.damp * monitor.space.norm(
                 monitor.point.x - monitor.point.centre
             )
@@ -242,25 +252,11 @@ class Solving:
                 )
         return x, history
 
-    def _find_errors(self) -> Iterator[str]:
-        """Fill ``errors``, and yield notes on them."""
-        findings, facts = self._context.findings, self._context.findings.facts
-        assert self.errors is not None
+    def _find_uncertainty(self) -> list[str]:
+        """Returns notes. A stop that cuts it short is the end of every right-hand side."""
         answered = np.array([status.answered for status in self._outcomes.status])
-        if not answered.all():
-            yield "standard errors are NaN where the solve has no answer"
-        if not answered.any() or self._stop:
-            return
-        may_pool = self._precondition in ("auto", "factor")
-        work = max(
-            _A_SOLVE * facts.shape[1] * facts.one_pass, _ANYHOW, spare_work(0, self._precondition)
-        )
-        factor = self._rungs.factor(work, is_accurate=True) if may_pool else None
-        found = standard_errors.find(findings, factor, self._sides.lanes, self._report)
-        freedom = self._sides.observations + (facts.shape[1] if findings.damp else 0) - found.rank
-        yield from found.notes
-        if freedom <= 0:
-            yield "standard errors are NaN: no more rows than the rank, so nothing shows the noise"
-            return
-        deviations = np.where(answered, self._minima, np.nan) / np.sqrt(freedom)
-        self.errors[...] = np.outer(found.roots, deviations).reshape(self.errors.shape)
+        notes = self.uncertainty.find(np.where(answered, self._minima, np.nan), self._precondition)
+        if self.uncertainty.stop:
+            for column in np.flatnonzero(answered):
+                self._outcomes.status[column] = self.uncertainty.stop
+        return notes

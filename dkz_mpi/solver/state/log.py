@@ -29,6 +29,11 @@ class Log:
         """One more iteration."""
         self.iteration, self.slope = self.iteration + 1, slope
 
+    def absorb(self, inner: Log) -> None:
+        """Take on the work of a solve within the iteration that is about to be counted."""
+        self.iteration += max(inner.iteration - 1, 0)
+        self.preconditioner = inner.preconditioner
+
     def note_method(self, name: str) -> None:
         self.methods += [name] * (self.methods[-1:] != [name])
 

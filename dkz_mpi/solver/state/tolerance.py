@@ -33,7 +33,7 @@ class Tolerance:
     def _residual(self) -> float:
         goal = self._goal
         # A small residual says nothing about the damped problem.
-        return -1.0 if goal.damp else max(goal.rtol * self.rhs_norm, goal.atol)
+        return -1.0 if goal.damp or goal.l1 else max(goal.rtol * self.rhs_norm, goal.atol)
 
     def find_scale(self, point: Point) -> Asking[None]:
         """Where b is 0, the residual of x0 takes its place."""

@@ -37,7 +37,9 @@ class Objective:
         self.unit_scales = monitor.findings.unit_scales
         self.residual, self.factor = monitor.point.whole_residual, 1.0
         zeros = monitor.space.zeros()
-        self.damping_residual = zeros if self.damp else np.broadcast_to(zeros[:1].copy(), len(zeros))
+        self.damping_residual = (
+            zeros if self.damp else np.broadcast_to(zeros[:1].copy(), len(zeros))
+        )
         self.rtol = max(monitor.goal.rtol, EPSILON)
         self.accuracy = rule.accuracy(self.rtol)
 

@@ -35,6 +35,7 @@ class Found(NamedTuple):
     roots: Array
     rank: float
     notes: list[str]
+    is_cut_short: bool = False
 
 
 def find(findings: Findings, factor: Factor | None, width: int, report: Report | None) -> Found:
@@ -69,10 +70,7 @@ class _Solves:
             "iterations each"
         ]
         if self._done < n:
-            notes.append(
-                f"the solve was stopped before the standard errors of "
-                f"{plural(n - self._done, 'unknown')}"
-            )
+            return Found(self._roots, n, notes, True)
         if not self._undetermined:
             return Found(self._roots, n, notes)
         spectrum = findings.spectrum

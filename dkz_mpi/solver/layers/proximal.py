@@ -1,0 +1,104 @@
+"""The opening for l1: accelerated proximal gradients, at about one pass over A an iteration.
+
+It gives a good image soon, and multipliers for Newton's method to start from. The proximal step is
+not solved: the multipliers take one step of ascent, from where the last iteration left them. The
+length of the step follows the curvature that the last one met, so there is none to set.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dkz_mpi.kernels.columns import as_array
+from dkz_mpi.kernels.select import combine, dot
+from dkz_mpi.network import orders
+from dkz_mpi.network.orders import Asking
+from dkz_mpi.relaxation.krylov import generic_at
+from dkz_mpi.relaxation.rows import SMALL
+from dkz_mpi.result import Status
+from dkz_mpi.solver.layers.kinks import Kinks
+from dkz_mpi.solver.layers.terms import Shape
+from dkz_mpi.solver.methods.driver import Method
+from dkz_mpi.solver.state.forecast import Step
+from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.system import Array
+
+_MOST, _FEW = 300, 20  # iterations, and those of a system that has a quick factor
+_SETTLED = 1e-4  # of x, which an iteration moves it by
+_GROWTH, _TOO_LONG = 1.2, 1.5  # of a step; and of its product with the curvature
+_MOMENTUM = 0.9  # beyond it, the errors of the proximal steps pile up
+_POWERS, _OVER = 3, 1.2  # steps towards the norm of the penalty; the ascent's relaxation
+
+
+class Proximal(Method):
+    """``scales`` give the columns length 1. It ends with no answer."""
+
+    name, vouches = "proximal", True
+
+    def __init__(self, monitor: Monitor, kinks: Kinks, scales: Array, limit: float) -> None:
+        self._monitor, self._kinks, self._limit = monitor, kinks, limit
+        self._scales, self._x = scales, monitor.point.x
+        self._left = _MOST if monitor.space.unknowns > SMALL else _FEW
+        self._length = self._norm = 0.0
+        self._pace = 1.0
+        # At x, at the point ahead of it that the next step starts from, and of the multipliers.
+        self._descent = self._ahead = self._descent_ahead = self._held = self._x[:0]
+
+    def _start(self) -> Asking[None]:
+        monitor, scales, space = self._monitor, self._scales, self._monitor.space
+        self._descent = (yield from monitor.measure(1.0)).copy()
+        self._ahead, self._descent_ahead = self._x.copy(), self._descent.copy()
+        self._held = space.zeros()
+        monitor.forecast.calibrate(monitor.point.residual)
+        size = space.norm(self._descent * scales)
+        image = (yield orders.aside(0.0), self._descent * scales * scales / (size or 1)).norm
+        self._length = 1 / image**2 if image else 1.0
+        v = generic_at(as_array(space.ownership.owned)).astype(space.dtype)
+        for _ in range(_POWERS):
+            yield orders.IMAGE._replace(restricted=True), v * scales / (space.norm(v) or 1)
+            self._kinks.soften()
+            v = (yield orders.BACK._replace(restricted=True), v).vector * scales
+        self._norm = space.norm(v) or 1.0
+
+    def _clipped(self, start: Array, steps: Array) -> Array:
+        x = start + steps * self._held
+        bounds = self._monitor.point.bounds
+        return np.asarray(x if bounds is None else np.clip(x, *bounds, out=x))
+
+    def step(self) -> Asking[Step | Status]:
+        if not self._length:
+            yield from self._start()
+        if self._left <= 0:
+            return Status.MAX_ITERATIONS
+        while not (step := (yield from self._try())):
+            pass
+        self._left -= 1
+        return step
+
+    def _try(self) -> Asking[Step | None]:
+        """None if the step proved too long."""
+        space, scales, length = self._monitor.space, self._scales, self._length
+        steps = scales * (length * scales)
+        start = self._ahead + steps * self._descent_ahead
+        yield orders.IMAGE._replace(restricted=True), self._clipped(start, steps)
+        self._kinks.ascend(Shape(limit=self._limit, stiffness=_OVER / (length * self._norm)))
+        self._held[...] = (yield orders.BACK._replace(restricted=True), start).vector
+        x = self._clipped(start, steps)
+        descent, _, _, residual = yield orders.residual(factor=1.0), x
+        move = x - self._ahead
+        bend = dot(move, self._descent_ahead) - dot(move, descent)
+        move /= scales
+        unit = x / scales
+        bend, square, size = space.sums(bend, dot(move, move), dot(unit, unit))
+        self._length = min(_GROWTH * length, square / bend if bend > 0 else math.inf)
+        if bend * length > _TOO_LONG * square:
+            return None
+        pace = (1 + math.sqrt(1 + 4 * self._pace**2 * length / self._length)) / 2
+        momentum, self._pace = min((self._pace - 1) / pace, _MOMENTUM), pace
+        combine(self._ahead, 1 + momentum, x, -momentum, self._x)
+        combine(self._descent_ahead, 1 + momentum, descent, -momentum, self._descent)
+        self._x[...], self._descent[...] = x, descent
+        self._left *= square > _SETTLED**2 * size
+        return Step(residual, math.sqrt(square))
