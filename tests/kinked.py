@@ -1,5 +1,8 @@
 """Problems with l1, the Huber loss, a chosen weight or a covariance, and independent answers."""
 
+import warnings
+from contextlib import suppress
+
 import numpy as np
 from paper import draw
 from posed import pose
@@ -67,9 +70,15 @@ def by_convex_solver(posed, column=...):
     objective += options.get("damp", 0) ** 2 * cp.sum_squares(away)
     objective += options.get("l1", 0) * cp.norm1(away)
     lower, upper = (side * lengths for side in options.get("bounds", (np.nan, np.nan)))
-    box = [y >= lower, y <= np.minimum(upper, 1e3)] if "bounds" in options else []
-    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
-    cp.Problem(cp.Minimize(objective), box).solve("CLARABEL", **tight)
+    box = [y >= lower, y[1::2] <= upper[1::2]] if "bounds" in options else []
+    problem = cp.Problem(cp.Minimize(objective), box)
+    for tolerance in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):
+        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+        with suppress(cp.SolverError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve("CLARABEL", **tight)
+            if problem.status == "optimal":
+                break
     return y.value / lengths
 
 

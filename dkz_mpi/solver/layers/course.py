@@ -38,7 +38,9 @@ class Course:
         sides: RightSides,
     ) -> None:
         self._setup, self._relaxation, self._sides = setup, relaxation, sides
-        self.kinks = Kinks(findings.ranks, findings.facts) if goal.has_kinks else None
+        self.kinks = (
+            Kinks(findings.ranks, findings.facts, sides.parts == 2) if goal.has_kinks else None
+        )
         self.scales = list[float]()
         """Of Huber's loss, for each right-hand side so far."""
 
@@ -51,15 +53,17 @@ class Course:
         lengths, limit = _lengths(monitor), goal.weight_of("l1") / 2
         if limit:
             yield orders.PENALTY_LENGTHS, (1 / lengths).astype(monitor.space.dtype)
-        kinks.begin(bool(limit))
-        is_curved = monitor.space.dtype.kind == "c" or self._sides.parts == 2
-        means = Means(self._setup, self._relaxation, kinks, rungs, is_curved)
+        kinks.begin(bool(limit), goal.loss == "huber")
+        means = Means(self._setup, self._relaxation, kinks, rungs)
         shape = Shape(goal.loss_scale or math.inf, limit, float(bool(limit)))
         newton = Newton(monitor, means, lengths, shape, self._noise(monitor, kinks))
 
         def turns() -> Iterator[Turn]:
             if limit and goal.loss == "linear" and not driver.stop:
-                yield Turn(Proximal(monitor, kinks, 1 / lengths, limit))
+                opening = Proximal(monitor, kinks, 1 / lengths, limit)
+                yield Turn(opening)
+                newton.stiffen(opening.stiffness)
+                del opening
             if driver.is_open:
                 yield Turn(newton)
 

@@ -19,7 +19,7 @@ from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.findings.findings import Facts, Findings
 from dkz_mpi.solver.findings.ranks import Ranks
 from dkz_mpi.solver.findings.scales import Scales
-from dkz_mpi.solver.layers.terms import Absolute, Loss, Shape, Term
+from dkz_mpi.solver.layers.terms import Absolute, Kinked, Loss, Shape, Term
 from dkz_mpi.system import Array
 
 _OUTLYING = 3  # scales
@@ -37,16 +37,17 @@ class Model(NamedTuple):
 class Kinks:
     """Every rank makes one. Its attributes that are functions are collective over the team."""
 
-    def __init__(self, ranks: Ranks, facts: Facts) -> None:
+    def __init__(self, ranks: Ranks, facts: Facts, has_pairs: bool) -> None:
+        self._has_pairs = has_pairs
         self._ranks, self._facts, self._route = ranks, facts, ranks.route
-        self._losses, self._absolutes = list[Loss](), list[Absolute]()
+        self._terms, self._losses, self._absolutes = list[Term](), list[Loss](), list[Absolute]()
         self.outliers = np.empty(0, np.int64)
         """The numbers, in the whole system, of this rank's rows that have been named so."""
         share = ranks.route.shared
         self.begin, self.pull, self.slope = map(share, (self._begin, self._pull, self._slope))
         self.estimate_scale, self.ascend = share(self._estimate_scale), share(self._ascend)
         self.mark_zeros, self.name_outliers = share(self._mark_zeros), share(self._name_outliers)
-        self.soften = share(self._soften)
+        self.soften, self.learn = share(self._soften), share(self._learn)
         self._model, self._restore = share(self._model_everywhere), share(self._restore_everywhere)
 
     def _vector(self, term: Term, which: int) -> Array:
@@ -54,6 +55,9 @@ class Kinks:
 
     def _residual(self, term: Term) -> Array:
         return np.asarray(term.b - self._vector(term, RESIDUAL))
+
+    def _sizes(self, term: Loss) -> Array:
+        return term.moduli(term.weighted(self._residual(term)))
 
     def _sums(self, *values: float) -> list[float]:
         self._ranks.world.reduce(totals := np.array(values, float))
@@ -63,12 +67,22 @@ class Kinks:
         everyones = self._ranks.world.allgather([math.hypot(*norms) for norms in lists])
         return [math.hypot(*norms) for norms in zip(*everyones, strict=True)]
 
-    def _begin(self, has_l1: bool) -> None:
+    def _begin(self, has_l1: bool, is_robust: bool) -> None:
         """Take the rows as they are now posed."""
-        blocks = self._ranks.network.forest.blocks.values()
-        sides = {block: self._route.row_vector(block, B, 0).copy() for block in blocks}
-        self._losses = [Loss(block, b) for block, b in sides.items() if not block.is_penalty]
-        self._absolutes = [Absolute(k, b) for k, b in sides.items() if k.is_penalty and has_l1]
+        self._terms, self._losses, self._absolutes = [], [], []
+        for block in self._ranks.network.forest.blocks.values():
+            b = self._route.row_vector(block, B, 0)
+            if block.is_penalty and has_l1:
+                self._absolutes.append(Absolute(block, b.copy()))
+            elif is_robust and not block.is_penalty:
+                self._losses.append(Loss(block, b.copy(), self._has_pairs))
+            else:
+                self._terms.append(Term(block, b))
+        self._terms += self._kinked
+
+    @property
+    def _kinked(self) -> list[Kinked]:
+        return [*self._losses, *self._absolutes]
 
     def _pull(self, shape: Shape, is_of_l1: bool) -> list[float]:
         """Put the pulls in `U`: of l1, or else all others, without their weights.
@@ -79,28 +93,25 @@ class Kinks:
         for term in self._absolutes if is_of_l1 else ():
             self._vector(term, U)[...] = pulls = term.pulls(self._residual(term), shape)
             norms.append(term.violation(pulls, shape) if shape.stiffness else 0.0)
-        for each in () if is_of_l1 else self._all_terms():
+        for each in () if is_of_l1 else self._terms:
             r, u = self._residual(each), self._vector(each, U)
-            u[...] = each.clipped(r, shape) if isinstance(each, Loss) else r
+            u[...] = each.clipped(r, shape)
             norms.append(each.block.weighted_norm(u, 0.0))
         return self._norms(norms)
-
-    def _all_terms(self) -> Iterator[Term]:
-        """A penalty without l1 has plain squares."""
-        yield from self._losses
-        yield from self._absolutes
-        for block in () if self._absolutes else self._ranks.network.forest.blocks.values():
-            if block.is_penalty:
-                yield Term(block, self._route.row_vector(block, B, 0))
 
     def _slope(self, shape: Shape, length: float) -> list[float]:
         """How steeply the objective falls along the move, after so much of it."""
         total = 0.0
-        for term in self._all_terms():
+        for term in self._terms:
             r, move = self._residual(term), self._vector(term, U)
             r -= length * move
             total += term.slope(r, move, shape)
         return self._sums(total)
+
+    def _learn(self, shape: Shape, length: float) -> None:
+        """x is about to take so much of the move."""
+        for term in self._kinked:
+            term.learn(self._residual(term), self._vector(term, U), length, shape)
 
     def _ascend(self, shape: Shape) -> None:
         """Make the pulls of l1 its multipliers, and leave them in `U`."""
@@ -131,12 +142,12 @@ class Kinks:
 
         This is Huber's second proposal. Newton's method comes down on it from above.
         """
-        sizes = [t.sizes(self._residual(t))[:: t.block.source.parts] for t in self._losses]
+        sizes = [self._sizes(term)[:: 1 + self._has_pairs] for term in self._losses]
         scale = start
         for _ in range(_MOST_ROUNDS):
-            inside = [some[some <= scale] for some in sizes]
-            (length,) = self._norms([norm(some) for some in inside])
-            (room,) = self._sums(sum(map(len, inside)) - sum(map(len, sizes)))
+            inside = [some <= scale for some in sizes]
+            (length,) = self._norms([norm(a * b) for a, b in zip(sizes, inside, strict=True)])
+            (room,) = self._sums(sum(map(np.count_nonzero, inside)) - sum(map(len, sizes)))
             found = length / math.sqrt(expected + room) if expected + room > 0 else math.inf
             if not abs(found - scale) > 1e-12 * found and found < math.inf:
                 break
@@ -145,37 +156,35 @@ class Kinks:
 
     def _name_outliers(self, scale: float) -> None:
         for term in self._losses:
-            block, sizes = term.block, term.sizes(self._residual(term))
+            block, sizes = term.block, self._sizes(term)
             rows = (block.start + np.flatnonzero(sizes > _OUTLYING * scale)) // block.source.parts
             self.outliers = np.union1d(self.outliers, rows)
 
     @contextmanager
-    def modelled(self, shape: Shape, slack: float, damp: float, slot: int) -> Iterator[Model]:
+    def modelled(self, shape: Shape, damp: float, slot: int) -> Iterator[Model]:
         """For a while, the blocks pose the `Model`. Its findings replace the last in that slot."""
-        yield self._model(shape, slack, damp, slot)
+        yield self._model(shape, damp, slot)
         self._restore()
 
-    def _model_everywhere(self, shape: Shape, slack: float, damp: float, slot: int) -> Model:
-        norms = []
+    def _model_everywhere(self, shape: Shape, damp: float, slot: int) -> Model:
         with self._ranks.world.together():
-            for term in (*self._losses, *self._absolutes):
-                roots, b = term.model(self._vector(term, RESIDUAL), shape, slack)
-                self._pose(term, roots, b)
-                norms.append(term.block.weighted_norm(b, 0.0))
+            for term in self._kinked:
+                self._pose(term, *term.model(self._vector(term, RESIDUAL), shape))
+            norms = [t.block.weighted_norm(self._vector(t, B), 0.0) for t in self._terms]
         ranks = self._ranks.branch(slot)
         findings = Findings(ranks, self._facts, Scales(ranks), damp)
         _ = findings.scales.sizes
         return Model(findings, findings.kept(Rungs), *self._norms(norms))
 
     def _restore_everywhere(self) -> None:
-        for term in (*self._losses, *self._absolutes):
+        for term in self._kinked:
             self._pose(term, term.roots, term.b)
 
     def _pose(self, term: Term, roots: Array | None, b: Array) -> None:
-        if roots is not term.block.scales:
-            term.block.weigh(roots)
+        term.block.weigh(roots)
         self._vector(term, B)[...] = b
 
     def close(self) -> None:
         """Leave the blocks with their own weights, whatever has happened. Not collective."""
-        self._restore_everywhere()
+        for term in self._kinked:
+            term.block.weigh(term.roots)

@@ -38,7 +38,7 @@ from dkz_mpi.system import Array
 _LEAST_SLACK = 1e-6
 _STIFFER, _STIFFEST = 4.0, 1e8
 _SEARCHES, _FLAT, _LONGEST = 30, 0.1, 1e3  # of a line; the share of its slope left; in steps
-_FRUITLESS = 100  # steps that do not halve the distance from the test
+_FRUITLESS = 300  # steps that do not halve the distance from the test
 
 
 class Means(NamedTuple):
@@ -49,8 +49,6 @@ class Means(NamedTuple):
     kinks: Kinks
     rungs: Rungs
     """For the problem's own weights."""
-    is_curved: bool
-    """Whether residuals are complex, so that a term is straight only along its radius."""
 
 
 class Newton(Method):
@@ -64,7 +62,7 @@ class Newton(Method):
         self._monitor, self._means, self._kinks, self._noise = monitor, means, means.kinks, noise
         self._lengths, self._x, self.shape = lengths, monitor.point.x, shape
         self._descent = self._x[:0]
-        self._slack, self._slot, self._fruitless = 1.0, 0, Fruitless()
+        self._slot, self._fruitless = 0, Fruitless()
         self._earlier: Preconditioner | None = None
         self._violation = self._violation_before = self._gain = math.inf
         self._is_thorough = False
@@ -110,8 +108,8 @@ class Newton(Method):
             return 0.0
         if miss <= 1 or self._gain <= 0.1 * stiffness * violation**2:
             self._kinks.ascend(self.shape)
-            if violation > max(self._violation_before / 5, allowed / 10):
-                self.shape = replace(self.shape, stiffness=min(_STIFFER * stiffness, _STIFFEST))
+            if violation > max(self._violation_before / 5, allowed * (miss > 1) / 10):
+                self.stiffen(_STIFFER * stiffness)
             self._violation_before, self._gain = violation, math.inf
             yield from self._measure(self.shape)
         return max(miss, violation / allowed, 1.01)
@@ -158,8 +156,9 @@ class Newton(Method):
         self._fruitless.see(miss)
         if self._fruitless.count > _FRUITLESS and not goal.is_fixed_count:
             return Status.STALLED
-        slack = 1.0 if has_passed and not self._is_thorough else self._slack
-        with self._kinks.modelled(self.shape, slack, monitor.findings.damp, self._slot) as model:
+        # With no slack, the check meets only those weak directions that are A's own.
+        shape = replace(self.shape, slack=1.0) if has_passed else self.shape
+        with self._kinks.modelled(shape, monitor.findings.damp, self._slot) as model:
             inner = yield from self._solve(model, has_passed or self._is_thorough)
         move = inner.monitor.point.x - self._x
         if has_passed:
@@ -168,6 +167,11 @@ class Newton(Method):
             self._is_thorough = True
         yield from self._search(move, inner.monitor.point.x)
         return Step(0.0, miss)
+
+    def stiffen(self, stiffness: float) -> None:
+        """To at least that, and at most what rounding allows."""
+        stiffness = min(max(stiffness, self.shape.stiffness), _STIFFEST)
+        self.shape = replace(self.shape, stiffness=stiffness)
 
     def final_scale(self) -> float:
         """Given the image of x. A solve that has stopped early may have none yet."""
@@ -229,11 +233,11 @@ class Newton(Method):
         self._gain = first = monitor.space.dot(self._descent, move)
         longest = _LONGEST if monitor.point.bounds is None else 1.0
         length = _root(slope, first, longest) if first > 0 else 0.0
+        self._kinks.learn(self.shape, length)
         self._x[...] = end if length == 1 else self._x + length * move
         self._keep_within()
-        if not self._means.is_curved:
-            change = 0.2 if length > 0.7 else 5.0 if length < 0.2 else 1.0
-            self._slack = min(max(self._slack * change, _LEAST_SLACK), 1.0)
+        change = 0.3 if length > 0.7 else 3.0 if length < 0.3 else 1.0
+        self.shape = replace(self.shape, slack=min(max(self.shape.slack * change, _LEAST_SLACK), 1))
 
 
 def _root(slope: Callable[[float], float], first: float, longest: float) -> float:

@@ -23,13 +23,18 @@ from dkz_mpi.solver.layers.terms import Shape
 from dkz_mpi.solver.methods.driver import Method
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.state.patience import Fruitless
 from dkz_mpi.system import Array
 
-_MOST, _FEW = 300, 20  # iterations, and those of a system that has a quick factor
-_SETTLED = 1e-4  # of x, which an iteration moves it by
+_MOST, _FEW = 2000, 20  # iterations, and those of a system that has a quick factor
+_SETTLED = 1e-9  # of x, which an iteration moves it by
+_PATIENCE = 30  # iterations in which that must halve, or else the momentum is lowered
 _GROWTH, _TOO_LONG = 1.2, 1.5  # of a step; and of its product with the curvature
 _MOMENTUM = 0.9  # beyond it, the errors of the proximal steps pile up
-_POWERS, _OVER = 3, 1.2  # steps towards the norm of the penalty; the ascent's relaxation
+_POWERS, _SHARE = (
+    3,
+    0.8,
+)  # steps towards the norm of the penalty, and the ascent's share of its limit
 
 
 class Proximal(Method):
@@ -42,7 +47,7 @@ class Proximal(Method):
         self._scales, self._x = scales, monitor.point.x
         self._left = _MOST if monitor.space.unknowns > SMALL else _FEW
         self._length = self._norm = 0.0
-        self._pace = 1.0
+        self._pace, self._momentum, self._fruitless = 1.0, _MOMENTUM, Fruitless()
         # At x, at the point ahead of it that the next step starts from, and of the multipliers.
         self._descent = self._ahead = self._descent_ahead = self._held = self._x[:0]
 
@@ -61,6 +66,11 @@ class Proximal(Method):
             self._kinks.soften()
             v = (yield orders.BACK._replace(restricted=True), v).vector * scales
         self._norm = space.norm(v) or 1.0
+
+    @property
+    def stiffness(self) -> float:
+        """That with which the multipliers move."""
+        return _SHARE / (self._length * self._norm)
 
     def _clipped(self, start: Array, steps: Array) -> Array:
         x = start + steps * self._held
@@ -83,7 +93,7 @@ class Proximal(Method):
         steps = scales * (length * scales)
         start = self._ahead + steps * self._descent_ahead
         yield orders.IMAGE._replace(restricted=True), self._clipped(start, steps)
-        self._kinks.ascend(Shape(limit=self._limit, stiffness=_OVER / (length * self._norm)))
+        self._kinks.ascend(Shape(limit=self._limit, stiffness=self.stiffness))
         self._held[...] = (yield orders.BACK._replace(restricted=True), start).vector
         x = self._clipped(start, steps)
         descent, _, _, residual = yield orders.residual(factor=1.0), x
@@ -96,9 +106,12 @@ class Proximal(Method):
         if bend * length > _TOO_LONG * square:
             return None
         pace = (1 + math.sqrt(1 + 4 * self._pace**2 * length / self._length)) / 2
-        momentum, self._pace = min((self._pace - 1) / pace, _MOMENTUM), pace
+        momentum, self._pace = min((self._pace - 1) / pace, self._momentum), pace
         combine(self._ahead, 1 + momentum, x, -momentum, self._x)
         combine(self._descent_ahead, 1 + momentum, descent, -momentum, self._descent)
         self._x[...], self._descent[...] = x, descent
-        self._left *= square > _SETTLED**2 * size
+        self._fruitless.see(math.sqrt(square) / length)
+        if self._fruitless.count > _PATIENCE:
+            self._momentum, self._fruitless = 1 - 2 * (1 - self._momentum), Fruitless()
+        self._left *= square > _SETTLED**2 * size and self._momentum > 0
         return Step(residual, math.sqrt(square))

@@ -8,15 +8,16 @@ A term's *pull* is its slope, and ``r`` is always the right-hand side less the i
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from dkz_mpi.kernels.block import Block
-from dkz_mpi.kernels.select import dot, norm
+from dkz_mpi.kernels.select import combine, dot, norm
 from dkz_mpi.system import Array
 
-_FARTHEST = 1e4  # scales out, beyond which a row's weight falls no further
+_MEMORY = 0.2  # the share of its doubt that a row keeps for the next step
 
 
 @dataclass(frozen=True)
@@ -29,98 +30,147 @@ class Shape:
     """Of a multiplier: half of l1."""
     stiffness: float = 0.0
     """Of a row of the penalty, beside a column of A."""
+    slack: float = 0.1
+    """The least share of its chord's weight that a row keeps where its term is straight."""
 
 
 class Term:
-    """Plain squares, for a block whose weights and right-hand side ``b`` it keeps while others stand in."""
+    """Plain squares. It keeps a block's weights and its side ``b``, while others stand in."""
 
     def __init__(self, block: Block, b: Array) -> None:
         self.block, self.b, self.roots = block, b, block.scales
 
-    def _weighted(self, r: Array) -> Array:
+    def weighted(self, r: Array) -> Array:
         return r if self.roots is None else r * self.roots
+
+    def clipped(self, r: Array, shape: Shape) -> Array:
+        """The pulls that go with the block's weights, without those."""
+        return r
 
     def slope(self, r: Array, move: Array, shape: Shape) -> float:
         """The pulls' product with the image of a move."""
-        return dot(self._weighted(r), self._weighted(move))
+        return dot(self.weighted(self.clipped(r, shape)), self.weighted(move))
 
 
-class Loss(Term):
-    """Rows of A."""
+class Kinked(Term, ABC):
+    """A straight term has no curvature, but its row may be about to come back to the kink.
 
-    def sizes(self, r: Array) -> Array:
-        """Of the weighted residuals. The two parts of a complex equation share one."""
-        if self.block.source.parts == 1:
-            return np.asarray(np.abs(self._weighted(r)))
-        return np.asarray(np.abs(self._weighted(r).view(complex)).repeat(2))
+    So each keeps the share of its chord's weight that the last step has left in doubt. That is the
+    primal-dual Newton method of Chan, Golub and Mulet (1999). A complex term is straight only along
+    its radius, and keeps all.
+    """
 
-    def _shares(self, r: Array, shape: Shape) -> Array:
-        """Of each residual that pulls."""
-        sizes = self.sizes(r)
-        return np.asarray(np.divide(shape.scale, np.maximum(sizes, shape.scale, out=sizes), sizes))
+    _farthest = math.inf
+    """Times the kink, beyond which a row's weight falls no further."""
+
+    def __init__(self, block: Block, b: Array, has_pairs: bool) -> None:
+        super().__init__(block, b)
+        self._has_pairs, self._doubts = has_pairs, np.ones((), np.float32)
+
+    @abstractmethod
+    def _stretched(self, r: Array, shape: Shape) -> Array:
+        """The pulls as they would be with no kink, as multiples of that at the kink."""
+
+    @abstractmethod
+    def model(self, image: Array, shape: Shape) -> tuple[Array, Array]:
+        """The roots of the weights, and the right-hand side, of squares with the same pulls."""
+
+    def moduli(self, v: Array) -> Array:
+        """The two parts of a complex equation share one."""
+        return np.asarray(np.abs(v.view(complex)).repeat(2) if self._has_pairs else np.abs(v))
+
+    def _beyond(self, v: Array) -> Array:
+        """How many times as far out as the kink each row is, or 1."""
+        sizes = self.moduli(v)
+        return np.asarray(np.maximum(sizes, 1.0, out=sizes))
+
+    def _weights(self, beyond: Array, shape: Shape) -> Array:
+        """As shares of those inside the kink."""
+        weights = np.maximum(self._doubts, shape.slack) / np.minimum(beyond, self._farthest)
+        np.putmask(weights, beyond == 1, 1.0)
+        return np.asarray(weights)
+
+    def learn(self, r: Array, move: Array, length: float, shape: Shape) -> None:
+        """Of a step with this image, of which x is about to take the share ``length``."""
+        if self._has_pairs or r.dtype.kind == "c":
+            return
+        now, then = self._stretched(r, shape), self._stretched(r - move, shape)
+        change = then - now
+        sides = np.sign(now + length * change)
+        change *= self._weights(self._beyond(now), shape)
+        change += np.clip(now, -1, 1, out=now)
+        change *= sides
+        then *= sides
+        doubts = 1 - np.minimum(change, then, out=then).clip(-1, 1).astype(np.float32)
+        self._doubts = np.maximum(doubts, _MEMORY * self._doubts)
+
+
+class Loss(Kinked):
+    """Rows of A, under Huber's loss."""
+
+    _farthest = 1e4  # or one wild entry of b would swamp the model's right-hand side
+
+    def _stretched(self, r: Array, shape: Shape) -> Array:
+        return np.asarray(self.weighted(r) / shape.scale)
 
     def clipped(self, r: Array, shape: Shape) -> Array:
-        """The pulls, without the weights."""
-        return r if shape.scale == math.inf else r * self._shares(r, shape)
+        return np.asarray(r / self._beyond(self._stretched(r, shape)))
 
-    def slope(self, r: Array, move: Array, shape: Shape) -> float:
-        return super().slope(self.clipped(r, shape), move, shape)
-
-    def model(self, image: Array, shape: Shape, slack: float) -> tuple[Array | None, Array]:
-        """The roots of the weights, and the right-hand side, of squares with the same pulls.
-
-        Where a term is straight, the weight is ``slack`` times that of its chord.
-        """
-        if shape.scale == math.inf:
-            return self.roots, self.b
-        shares = self._shares(r := self.b - image, shape)
-        weights = np.where(shares < 1, slack * np.maximum(shares, 1 / _FARTHEST), 1.0)
-        side = np.where(shares < 1, image + r * (shares / weights), self.b)
-        return self._weighted(np.sqrt(weights, out=weights)), side
+    def model(self, image: Array, shape: Shape) -> tuple[Array, Array]:
+        beyond = self._beyond(self._stretched(r := self.b - image, shape))
+        weights = self._weights(beyond, shape)
+        side = np.where(beyond > 1, image + r / (beyond * weights), self.b)
+        return self.weighted(np.sqrt(weights, out=weights)), side
 
 
-class Absolute(Term):
+class Absolute(Kinked):
     """Rows of the penalty, which have been measured with unit columns. Their damping stays."""
 
     def __init__(self, block: Block, b: Array) -> None:
-        super().__init__(block, b)
-        self._softness = 1 / block.lengths(unit_columns=True)
+        super().__init__(block, b, block.source.parts == 2)
+        lengths = block.lengths(unit_columns=True)
+        if self._has_pairs:  # which must be alike
+            lengths = self.moduli(np.where(lengths < np.inf, lengths, 0))
+        self._softness = np.divide(1, lengths**2, out=np.zeros(len(b)), where=lengths > 0)
         self._multipliers = np.zeros_like(b)
 
     def softened(self, r: Array) -> Array:
-        return np.asarray(self._softness * (self._softness * r))
+        """The pulls of rows with a stiffness of 1, no multipliers and no kink."""
+        return np.asarray(self._softness * r)
 
-    def stretched(self, r: Array, stiffness: float) -> Array:
-        """The multipliers that r would give, if they had no limit."""
-        return np.asarray(self._multipliers + stiffness * self.softened(r))
+    def _unlimited(self, r: Array, shape: Shape) -> Array:
+        y = self._softness * r
+        combine(y, shape.stiffness, y, 1.0, self._multipliers)
+        return np.asarray(y)
+
+    def _stretched(self, r: Array, shape: Shape) -> Array:
+        return np.asarray(self._unlimited(r, shape) / shape.limit)
 
     def pulls(self, r: Array, shape: Shape) -> Array:
         """Without the damping's."""
-        y = self.stretched(r, shape.stiffness)
-        if y.dtype.kind == "f":
-            return np.asarray(np.clip(y, -shape.limit, shape.limit, out=y))
-        return np.asarray(y * (shape.limit / np.maximum(np.abs(y), shape.limit)))
+        y = self._unlimited(r, shape)
+        if self._has_pairs or y.dtype.kind == "c":
+            return np.asarray(y / self._beyond(y / shape.limit))
+        return np.asarray(y.clip(-shape.limit, shape.limit, out=y))
 
     def violation(self, pulls: Array, shape: Shape) -> float:
         """How far the rows would have to shift, with unit columns, for these to be multipliers."""
-        change = (pulls - self._multipliers) / np.where(self._softness, self._softness, 1)
-        return norm(change) / shape.stiffness
+        roots = np.sqrt(np.where(self._softness, self._softness, 1))
+        return norm((pulls - self._multipliers) / roots) / shape.stiffness
 
     def adopt(self, pulls: Array) -> None:
         self._multipliers = pulls
 
     def at_rest(self, r: Array, shape: Shape) -> Array:
         """Which rows the optimum makes 0, as it seems."""
-        return np.asarray(np.abs(self.stretched(r, shape.stiffness)) < shape.limit * (1 - 1e-12))
+        return np.asarray(self.moduli(self._stretched(r, shape)) < 1 - 1e-12)
 
     def slope(self, r: Array, move: Array, shape: Shape) -> float:
         return dot(self.pulls(r, shape), move) + super().slope(r, move, shape)
 
-    def model(self, image: Array, shape: Shape, slack: float) -> tuple[Array | None, Array]:
-        """As `Loss.model`."""
-        r, damping = self.b - image, self._weighted(self._weighted(np.ones(len(image))))
-        shares = shape.limit / np.maximum(np.abs(self.stretched(r, shape.stiffness)), shape.limit)
-        weights = np.where(shares < 1, slack * shares, 1.0) * shape.stiffness * self._softness**2
-        weights += damping
+    def model(self, image: Array, shape: Shape) -> tuple[Array, Array]:
+        r, damping = self.b - image, self.weighted(self.weighted(np.ones(len(image))))
+        weights = self._weights(self._beyond(self._stretched(r, shape)), shape)
+        weights = weights * shape.stiffness * self._softness + damping
         away = (self.pulls(r, shape) + damping * r) / np.where(weights, weights, 1)
         return np.sqrt(weights, out=weights), image + away
