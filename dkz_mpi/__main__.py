@@ -30,10 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if words and words[0] in COMMANDS:
         return int(import_module(f"dkz_mpi.{words[0]}").main(words[1:]))
-    parser = Parser("", "Each command has its own --help.", usage="dkz COMMAND [ARGS]")
-    described = "; ".join(f"{name}: {purpose}" for name, purpose in COMMANDS.items())
+    described = "".join(f"  {name:13}{purpose}\n" for name, purpose in COMMANDS.items())
+    parser = Parser("", f"commands:\n{described}\nEach has its own --help.", "dkz COMMAND [ARGS]")
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument(
-        "command", metavar="COMMAND", type=_command, choices=list(COMMANDS), help=described
+        "command", metavar="COMMAND", type=_command, choices=list(COMMANDS), help=argparse.SUPPRESS
     )
     return alone(parser, lambda args: main([args.command]), words[:1] or ["--help"])
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import math
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -79,7 +81,9 @@ def _unknowns(given: object, name: str) -> tuple[int, ...]:
 
 
 def _counts(text: str) -> list[object]:
-    return [_count(word) for word in text.split(",")]
+    """Whole numbers, and else names, of which one with a comma goes in double quotes."""
+    words = next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True))
+    return [int(word) if re.fullmatch(r"[-+]?[0-9]{1,18}", word) else word for word in words]
 
 
 def _count(text: str) -> object:
@@ -313,7 +317,9 @@ class Goal:
         None,
         "Also find the covariance matrix of these unknowns, counted from 0.",
         _unknowns,
-        Flag(OUTPUT, "I,J,...", _counts),
+        Flag(
+            OUTPUT, "I,J,...", _counts, "the covariance of these unknowns: names, or numbers from 0"
+        ),
     )
     gather: bool = option(
         True,

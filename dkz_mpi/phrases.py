@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dkz_mpi.system import Array
 
 MOST_VALUES = 7
+MOST_SHOWN = 40  # unknowns, beside their names or standard errors
 
 
 def tell(text: str) -> None:
@@ -48,6 +49,22 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
     """The rows of a table, with its columns flush left."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+
+
+def estimates(names: Sequence[str] | None, x: Array, errors: Array | None, missing: str) -> str:
+    """The first unknowns as a table. ``missing`` stands for a standard error that is NaN."""
+    values = x[:MOST_SHOWN].tolist()
+    labels = names[: len(values)] if names else map(str, range(len(values)))
+    table = [["unknown", " estimate"]]
+    table += [[_printable(name)[:40], f"{v: .6g}"] for name, v in zip(labels, values, strict=True)]
+    if errors is not None:
+        spreads = (missing if e != e else f"{e:.4g}" for e in errors[:MOST_SHOWN].tolist())
+        table = [[*row, e] for row, e in zip(table, ["standard error", *spreads], strict=True)]
+    return aligned(table)
+
+
+def _printable(name: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
 def labelled(fields: Sequence[tuple[str, str]]) -> str:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import numpy as np
 
+from dkz_mpi.phrases import MOST_SHOWN, entries, estimates, labelled, plural
 from dkz_mpi.system import Array
 
 Basis = Literal["guaranteed", "estimated", "tuned", "adaptive", "given"]
@@ -213,7 +214,7 @@ class Result:
     x: Array
     """The solution, or the best estimate if there is no answer. Look at ``status`` first."""
     status: Status
-    """Why the solve ended. ``status.answered`` says whether x is an answer."""
+    """Why the solve ended. ``success`` says whether x is an answer."""
     method: str
     """What ran, in order, such as ``cg`` or ``kaczmarz+cg+lsq``."""
     iterations: int
@@ -269,7 +270,7 @@ class Result:
     trials: tuple[Trial, ...] = field(default=(), repr=False)
     """The curve from which ``damp`` or ``l1`` was chosen, by rising weight."""
     loss_scale: float | tuple[float, ...] | None = None
-    """That of the Huber loss, as it was given or estimated. Several right-hand sides have one each."""
+    """That of the Huber loss, given or estimated. Several right-hand sides have one each."""
     outliers: Array | None = field(default=None, repr=False)
     """With the Huber loss: this rank's rows whose weighted residual is beyond three scales.
 
@@ -277,6 +278,43 @@ class Result:
     """
     covariance: Array | None = field(default=None, repr=False)
     """The covariance matrix of the unknowns that ``covariance`` named, in that order."""
+    names: tuple[str, ...] | None = field(default=None, repr=False)
+    """Of all unknowns, if A was a data frame or a table with a header."""
+
+    @property
+    def success(self) -> bool:
+        """Whether x is an answer, as ``status.answered`` says."""
+        return self.status.answered
+
+    def __str__(self) -> str:
+        """A short summary, with any standard errors."""
+        relative = f", {self.residual_norm / self.rhs_norm:.2e} of |b|" if self.rhs_norm else ""
+        rank = "" if self.rank is None else f", rank {self.rank:,}"
+        outliers = "" if self.outliers is None else f"{len(self.outliers):,} of this rank's rows"
+        fields = [
+            ("status", f"{self.status}, after {plural(self.iterations, 'iteration')}"),
+            *(("note", note) for note in self.notes),
+            ("x", self._shown()),
+            ("damp", f"{self.damp:.4g}" * bool(self.damp)),
+            ("l1", f"{self.l1:.4g}" * bool(self.l1)),
+            ("outliers", outliers),
+            ("residual", f"|b - Ax| = {self.residual_norm:.2e}{relative}"),
+            ("condition", f"about {self.condition:.2g}{rank}" if self.condition else ""),
+        ]
+        return labelled(fields)
+
+    def _shown(self) -> str:
+        x, errors, names = self.x, self.standard_errors, self.names
+        which = f"the first of {x.shape[1]:,} columns:\n" if x.ndim > 1 else ""
+        if x.ndim > 1:
+            x, errors = x[:, 0], None if errors is None else errors[:, 0]
+        if self.indices is not None:
+            numbers = self.indices[:MOST_SHOWN].tolist()
+            names = tuple(names[k] if names else str(k) for k in numbers)
+        if errors is None and self.names is None:
+            return which + entries(x)
+        missing = "not determined" if self.success else "not found"
+        return which + estimates(names, x, errors, missing) + "\n..." * (len(x) > MOST_SHOWN)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """One that an earlier release pickled may lack the newer fields."""

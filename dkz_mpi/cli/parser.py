@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from dkz_mpi import __version__
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs.declare import SYNONYMS
 
 
 class Parser(argparse.ArgumentParser):
@@ -21,6 +22,16 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see --help)")
+
+    def put_first(self, title: str, flags: Sequence[str]) -> None:
+        """Move some flags to a group of their own, which the help shows before all other flags."""
+        first = self.add_argument_group(title)
+        for action in filter(None, map(self._option_string_actions.get, flags)):
+            for group in self._action_groups:
+                if action in group._group_actions:
+                    group._group_actions.remove(action)
+            first._group_actions.append(action)
+        self._action_groups.insert(1, self._action_groups.pop())
 
     def read(self, words: Sequence[str]) -> argparse.Namespace:
         """Parse, taking ``--bounds -1,1`` and ``--omega -1e-3`` as a flag and its value."""
@@ -48,6 +59,10 @@ def suggestion(typed: Iterable[str], known: Iterable[str]) -> str:
     meant = []
     for word in typed:
         bare = word.lstrip("-").lower().replace("_", "-")
+        ours = SYNONYMS.get(bare.replace("-", "_"), "").replace("_", "-")
+        if ours in names:
+            meant.append(names[ours])
+            continue
         close = difflib.get_close_matches(bare, names, 1, 0.65)
         begun = [name for name in names if len(bare) > 2 and name.startswith(bare)]
         meant += [names[name] for name in sorted(begun, key=len)[:1] or close]

@@ -14,6 +14,30 @@ from typing import Any, NamedTuple, TypeVar, cast
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+SYNONYMS = {
+    **dict.fromkeys(("tol", "btol", "ftol", "gtol", "xtol", "lsmr_tol", "tolerance"), "rtol"),
+    **dict.fromkeys(("iter_lim", "max_iter", "maxit", "niter", "max_nfev", "n_iter"), "maxiter"),
+    **dict.fromkeys(("sample_weight", "weights", "sigma", "w"), "row_weights"),
+    **dict.fromkeys(("alpha", "ridge", "cond", "rcond", "conlim"), "damp"),
+    **dict.fromkeys(("positive", "lb", "ub"), "bounds"),
+    **dict.fromkeys(("M", "preconditioner"), "precondition"),
+    **dict.fromkeys(("x_init", "coef_init", "warm_start"), "x0"),
+    "l1_ratio": "l1",
+    "calc_var": "standard_errors",
+    "f_scale": "loss_scale",
+    "epsilon": "loss_scale",
+    "solver": "method",
+    "random_state": "shuffle",
+    "show": "callback",
+}
+"""What SciPy and scikit-learn call an option, and what it is called here."""
+_DIFFERENCES = {
+    "alpha": ", the root of Ridge's alpha; for Lasso's, set 'l1' to 2 alpha times the rows",
+    "sigma": ", which takes 1 / sigma^2",
+    "positive": ", as bounds=(0, None)",
+    "epsilon": ", in the units of b",
+}
+
 
 class Flag(NamedTuple):
     """``--name-of-option METAVAR``. With no ``metavar`` it is a switch, with a ``--no-`` form."""
@@ -88,6 +112,11 @@ def spelled_out(function: F, kind: type) -> F:
 
 
 def check_names(function: str, kind: type, given: Mapping[str, object]) -> None:
-    """Raise what Python would for an option that does not exist."""
-    for name in given.keys() - pick(kind, given).keys():
-        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+    """Raise what Python would for an option that does not exist, and name the one that is meant."""
+    for name in sorted(given.keys() - pick(kind, given).keys()):
+        from difflib import get_close_matches
+
+        known = [field.name for field, _ in declared(kind)]
+        meant = SYNONYMS.get(name) or "".join(get_close_matches(name, known, 1, 0.75))
+        hint = f"; here it is {meant!r}{_DIFFERENCES.get(name, '')}" if meant else ""
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}{hint}")

@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from posed import operator
+from structured import grid
 
 from dkz_mpi import solve
+from dkz_mpi.comm import alerts
+from dkz_mpi.network.effort import Interruption
+from dkz_mpi.solver.preconditioners.pooled.triangle import Triangle
+from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky
+from dkz_mpi.solver.sides.uncertainty import Uncertainty
 
 WAYS = pytest.mark.parametrize(
     ("form", "precondition"), [(np.array, "auto"), (np.array, "columns"), (operator, "auto")]
@@ -67,3 +73,34 @@ def test_nearly_dependent_columns_cost_no_more_digits_than_they_must():
     residual = np.linalg.lstsq(A, b, rcond=None)[1]
     expected = np.linalg.norm(np.linalg.inv(np.linalg.qr(A, "r")), axis=1) * np.sqrt(residual / 46)
     np.testing.assert_allclose(solve(A, b, standard_errors=True).standard_errors, expected, 1e-9)
+
+
+@pytest.mark.parametrize("precondition", ["columns", "factor"])
+@pytest.mark.parametrize("wanted", [{"standard_errors": True}, {"covariance": [0, 1]}])
+@pytest.mark.parametrize("status", ["interrupted", "time_limit"])
+def test_a_stop_before_they_are_found_is_no_success(precondition, wanted, status, monkeypatch):
+    find, A = Uncertainty.find, grid(20, 20)[:, 1:]
+
+    def stopped(self, *args):
+        self._findings.ranks.world.alerts |= (
+            alerts.STOP if status == "interrupted" else alerts.TIME_UP
+        )
+        return find(self, *args)
+
+    monkeypatch.setattr(Uncertainty, "find", stopped)
+    monkeypatch.setattr(Cholesky, "variances", lambda self: raising(Interruption))
+    b = np.sin(np.arange(A.shape[0]))
+    result = solve(A, b, precondition=precondition, **wanted)
+    assert result.status == status and "x is an answer" in result.notes[-1]
+    np.testing.assert_allclose(result.x, np.linalg.pinv(A.toarray()) @ b, atol=1e-6)
+
+
+def raising(error):
+    raise error
+
+
+def test_a_lack_of_memory_costs_only_them(monkeypatch):
+    monkeypatch.setattr(Triangle, "variances", lambda self: raising(MemoryError("8 GiB")))
+    result = solve([[1], [1], [1]], [1, 2, 6], standard_errors=True)
+    assert result.success and result.x == pytest.approx([3])
+    assert np.isnan(result.standard_errors).all() and "want of memory" in result.notes[-1]

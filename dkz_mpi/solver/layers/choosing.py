@@ -96,6 +96,7 @@ class Choosing:
             self._route.ask(orders.CENTRE, self._centre())
         search = Search(self._span(), self._sides.measurements)
         trials = Trials(self._solve, self._probes)
+        status: Status | None
         try:
             is_chosen = False
             with suppress(TooLong):

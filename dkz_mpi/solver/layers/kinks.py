@@ -44,7 +44,11 @@ class Kinks:
         self.outliers = np.empty(0, np.int64)
         """The numbers, in the whole system, of this rank's rows that have been named so."""
         share = ranks.route.shared
-        self.begin, self.pull, self.slope = map(share, (self._begin, self._pull, self._slope))
+        self.begin, self.pull, self.slope = (
+            share(self._begin),
+            share(self._pull),
+            share(self._slope),
+        )
         self.estimate_scale, self.ascend = share(self._estimate_scale), share(self._ascend)
         self.mark_zeros, self.name_outliers = share(self._mark_zeros), share(self._name_outliers)
         self.soften, self.learn = share(self._soften), share(self._learn)

@@ -131,9 +131,9 @@ class Placement:
 
 
 def with_identity(forest: Forest, owned: Columns, first: int, unknowns: int) -> Forest:
-    """With the identity as its penalty, from row ``first``. Each rank has the unknowns that it owns.
+    """With the identity as its penalty, from row ``first``.
 
-    One that no row touches stays at x0 anyway.
+    Each rank has the unknowns that it owns. One that no row touches stays at x0 anyway.
     """
     numbers = np.intersect1d(as_array(owned), as_array(forest.columns[forest.local[0]]), True)
     if not len(numbers):

@@ -89,7 +89,7 @@ class Uncertainty:
             if is_cut_short:
                 raise Interruption
         if self.covariance is not None and wanted is not None:
-            found, rank = self._inverse(work, wanted)
+            found, rank = self._inverse(work, list(wanted))
             variances = minima**2 / self._freedom(rank)
             self.covariance[...] = np.multiply.outer(found, variances).reshape(
                 self.covariance.shape

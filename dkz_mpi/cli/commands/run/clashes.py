@@ -47,6 +47,7 @@ _INPUTS: dict[str, Callable[[str], Iterable[str]]] = {
 _OUTPUTS = {
     "--out": True,
     "--errors-out": True,
+    "--coefficients": False,
     "--report": False,
     "--plot": False,
     "--checkpoint": False,

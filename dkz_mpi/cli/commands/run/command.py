@@ -13,6 +13,19 @@ from dkz_mpi.cli.command import Parser, collective, importing
 if TYPE_CHECKING:
     from dkz_mpi.comm.world import World
 
+_COMMON = (
+    *("--b-column", "--intercept", "--categories", "--row-weights", "--damp", "--bounds"),
+    *(
+        "--standard-errors",
+        "--out",
+        "--coefficients",
+        "--rtol",
+        "--maxiter",
+        "--quiet",
+        "--verbose",
+    ),
+)
+
 
 def _parser() -> Parser:
     parser = Parser(
@@ -25,13 +38,16 @@ def _parser() -> Parser:
     arguments.group(parser, options.PROBLEM)(
         "--problem",
         metavar="NAME[:KEY=V,...]",
-        help="generate a system: tomography, convection, sparse or dense",
+        help="generate a system: tomography, convection, network, sparse or dense",
     )
     add = arguments.group(parser, options.OUTPUT)
     add("--out", metavar="FILE", help="write x here: .npy, .csv, .tsv, .mtx, .npz, .mat or .h5")
+    add("--coefficients", metavar="FILE.csv", help="write names, estimates and any standard errors")
     add("--errors-out", metavar="FILE", help="find the standard errors, and write them like x")
     add("--report", metavar="FILE.json", help="write the result's figures here")
-    add("--plot", metavar="FILE", help="draw the residuals, and a tomography's image")
+    add("--plot", metavar="FILE", help="draw the residuals, any choice of a weight, any image")
+    add("--quiet", action="store_true", help="print nothing but warnings and errors")
+    add("--verbose", action="store_true", help="also print the tree, and each measured residual")
     arguments.add_options(parser, options.Goal, options.GROUPS)
     arguments.add_options(parser, options.Setup, options.GROUPS)
     add = arguments.group(parser, options.FAULTS)
@@ -39,6 +55,7 @@ def _parser() -> Parser:
     add("--checkpoint-every", metavar="SECONDS", type=float, help="default: 60")
     add("--resume", action="store_true", help="continue from the checkpoint, if there is one")
     add("--survive", action="store_true", help="go on when ranks die (needs an MPI with ULFM)")
+    parser.put_first("common options", _COMMON)
     return parser
 
 

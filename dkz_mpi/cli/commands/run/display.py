@@ -1,82 +1,121 @@
-"""The report that a solve prints. It fits one screen, however large the tree."""
+"""The summary that a solve prints: the system, the answer, how far to trust it, and the status."""
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections import Counter
+from collections.abc import Sequence
 
+from dkz_mpi.cli.commands.run import tree_display
 from dkz_mpi.cli.commands.run.loading import Loaded
-from dkz_mpi.phrases import aligned, entries, labelled, plural, span
+from dkz_mpi.cli.commands.run.request import Request
+from dkz_mpi.io.output.report import Outlier
+from dkz_mpi.phrases import MOST_SHOWN, aligned, entries, estimates, labelled, plural, span
 from dkz_mpi.result import Result
-from dkz_mpi.tree.layout import Layout
 
-MOST_SHOWN = 40  # unknowns, beside their standard errors
-_MOST_NODES, _MOST_NAMED = 15, 8
+_MOST_NAMED = 8
+_WIDTH = 84
+
+Fields = list[tuple[str, str]]
 
 
 def report(
     result: Result,
     loaded: Loaded,
-    scale: float,
+    request: Request,
     baseline: Result | None,
+    outliers: Sequence[Outlier],
     out: str | None,
 ) -> str:
     """``baseline`` is the same solve with no over-relaxed leaves."""
-    seconds, traffic, layout, (_, unknowns) = (
-        result.seconds,
-        result.traffic,
-        loaded.layout,
-        loaded.shape,
-    )
+    equations, unknowns = loaded.shape
     relative = f", {result.residual_norm / result.rhs_norm:.2e} of |b|" if result.rhs_norm else ""
-    iterations = f"{result.iterations} ({result.method})"
-    if baseline is not None:
-        iterations = (
-            f"{result.iterations} with over-relaxed leaves, against {baseline.iterations} "
-            f"({baseline.status}) with uniform omega {baseline.omega}"
-        )
-    helper = f", preconditioner {result.preconditioner}" * (result.preconditioner != "none")
+    weight = f"{getattr(result, name):.4g}" if (name := request.goal.chosen) else ""
     fields = [
-        ("system", f"{plural(sum(layout.counts), 'equation')} in {plural(unknowns, 'unknown')}"),
+        ("system", f"{plural(equations, 'equation')} in {plural(unknowns, 'unknown')}"),
         *(("note", note) for note in result.notes),
-        ("tree", _summary(layout, result.ranks)),
-        ("", _drawing(result, layout)),
-        ("method", f"{result.method}{helper}, kernel {result.kernel}{_relaxation(result, scale)}"),
-        ("iterations", iterations if baseline else str(result.iterations)),
-        ("residual", f"|b - Ax| = {result.residual_norm:.2e}{relative}"),
-        ("gradient", "" if result.gradient_norm is None else f"{result.gradient_norm:.2e}"),
-        ("condition", _condition(result, unknowns)),
-        (
-            "seconds",
-            f"load {seconds.load:.3f}, setup {seconds.setup:.3f}, solve {seconds.solve:.3f}",
-        ),
-        (
-            "traffic",
-            f"{traffic.messages} messages, {traffic.bytes:,} bytes, "
-            f"longest wait {max(traffic.waiting):.3f} s" * bool(traffic.messages),
-        ),
+        *_course(result, loaded, request, baseline),
+        (name or "", weight and f"{weight}, chosen from the data"),
         ("x", _solution(result, loaded, out)),
+        ("covariance", _covariance(result, loaded)),
+        ("outliers", _outliers(result, outliers)),
+        ("residual", f"|b - Ax| = {result.residual_norm:.2e}{relative}"),
+        ("condition", _condition(result, unknowns)),
         ("columns", _columns(result, loaded)),
-        ("status", textwrap.fill(f"{result.status}: {result.status.message}", 84)),
+        ("status", textwrap.fill(f"{result.status}: {result.status.message}", _WIDTH)),
     ]
     return labelled(fields)
+
+
+def _course(result: Result, loaded: Loaded, request: Request, baseline: Result | None) -> Fields:
+    """How the solve went, in as much detail as the user has shown an interest in."""
+    seconds, traffic, layout = result.seconds, result.traffic, loaded.layout
+    helper = f", preconditioner {result.preconditioner}" * (result.preconditioner != "none")
+    if not request.shows_tree:
+        spent = seconds.setup + seconds.solve
+        return [("iterations", f"{result.iterations} in {spent:.2g} s ({result.method}{helper})")]
+    iterations = str(result.iterations)
+    if baseline is not None:
+        iterations += (
+            f" with over-relaxed leaves, against {baseline.iterations} ({baseline.status}) with "
+            f"uniform omega {baseline.omega}"
+        )
+    relaxation = tree_display.relaxation(result, request.setup.scale)
+    fields = [
+        ("tree", tree_display.outline(layout, result.ranks)),
+        ("", tree_display.drawing(result, layout)),
+        ("method", f"{result.method}{helper}, kernel {result.kernel}{relaxation}"),
+        ("iterations", iterations),
+    ]
+    times = f"load {seconds.load:.3f}, setup {seconds.setup:.3f}, solve {seconds.solve:.3f}"
+    sent = (
+        f"{traffic.messages} messages, {traffic.bytes:,} bytes, "
+        f"longest wait {max(traffic.waiting):.3f} s"
+    )
+    fields += [("seconds", times), ("traffic", sent * bool(traffic.messages))]
+    if request.is_verbose:
+        history = (f"iteration {k}: residual {residual:.3e}" for k, residual in result.history)
+        gradient = "" if result.gradient_norm is None else f"{result.gradient_norm:.2e}"
+        fields += [("measured", "\n".join(history)), ("gradient", gradient)]
+    return fields
 
 
 def _solution(result: Result, loaded: Loaded, out: str | None) -> str:
     """``result`` has the first few entries of the first column."""
     sides, lines = loaded.names.sides, [f"written to {out}"] * bool(out)
     which = f"for {sides[0] if sides else 'column 0'}: " * (len(result.per_column) > 1)
-    if result.standard_errors is None:
+    if result.standard_errors is None and not result.names:
         return "".join(lines) or which + entries(result.x).replace("...", "... (see --out)")
-    names = loaded.names.unknowns or map(str, range(MOST_SHOWN))
-    rows = zip(names, result.x[:MOST_SHOWN].tolist(), result.standard_errors.tolist(), strict=False)
-    table = [
-        [name[:40], f"{x: .6g}", "not determined" if math.isnan(e) else f"{e:.4g}"]
-        for name, x, e in rows
-    ]
-    lines += [which] * bool(which) + [aligned([["unknown", " estimate", "standard error"], *table])]
-    return "\n".join(lines + ["... (see --out and --errors-out)"] * (len(result.x) > MOST_SHOWN))
+    missing = "not determined" if result.status.answered else "not found"
+    lines += [which] * bool(which)
+    lines.append(estimates(result.names, result.x, result.standard_errors, missing))
+    return "\n".join(lines + ["... (see --coefficients)"] * (len(result.x) > MOST_SHOWN))
+
+
+def _covariance(result: Result, loaded: Loaded) -> str:
+    if result.covariance is None or loaded.covaried is None:
+        return ""
+    if len(loaded.covaried) > _MOST_NAMED or result.covariance.ndim > 2:
+        return "see --report"
+    names = [result.names[k][:20] if result.names else str(k) for k in loaded.covaried]
+    rows = ([f"{value: .4g}" for value in row] for row in result.covariance.tolist())
+    table = [[name, *row] for name, row in zip(names, rows, strict=True)]
+    return aligned([["", *(f" {name}" for name in names)], *table])
+
+
+def _outliers(result: Result, outliers: Sequence[Outlier]) -> str:
+    if (scale := result.loss_scale) is None:
+        return ""
+    scales = span(scale if isinstance(scale, tuple) else [scale])
+    text = f"{plural(len(outliers), 'row')} beyond 3 times the scale of {scales}"
+    if not outliers:
+        return text
+    counts = Counter(outlier.rank for outlier in outliers).most_common(_MOST_NAMED)
+    if result.ranks > 1:
+        text += "\n" + ", ".join(f"{count:,} on rank {rank}" for rank, count in counts)
+    table = [list(map(str, outlier)) for outlier in outliers[:MOST_SHOWN]]
+    text += "\n" + aligned([["rank", "row", "row of the whole system (both from 0)"], *table])
+    return text + "\n... (see --report)" * (len(outliers) > MOST_SHOWN)
 
 
 def _columns(result: Result, loaded: Loaded) -> str:
@@ -100,61 +139,3 @@ def _condition(result: Result, unknowns: int) -> str:
         return ""
     rank = "" if result.rank is None else f", rank {result.rank:,} of {unknowns:,}"
     return f"about {result.condition:.2g} with unit columns{rank}"
-
-
-def _summary(layout: Layout, ranks: int) -> str:
-    tree = layout.tree
-    text = f"{layout.shape}, {plural(len(tree), 'node')} on {plural(ranks, 'rank')}"
-    if len(tree) > _MOST_NODES:
-        held = [sum(map(len, ranges)) for ranges in layout.held]
-        text += f"; leaves: {len(tree.leaves)}, rows a rank: {min(held):,} to {max(held):,}"
-    return text
-
-
-def _relaxation(result: Result, scale: float) -> str:
-    if result.method == "lsq":
-        return ""
-    omega = result.omega if isinstance(result.omega, tuple) else [result.omega]
-    leaf_omega = [value for subnetwork in result.subnetworks for value in subnetwork.leaf_omega]
-    bases = ", ".join(sorted({subnetwork.basis for subnetwork in result.subnetworks}))
-    scaled = f", all times {scale:g}" if scale != 1 else ""
-    text = f"\nomega {span(omega)}, leaf omega {span(leaf_omega)} ({bases}){scaled}"
-    if not (factors := result.leaf_factors):
-        return text
-    first = " ".join(f"{factor:.3g}" for factor in factors[:_MOST_NAMED])
-    return f"{text}\nfactors chosen: {first}" + f" ... (in all, {span(factors)})" * (
-        len(factors) > _MOST_NAMED
-    )
-
-
-def _drawing(result: Result, layout: Layout) -> str:
-    tree = layout.tree
-    if not 1 < len(tree) <= _MOST_NODES:
-        return ""
-    leaf_omega = {
-        leaf: value
-        for subnetwork in result.subnetworks
-        for leaf, value in zip(subnetwork.leaves, subnetwork.leaf_omega, strict=True)
-    }
-    table = [["node", "rank", "rows", "weight", "omega"]]
-    margins = {tree.root: ""}
-    for node in tree.preorder:
-        parent, rows, branch = tree.parents[node], layout.rows[node], ""
-        if parent >= 0:
-            is_last = node == tree.children[parent][-1]
-            branch = margins[parent] + ("`- " if is_last else "|- ")
-            margins[node] = margins[parent] + ("   " if is_last else "|  ")
-        omega = f"{result.omega[node] if isinstance(result.omega, tuple) else result.omega:.4g}"
-        if node in leaf_omega and (len(rows) == 1 or leaf_omega[node] != 1):
-            omega = (
-                f"{leaf_omega[node]:.4g}"
-                if len(rows) == 1
-                else f"{omega}, leaf {leaf_omega[node]:.4g}"
-            )
-        owned = f"{rows[0]}-{rows[-1]}" if len(rows) > 1 else str(rows[0]) if rows else "relay"
-        weight = f"{tree.weights[node]:.3g}" if parent >= 0 else ""
-        relaxed = rows and result.method != "lsq"
-        table.append(
-            [f"{branch}{node}", str(layout.homes[node]), owned, weight, omega * bool(relaxed)]
-        )
-    return aligned(table)

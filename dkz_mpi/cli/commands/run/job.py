@@ -22,9 +22,10 @@ from dkz_mpi.cli.commands.run.request import Request, read_request
 from dkz_mpi.cli.commands.run.sizes import check_generated
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.io.output.solution import check_solution_path
 from dkz_mpi.options import Goal
-from dkz_mpi.phrases import say
+from dkz_mpi.phrases import MOST_SHOWN, say
 from dkz_mpi.resilience import signals
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.saver import Saver
@@ -98,7 +99,11 @@ class Job:
                     memory.learn("answer", lambda: answer)
             outputs = self._outputs()
             summary = outputs.write(answer, block, replaces_x0)
-            status = ANSWERED if answer.result.status.answered else NO_ANSWER
+            status = ANSWERED if (result := answer.result).success else NO_ANSWER
+            if self._args.quiet:
+                summary = ""
+                if status and world.rank == 0:
+                    say("warning", f"no answer, {result.status}: {result.status.message}")
             return _Ending(summary, status, outputs.failure())
 
     def _outputs(self) -> Outputs:
@@ -122,7 +127,7 @@ class Job:
         with world.timed(args.timeout):
             engine = Engine(world, loaded.layout, loaded.equations, request.setup)
         with ExitStack() as stack:
-            meter = stack.enter_context(closing(Meter(dense_history=args.plot is not None)))
+            meter = stack.enter_context(closing(Meter(args.plot is not None, args.quiet)))
             watchers: list[Watcher] = [meter.watcher, *[self._estimate.watcher] * args.survive]
             x, history = self._estimate.restore(world) if self._ranks.lost else (None, None)
             if args.checkpoint is not None:
@@ -133,14 +138,13 @@ class Job:
                 x, history = saved if x is None else (x, history)
             self._note_losses(history, notes)
             start = _start(engine, loaded, x)._replace(history=history or ())
-            watchers.append(lambda _route: signals.watch)
             with world.timed(args.timeout):
-                goal = self._remaining(request.goal)
+                goal = replace(self._remaining(request.goal), covariance=loaded.covaried)
                 result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors)
             block = engine.ownership.to_blocks(result.x)
             if args.checkpoint is not None:
                 saver.finish(result, block)
-        errors = result.standard_errors
+        errors, outliers = result.standard_errors, _outliers(world, loaded, result.outliers)
         errors = None if errors is None else engine.ownership.to_blocks(errors)
         result = replace(
             result,
@@ -148,13 +152,15 @@ class Job:
             standard_errors=None if errors is None else _head(world, loaded.shape[1], errors),
             seconds=replace(result.seconds, load=loaded.seconds),
             notes=(*notes, *result.notes),
+            names=tuple(names) if (names := loaded.names.unknowns) else None,
+            outliers=None,
         )
         baseline = (
             self._baseline(request, loaded) if result.status is not Status.INTERRUPTED else None
         )
-        summary = display.report(result, loaded, request.setup.scale, baseline, args.out and PLACE)
+        summary = display.report(result, loaded, request, baseline, outliers, args.out and PLACE)
         block = block if errors is None else np.stack([block, errors], -1)
-        return Answer(result, loaded.shape, loaded.image, summary), block
+        return Answer(result, loaded.shape, loaded.image, summary, loaded.names, outliers), block
 
     def _note_losses(self, history: Sequence[Measurement] | None, notes: list[str]) -> None:
         if dead := ", ".join(self._ranks.names[site] for site in self._ranks.lost):
@@ -169,7 +175,7 @@ class Job:
         plain = replace(setup, leaf_omega=None)
         engine = Engine(self._ranks.world, loaded.layout, loaded.equations, plain)
         start = _start(engine, loaded, None)
-        return engine.solve(loaded.rhs, request.goal, start, [lambda _route: signals.watch])
+        return engine.solve(loaded.rhs, request.goal, start)
 
     def _remaining(self, goal: Goal) -> Goal:
         """The goal, with its time limit counted from the first attempt."""
@@ -193,9 +199,22 @@ class Job:
         return _Ending(summary, NO_ANSWER, outputs.failure())
 
 
+def _outliers(world: World, loaded: Loaded, own: Array | None) -> list[Outlier]:
+    """Of all ranks. Collective."""
+    if own is None:
+        return []
+    held = loaded.layout.held[world.rank]
+    rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
+    return [
+        Outlier(rank, *pair)
+        for rank, pairs in enumerate(world.allgather(np.column_stack([own, rows])))
+        for pair in pairs.tolist()
+    ]
+
+
 def _head(world: World, length: int, block: Array) -> Array:
     """As much of the first column as the summary can show. Collective."""
-    rows = max(display.MOST_SHOWN + 1 - share(length, world.size, world.rank).start, 0)
+    rows = max(MOST_SHOWN + 1 - share(length, world.size, world.rank).start, 0)
     return np.concatenate(world.allgather(block[:rows, 0] if block.ndim > 1 else block[:rows]))
 
 

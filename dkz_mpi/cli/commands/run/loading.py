@@ -54,6 +54,16 @@ class Loaded:
     notes: list[str]
     image: Array | None
     seconds: float
+    covaried: list[int] | None = None
+    """The unknowns whose covariance is wanted."""
+
+
+def _number_of(unknown: int | str, names: Sequence[str] | None) -> int:
+    if isinstance(unknown, int):
+        return unknown
+    if unknown not in (names or ()):
+        raise InputError(f"--covariance: no unknown is named {unknown!r}")
+    return list(names or ()).index(unknown)
 
 
 class Loader:
@@ -107,7 +117,9 @@ class Loader:
                     terms[1] = checkpoint.vector_fingerprint(block, *x0.T if x0.ndim > 1 else [x0])
                 terms[3] += bool(args.real) and world.rank == 0
         identity = checkpoint.identity(world, shape, *terms)
-        identity = identity._replace(columns=sides, min_norm=args.min_norm is not False)
+        identity = identity._replace(
+            columns=sides, min_norm=args.min_norm is not False and not args.l1
+        )
         if identity != memory.learn("identity", lambda: identity):
             raise InputError("the input has changed since the job started")
         self._held = dict(zip(self._ranks.sites, layout.held, strict=True))
@@ -117,7 +129,10 @@ class Loader:
         names = Names(getattr(source, "column_names", None), getattr(source, "side_names", None))
         system = posed.equations(unknowns), [part.b for part in posed.rows]
         notes = [*source.notes, *notes]
-        return Loaded(layout, shape, *system, x0, bounds, identity, names, notes, image, seconds)
+        covaried = args.covariance and [_number_of(k, names.unknowns) for k in args.covariance]
+        return Loaded(
+            layout, shape, *system, x0, bounds, identity, names, notes, image, seconds, covaried
+        )
 
     def _check_outputs(self, posed: Posed, entries: int) -> None:
         """Refuse an output that cannot hold so many ``entries`` of x."""

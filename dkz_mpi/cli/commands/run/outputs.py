@@ -10,10 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+from dkz_mpi.cli.commands.run.loading import Names
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.output import solution
 from dkz_mpi.io.output.atomic import remove_leftovers
+from dkz_mpi.io.output.report import Outlier, write_report
 from dkz_mpi.network import blocks
 from dkz_mpi.result import Result, Status
 from dkz_mpi.system import Array
@@ -36,6 +38,8 @@ class Answer:
     shape: tuple[int, int]
     image: Array | None
     summary: str
+    names: Names
+    outliers: list[Outlier]
 
 
 class Outputs:
@@ -52,6 +56,7 @@ class Outputs:
         """Write each output, and return the summary. `failure` then tells what went wrong."""
         args, world, result = self._args, self._world, answer.result
         unknowns, summary = answer.shape[1], answer.summary
+        both = block
         if result.standard_errors is not None:
             block, errors = block[..., 0], block[..., 1].real
         statuses = {result.status, *(outcome.status for outcome in result.per_column)}
@@ -62,17 +67,35 @@ class Outputs:
             summary = summary.replace(PLACE, self.keep("x", args.out, unknowns, block))
         if args.errors_out is not None:
             self.keep("errors", args.errors_out, unknowns, errors)
+        if args.coefficients is not None:
+            self._write_coefficients(answer, both)
         if args.plot is not None and answer.image is not None:
             result = replace(result, x=blocks.whole(world, unknowns, block))
         if world.rank == 0 and args.report is not None:
-            from dkz_mpi.io.output.report import write_report
-
-            self._try(args.report, lambda path: write_report(path, result, answer.shape))
+            self._try(
+                args.report, lambda path: write_report(path, result, answer.shape, answer.outliers)
+            )
         if world.rank == 0 and args.plot is not None:
             from dkz_mpi.cli.commands.run.plot import draw
 
             self._try(args.plot, lambda path: draw(path, result, answer.image))
         return summary
+
+    def _write_coefficients(self, answer: Answer, block: Array) -> None:
+        """If that fails and no other file holds x, a spare one does."""
+        from dkz_mpi.io.output.coefficients import write_coefficients
+
+        has_errors, before = answer.result.standard_errors is not None, len(self._failures)
+
+        def write(parts: Iterator[Array]) -> None:
+            task = partial(write_coefficients, names=answer.names, has_errors=has_errors)
+            self._try(self._args.coefficients, partial(task, blocks=parts))
+
+        blocks.collect(self._world, answer.shape[1], block, 0, write)
+        if self._world.any(len(self._failures) > before) and self._args.out is None:
+            spare = self._write_spare("x", answer.shape[1], block[..., 0] if has_errors else block)
+            if spare and len(self._failures) > before:
+                self._failures[before] += f"; x is in {spare}"
 
     def keep(self, name: str, path: str, unknowns: int, block: Array) -> str:
         """Write a vector to ``path``, or else to a spare file. Returns where it is."""

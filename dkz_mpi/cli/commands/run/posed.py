@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 
 from dkz_mpi.comm.world import World
+from dkz_mpi.inputs import differences
 from dkz_mpi.inputs.arrays import as_columns, as_matrix, as_weights, diagonal_rows
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.solver.posing.equations import Equations
@@ -21,6 +24,8 @@ class Posed(NamedTuple):
     rows: list[Rows]
     weights: list[Array] | None
     penalty: Rows | None
+    recipe: int | None = None
+    """This rank's term for a penalty that is made, whose rows have no numbers."""
 
     def equations(self, unknowns: int) -> Equations:
         penalty = None if self.penalty is None else self.penalty.A
@@ -28,7 +33,9 @@ class Posed(NamedTuple):
 
     def fingerprints(self) -> tuple[int, int]:
         """This rank's terms for A and b, and for the rest."""
-        rest = checkpoint.fingerprint([self.penalty] if self.penalty else [])
+        rest = self.recipe
+        if rest is None:
+            rest = checkpoint.fingerprint([self.penalty] if self.penalty else [])
         for part, weights in zip(self.rows, self.weights, strict=True) if self.weights else ():
             rest += checkpoint.array_fingerprint(part.start, weights, part.A.shape[1])
         return checkpoint.fingerprint(self.rows), rest
@@ -45,8 +52,14 @@ def load_posed(
     loaded, weights, penalty = source.load(ranges), None, None
     if args.row_weights is not None:
         weights = _weights(args.row_weights, world, source, ranges, notes)
-    if args.penalty is not None:
-        penalty = _penalty(args.penalty, world, source.shape[1], notes)
+    recipe, unknowns = None, source.shape[1]
+    if args.penalty is not None and is_made(args.penalty):
+        with world.together():
+            (grid := differences.parse(args.penalty)).check(unknowns)
+            own = grid.starting_in(share(unknowns, world.size, world.rank))
+        penalty, recipe = Rows(0, own, np.empty(0)), crc32(repr(grid).encode()) * (world.rank == 0)
+    elif args.penalty is not None:
+        penalty = _penalty(args.penalty, world, unknowns, notes)
     with world.together():
         rows = []
         for k, (start, A, b) in enumerate(loaded):
@@ -55,7 +68,14 @@ def load_posed(
             b = as_columns(b, "b", A.shape[0], "rows", weights[k] if weights else None, start)
             rows.append(Rows(start, as_matrix(A), b))
         penalty = penalty and penalty._replace(A=as_matrix(penalty.A, "penalty"))
-    return Posed(rows, weights, penalty)
+    return Posed(rows, weights, penalty, recipe)
+
+
+def is_made(penalty: str) -> bool:
+    """Whether it names differences, and not an array in a file of that name."""
+    return penalty.startswith(differences.WORD) and not any(
+        map(os.path.isfile, (penalty, differences.WORD[:-1]))
+    )
 
 
 def _weights(

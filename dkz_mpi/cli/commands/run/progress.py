@@ -22,8 +22,8 @@ _CLEAR_LINE = "\r\x1b[K"
 class Meter:
     """Shows how one solve goes. ``dense_history`` measures often enough for a smooth plot."""
 
-    def __init__(self, dense_history: bool) -> None:
-        self._dense_history = dense_history
+    def __init__(self, dense_history: bool, is_quiet: bool = False) -> None:
+        self._dense_history, self._is_quiet = dense_history, is_quiet
         self._on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._drawn = False
 
@@ -31,7 +31,7 @@ class Meter:
         """Starts the clock."""
         self._began = perf_counter()
         self._due = self._began + (_FIRST_BAR if self._on_terminal else _FIRST_LINE)
-        if route.world.rank != route.network.coordinator:
+        if self._is_quiet or route.world.rank != route.network.coordinator:
             self._due = math.inf
         return self._after_iteration
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from dkz_mpi.options import Goal, Setup
 from dkz_mpi.tree.tree import check_nodes
 
 _CHECKPOINT_SECONDS = 60.0
+_TREE = "tree", "nodes", "omega", "leaf_omega", "scale"
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class Request:
     goal: Goal
     is_demo: bool
     checkpoint_every: float
+    covariance: Sequence[object] | None
+    """Numbers or names, which only the loaded system can settle."""
+    shows_tree: bool
+    is_verbose: bool
 
 
 def read_request(args: argparse.Namespace, ranks: int) -> Request:
@@ -34,19 +40,26 @@ def read_request(args: argparse.Namespace, ranks: int) -> Request:
         raise InputError("--resume and --checkpoint-every need --checkpoint PATH")
     if args.gather is False and args.survive:
         raise InputError("--no-gather and --survive do not go together: the parts would change")
+    if args.quiet and args.verbose:
+        raise InputError("--quiet and --verbose do not go together")
     if args.bounds is not None and args.bounds.count(",") != 1:
         raise InputError(f"--bounds takes LOWER,UPPER, such as 0,inf, not {args.bounds!r}")
     every = _CHECKPOINT_SECONDS if args.checkpoint_every is None else args.checkpoint_every
     is_demo = args.a is None and args.problem is None
-    is_plain = not (args.damp or args.standard_errors or args.errors_out or args.precondition)
+    asked = ("damp", "standard_errors", "errors_out", "precondition", "l1", "covariance")
+    is_plain = not any(getattr(args, name) for name in asked) and args.loss != "huber"
     method = args.method or ("kaczmarz" if is_demo and is_plain else "auto")
     setup = demo.read_setup(args, method, ranks, is_demo)
     check_nodes(setup.nodes or 1)
     implied: dict[str, Any] = {"standard_errors": True} if args.errors_out is not None else {}
+    if args.covariance:
+        implied["covariance"] = [0 if isinstance(k, str) else k for k in args.covariance]
     goal = Goal(**arguments.given(args, Goal) | implied)
     goal.check_fits(method, args.penalty is not None, is_complex=False)
     _check_outputs(args)
-    return Request(setup, goal, is_demo, positive(every, "--checkpoint-every"))
+    shows_tree = is_demo or args.verbose or any(getattr(args, k) is not None for k in _TREE)
+    every = positive(every, "--checkpoint-every")
+    return Request(setup, goal, is_demo, every, args.covariance, shows_tree, args.verbose)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -57,6 +70,10 @@ def _check_outputs(args: argparse.Namespace) -> None:
         from dkz_mpi.io.output.atomic import check_writable
 
         check_writable(args.report)
+    if args.coefficients is not None:
+        from dkz_mpi.io.output.coefficients import check_coefficients_path
+
+        check_coefficients_path(args.coefficients)
     if args.plot is not None:
         from dkz_mpi.cli.commands.run.plot import check_plot_path
 
