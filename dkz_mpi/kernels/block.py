@@ -50,6 +50,8 @@ class Block(ABC):
     """What went wrong in a product. From then on they are NaN."""
     gram: Callable[[Array, Array], None] | None = None
     """If there is a quicker way than a pass: given x and out, it adds ``A^H W A x`` to out."""
+    narrowed: Callable[..., float] | None = None
+    """In place of `multiply`, while only some unknowns move."""
 
     def __init__(self, source: Source, rows: int, columns: int, is_complex: bool) -> None:
         self.source, self.start, self.rows, self.is_complex = source, source.start, rows, is_complex

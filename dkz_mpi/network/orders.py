@@ -10,7 +10,7 @@ from dkz_mpi.system import Array
 
 T = TypeVar("T")
 
-SWEEP, PRODUCT, NORMAL, COLUMNS, ROWS, CALL = range(6)
+SWEEP, PRODUCT, NORMAL, COLUMNS, ROWS, CALL, NARROW = range(7)
 NOTHING, B, RESIDUAL, U, SCRATCH = range(5)
 """The vectors that a solve keeps beside each block, with one entry a row."""
 
@@ -20,9 +20,10 @@ class Order(NamedTuple):
 
     A sweep returns the pooled step, for the right-hand side ``source``. With a ``target`` it is
     tracked, and returns figures too. A product sets ``target = t A x + c source``, and returns its
-    norms and ``f A^H target``. ``NORMAL`` returns ``A^H A x`` and nothing else. ``COLUMNS``
-    returns the squared column norms of ``f A``, and ``ROWS`` has the blocks measure the rows of
-    ``A diag(x)``. A call has no vector: it starts shared task number ``source`` on the ranks that
+    norms and ``f A^H target``. ``NORMAL`` returns ``A^H A x`` and nothing else. ``NARROW`` is a
+    product by the blocks' `narrowed` copies where they have them. ``COLUMNS`` returns the
+    squared column norms of ``f A``, and ``ROWS`` has the blocks measure the rows of ``A diag(x)``.
+    A call has no vector: it starts shared task number ``source`` on the ranks that
     serve.
     """
 
@@ -56,6 +57,8 @@ class Order(NamedTuple):
         """In products with all the rows. In a sweep, each row waits for the one before."""
         if self.kind == NORMAL:  # which is asked only of condensed rows
             return 0.25
+        if self.kind == NARROW:
+            return 0.4
         return 1.5 * (1 + self.symmetric) / self.f if self.kind == SWEEP else 1.0
 
     @property
@@ -104,6 +107,8 @@ NORMAL_PRODUCT = Order(NORMAL)
 """``A^H A x``, from the blocks' Gram matrices where they have them."""
 CENTRE = Order(PRODUCT, B, B, f=0.0, restricted=True)
 """Given x0: make its image the penalty's right-hand side."""
+CURVATURE = Order(PRODUCT, RESIDUAL, U)
+"""``A^H A x`` and the norm of ``A x``."""
 IMAGE = Order(PRODUCT, B, RESIDUAL, f=0.0)
 """Keep ``A x`` in place of the residual."""
 BACK = Order(PRODUCT, U, U, t=0.0, c=1.0)

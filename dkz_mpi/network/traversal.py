@@ -32,6 +32,7 @@ from dkz_mpi.network.orders import (
     COLUMNS,
     FIGURES,
     HEADER,
+    NARROW,
     NORMAL,
     NOTHING,
     PRODUCT,
@@ -43,7 +44,7 @@ from dkz_mpi.network.work import Work
 from dkz_mpi.system import Array
 from dkz_mpi.tree.tree import Tree
 
-_ON_BLOCKS = PRODUCT, NORMAL, COLUMNS, ROWS
+_ON_BLOCKS = PRODUCT, NARROW, NORMAL, COLUMNS, ROWS
 
 
 def _unweighted(block: Block, action: Action) -> None:
@@ -85,10 +86,10 @@ class Traversal:
         self.work.order = order
         # An order's numbers change from pass to pass, but not its actions.
         kind: object = order
-        if order.kind == PRODUCT:
-            kind = order.f != 0, order.restricted
+        if order.kind in (PRODUCT, NARROW):
+            kind = order.kind, order.f != 0, order.restricted
         elif order.kind == SWEEP:
-            kind = order.target, order.symmetric, order.restricted
+            kind = SWEEP, order.target, order.symmetric, order.restricted
         actions, messages, size = self._plans.get(kind) or self._plan(kind, order)
         for action in actions:
             action()
@@ -162,7 +163,7 @@ class Traversal:
             yield partial(self._send_up, worker.uplink, worker.uplink.sends[full])
 
     def _on_block(self, block: Block, worker: Worker, order: Order) -> Action:
-        if order.kind == PRODUCT:
+        if order.kind in (PRODUCT, NARROW):
             out = worker.work if order.f else None
             return partial(self.work.multiply, block, worker.inlet, out)
         if order.kind == NORMAL:

@@ -14,7 +14,7 @@ from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.kernels.select import dot
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.kernels.sweeper import Sweeper
-from dkz_mpi.network.orders import CALL, NOTHING, SCRATCH, B, Order, U
+from dkz_mpi.network.orders import CALL, NARROW, NOTHING, SCRATCH, B, Order, U
 from dkz_mpi.system import Array
 
 RowVectors = dict[int, list[list[Array]]]
@@ -45,7 +45,9 @@ class Work:
         order = self.order
         vectors = self._vectors[block.start][order.lane]
         arguments = vectors[order.target], order.t, x, order.c, vectors[order.source], order.f, out
-        if (inner := self.interior) and self.halo_arrival:
+        if order.kind == NARROW:
+            norm = (block.narrowed or block.multiply)(*arguments)
+        elif (inner := self.interior) and self.halo_arrival:
             early = block.multiply(*arguments, inner)
             self.halo_arrival()
             rest = range(inner.start), range(inner.stop, block.rows)

@@ -229,6 +229,8 @@ class Engine:
     def _conduct(self, job: Callable[[], T]) -> T | None:
         with np.errstate(all="ignore"):
             answer = self._ranks.route.conduct(job)
+        for block in self._ranks.blocks:
+            block.narrowed = None
         if not self._facts.is_stored:
             self._raise_failure()
         return answer

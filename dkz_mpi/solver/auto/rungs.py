@@ -9,6 +9,7 @@ from dkz_mpi.factor.making import Quote
 from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.solver.auto.choice import choose, price
 from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.methods.working_set import Narrowing
 from dkz_mpi.solver.preconditioners.face import FREE, NEVER, Factor, Knowledge, Preconditioner
 from dkz_mpi.solver.preconditioners.multilevel import Multilevel
 from dkz_mpi.solver.preconditioners.pooled.factor import PooledGram, PooledQr
@@ -33,6 +34,7 @@ class Rungs:
         is_possible = findings.facts.is_stored and findings.scales.sizes.row_spread < _WIDEST_SPREAD
         # Among those that are made, the later is the better.
         self._rungs = [kind(findings) for kind in reversed(RUNGS) if is_possible]
+        findings.kept(Narrowing)
         self.obstacles: dict[Preconditioner, str] = {}
         """The rungs that this solve does without, with the reason if that is a want of memory."""
 

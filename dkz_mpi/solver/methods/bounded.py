@@ -13,6 +13,7 @@ from dkz_mpi.kernels.select import combine, dot
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking, Reply
 from dkz_mpi.result import Status
+from dkz_mpi.solver.methods.working_set import WorkingSet
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
@@ -50,6 +51,7 @@ class Faces:
             np.broadcast_to(side, len(self._x)) for side in monitor.point.bounds
         )
         self._bound, self._origin = bound, self._x[:0]
+        self._working = WorkingSet(monitor)
         self._proportion, self._fruitless = 1.0, Fruitless()
         self.is_running = self._exhausted = self._has_released = False
         self._descent = self._face = self._r = self._p = self._z = self._x[:0]
@@ -59,7 +61,11 @@ class Faces:
 
     def judge(self) -> Asking[Status | None]:
         objective = self._objective
-        self._descent, self._known = (yield from objective.descent(self._known)), None
+        known = None if self._working.is_due else self._known
+        self._descent, self._known = (yield from objective.descent(known)), None
+        if known and self._working.is_in_use:  # so its gradient is only a part
+            return None
+        self._working.review(self._descent * objective.unit_scales, self._exhausted)
         direction = self._monitor.point.projected(self._descent)
         pull = objective.pull(direction)
         # At rounding level the searches hit bounds at random, and no recurrence runs out.
@@ -79,7 +85,7 @@ class Faces:
     def step(self) -> Asking[Step]:
         if not self.is_running:
             self.is_running = self._enter_face(
-                self._descent * self._scales / self._objective.factor
+                self._working.within(self._descent) * self._scales / self._objective.factor
             )
         return (
             (yield from self._descend()) if self.is_running else Step(self._monitor.point.residual)
@@ -116,7 +122,9 @@ class Faces:
         space, objective, r, p = self._monitor.space, self._objective, self._r, self._p
         scale, rr = self._scale, self._rr
         z = self._z = p * self._scales
-        q, curvature = yield from curvature_along(space, z, objective.damp)
+        q, curvature = yield from curvature_along(
+            space, z, objective.damp, self._working.order(orders.CURVATURE)
+        )
         alpha = rr / curvature if curvature > 0 else 0.0
         rooms = self._rooms(z)
         room = space.least(rooms.min(initial=np.inf))
@@ -130,7 +138,7 @@ class Faces:
                 distance=scale / (objective.rtol * objective.residual or 1),
             )
         self._move(self._x, alpha * scale)
-        combine(r, 1.0, r, -alpha, q * self._scales)
+        combine(r, 1.0, r, -alpha, self._working.within(q) * self._scales)
         drop = min(math.sqrt(alpha * rr) * scale / (self._residual or 1), 1.0)
         self._residual = max(self._residual * math.sqrt(1 - drop**2), 1e-8 * objective.residual)
         free, projected = r * self._face, self._monitor.point.projected(r)
@@ -176,7 +184,7 @@ class Faces:
         origin = x.copy()
         for _ in range(_SEARCH_STEPS):
             self._move(origin, step)
-            reply = yield orders.residual(factor=objective.factor), x
+            reply = yield self._working.order(orders.residual(factor=objective.factor)), x
             reply, pull = reply._replace(vector=reply.vector.copy()), reply.vector
             # For a quadratic the trapezoid rule is exact, and it has no cancellation.
             mean = (

@@ -12,7 +12,7 @@ import numpy as np
 
 from dkz_mpi.kernels.select import EPSILON, combine
 from dkz_mpi.network import orders
-from dkz_mpi.network.orders import Asking, Reply
+from dkz_mpi.network.orders import Asking, Order, Reply
 from dkz_mpi.network.space import Space
 from dkz_mpi.result import Status
 from dkz_mpi.solver.state.monitor import Monitor
@@ -20,9 +20,11 @@ from dkz_mpi.solver.verdict import rule
 from dkz_mpi.system import Array
 
 
-def curvature_along(space: Space, z: Array, damp: float) -> Asking[tuple[Array, float]]:
+def curvature_along(
+    space: Space, z: Array, damp: float, order: Order = orders.CURVATURE
+) -> Asking[tuple[Array, float]]:
     """``(A^H A + damp^2) z``, which the next pass overwrites, and its inner product with z."""
-    q, length, _, _ = yield orders.bidiagonalise(1.0, 0.0, True), z
+    q, length, _, _ = yield order, z
     if damp:
         q += damp * (damp * z)
     return q, math.hypot(length, damp * space.norm(z) if damp else 0) ** 2

@@ -1,0 +1,92 @@
+"""Within bounds, leave out of the passes the unknowns that are pressed against one.
+
+Dense rows then read a copy of the other columns, which is at most half their size. Every few steps
+a whole pass shows whether an unknown that was left out should be back.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dkz_mpi.kernels.columns import positions
+from dkz_mpi.kernels.narrowed import Narrowed
+from dkz_mpi.network.effort import Interruption, Shortage
+from dkz_mpi.network.orders import NARROW, Order
+from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.system import Array
+
+_NONE = np.empty(0)  # the part of a vector that a rank outside the team has
+_FEWEST = 1_000_000  # entries on a rank, below which an iteration is mostly Python
+_BETWEEN_COPIES, _BETWEEN_LOOKS = 12, 20  # iterations; a copy takes about three passes
+_WIDEST, _SHRUNK = 0.5, 0.7  # share of the unknowns; and of a set, for it to be made anew
+
+
+class Narrowing:
+    """Every rank makes one. Its attributes that are functions are collective over the team."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._ranks, (m, n), facts = findings.ranks, findings.facts.shape, findings.facts
+        self.suits = facts.entries >= max(_FEWEST * facts.ranks, m * n / 2) and facts.is_stored
+        self.narrow = self._ranks.shared(self._narrow)
+
+    def _narrow(self, chosen: Array = _NONE, x: Array = _NONE) -> None:
+        ranks = self._ranks
+        chosen, x = (ranks.network.ownership.whole(v.astype(float)) for v in (chosen, x))
+        dense = [block for block in ranks.blocks if block.starts is None]
+        for block in dense:
+            block.narrowed = None
+        ranks.effort.reserve(chosen.mean() * sum(block.values.nbytes for block in dense))
+        with ranks.effort.working():
+            for block in dense:
+                at = positions(block.numbers, range(len(x)))
+                block.narrowed = Narrowed(block, chosen[at] > 0, x[at])
+
+
+class WorkingSet:
+    """For one solve. All is collective over the team."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._narrowing = monitor, monitor.findings.kept(Narrowing)
+        self._suits = self._narrowing.suits and monitor.side.column is None
+        self._chosen: Array | None = None
+        self._size = 0.0
+        self._copied = self._looked = monitor.log.iteration
+
+    def order(self, whole: Order) -> Order:
+        return whole if self._chosen is None else whole._replace(kind=NARROW)
+
+    def within(self, descent: Array) -> Array:
+        """Without the entries of the unknowns that are left out."""
+        return descent if self._chosen is None else descent * self._chosen
+
+    @property
+    def is_in_use(self) -> bool:
+        return self._chosen is not None
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the next measurement should be a whole pass."""
+        return self.is_in_use and self._monitor.log.iteration >= self._looked + _BETWEEN_LOOKS
+
+    def review(self, descent: Array, is_exhausted: bool) -> None:
+        """Given the whole descent direction, with unit columns."""
+        monitor, space, point = self._monitor, self._monitor.space, self._monitor.point
+        if not self._suits or point.bounds is None:
+            return
+        self._looked, direction = monitor.log.iteration, point.projected(descent)
+        may_copy = self._looked >= self._copied + _BETWEEN_COPIES
+        inside, whole = space.norm(self.within(direction)), space.norm(direction)
+        if inside < whole / 2 or (is_exhausted and inside < whole):
+            self._chosen = None
+        # One that is barely pressed may soon be released.
+        is_free = (point.bounds[0] < point.x) & (point.x < point.bounds[1]) | (direction != 0)
+        chosen = is_free | (np.abs(descent) < space.largest(direction) / 2)
+        (size,) = space.sums(int(chosen.sum()))
+        most = _WIDEST * space.unknowns if self._chosen is None else _SHRUNK * self._size
+        if may_copy and 0 < size <= most:
+            self._chosen, self._size, self._copied = chosen, size, self._looked
+            try:
+                self._narrowing.narrow(chosen=chosen, x=point.x)
+            except (Interruption, Shortage):
+                self._chosen, self._suits = None, False

@@ -1,0 +1,34 @@
+"""On real ranks: dense rows leave out the unknowns at their bounds, and end at the same x."""
+
+import numpy as np
+import pytest
+from paper import distance, share
+from scipy.optimize import lsq_linear
+
+from dkz_mpi import solve
+from dkz_mpi.kernels.narrowed import Narrowed
+from dkz_mpi.solver.auto import rungs
+from dkz_mpi.solver.methods import working_set
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_most_unknowns_end_at_a_bound(world, seed, monkeypatch):
+    calls, product = [], Narrowed.__call__
+    monkeypatch.setattr(Narrowed, "__call__", lambda *args: calls.append(1) or product(*args))
+    monkeypatch.setattr(working_set, "_FEWEST", 0)
+    monkeypatch.setattr(rungs, "RUNGS", ())
+    rng, t = np.random.default_rng(seed), np.arange(280)
+    A = np.exp(-np.abs(np.linspace(0, 280, 400)[:, None] - t) / 4) * 10 ** rng.uniform(-1, 1, 280)
+    lower, upper = -0.3 * (seed % 2), 2.0
+    b = A @ np.where(rng.random(280) < 0.1, 3, lower - 0.02) + 0.1 * rng.normal(size=400)
+    weights, mine = rng.uniform(0.5, 2, 400), share(world, 400)
+    options = {"bounds": (lower, upper), "damp": 0.05, "row_weights": weights[mine]}
+    result = solve(
+        A[mine], b[mine], comm=world, **options, **{"tree": "binary"} if seed > 2 else {}
+    )
+    M = np.vstack([A * np.sqrt(weights)[:, None], 0.05 * np.eye(280)])
+    expected = lsq_linear(M, np.r_[b * np.sqrt(weights), 0 * t], (lower, upper), "bvls", 1e-14).x
+    assert result.status == "least_squares" and distance(result.x, expected) < 1e-6
+    assert len(calls) > 5
