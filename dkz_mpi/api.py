@@ -6,11 +6,15 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from dkz_mpi.comm import launch
+from dkz_mpi.comm.call import in_step
+from dkz_mpi.comm.interrupts import Hold
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs import callers
 from dkz_mpi.inputs.agreement import check_same, common_width, digests
 from dkz_mpi.inputs.arrays import (
     as_columns,
@@ -63,6 +67,18 @@ def read_setup(options: Mapping[str, Any]) -> Setup:
     return Setup(**{**options, "tree": as_tree(options.get("tree", "auto"))})
 
 
+def _world_of(options: Mapping[str, Any], hold: Hold) -> World:
+    """Collective."""
+    comm, timeout = options.get("comm"), options.get("timeout")
+    if comm is not None:
+        launch.check_communicator(comm)
+    try:
+        timeout = Setup(timeout=timeout).timeout
+    except InputError:  # the ranks can be told only once they have met
+        timeout = None
+    return World(comm, timeout=timeout, hold=hold)
+
+
 class _Given(NamedTuple):
     """What this rank has passed to `Solver`, checked on its own."""
 
@@ -73,7 +89,7 @@ class _Given(NamedTuple):
 
     @classmethod
     def of(cls, A: Any, options: Mapping[str, Any]) -> _Given:
-        matrix, setup = as_rows(A), read_setup(options)
+        matrix, setup = as_rows(A, weights=options.get("row_weights")), read_setup(options)
         given = setup.row_weights
         weights = None if given is None else as_weights(given, matrix.shape[0])
         return cls(matrix, setup, weights, Penalty.of(setup.penalty))
@@ -103,15 +119,16 @@ class Solver:
             A: As for `dkz_mpi.solve`.
             OPTIONS
         """
-        check_names("Solver", Setup, options)
-        comm, timeout = options.get("comm"), options.get("timeout")
-        if comm is not None:
-            launch.check_communicator(comm)
-        try:
-            timeout = Setup(timeout=timeout).timeout
-        except InputError:  # the ranks can be told only once they have met
-            timeout = None
-        self._world = world = World(comm, timeout=timeout)
+
+        def call(hold: Hold) -> None:
+            check_names("Solver", Setup, options)
+            world = _world_of(options, hold)
+            in_step(world, hold, partial(self._set_up, world, A, options))
+
+        Hold().run(call)
+
+    def _set_up(self, world: World, A: Any, options: Mapping[str, Any]) -> None:
+        self._world = world
         read: list[_Given] = []
 
         def check() -> tuple[Any, ...]:
@@ -152,12 +169,10 @@ class Solver:
         )
         own = slice(bool(self._rows))
         all_weights = None if self._weights is None else [self._weights]
-        self._engine = Engine(
-            world,
-            layout,
-            Equations([matrix][own], unknowns, all_weights, penalty_rows),
-            setup,
-        )
+        equations = Equations([matrix][own], unknowns, all_weights, penalty_rows)
+        self._new_engine = partial(Engine, world, layout, equations, setup)
+        self._engine, self._is_torn = self._new_engine(), False
+        self._has_operators = any(operators)
 
     @property
     def indices(self) -> Array:
@@ -175,15 +190,22 @@ class Solver:
             b: As for `dkz_mpi.solve`.
             OPTIONS
         """
-        check_names("solve", Goal, options)
-        with self._world.turn():
-            try:
-                return self._solve(b, options)
-            except callbacks.CallbackStop as carrier:
-                stop: StopIteration = carrier.args[0]
-        raise stop
+
+        def call(hold: Hold) -> Result:
+            check_names("solve", Goal, options)
+            with self._world.turn():
+                try:
+                    return in_step(self._world, hold, partial(self._solve, b, options))
+                except BaseException:
+                    self._is_torn |= hold.has_cut or self._has_operators
+                    raise
+
+        return Hold().run(call)
 
     def _solve(self, b: Any, options: Mapping[str, Any]) -> Result:
+        if self._is_torn:  # it may hold half a factor, or what came of an operator that failed
+            self._world.in_flight.clear()
+            self._engine, self._is_torn = self._new_engine(), False
         world, engine = self._world, self._engine
         read: list[tuple[Goal, Array]] = []
 
@@ -195,6 +217,8 @@ class Solver:
         calls, wishes = zip(*world.gathered(check), strict=True)
         goal, rhs = read[0]
         start = read_start(engine.ownership, goal, wishes)
+        if goal.callback is not None:
+            goal = replace(goal, callback=partial(callers.call, goal.callback))
         watchers = [callbacks.watcher(goal, calls)] if any(calls) else []
         result = engine.solve([rhs] if self._rows else [], goal, start, watchers)
         if not goal.gather:
@@ -226,7 +250,18 @@ def solve(A: Any, b: Any, **options: Any) -> Result:
 
     Raises:
         InputError: On every rank, if any rank's input cannot be used.
-        RankError: If another rank failed or timed out.
+        RankError: If another rank failed, was interrupted or timed out.
     """
-    check_names("solve", Options, options)
-    return Solver(A, **pick(Setup, options)).solve(b, **pick(Goal, options))
+
+    def on(world: World) -> Result:
+        solver = Solver.__new__(Solver)  # both steps are one call, with no gap for a signal
+        solver._set_up(world, A, pick(Setup, options))
+        return solver._solve(b, pick(Goal, options))
+
+    def call(hold: Hold) -> Result:
+        check_names("solve", Options, options)
+        world = _world_of(options, hold)
+        with world.turn():
+            return in_step(world, hold, partial(on, world))
+
+    return Hold().run(call)

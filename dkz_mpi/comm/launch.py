@@ -1,4 +1,8 @@
-"""How this process was started, and whether that fits the MPI library it loads."""
+"""How this process was started, and whether that fits the MPI library it loads.
+
+``mpirun -pmi-port`` does not say how many tasks it started. So with a library that does not match,
+even a single task is refused. Some libraries abort first, with a message of their own.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,10 @@
 
 When one rank falls silent, all the others end up waiting, most of them for healthy neighbours.
 The first to lose patience calls the roll. Every waiting rank answers with what it waits for.
+Some waits last 2.5 times the timeout, so that the rank nearest the fault speaks first.
+
+Ranks beyond a cut link time out too, and end themselves. MPICH's ``mpirun`` returns without them.
+Open MPI's keeps waiting for its daemon there, and may show that side's message if the link returns.
 """
 
 from __future__ import annotations

@@ -17,12 +17,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import accumulate
 from time import perf_counter, sleep
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
 from dkz_mpi.comm import rollcall, tags
+from dkz_mpi.comm.interrupts import Hold
+from dkz_mpi.comm.twin import Twin, abandoned, meet, twin_of
 from dkz_mpi.errors import InputError, RankError, RankLostError
+from dkz_mpi.inputs.callers import described
 from dkz_mpi.system import Array
 
 if TYPE_CHECKING:
@@ -33,8 +36,8 @@ T = TypeVar("T")
 _CHUNK_BYTES = 1 << 28  # MPI before 4.0 counts in 32 bits
 _SLOT = 1024  # bytes; a pickle that fits travels in one round
 _NAP_AFTER = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
-_SPINS = range(200)  # tests before MPI's own wait, which can double the time of a short message
-_abandoned: list[object] = []  # buffers that a broken-off operation may still write to
+_SPINS = range(200)  # tests between two looks at the clock
+_HELD = 7  # the last byte of a slot's length, which says that a signal handler has raised
 _yield_core = getattr(os, "sched_yield", lambda: sleep(0))
 
 
@@ -45,11 +48,8 @@ def usable_cores() -> frozenset[int]:
     return frozenset(range(os.cpu_count() or 1))
 
 
-@functools.cache
-def _twin_key() -> int:
-    from mpi4py import MPI
-
-    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, twin: twin[0].Free())
+class _Overdue(RankLostError):
+    """This rank will wait no longer, and the others do not know that yet."""
 
 
 class World:
@@ -59,7 +59,13 @@ class World:
     freed with it, so it never meets the caller's messages and solves never use up communicators.
     """
 
-    def __init__(self, comm: MPI.Intracomm | None = None, *, timeout: float | None = None) -> None:
+    def __init__(
+        self,
+        comm: MPI.Intracomm | None = None,
+        *,
+        timeout: float | None = None,
+        hold: Hold | None = None,
+    ) -> None:
         self.rank = 0 if comm is None else comm.Get_rank()
         self.size = 1 if comm is None else comm.Get_size()
         self.timeout = timeout
@@ -73,35 +79,28 @@ class World:
         """Buffers that MPI may still write to if a solve breaks off."""
         self.hosts = [socket.gethostname()]
         self.crowded = False
-        self._lock = threading.Lock()
+        self.hold: Hold | None = None
+        """That of the library call in progress."""
+        self.twin = twin = Twin() if comm is None or self.size == 1 else twin_of(comm)
         self._holder: int | None = None
         self.comm: MPI.Intracomm
         if comm is not None and self.size > 1:
-            twin = comm.Get_attr(_twin_key()) or self._duplicate(comm)
-            self.comm, self.hosts, self.crowded, self._lock = cast("tuple[Any, ...]", twin)
-
-    def _duplicate(self, comm: MPI.Intracomm) -> tuple[Any, ...]:
-        # Open MPI's fault tolerance does not cover the non-blocking duplicate. So the wait for a
-        # late rank, which must heed the timeout, is a barrier before it.
-        request, began = comm.Ibarrier(), perf_counter()
-        while not request.Test():
-            waited = perf_counter() - began
-            if self.timeout is not None and waited > self.timeout:
-                _abandoned.append(request)
-                raise rollcall.SilenceError(
-                    f"timeout: not all ranks had made this call after {self.timeout:g} s", True
-                )
-            sleep(2e-4) if waited > _NAP_AFTER else _yield_core()
-        self._adopt(comm.Dup())
-        twin = self.comm, self.hosts, self.crowded, self._lock
-        comm.Set_attr(_twin_key(), twin)
-        return twin
+            twin.check()
+            if twin.comm is None:
+                try:
+                    self._settle(meet(comm, _place(), timeout, hold or Hold(), _rest))
+                except BaseException as error:
+                    twin.fault = str(error) or described(error)
+                    raise
+                twin.comm, twin.hosts, twin.crowded = comm.Dup(), self.hosts, self.crowded
+            self.comm, self.hosts, self.crowded = twin.comm, twin.hosts, twin.crowded
 
     def _adopt(self, comm: MPI.Intracomm) -> None:
         """Take a communicator that nobody else uses, and learn where its ranks are. Collective."""
         self.comm, self.rank, self.size, self.crowded = comm, comm.Get_rank(), comm.Get_size(), True
-        mask = sum(1 << core for core in usable_cores())
-        places = self.allgather((socket.gethostname(), machine(), mask))
+        self._settle(self.allgather(_place()))
+
+    def _settle(self, places: Sequence[tuple[str, str, int]]) -> None:
         here = [cores for _, where, cores in places if where == places[self.rank][1]]
         self.hosts = [sys.intern(place[0]) for place in places]
         self.crowded = len(here) > functools.reduce(operator.or_, here).bit_count()
@@ -115,17 +114,22 @@ class World:
             if self.crowded or self.timeout is not None:
                 self._poll(request, start, what, patience)
             else:
-                for _ in _SPINS:
-                    if request.Test():
-                        break
-                else:
-                    request.Wait()
+                self._spin(request, start)
             self.waited += perf_counter() - start
-        except RuntimeError as error:  # MPI.Exception, or the timeout
-            _abandoned.append(request)
-            if isinstance(error, RankLostError):
-                raise
-            raise RankLostError(f"lost {what or 'contact with a rank'}: {error}") from error
+        except BaseException as error:
+            abandoned.append(request)
+            if isinstance(error, sys.modules["mpi4py.MPI"].Exception):
+                raise RankLostError(f"lost {what or 'contact with a rank'}: {error}") from error
+            raise
+
+    def _spin(self, request: MPI.Request, start: float) -> None:
+        # MPI's own wait can double the time of a short message, and lets no signal handler run.
+        while True:
+            for _ in _SPINS:
+                if request.Test():
+                    return
+            if perf_counter() - start > _NAP_AFTER:
+                self._heed(start)
 
     def _poll(self, request: MPI.Request, start: float, what: str, patience: float) -> None:
         # MPI's own wait spins, which starves the rank it waits for if they share a core.
@@ -142,7 +146,28 @@ class World:
                 if silence > patience * timeout or rollcall.is_called(self.comm):
                     mine = rollcall.Wait(patience, what)
                     raise rollcall.attend(self.comm, mine, timeout, self.name)
+            self._heed(start)
             sleep(2e-4)
+
+    def _heed(self, start: float) -> None:
+        """End a long wait in a library call, if another rank has left or this one is to."""
+        if self.hold is None:
+            return
+        if message := self.comm.improbe(tag=tags.LEFT):
+            raise RankLostError(message.recv())
+        if self.hold.is_overdue(start):
+            raise _Overdue("a signal came, and another rank kept this one waiting")
+
+    def break_off(self, error: BaseException) -> None:
+        """Leave a call alone: tell the other ranks, and refuse all later calls."""
+        abandoned.append((self, error))
+        self.twin.fault = str(error)
+        if isinstance(error, _Overdue) or not isinstance(error, RankLostError):
+            cause = error if self.hold is None or self.hold.error is None else self.hold.error
+            self.twin.fault = news = f"{self.name(self.rank)} left the call: {described(cause)}"
+            for rank in set(range(self.size)) - {self.rank}:
+                with suppress(RuntimeError):  # MPI.Exception
+                    abandoned.append(self.comm.isend(news[:_SLOT], rank, tags.LEFT))
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -150,7 +175,7 @@ class World:
 
         Ranks cannot: each might let another thread go first, and solve a mixture of two systems.
         """
-        if not self._lock.acquire(
+        if not self.twin.lock.acquire(
             blocking=self.size == 1 and self._holder != threading.get_ident()
         ):
             raise InputError(
@@ -162,7 +187,7 @@ class World:
             yield
         finally:
             self._holder = None
-            self._lock.release()
+            self.twin.lock.release()
 
     @contextmanager
     def timed(self, timeout: float | None) -> Iterator[None]:
@@ -187,7 +212,12 @@ class World:
         if self.size == 1:
             return [value]
         mine, slots = pickle.dumps(value), bytearray(self.size * _SLOT)
-        self.wait(self.comm.Iallgather(_slot(mine), slots))
+        slot = _slot(mine)
+        slot[_HELD] = self._is_held()
+        self.wait(self.comm.Iallgather(slot, slots))
+        if any(slots[_HELD::_SLOT]):
+            slots[_HELD::_SLOT] = bytes(self.size)
+            self._hear()
         view = memoryview(slots)
         sizes = np.frombuffer(slots, "<i8")[:: _SLOT // 8].tolist()
         starts = [8 + _SLOT * rank for rank in range(self.size)]
@@ -223,9 +253,18 @@ class World:
         """Whether any rank passes True. Collective."""
         if self.size == 1:
             return flag
-        count = np.array([flag], np.int32)
-        self.reduce(count)
-        return bool(count[0])
+        counts = np.array([flag, self._is_held()], np.int32)
+        self.reduce(counts)
+        if counts[1]:
+            self._hear()
+        return bool(counts[0])
+
+    def _is_held(self) -> bool:
+        return self.hold is not None and self.hold.error is not None
+
+    def _hear(self) -> None:
+        if self.hold is not None:
+            self.hold.is_heard = True
 
     def allgather_in_place(self, array: Array, sizes: Sequence[int]) -> None:
         """Each rank has filled its part of ``array``, of so many bytes. Collective; under 2 GiB."""
@@ -309,7 +348,7 @@ class World:
             error = InputError(f"not enough memory: {error}")
         if error is not None:
             is_input = isinstance(error, InputError)
-            mine = is_input, str(error) if is_input else f"{type(error).__name__}: {error}"
+            mine = is_input, str(error) if is_input else described(error)
         reports = self.allgather(mine)
         rank, (is_input, message) = next((r, said) for r, said in enumerate(reports) if said)
         unanimous = reports.count(reports[rank]) == self.size
@@ -326,7 +365,7 @@ class World:
         """
         if self.size == 1 or _all_of(self.comm, succeeded):
             return None
-        _abandoned.append(self.in_flight)
+        abandoned.append(self.in_flight)
         living, comm = World(timeout=self.timeout), self.comm
         while True:  # more may die meanwhile
             comm, met = cast("MPI.Intracomm", comm.Shrink()), False
@@ -354,6 +393,15 @@ def machine() -> str:
             return file.read()
     except OSError:
         return socket.gethostname()
+
+
+def _place() -> tuple[str, str, int]:
+    """This rank's host, its machine, and a mask of its cores."""
+    return socket.gethostname(), machine(), sum(1 << core for core in usable_cores())
+
+
+def _rest(waited: float) -> None:
+    sleep(2e-4) if waited > _NAP_AFTER else _yield_core()
 
 
 def _slot(data: bytes) -> bytearray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs import missing
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.inputs.warn import warn
 from dkz_mpi.system import Array, Matrix
@@ -19,11 +20,10 @@ def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
 
 
-def _numbers(given: Any, name: str) -> Array:
-    if hasattr(given, "mask") and np.ma.is_masked(given):
-        raise InputError(f"{name} has masked entries; fill or drop them")
+def _numbers(given: Any, name: str, weights: Any = None) -> Array:
+    """Entries may be missing in rows whose ``weights`` are 0. They come out as 0."""
     try:
-        array = np.asarray(given)
+        array, absent = missing.split(given)
         if array.dtype == object and array.ndim:
             array = array.astype(complex)
             array = array if array.imag.any() else array.real
@@ -32,7 +32,19 @@ def _numbers(given: Any, name: str) -> Array:
     if array.dtype.kind not in "biufc":
         what = f"entries of type {array.dtype}" if array.ndim else f"a {type(given).__name__}"
         raise InputError(f"{name} must be an array of numbers, not {what}")
+    if absent is not None:
+        _check_missing(absent, name, weights)
     return array
+
+
+def _check_missing(absent: Array, name: str, weights: Any) -> None:
+    if weights is None:
+        raise InputError(f"{name} has masked entries or missing values; fill or drop them")
+    counts = _dense(weights, "row_weights").reshape(-1) != 0
+    absent = absent.reshape(-1) if absent.size == len(counts) else np.atleast_1d(absent)
+    if len(absent) == len(counts) and absent.ndim < 3:  # else its shape is the fault to name
+        fault = "a masked entry or a missing value, whose weight is not 0,"
+        _refuse(absent & counts.reshape(-1, *[1] * (absent.ndim - 1)), name, fault)
 
 
 def _for_kernel(array: Array) -> Array:
@@ -46,10 +58,10 @@ def is_operator(A: Any) -> bool:
     return hasattr(A, "matvec") and hasattr(A, "shape") and not hasattr(A, "tocsr")
 
 
-def as_rows(A: Any, name: str = "A") -> Any:
+def as_rows(A: Any, name: str = "A", weights: Any = None) -> Any:
     """A matrix, or a SciPy operator. An operator of no rows is an empty matrix."""
     if not is_operator(A):
-        return as_matrix(A, name)
+        return as_matrix(A, name, weights)
     from scipy.sparse.linalg import aslinearoperator
 
     try:
@@ -59,10 +71,10 @@ def as_rows(A: Any, name: str = "A") -> Any:
     return operator if operator.shape[0] else np.empty(operator.shape)
 
 
-def as_matrix(A: Any, name: str = "A") -> Matrix:
+def as_matrix(A: Any, name: str = "A", weights: Any = None) -> Matrix:
     """A C-ordered array or a CSR array of a type the kernel takes; a copy only if it must be."""
     sparse = hasattr(A, "tocsr")
-    A = A if sparse else _numbers(A, name)
+    A = A if sparse else _numbers(A, name, weights)
     if A.shape == (0,):
         return np.empty((0, 0))
     if A.ndim != 2:
@@ -103,8 +115,8 @@ def real_rows(A: Matrix) -> Matrix:
     return as_matrix(csr(values, indices, starts, A.shape[1]))
 
 
-def _dense(given: Any, name: str) -> Array:
-    return _numbers(given.toarray() if hasattr(given, "toarray") else given, name)
+def _dense(given: Any, name: str, weights: Array | None = None) -> Array:
+    return _numbers(given.toarray() if hasattr(given, "toarray") else given, name, weights)
 
 
 def _flat(vector: Array, name: str, length: int, of: str) -> Array:
@@ -138,7 +150,7 @@ def as_columns(
 
     Entries of weight zero may hold anything. ``first`` is the number of the first, for messages.
     """
-    array = _dense(given, name)
+    array = _dense(given, name, weights)
     if array.ndim > 2:
         raise InputError(f"{name} must have 1 or 2 dimensions, but its shape is {array.shape}")
     if array.ndim < 2 or array.shape[1] < 2 or len(array) == 1 != length or not array.size:

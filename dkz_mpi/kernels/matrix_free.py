@@ -5,12 +5,14 @@ Their norms are estimated from a few products.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs import callers
 from dkz_mpi.kernels.block import Block, Source
 from dkz_mpi.kernels.select import EPSILON, dot, norm
 from dkz_mpi.system import Array
@@ -57,18 +59,27 @@ class OperatorBlock(Block):
         if not np.isfinite(sizes).all():
             raise InputError(f"the operator {name} returns NaN or infinity")
         gap = abs(np.vdot(y, image) - np.vdot(back, x))
-        if gap > 1e3 * _SINGLE * max(sizes):
+        if gap > (allowed := 1e3 * _SINGLE * max(sizes)):
+            if self.is_complex and self._real_gap(x.real, y, back) <= allowed:
+                raise InputError(
+                    f"the operator {name} is linear over the real numbers only, as a real FFT is; "
+                    "pass real=True, which keeps the unknowns real"
+                )
             raise InputError(
                 f"the operator {name} fails the dot test: rmatvec is not the adjoint of matvec "
                 f"(they differ by about {gap / max(sizes):.1g} of their size)"
             )
         self.precision = _SINGLE if gap > 1e5 * EPSILON * max(sizes) else EPSILON
 
+    def _real_gap(self, x: Array, y: Array, back: Array) -> float:
+        """That of the dot test which the operator would face with real unknowns."""
+        return float(abs(np.vdot(y, self._forward(x)).real - np.vdot(back.real, x)))
+
     def _call(self, method: str, x: Array, length: int) -> Array:
         """One of the user's products. A failure is kept until all ranks can be told of it."""
         try:
             if self.failure is None:
-                product: Callable[[Array], Any] = getattr(self._operator, method)
+                product = partial(callers.call, getattr(self._operator, method))
                 if x.dtype.kind == "c" and not self._takes_complex:
                     # The operator may reuse its output, so the first product is copied.
                     real = np.array(product(x.real.copy()), complex)
@@ -76,7 +87,8 @@ class OperatorBlock(Block):
                 y = np.asarray(product(x.astype(complex if self._takes_complex else float)))
                 if y.dtype.kind == "c" and not self._takes_complex and y.imag.any():
                     raise InputError(
-                        f"the operator {self.source.name} is real, but {method} is complex"
+                        f"the operator {self.source.name} is real, but {method} is complex; give "
+                        "it a complex dtype, and pass real=True if the unknowns are real"
                     )
                 return y.astype(complex) if self._takes_complex else y.real.astype(float)
         except NotImplementedError:

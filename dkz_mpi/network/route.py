@@ -183,7 +183,8 @@ class Route(ABC):
         """Run ``job`` on the team, while any other ranks serve it. Collective.
 
         An error that the ranks have agreed on is raised on all. Any other may leave them in the
-        middle of an exchange. It is then raised on its own rank, whose caller must abort the job.
+        middle of an exchange. It is then raised on its own rank, whose caller must tell the
+        others or abort the job.
         """
         self.world.in_flight.append(self)
         try:

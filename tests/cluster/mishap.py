@@ -25,7 +25,8 @@ POINTS = {
     "result": "dkz_mpi.solver.engine:Engine._share",
     "output": "dkz_mpi.io.output.solution:write_solution",
     "sync": "os:fsync",  # a checkpoint or an output is written, but not yet in its place
-    "regroup": "dkz_mpi.comm.world:World._adopt",  # the first time is the job's start
+    "meet": "dkz_mpi.comm.world:meet",
+    "regroup": "dkz_mpi.comm.world:World._adopt",
 }
 
 

@@ -48,7 +48,7 @@ def test_usr1_saves_and_goes_on_and_a_stop_to_any_one_rank_ends_the_job(start, s
 
 
 def test_usr1_is_harmless_with_nothing_to_save(solve, system):
-    points = ["regroup", "open", "set-up", "pass", "result"]
+    points = ["meet", "open", "set-up", "pass", "result"]
     system.check(solve(*system.args, ranks=2, mishaps=[(1, at, 1, "SIGUSR1") for at in points]))
 
 

@@ -1,0 +1,138 @@
+"""Hold back what a signal handler raises during a library call, until the call can end.
+
+The handlers still run at once. Only their exceptions wait, since one that came in the middle of
+an exchange would leave requests pending, and the other ranks waiting.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import importlib
+import math
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from types import FrameType
+from typing import Any, TypeVar, cast
+
+from dkz_mpi.inputs import callers
+
+T = TypeVar("T")
+Handler = Callable[[int, FrameType | None], object]
+
+PATIENCE = 5.0
+"""Seconds that an exception waits for another rank, or before a second one cuts the call off."""
+
+_NUMBERS = sorted(map(int, signal.valid_signals()))
+_bare = importlib.import_module("_signal")  # `signal` adds enums, which take 30 times as long
+_sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *_: -1
+_Action = ctypes.c_int64 * 32  # room for any system's struct sigaction
+
+
+class _Cut(BaseException):
+    """Ends a call wherever it is. Nothing in the solve catches it, or takes it for its own."""
+
+
+class Hold:
+    """That of one call on one rank. Handlers run on the main thread, so others have none."""
+
+    def __init__(self) -> None:
+        self.error: BaseException | None = None
+        """What a handler has raised here."""
+        self.is_heard = False
+        """Whether all ranks know that one of them has an error."""
+        self.at_once = False
+        """Whether an error is to cut the call off, since no other rank depends on it."""
+        self.has_cut = False
+        """Whether one has done so."""
+        self.alert: Callable[[], None] | None = None
+        """Asks the solve to end."""
+        self._since = math.inf
+        self._top: FrameType | None = None
+        self._wrappers: dict[int, partial[None]] = {}
+
+    def run(self, task: Callable[[Hold], T]) -> T:
+        """Return what ``task`` returns, unless a handler raised meanwhile: then raise that."""
+        failure = None
+        try:
+            try:
+                self._wrap(sys._getframe())
+            except BaseException as early:  # of a handler that was not wrapped yet
+                self._keep(early)
+                self._wrap(sys._getframe())
+            answer = task(self)
+        except BaseException as error:
+            failure = callers.unwrapped(error)
+        finally:
+            try:
+                self._unwrap()
+            finally:  # again, if a handler that is back in place has raised
+                self._top = self.alert = None
+                self._unwrap()
+        if self.error is None and failure is None:
+            return answer
+        try:
+            raise cast("BaseException", failure if self.error is None else self.error)
+        finally:
+            failure = self.error = None  # or a cycle would keep the solve's memory
+
+    def is_overdue(self, start: float) -> bool:
+        """Whether an error has waited too long for what this rank began to wait for then."""
+        return self.error is not None and perf_counter() - max(start, self._since) > PATIENCE
+
+    def _wrap(self, top: FrameType | None) -> None:
+        self._top = top
+        if threading.current_thread() is not threading.main_thread():
+            return
+        for number, handler in zip(_NUMBERS, map(_bare.getsignal, _NUMBERS), strict=True):
+            if callable(handler) and handler is not self._wrappers.get(number):
+                self._wrappers[number] = wrapper = partial(self._handle, handler)
+                _replace(number, wrapper)
+
+    def _unwrap(self) -> None:
+        for number, wrapper in list(self._wrappers.items()):
+            if _bare.getsignal(number) is wrapper:  # else the caller has put in another
+                _replace(number, wrapper.args[0])
+            del self._wrappers[number]
+
+    def _handle(self, handler: Handler, number: int, frame: FrameType | None) -> None:
+        before = [*map(_bare.getsignal, _NUMBERS)]
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            if self._top is None:
+                raise
+            if callers.is_running(frame, self._top):  # which may be waiting for it, or catch it
+                callers.admit(error, self._keep)
+                raise
+            is_insistent = self.is_overdue(-math.inf)
+            self._keep(error)
+            if (self.at_once or is_insistent) and self.alert and not self.has_cut:
+                self.has_cut = True
+                raise _Cut from None
+        finally:
+            if self.alert and before != [*map(_bare.getsignal, _NUMBERS)]:
+                self._wrap(self._top)
+
+    def _keep(self, error: BaseException) -> None:
+        """As elsewhere in Python, a later exception takes the place of an earlier one."""
+        if self.error is not None and self.error is not error:
+            error.__context__ = self.error
+        self.error, self._since = error, min(self._since, perf_counter())
+        if self.alert:
+            self.alert()
+
+
+def _replace(number: int, handler: Any) -> None:
+    """Change Python's handler alone. MPI or a debugger may have put its own in front of it."""
+    action = _Action()
+    is_known = _sigaction(number, None, action) == 0
+    try:
+        _bare.signal(number, handler)
+    finally:
+        if is_known:
+            _sigaction(number, action, None)
