@@ -2,10 +2,13 @@
 
 import multiprocessing
 import platform
+import runpy
 import sysconfig
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 MSVC = sysconfig.get_platform().startswith("win")
 VARIANTS = {"baseline": []}
@@ -13,7 +16,22 @@ if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform(
     VARIANTS["avx2"] = ["-mavx2", "-mfma"]
     VARIANTS["avx512"] = ["-mavx512f", "-mavx512vl", "-mfma"]
 
+COMPILED = runpy.run_path("dkz_mpi/kernels/compiled.py")
+DIGEST, LAST_BUILT = COMPILED["digest"]("dkz_mpi/kernels"), Path("build", COMPILED["STAMP"])
+
+
+class Stamped(build_ext):
+    """Leaves beside the builds a record of the sources that they were made from."""
+
+    def run(self):
+        super().run()
+        folder = Path(self.get_ext_fullpath(self.extensions[0].name)).parent
+        for place in (folder / COMPILED["STAMP"], LAST_BUILT):
+            place.write_text(DIGEST)
+
+
 setup(
+    cmdclass={"build_ext": Stamped},
     options={"build_ext": {"parallel": len(VARIANTS)}},
     ext_modules=cythonize(
         [
@@ -29,6 +47,8 @@ setup(
             for name, flags in VARIANTS.items()
         ],
         build_dir="build",
+        # Dates alone would miss sources that were put back with their old ones.
+        force=LAST_BUILT.exists() and LAST_BUILT.read_text() != DIGEST,
         # A worker that is not forked would run this file again.
         nthreads=len(VARIANTS) if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 import os
 from contextlib import suppress
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dkz_mpi.kernels import reference
+from dkz_mpi.kernels import compiled, reference
 from dkz_mpi.kernels.cholesky import reference as dense_cholesky
 from dkz_mpi.system import Array
 
@@ -19,12 +18,12 @@ EPSILON = float(np.finfo(np.float64).eps)
 
 def builds() -> dict[str, Any]:
     """Every build that can run here, by name, fastest first."""
-    found, names = {}, []
+    found, names, load = {}, [], compiled.loader()
     with suppress(ImportError):
-        names = importlib.import_module("dkz_mpi.kernels._baseline").instruction_sets()
+        names = load("baseline").instruction_sets()
     for name in names:
         with suppress(ImportError):  # not every platform's build has them all
-            found[name] = importlib.import_module(f"dkz_mpi.kernels._{name}")
+            found[name] = load(name)
     return {**found, "numpy": reference}
 
 
