@@ -21,7 +21,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from dkz_mpi.cli import ancestry
+from dkz_mpi.cli import ancestry, threads
 from dkz_mpi.cli.parser import Parser as Parser
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.rollcall import SilenceError
@@ -34,12 +34,6 @@ if TYPE_CHECKING:
     from dkz_mpi.comm.world import World
 
 ANSWERED, NO_ANSWER, BAD_INPUT, BROKE_OFF = range(4)
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 
 _GRACE = 2.0  # seconds that a rank leaves another to have its say, before it ends the job
 _ABORT_SECONDS = 3
@@ -57,8 +51,8 @@ def collective(
     If the ranks cannot join, the one that says why calls ``unjoined`` first.
     """
     started = None if launch.is_only_task() else ancestry.own_launcher()
-    if started is not None and not any(map(os.getenv, THREAD_VARIABLES)):
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if started is not None:
+        threads.limit()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -6,8 +6,11 @@ import sys
 from pathlib import Path
 
 import launch
+import numpy as np
 import pytest
 from cluster.jobs import IS_OPEN_MPI, errors
+
+from dkz_mpi.comm.world import usable_cores
 
 OWN_PATH = {"PATH": f"{Path(launch.MPIRUN).parent}{os.pathsep}{os.environ['PATH']}"}
 NO_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
@@ -73,9 +76,29 @@ def test_a_foreign_mpirun_on_the_path_is_named():
     assert f"problem {FOREIGN} (" in text
 
 
-def test_too_many_threads_are_named():
-    done, text = doctor({"OMP_NUM_THREADS": "4096"}, ranks=2)
-    assert (done.returncode, "8192 BLAS threads" in text) == (1, True)
+@pytest.mark.skipif(
+    not 1 < os.cpu_count() <= 64 or "openblas" not in str(np.show_config("dicts")),
+    reason="needs OpenBLAS, and several cores that it can fill",
+)
+@pytest.mark.parametrize(
+    ("setting", "is_one"),
+    [
+        ("MKL_NUM_THREADS=1", True),
+        ("MKL_NUM_THREADS=64", True),
+        ("OMP_NUM_THREADS=0", True),
+        ("OMP_NUM_THREADS=64 OPENBLAS_NUM_THREADS=1", True),
+        ("OMP_NUM_THREADS=4096", False),
+        ("GOTO_NUM_THREADS=64", False),
+    ],
+)
+def test_the_threads_are_those_that_blas_really_has(monkeypatch, setting, is_one):
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+    env = dict(pair.split("=") for pair in setting.split())
+    done, text = doctor(env, ranks=2, launcher=[launch.MPIRUN, "--bind-to", "none"])
+    each = 1 if is_one else len(usable_cores())
+    assert f"threads {each} a rank" in text
+    assert (done.returncode, f"{2 * each} BLAS threads" in text) == (each > 1, each > 1)
 
 
 def test_a_slow_kernel_on_one_rank_is_named():

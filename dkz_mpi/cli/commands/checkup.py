@@ -15,8 +15,7 @@ from dataclasses import dataclass
 from importlib import metadata
 
 from dkz_mpi import __version__
-from dkz_mpi.cli import ancestry
-from dkz_mpi.cli.command import THREAD_VARIABLES
+from dkz_mpi.cli import ancestry, threads
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.world import machine, usable_cores
 from dkz_mpi.errors import InputError
@@ -56,7 +55,6 @@ def examine(is_first: bool) -> Rank:
         library = launch.library()
     except InputError as error:
         failure = str(error)
-    limits = [os.environ.get(name, "").partition(",")[0] for name in THREAD_VARIABLES]
     return Rank(
         host=socket.gethostname(),
         machine=machine(),
@@ -70,7 +68,7 @@ def examine(is_first: bool) -> Rank:
         launcher=ancestry.own_launcher(),
         mpirun=_mpirun() if is_first else None,
         kernel=select.NAME,
-        threads=max((int(limit) for limit in limits if limit.isdecimal()), default=None),
+        threads=threads.count(),
     )
 
 
@@ -130,15 +128,15 @@ def _of_the_ranks(ranks: Sequence[Rank]) -> Iterator[str]:
     if slow := [rank.host for rank in ranks if rank.kernel == "numpy"]:
         yield (
             f"the compiled kernel is not in use on {_listed(slow)}, which is far "
-            "slower; install the package, leave DKZ_KERNEL unset, and start it as dkz, since "
-            "python -m takes the uncompiled copy in a source folder"
+            "slower; leave DKZ_KERNEL unset, and install the package again, since a source "
+            "folder takes only a kernel that was compiled from the same sources"
         )
     for here, cores in _machines(ranks):
-        threads = [rank.threads or len(rank.cores) for rank in here]
-        if len(here) > 1 and sum(threads) > max(cores, len(here)):
+        total = sum(rank.threads or len(rank.cores) for rank in here)
+        if len(here) > 1 and total > max(cores, len(here)):
             yield (
                 f"{len(here)} ranks on {_listed(rank.host for rank in here)} may start "
-                f"{sum(threads)} BLAS threads on {plural(cores, 'core')}; unset "
+                f"{total} BLAS threads on {plural(cores, 'core')}; unset "
                 "OMP_NUM_THREADS and its like, and each rank takes one"
             )
 
@@ -188,7 +186,7 @@ def facts(ranks: Sequence[Rank]) -> str:
     first = ranks[0]
     wheel = f" (wheel installed: {', '.join(first.wheels)})" if first.wheels else ""
     hosts = Counter(rank.host for rank in ranks)
-    threads = (str(rank.threads or len(rank.cores)) for rank in ranks)
+    counts = (str(rank.threads or len(rank.cores)) for rank in ranks)
     return _lines(
         [
             ("dkz_mpi", f"{first.version}, Python {first.python}"),
@@ -197,7 +195,7 @@ def facts(ranks: Sequence[Rank]) -> str:
             ("mpirun", "{} ({})".format(*first.mpirun) if first.mpirun else "none on PATH"),
             ("hosts", _listed(f"{host} ({plural(n, 'rank')})" for host, n in hosts.items())),
             ("kernel", _listed(rank.kernel for rank in ranks)),
-            ("threads", f"{_listed(threads)} a rank, for BLAS"),
+            ("threads", f"{_listed(counts)} a rank, for BLAS"),
         ]
     )
 
