@@ -2,6 +2,9 @@
 # Solve under Slurm, and go back in the queue for as long as the time limit comes first.
 # Usage: sbatch [OPTIONS of sbatch] scripts/solve.sbatch [ARGS of dkz run]
 # Submit it from the environment that has dkz_mpi, in a folder that all nodes see.
+# Keep the margin of --signal well below the time limit.
+# A job that is stopped while it loads requeues once, and then ends with status 143. A rank that
+# crashes while loading can look the same. If the solver breaks off, srun may give 137 for its 3.
 #SBATCH --job-name=dkz
 #SBATCH --ntasks=7
 #SBATCH --time=01:00:00
@@ -19,7 +22,7 @@ job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TAS
 output=$(mktemp)
 trap 'rm -f "$output"' EXIT
 
-# In the source folder, python -m would take the copy there, which has no compiled kernel.
+# In a source folder, python -m would take the copy there, which may not be the installed version.
 solver=(dkz run)
 command -v dkz >/dev/null || solver=(python -m dkz_mpi.run)
 

@@ -1,4 +1,25 @@
-"""The checkpoint file: a first line, a line of JSON, x in little-endian, and their SHA-256."""
+"""The checkpoint file: a first line, a line of JSON, x in little-endian, and their SHA-256.
+
+Version 1, which later releases must go on reading, has nothing between these parts. The first line
+is ``dkz_mpi checkpoint``. The last 32 bytes are the checksum of all before them. The JSON has:
+
+    version             1
+    shape               the rows and columns of A
+    system, x0, bounds  64-bit fingerprints in hexadecimal, of which ``system`` covers A and b.
+                        They detect mistakes, not forgery
+    dtype               ``<f8`` or ``<c16``
+    history             pairs of an iteration and its residual norm; the last belongs to x
+
+Three more fields are optional, and the version is 1 with or without them:
+
+    posed               a fingerprint of the row weights, the penalty and ``--real``; else zeros
+    columns             the number of right-hand sides; else 1. With several, x is stored row by
+                        row, and ``history`` has the last pair of each
+    min_norm            false if the solve ran under ``--no-min-norm``; else true
+
+Nothing else of a method is kept. So ``cg``, ``lsq``, adaptive sweeps and sweeps for images restart
+from x, and after damped ``kaczmarz`` it is ``lsq`` that finishes the solve.
+"""
 
 from __future__ import annotations
 

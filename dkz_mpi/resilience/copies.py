@@ -1,4 +1,9 @@
-"""Copies of split vectors, from which the ranks that are left can put them together again."""
+"""Copies of split vectors, from which the ranks that are left can put them together again.
+
+Each block is on 2 to 8 ranks, spread over the hosts; the smaller it is, the more. The estimate is
+copied five times a second, or less often if that would take more than 2% of the time. If every
+holder of a block dies, the solve goes back to the checkpoint under ``--resume``, or to the start.
+"""
 
 from __future__ import annotations
 

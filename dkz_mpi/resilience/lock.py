@@ -1,7 +1,9 @@
 """Keep a checkpoint to one job at a time.
 
 The lock is on a file beside it, since the checkpoint itself is replaced at each write. The system
-lifts the lock when its holder dies, so a killed job never blocks the next.
+lifts the lock when its holder dies, so a killed job never blocks the next. Only a host that dies
+may leave its lock on an NFS server. Deleting the file ends that, since the next job makes a new
+one. On NFS mounted with ``nolock``, jobs on different hosts do not see each other's locks.
 """
 
 from __future__ import annotations
@@ -53,7 +55,7 @@ def _acquire(name: str, path: str) -> int:
                 holder = file.readline(100).strip()
             raise InputError(
                 f"{path}: another job is using this checkpoint{holder and f' ({holder})'}; "
-                "wait for it to end, or name another"
+                f"wait for it to end, or name another. If that job is gone, delete {name}"
             ) from None
         with suppress(FileNotFoundError):  # its last holder may just have removed this file
             if os.path.samestat(os.fstat(descriptor), os.stat(name)):

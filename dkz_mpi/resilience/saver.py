@@ -2,7 +2,8 @@
 
 The coordinator's rank has the file. A thread there does the writing, so that a slow disk neither
 holds up the solve nor trips a timeout. Each rank keeps its block of the estimate until that thread
-has room for it.
+has room for it. The interval is stretched if writing would take more than a tenth of the time.
+The next run removes any unfinished file that a killed job left.
 """
 
 from __future__ import annotations

@@ -1,6 +1,8 @@
 """SIGUSR1 asks for a checkpoint. SIGTERM and SIGINT end the solve after this iteration.
 
-A signal to any one rank is enough: it becomes an alert, which all ranks hear of.
+A signal to any one rank is enough: it becomes an alert, which all ranks hear of. Until the input
+is loaded SIGUSR1 is ignored, SIGTERM kills the job, and Ctrl-C ends it with status 3. Ctrl-C while
+MPI starts kills the ranks. Both MPIs' launchers pass SIGUSR1 on; ``scripts/containers`` does not.
 """
 
 from __future__ import annotations

@@ -210,6 +210,8 @@ def test_a_checkpoint_serves_one_living_job(here, start, system, tmp_path):
         (message,) = errors(done)
         assert f"another job is using this checkpoint (process {job.process.pid} on " in message
         assert (done.returncode, system.out.exists()) == (2, False)
+    os.unlink(message.rpartition("If that job is gone, delete ")[2])  # as if its host had died
+    system.check(here(*system.args, *SAVE))
     job.close()
     system.check(here(*system.args, *RESUME))
     assert not list(tmp_path.glob(".*"))
