@@ -1,0 +1,194 @@
+"""What the ranks do with their rows' `terms`, when the team asks.
+
+The image of x is in the rows' vector `RESIDUAL`, and that of a move in `U`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.kernels.select import norm
+from dkz_mpi.kernels.stored import StoredBlock
+from dkz_mpi.network.orders import RESIDUAL, B, U
+from dkz_mpi.solver.auto.rungs import Rungs
+from dkz_mpi.solver.findings.findings import Facts, Findings
+from dkz_mpi.solver.findings.ranks import Ranks
+from dkz_mpi.solver.findings.scales import Scales
+from dkz_mpi.solver.layers.terms import Absolute, Kinked, Loss, Shape, Term
+from dkz_mpi.system import Array
+
+_OUTLYING = 3  # scales
+_MOST_ROUNDS = 100
+
+
+class Model(NamedTuple):
+    """A plain problem whose gradient at x is that of the terms."""
+
+    findings: Findings
+    rungs: Rungs
+    rhs_norm: float
+
+
+class Kinks:
+    """Every rank makes one. Its attributes that are functions are collective over the team."""
+
+    def __init__(self, ranks: Ranks, facts: Facts, has_pairs: bool) -> None:
+        self._has_pairs = has_pairs
+        self._ranks, self._facts, self._route = ranks, facts, ranks.route
+        self._terms, self._losses, self._absolutes = list[Term](), list[Loss](), list[Absolute]()
+        self.outliers = np.empty(0, np.int64)
+        """The numbers, in the whole system, of this rank's rows that have been named so."""
+        share = ranks.route.shared
+        self.begin, self.pull, self.slope = (
+            share(self._begin),
+            share(self._pull),
+            share(self._slope),
+        )
+        self.estimate_scale, self.ascend = share(self._estimate_scale), share(self._ascend)
+        self.mark_zeros, self.name_outliers = share(self._mark_zeros), share(self._name_outliers)
+        self.soften, self.learn = share(self._soften), share(self._learn)
+        self._model, self._restore = share(self._model_everywhere), share(self._restore_everywhere)
+
+    def _vector(self, term: Term, which: int) -> Array:
+        return self._route.row_vector(term.block, which, 0)
+
+    def _residual(self, term: Term) -> Array:
+        return np.asarray(term.b - self._vector(term, RESIDUAL))
+
+    def _sizes(self, term: Loss) -> Array:
+        return term.moduli(term.weighted(self._residual(term)))
+
+    def _sums(self, *values: float) -> list[float]:
+        self._ranks.world.reduce(totals := np.array(values, float))
+        return totals.tolist()  # type: ignore[no-any-return]
+
+    def _norms(self, *lists: list[float]) -> list[float]:
+        everyones = self._ranks.world.allgather([math.hypot(*norms) for norms in lists])
+        return [math.hypot(*norms) for norms in zip(*everyones, strict=True)]
+
+    def _begin(self, has_l1: bool, is_robust: bool) -> None:
+        """Take the rows as they are now posed."""
+        self._terms, self._losses, self._absolutes = [], [], []
+        for block in self._ranks.network.forest.blocks.values():
+            b = self._route.row_vector(block, B, 0)
+            if block.is_penalty and has_l1:
+                self._absolutes.append(Absolute(block, b.copy()))
+            elif is_robust and not block.is_penalty:
+                self._losses.append(Loss(block, b.copy(), self._has_pairs))
+            else:
+                self._terms.append(Term(block, b))
+        self._terms += self._kinked
+
+    @property
+    def _kinked(self) -> list[Kinked]:
+        return [*self._losses, *self._absolutes]
+
+    def _pull(self, shape: Shape, is_of_l1: bool) -> list[float]:
+        """Put the pulls in `U`: of l1, or else all others, without their weights.
+
+        Returns the weighted norm of the others, or else the violation.
+        """
+        norms = []
+        for term in self._absolutes if is_of_l1 else ():
+            self._vector(term, U)[...] = pulls = term.pulls(self._residual(term), shape)
+            norms.append(term.violation(pulls, shape) if shape.stiffness else 0.0)
+        for each in () if is_of_l1 else self._terms:
+            r, u = self._residual(each), self._vector(each, U)
+            u[...] = each.clipped(r, shape)
+            norms.append(each.block.weighted_norm(u, 0.0))
+        return self._norms(norms)
+
+    def _slope(self, shape: Shape, length: float) -> list[float]:
+        """How steeply the objective falls along the move, after so much of it."""
+        total = 0.0
+        for term in self._terms:
+            r, move = self._residual(term), self._vector(term, U)
+            r -= length * move
+            total += term.slope(r, move, shape)
+        return self._sums(total)
+
+    def _learn(self, shape: Shape, length: float) -> None:
+        """x is about to take so much of the move."""
+        for term in self._kinked:
+            term.learn(self._residual(term), self._vector(term, U), length, shape)
+
+    def _ascend(self, shape: Shape) -> None:
+        """Make the pulls of l1 its multipliers, and leave them in `U`."""
+        for term in self._absolutes:
+            term.adopt(pulls := term.pulls(self._residual(term), shape))
+            self._vector(term, U)[...] = pulls
+
+    def _soften(self) -> None:
+        """Put in `U` the pulls that the image would have, with a stiffness of 1 and no limit."""
+        for term in self._absolutes:
+            self._vector(term, U)[...] = term.softened(self._vector(term, RESIDUAL))
+
+    def _mark_zeros(self, shape: Shape) -> None:
+        """Put in `U` the sign of each row that is at rest and has only one unknown, or 0."""
+        for term in self._absolutes:
+            marks = self._vector(term, U)
+            marks.fill(0)
+            if isinstance(term.block, StoredBlock):
+                entries = term.block.lone_entries()
+                marks += (
+                    entries
+                    / np.where(entries, abs(entries), 1)
+                    * term.at_rest(self._residual(term), shape)
+                )
+
+    def _estimate_scale(self, expected: float, start: float) -> float:
+        """That at which the clipped residuals' squares sum to the ``expected`` multiple of its own.
+
+        This is Huber's second proposal. Newton's method comes down on it from above.
+        """
+        sizes = [self._sizes(term)[:: 1 + self._has_pairs] for term in self._losses]
+        scale = start
+        for _ in range(_MOST_ROUNDS):
+            inside = [some <= scale for some in sizes]
+            (length,) = self._norms([norm(a * b) for a, b in zip(sizes, inside, strict=True)])
+            (room,) = self._sums(sum(map(np.count_nonzero, inside)) - sum(map(len, sizes)))
+            found = length / math.sqrt(expected + room) if expected + room > 0 else math.inf
+            if not abs(found - scale) > 1e-12 * found and found < math.inf:
+                break
+            scale = found
+        return scale
+
+    def _name_outliers(self, scale: float) -> None:
+        for term in self._losses:
+            block, sizes = term.block, self._sizes(term)
+            rows = (block.start + np.flatnonzero(sizes > _OUTLYING * scale)) // block.source.parts
+            self.outliers = np.union1d(self.outliers, rows)
+
+    @contextmanager
+    def modelled(self, shape: Shape, damp: float, slot: int) -> Iterator[Model]:
+        """For a while, the blocks pose the `Model`. Its findings replace the last in that slot."""
+        yield self._model(shape, damp, slot)
+        self._restore()
+
+    def _model_everywhere(self, shape: Shape, damp: float, slot: int) -> Model:
+        with self._ranks.world.together():
+            for term in self._kinked:
+                self._pose(term, *term.model(self._vector(term, RESIDUAL), shape))
+            norms = [t.block.weighted_norm(self._vector(t, B), 0.0) for t in self._terms]
+        ranks = self._ranks.branch(slot)
+        findings = Findings(ranks, self._facts, Scales(ranks), damp)
+        _ = findings.scales.sizes
+        return Model(findings, findings.kept(Rungs), *self._norms(norms))
+
+    def _restore_everywhere(self) -> None:
+        for term in self._kinked:
+            self._pose(term, term.roots, term.b)
+
+    def _pose(self, term: Term, roots: Array | None, b: Array) -> None:
+        term.block.weigh(roots)
+        self._vector(term, B)[...] = b
+
+    def close(self) -> None:
+        """Leave the blocks with their own weights, whatever has happened. Not collective."""
+        for term in self._kinked:
+            term.block.weigh(term.roots)
