@@ -23,6 +23,7 @@ from dkz_mpi.inputs.arrays import (
     is_operator,
 )
 from dkz_mpi.inputs.declare import check_names, pick, spelled_out
+from dkz_mpi.inputs.names import column_names, common_names, mark
 from dkz_mpi.inputs.penalty import Penalty
 from dkz_mpi.kernels.columns import as_array
 from dkz_mpi.options import Goal, Options, Setup, TreeLike
@@ -86,13 +87,14 @@ class _Given(NamedTuple):
     setup: Setup
     weights: Array | None
     penalty: Penalty
+    names: tuple[str, ...] | None
 
     @classmethod
     def of(cls, A: Any, options: Mapping[str, Any]) -> _Given:
         matrix, setup = as_rows(A, weights=options.get("row_weights")), read_setup(options)
         given = setup.row_weights
         weights = None if given is None else as_weights(given, matrix.shape[0])
-        return cls(matrix, setup, weights, Penalty.of(setup.penalty))
+        return cls(matrix, setup, weights, Penalty.of(setup.penalty), column_names(A))
 
     @property
     def has_more(self) -> bool:
@@ -135,10 +137,10 @@ class Solver:
             read.append(mine := _Given.of(A, options))
             arrays = {} if mine.penalty.whole is None else {"penalty": mine.penalty.whole}
             flags = is_operator(mine.matrix), mine.weights is not None, mine.has_more
-            return mine.matrix.shape, digests(mine.setup, **arrays), *flags
+            return mine.matrix.shape, digests(mine.setup, **arrays), mark(mine.names), *flags
 
-        sizes, given, operators, weighted, more = zip(*world.gathered(check), strict=True)
-        matrix, setup, self._weights, penalty = read[0]
+        sizes, given, marks, operators, weighted, more = zip(*world.gathered(check), strict=True)
+        matrix, setup, self._weights, penalty, names = read[0]
         self._rows = matrix.shape[0]
         check_same(given)
         counts, unknowns = [rows for rows, _ in sizes], common_width(sizes)
@@ -154,7 +156,8 @@ class Solver:
             raise InputError(
                 "an operator cannot be cut into the nodes of a tree; leave out tree and nodes"
             )
-        givers = [rank for rank, names in enumerate(given) if "penalty" in names]
+        self._names = common_names(names, marks, world.broadcast)
+        givers = [rank for rank, passed in enumerate(given) if "penalty" in passed]
         with world.together() if any(more) else nullcontext():
             penalty_rows = penalty.share(givers, world.rank, unknowns)
             if not isinstance(setup.precondition, str):
@@ -221,6 +224,7 @@ class Solver:
             goal = replace(goal, callback=partial(callers.call, goal.callback))
         watchers = [callbacks.watcher(goal, calls)] if any(calls) else []
         result = engine.solve([rhs] if self._rows else [], goal, start, watchers)
+        result = replace(result, names=self._names) if self._names else result
         if not goal.gather:
             return replace(result, indices=self.indices)
         whole, errors = engine.ownership.whole, result.standard_errors
@@ -243,8 +247,8 @@ def solve(A: Any, b: Any, **options: Any) -> Result:
     A solve that finds no answer does not raise, so look at the ``status`` of its `Result`.
 
     Args:
-        A: This rank's rows, real or complex. A dense array, a SciPy sparse matrix, or anything
-            that SciPy's ``aslinearoperator`` takes. It is never modified.
+        A: This rank's rows, real or complex. A dense array, a data frame, a SciPy sparse
+            matrix, or anything that SciPy's ``aslinearoperator`` takes. It is never modified.
         b: One entry for each row of A, or a column of them for each right-hand side.
         OPTIONS
 

@@ -6,7 +6,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from speed import cluster, factors, images, links, parts, peers, scale, sides
+from speed import cluster, factors, images, layers, links, parts, peers, scale, sides
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
@@ -17,6 +17,7 @@ with tempfile.TemporaryDirectory() as folder:
         "check": lambda: factors.cost_of_checking(scratch, args.field),
         "networks": lambda: factors.free_networks(scratch),
         "links": lambda: links.round_trips(scratch),
+        "layers": lambda: layers.all_of_them(args.field),
         "sides": lambda: sides.many(args.field),
         "views": lambda: images.held_out_views(args.field, args.plot),
         "matrices": lambda: peers.matrices(scratch, args.matrices),
@@ -30,8 +31,9 @@ with tempfile.TemporaryDirectory() as folder:
         "tenfold": scale.tenfold,
         "memory": lambda: cluster.memory(scratch),
         "model": lambda: cluster.model(scratch),
+        "network-model": cluster.network_model,
     }
-    needs = dict.fromkeys(("field", "factors", "check", "sides", "views"), "field")
+    needs = dict.fromkeys(("field", "factors", "check", "layers", "sides", "views"), "field")
     needs["matrices"] = "matrices"
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all)")

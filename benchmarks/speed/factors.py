@@ -75,6 +75,20 @@ def free_networks(scratch: Path) -> None:
 
     table("Free networks", ["sensors", *map(NAMES.get, entrants)], rows())
 
+    def on_ranks() -> Iterator[list[object]]:
+        for size, dimensions in ((317, 2), (1000, 2), (47, 3), (100, 3)):
+            cells = []
+            for ranks in (1, 2, 16):
+                run = call([*python(ranks), HERE / "ranks.py", "network", size, dimensions, "auto"])
+                assert run["error"] < 1e-6
+                cells.append(
+                    f"{run['iterations']} it. ({run['preconditioner']}), {run['seconds']:.2g} s, "
+                    f"{max(run['peaks']) / 1e6:.0f} MB"
+                )
+            yield [f"{size}^{dimensions}", *cells]
+
+    table("The same on other ranks", ["sensors", "1 rank", "2 ranks", "16 ranks"], on_ranks())
+
 
 def grids() -> None:
     """Time, and each rank's memory."""

@@ -148,8 +148,6 @@ def round_trips() -> dict[str, float]:
 
 def grid(side: str) -> dict[str, Any]:
     """A square network with uneven weights and no fixed node, as ``[Dx; Dy]`` in even shares."""
-    import resource
-
     import scipy.sparse
 
     k = int(side)
@@ -169,6 +167,29 @@ def grid(side: str) -> dict[str, Any]:
         "status": result.status,
         "fills": COMM.allgather(structure.fill),
         "products": COMM.allreduce(sum(p.products for p in (structure.subtree, *structure.nodes))),
+        "peaks": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
+    }
+
+
+def network(size: str, dimensions: str, precondition: str) -> dict[str, Any]:
+    """A first solve, and then a second one, which shows what an iteration sends."""
+    source = problems.named(f"network:size={size},dimensions={dimensions},sigma=0.1", World(COMM))
+    _, A, b = source.load([consecutive(even_counts(source.shape[0], COMM.size))[COMM.rank]])[0]
+    solver, sent = dkz_mpi.Solver(A, comm=COMM, precondition=precondition), []
+    results, world = [], solver._world
+    for rtol in (1e-8, 1e-11):
+        results.append(solver.solve(b, gather=False, rtol=rtol))
+        sent.append(np.max(COMM.allgather((world.messages, world.bytes)), axis=0).tolist())
+    first, tight = results
+    assert first.success and tight.success
+    squares = (COMM.allreduce(float(v @ v)) for v in (first.x - tight.x, tight.x))
+    return {
+        "seconds": first.seconds.setup + first.seconds.solve,
+        "iterations": first.iterations,
+        "preconditioner": first.preconditioner,
+        "error": (next(squares) / next(squares)) ** 0.5,
+        "sent": sent[0],
+        "each": [total / tight.iterations for total in sent[1]],
         "peaks": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
     }
 
@@ -200,7 +221,8 @@ def counts(*args: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     measurement = {
-        f.__name__: f for f in (iteration, speedup, exchange, solve, counts, grid, round_trips)
+        f.__name__: f
+        for f in (iteration, speedup, exchange, solve, counts, grid, network, round_trips)
     }[sys.argv[1]]
     found = measurement(*sys.argv[2:])
     if COMM.rank == 0:

@@ -24,7 +24,7 @@ import numpy as np
 from dkz_mpi.comm import rollcall, tags
 from dkz_mpi.comm.interrupts import Hold
 from dkz_mpi.comm.twin import Twin, abandoned, meet, twin_of
-from dkz_mpi.errors import InputError, RankError, RankLostError
+from dkz_mpi.errors import InputError, OutOfMemoryError, RankError, RankLostError
 from dkz_mpi.inputs.callers import described
 from dkz_mpi.system import Array
 
@@ -343,19 +343,20 @@ class World:
         """
         if not self.any(error is not None):
             return
-        mine = None
+        mine: tuple[type[Exception], str] | None = None
         if isinstance(error, MemoryError):
-            error = InputError(f"not enough memory: {error}")
+            error = OutOfMemoryError(f"not enough memory: {error}")
         if error is not None:
             is_input = isinstance(error, InputError)
-            mine = is_input, str(error) if is_input else described(error)
+            kind = OutOfMemoryError if isinstance(error, OutOfMemoryError) else InputError
+            mine = (kind, str(error)) if is_input else (RankError, described(error))
         reports = self.allgather(mine)
-        rank, (is_input, message) = next((r, said) for r, said in enumerate(reports) if said)
+        rank, (raised, message) = next((r, said) for r, said in enumerate(reports) if said)
         unanimous = reports.count(reports[rank]) == self.size
         if error is not None and (unanimous or not isinstance(error, InputError)):
             self.agreed = error
             raise error
-        self.agreed = (InputError if is_input else RankError)(f"rank {rank}: {message}")
+        self.agreed = raised(f"rank {rank}: {message}")
         raise self.agreed from error
 
     def survivors(self, succeeded: bool) -> World | None:
@@ -389,7 +390,7 @@ def _all_of(comm: MPI.Intracomm, succeeded: bool) -> bool:
 def machine() -> str:
     """Tell machines apart. Containers on one machine differ in name but share its cores."""
     try:
-        with open("/proc/sys/kernel/random/boot_id", encoding="ascii") as file:
+        with open("/proc/sys/kernel/random/boot_id", encoding="utf-8") as file:
             return file.read()
     except OSError:
         return socket.gethostname()

@@ -49,7 +49,7 @@ def loader() -> Callable[[str], ModuleType]:
 
 def _stamp(folder: str) -> str | None:
     try:
-        with open(os.path.join(folder, STAMP), encoding="ascii", errors="replace") as file:
+        with open(os.path.join(folder, STAMP), encoding="utf-8", errors="replace") as file:
             return file.read()
     except OSError:
         return None

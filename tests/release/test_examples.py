@@ -99,3 +99,23 @@ def test_clocks(example):
     x = ranks[0].result.x
     gradient = sum(r.A.T @ ((r.b - r.A @ x) / r.deviations**2) for r in ranks)
     assert np.linalg.norm(gradient) <= 1e-7 * np.linalg.norm(x) and abs(x.mean()) < 1e-9
+
+
+def test_few_views(example):
+    """Total variation leaves the noise, with less variation than the truth has."""
+    ranks = example("few_views", "A", "b", "sharp", "truth")
+    x = ranks[0].sharp.x
+    residual = np.concatenate([r.b - r.A @ x for r in ranks])
+    assert residual.std() == pytest.approx(0.1, rel=0.02) and x.min() >= 0
+    images = [v.reshape(64, 64) for v in (x, ranks[0].truth)]
+    found, true = (sum(np.abs(np.diff(image, axis=k)).sum() for k in (0, 1)) for image in images)
+    assert found < true
+
+
+def test_faulty_site(example):
+    """The clipped residuals balance at each mark, and every wrong reading is named."""
+    ranks = example("faulty_site", "A", "b", "robust", "is_wrong", "mine")
+    x, scale = ranks[0].robust.x, ranks[0].robust.loss_scale
+    gradient = sum(r.A.T @ np.clip(r.b - r.A @ x, -scale, scale) for r in ranks)
+    assert np.abs(gradient).max() < 1e-5 * scale
+    assert all(set(np.flatnonzero(r.is_wrong[r.mine])) <= set(r.robust.outliers) for r in ranks)
