@@ -1,4 +1,8 @@
-"""HDF5, and so MATLAB 7.3. Dense datasets and CSR groups are read a slice at a time."""
+"""HDF5, and so netCDF-4 and MATLAB 7.3. Dense datasets and CSR groups are read a slice at a time.
+
+A sparse group has ``data``, ``indices`` and ``indptr``, an attribute ``shape``, and an attribute
+``format`` or AnnData's ``encoding-type``. Records of two fields such as ``r``, ``i`` are complex.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +18,12 @@ from dkz_mpi.io.faults import printable
 from dkz_mpi.io.readers.compressed import CompressedRows, compressed_columns
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.hdf5_access import check_storage, needing, opened
-from dkz_mpi.io.readers.packing import read_packing
+from dkz_mpi.io.readers.packing import default_fill, read_packing
 from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored, matrix_shape, working_dtype
-from dkz_mpi.io.readers.variables import Variable, choose
+from dkz_mpi.io.readers.variables import NAMED_AS_DIMENSION, Variable, choose
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 @contextmanager
@@ -31,6 +36,13 @@ def _word(node: Any, *keys: str) -> str:
     """The first of these attributes that ``node`` has, as text."""
     value = next((node.attrs[key] for key in keys if key in node.attrs), "")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_netcdf(node: Any) -> bool:
+    """Older versions of netCDF do not sign a file, but they tell HDF5 their fill value."""
+    if "_NCProperties" in node.file.attrs or any(key.startswith("_Netcdf4") for key in node.attrs):
+        return True
+    return "DIMENSION_LIST" in node.attrs and default_fill(node.dtype).tolist() == [node.fillvalue]
 
 
 def _dense(path: str, name: str) -> OnDisk:
@@ -47,7 +59,7 @@ def _dense(path: str, name: str) -> OnDisk:
             transposed=transposed,
             chunks=matrix_shape(node.chunks or (), where),
         )
-        if packing := read_packing(node.attrs, node.dtype, where):
+        if packing := read_packing(node.attrs, node.dtype, where, is_netcdf=_is_netcdf(node)):
             array.unpack, array.nan_means = packing.unpack, "NaN, or marked as missing"
             array.dtype = np.result_type(dtype, np.float64) if packing.is_scaled else dtype
         return array
@@ -107,10 +119,13 @@ def _variables(
         elif hasattr(node, "keys"):
             yield from _variables(path, node, f"{name}/", seen | {node.id})
         elif getattr(node, "shape", None) is not None and node.dtype.kind not in "OSU":
-            kind = _word(node, "MATLAB_class")
+            kind, is_axis = _word(node, "MATLAB_class"), _word(node, "CLASS") == "DIMENSION_SCALE"
+            if is_axis and _word(node, "NAME").startswith(_MERE_DIMENSION):
+                continue
             if not kind or (kind.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in node.attrs):
                 sizes = node.shape[::-1] if kind else node.shape
-                yield name, Variable(sizes, partial(_dense, path, name))
+                shown = prefix + key.removeprefix(NAMED_AS_DIMENSION)
+                yield shown, Variable(sizes, partial(_dense, path, name), is_axis)
 
 
 def read(selection: Selection) -> Contents:

@@ -10,12 +10,18 @@ from dkz_mpi.io.faults import printable
 from dkz_mpi.io.readers.contents import RIGHT_SIDES, Contents, Selection
 from dkz_mpi.io.readers.stored import Stored
 
+NAMED_AS_DIMENSION = "_nc4_non_coord_"  # what netCDF puts before a name that a dimension has too
+
 
 class Variable(NamedTuple):
-    """A named array, not read yet. Levels of a name are joined by ``/``."""
+    """A named array, not read yet. Levels of a name are joined by ``/``.
+
+    An axis, such as a coordinate variable of netCDF, is read only for want of any other array.
+    """
 
     shape: tuple[int, ...]
     open: Callable[[], Stored]
+    is_axis: bool = False
 
     @property
     def extent(self) -> int:
@@ -35,7 +41,8 @@ def _pick(selection: Selection, variables: Mapping[str, Variable]) -> str:
         raise InputError(f"{selection.path}: holds no array of numbers")
     held = _listing(variables, variables)
     if selection.name is not None:
-        for name in (selection.name.strip("/"), selection.name.replace(".", "/")):
+        asked = selection.name.replace(NAMED_AS_DIMENSION, "")
+        for name in (asked.strip("/"), asked.replace(".", "/")):
             if name in variables:
                 return name
         raise InputError(
@@ -51,7 +58,9 @@ def _pick(selection: Selection, variables: Mapping[str, Variable]) -> str:
         for names in choices
     ]
     extents = {2} if not selection.vector else {1, 2} if (selection.width or 1) > 1 else {1}
-    choices += [[name for name in variables if variables[name].extent in extents], list(variables)]
+    data = [name for name in variables if not variables[name].is_axis]
+    for some in (data, list(variables)):
+        choices += [[name for name in some if variables[name].extent in extents], some]
     names = next(filter(None, choices))
     if len(names) > 1:
         raise InputError(
@@ -79,7 +88,9 @@ def choose(selection: Selection, variables: Mapping[str, Variable]) -> Contents:
             contents.b = found.open()
             return contents
     fitting = [
-        key for key, v in variables.items() if key != name and v.extent == 1 and rows in v.shape
+        key
+        for key, other in variables.items()
+        if key != name and other.extent == 1 and rows in other.shape and not other.is_axis
     ]
     if fitting and selection.name is None:
         other = printable(fitting[0])
