@@ -61,7 +61,7 @@ class FileSource(Source, Protocol):
 
     @property
     def column_names(self) -> Sequence[str] | None:
-        """The name of each column of A, if a table's header gave them."""
+        """The name of each column of A, if a table has a header, an intercept or dummies."""
 
     def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
         """A finite entry for each row that `load` gives. Collective; may add to the notes."""

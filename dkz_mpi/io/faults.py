@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import lzma
+import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from dkz_mpi.errors import InputError
+
+# What a terminal acts on: controls, line breaks, changes of direction. And what UTF-8 cannot hold.
+_CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 @contextmanager
@@ -52,8 +56,13 @@ def quoted(text: str) -> str:
 
 
 def printable(name: str) -> str:
-    """A name from a user's file, with escapes in place of what a terminal would act on."""
+    """A name from a user's file for a message, with escapes in place of what cannot be seen."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+
+
+def escaped(name: str) -> str:
+    """A name from a user's file as it is, but for escapes in place of control characters."""
+    return _CONTROL.sub(lambda control: printable(control[0]), name)
 
 
 def listing(names: Sequence[str]) -> str:

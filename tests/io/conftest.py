@@ -3,8 +3,10 @@
 import gzip
 import io
 import os
+import shlex
 import tarfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -12,6 +14,8 @@ import pytest
 import scipy.io
 from scipy import sparse
 
+from dkz_mpi.cli import files
+from dkz_mpi.cli.command import Parser
 from dkz_mpi.comm.world import World
 from dkz_mpi.io.readers.operands import as_column, dense_columns, open_vectors
 from dkz_mpi.io.readers.stored import Allow, finite_rows
@@ -222,3 +226,29 @@ def world(tmp_path, monkeypatch):
 def common(world):
     """A folder that all ranks see."""
     return world.broadcast(os.getcwd(), 0)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys, dense):
+    """`command(words)` is what a command line reads in the test's folder, and what it `said`."""
+    monkeypatch.chdir(tmp_path)
+
+    def system(words):
+        files.add_files(parser := Parser("run", ""))
+        parser.add_argument("--row-weights")
+        files.check_flags(args := parser.read(shlex.split(words)))
+        source, weights = files.open_files(args, World()), None
+        (rows,) = source.load(everything := [range(source.shape[0])])
+        if args.row_weights:
+            weights = source.load_weights(args.row_weights, everything)[0].tolist()
+        return SimpleNamespace(
+            A=dense(rows.A).tolist(),
+            b=rows.b.tolist(),
+            weights=weights,
+            is_sparse=sparse.issparse(rows.A),
+            names=source.column_names,
+            notes="\n".join(source.notes),
+            said=capsys.readouterr().err,
+        )
+
+    return system

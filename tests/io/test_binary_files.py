@@ -138,10 +138,10 @@ def test_unknown_matlab_type_does_not_crash(tmp_path):
 
 def test_foreign_files_are_named(file, tmp_path):
     with zipfile.ZipFile(tmp_path / "A.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "<workbook/>")
+        archive.writestr("xl/workbook.bin", "")
     np.save(tmp_path / "A.npy", A)
     for path, message in [
-        (tmp_path / "A.xlsx", "save the sheet as CSV"),
+        (tmp_path / "A.xlsx", r"save it as \.xlsx or CSV"),
         (file(pickle.dumps(A), "A.pkl"), "pickle"),
         (file(gzip.compress((tmp_path / "A.npy").read_bytes()), "A.npy.gz"), "unpack it"),
         (file("# Created by Octave\n# name: A\n# type: sparse matrix\n1 1 1\n", "A.mat"), "-v7"),

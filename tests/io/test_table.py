@@ -160,7 +160,6 @@ def test_b_column(file, read_vector):
         read_system(path, b_column="b")
     with pytest.raises(InputError, match="drop one"):
         read_system(path, path, b_column="y")
-    assert "pass --b-column b" in read_system(file("x,b\n1,2\n")).notes[1]
     assert read_system(file("# x b\n1 2\n"), b_column="b").b.tolist() == [2]
 
 

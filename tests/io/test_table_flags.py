@@ -5,9 +5,6 @@ import numpy as np
 import pytest
 
 from dkz_mpi.__main__ import main
-from dkz_mpi.cli import files
-from dkz_mpi.cli.command import Parser
-from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 
 PRICES = "p,q,price\n1,0,1\n0,1,2\n1,1,3\n2,1,4\n"
@@ -17,17 +14,14 @@ TRIPLETS = "1 1 4\n1 2 1\n2 1 1\n2 2 3\n"
 
 
 @pytest.fixture
-def read(tmp_path, monkeypatch, capsys, dense):
-    """`read(text, words)` is A, b and the warnings, with the text as d.csv on the command line."""
-    monkeypatch.chdir(tmp_path)
+def read(file, command):
+    """`read(text, words)` is A, b and the doubts of the text, as d.csv on the command line."""
 
     def system(text, words=""):
-        (tmp_path / "d.csv").write_text(text, "utf-8")
-        files.add_files(parser := Parser("run", ""))
-        files.check_flags(args := parser.read(["d.csv", *words.split()]))
-        source = files.open_files(args, World())
-        (rows,) = source.load([range(source.shape[0])])
-        return dense(rows.A).tolist(), rows.b.tolist(), capsys.readouterr().err
+        file(text, "d.csv")
+        found = command(f"d.csv {words}")
+        said = found.said.splitlines(keepends=True)
+        return found.A, found.b, "".join(line for line in said if "no right-hand side" not in line)
 
     return system
 
@@ -168,7 +162,7 @@ def test_every_command_shows_the_columns(command, file, tmp_path, monkeypatch, c
     path = file('id,"p, net",q\n101,1,0\n102,0,1\n105,1,1\n')
     assert main([*command.split(), path, "--columns", 'q,"p, net"']) == 0
     assert "the columns of A are 'q', 'p, net'" in capsys.readouterr().out
-    assert main([*command.split(), path]) == 0
+    assert main([*command.split(), path, "--b-column", "q"]) == 0
     assert capsys.readouterr().err.count("dkz: warning:") == 1
 
 

@@ -15,7 +15,7 @@ def _parser() -> Parser:
     parser = Parser(
         "split",
         "Cut a system into shards with about equal numbers of nonzeros. "
-        "A Matrix Market, .npy or HDF5 file may be larger than memory.",
+        "A Matrix Market, .npy, HDF5 or Parquet file may be larger than memory.",
     )
     files.add_files(parser, required=True)
     add = parser.add_argument
@@ -24,8 +24,7 @@ def _parser() -> Parser:
     add(
         "--partition",
         action="store_true",
-        help="put rows that share columns in the same shard; holds A in memory, "
-        "and needs the extra 'partition'",
+        help="put rows that share columns in the same shard; holds A in memory",
     )
     return parser
 

@@ -68,7 +68,14 @@ def open_one_file(
     with world.together():
         if sliced and world.rank in others:
             mine[0] = opener(spec, 0)
+    if sliced and mine:
+        mine[0].reader = len(ranks), ranks.index(world.rank)
     return mine
+
+
+def columns_note(spec: str, names: Sequence[str] | None) -> list[str]:
+    """The note, if any is due, that names the columns of A."""
+    return [f"{spec}: the columns of A are {listing(names)}"] if names else []
 
 
 def align_widths(world: World, files: Files) -> None:

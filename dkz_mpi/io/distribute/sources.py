@@ -9,12 +9,14 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.design import apply_design
 from dkz_mpi.io.distribute.finding import find_file, find_site_files
 from dkz_mpi.io.distribute.opening import (
     Files,
     Opener,
     Remarks,
     align_widths,
+    columns_note,
     common_names,
     open_one_file,
     open_site_files,
@@ -88,6 +90,7 @@ class _FileSource:
         self.column_names: list[str] | None = None
         self.side_names: list[str] | None = None
         self._opened: tuple[StackedFiles, StackedFiles | None] | None = None
+        self._weights: StackedFiles | None = None  # a column of A's table, until it is fetched
         A, rhs = self._open()
         self.sides = rhs.shape[1] if rhs else 1
         if self.sides > 1:
@@ -144,7 +147,7 @@ class _FileSource:
                 operand.usual,
                 length=length,
                 width=None if operand.several else 1,
-                flags=TableFlags(header=self._request.flags.header),
+                flags=self._request.flags.for_vectors(),
                 decimal_commas=self._commas,
                 **how,
             )
@@ -173,6 +176,7 @@ class _FileSource:
             return self._opened
         world, request, a = self._world, self._request, self._request.a
         files = self._files(a, self._open_matrix)
+        apply_design(world, a, files, request.flags, self._remarks)
         align_widths(world, files)
         A = StackedFiles(world, {number: found.A for number, found in files.items()})
         if not A.shape[0]:
@@ -180,11 +184,19 @@ class _FileSource:
         with world.together():
             _check_size(world, A)
             moved = is_per_site(a) and 0 in files and has_moved_rows(split_name(site_path(a, 0))[0])
-        self.shape, self._pieces, self._moved = A.shape, A.pieces, world.any(moved)
-        self._commas = world.any(any(found.decimal_commas for found in files.values()))
+        found = files.values()
+        facts = moved, any(f.decimal_commas for f in found), any(f.b is None for f in found)
+        everyones = world.allgather((*facts, any(f.weights is None for f in found)))
+        self._moved, self._commas, lacks_b, lacks_weights = map(any, zip(*everyones, strict=True))
+        self.shape, self._pieces, self._has_weights = A.shape, A.pieces, not lacks_weights
         self.column_names = self._names(a, {n: found.columns for n, found in files.items()})
+        self._remarks.add(columns_note(a, self.column_names))
+        if self._has_weights:
+            self._weights = StackedFiles(
+                world, {n: f.weights for n, f in files.items() if f.weights}
+            )
         b: StackedFiles | None
-        if request.b is None:
+        if request.b is None or not lacks_b:  # B is then a column of A's table
             b = self._carried_b(files, A)
         else:
             b, self.side_names = self._beside(request.b, _B, allow=request.allow)
@@ -212,7 +224,15 @@ class _FileSource:
             return [Rows(*fields) for fields in zip(starts, blocks, sides, strict=True)]
 
     def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
-        blocks = self._beside(spec, _WEIGHTS)[0].fetch([rows for rows in ranges if rows])
+        if spec == self._request.weights and self._has_weights:
+            if self._weights is None:
+                self._opened = None
+                self._open()
+            weights, self._weights = self._weights, None
+        else:
+            weights = self._beside(spec, _WEIGHTS)[0]
+        assert weights is not None
+        blocks = weights.fetch([rows for rows in ranges if rows])
         with self._world.together():
             return [dense_columns(block, spec) for block in blocks]
 

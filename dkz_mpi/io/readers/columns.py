@@ -4,30 +4,40 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, quoted
 from dkz_mpi.io.readers.contents import Selection
-from dkz_mpi.io.readers.text.labels import label_columns
+from dkz_mpi.io.readers.text.cells import same_name
 from dkz_mpi.io.readers.text.outline import Outline
 
 _NUMBER = re.compile(r"[0-9]{1,9}")
-
-
 _RANGE = re.compile(r"([0-9]{1,9})-([0-9]{1,9}|last)")
+
+# Finds the columns to skip, other than those that the user has settled.
+Labeller = Callable[[Selection, Outline, set[int]], set[int]]
 
 
 class Choice(NamedTuple):
-    """Columns of a table, counted from 0: those of the matrix or vector, and that of b.
+    """Columns of a table, counted from 0. The ``kept`` ones make the matrix or the vector.
 
-    The ``skipped`` ones are no data at all, so they say nothing of how the numbers are written.
+    ``beside`` has those of "b" and of the "weights". The ``skipped`` ones are no data at all.
+    Those of them that the user has not named are ``labels``.
     """
 
     kept: list[int]
-    b: int | None = None
-    skipped: frozenset[int] = frozenset()
+    categories: list[int]
+    beside: dict[str, int]
+    skipped: set[int]
+    labels: set[int]
+
+    @property
+    def numbers(self) -> list[int]:
+        """The kept columns that are no categories."""
+        categories = set(self.categories)
+        return [at for at in self.kept if at not in categories]
 
 
 def _column(path: str, found: Outline, name: str) -> int:
@@ -42,6 +52,7 @@ def _column(path: str, found: Outline, name: str) -> int:
             )
         return found.width - 1
     matches = matches or [at for at, title in enumerate(names) if title.lower() == name.lower()]
+    matches = matches or [at for at, title in enumerate(names) if same_name(name, title)]
     if len(matches) == 1:
         return matches[0]
     if not matches and _NUMBER.fullmatch(name) and 0 < int(name) <= found.width:
@@ -54,6 +65,8 @@ def _column(path: str, found: Outline, name: str) -> int:
     raise InputError(
         f"{path}: has {len(matches) or 'no'} columns named {quoted(name)}, "
         f"among {listing([*filter(None, names)])}"
+        + "; --skip-rows N skips lines above the header"
+        * (bool(found.rows) and not matches)
     )
 
 
@@ -77,27 +90,52 @@ def _is_needless(found: Outline, name: str) -> bool:
     return not (found.header or is_place) and 1 in (len(found.rows), len(found.columns))
 
 
-def choose_columns(selection: Selection, found: Outline) -> Choice:
-    """The columns that ``selection`` asks for. Adds to the notes of ``found``."""
-    path, name = selection.path, selection.name
-    if name is not None and not _is_needless(found, name):
-        return Choice([_column(path, found, name)])
-    b = None if selection.b_column is None else _column(path, found, selection.b_column)
-    taken = {_column(path, found, other) for other in selection.taken}
-    if b is not None and b in taken:
+def _beside(selection: Selection, found: Outline) -> dict[str, int]:
+    path = selection.path
+    beside = {role: _column(path, found, name) for role, name in selection.taken.items()}
+    if selection.b_column is None:
+        return beside
+    if (b := _column(path, found, selection.b_column)) == beside.get("weights"):
         raise InputError(f"{path}: {found.called(b)} is given both as b and as the weights")
-    flags = selection.flags
-    skipped, others = (
-        set(_columns(path, found, flags.drop_columns)),
-        taken if b is None else {*taken, b},
-    )
+    return {"b": b, **beside}
+
+
+def _check_whole(selection: Selection, beside: dict[str, int]) -> None:
+    """Rows that are dropped from A must take their entries of b and their weights along."""
+    for role, is_given in (("b", selection.b_given), ("weights", selection.weights_given)):
+        if selection.flags.drop_missing and is_given and role not in beside:
+            raise InputError(
+                f"{selection.path}: --drop-missing needs {'b' if role == 'b' else 'the weights'} "
+                "as a column of this table, since the rows of another file would no longer match"
+            )
+
+
+def choose_columns(selection: Selection, found: Outline, labeller: Labeller) -> Choice:
+    """The columns that ``selection`` asks for. Adds to the notes of ``found``."""
+    path, name, flags = selection.path, selection.name, selection.flags
+    if name is not None and not _is_needless(found, name):
+        return Choice([_column(path, found, name)], [], {}, set(), set())
+    beside = _beside(selection, found)
+    _check_whole(selection, beside)
+    skipped, others = set(_columns(path, found, flags.drop_columns)), set(beside.values())
+    categories = dict.fromkeys(_columns(path, found, flags.categories))
+    if clashes := (skipped | others).intersection(categories):
+        raise InputError(
+            f"{path}: {found.called(min(clashes))} is in --categories, so it cannot also be b, "
+            "the weights or in --drop-columns"
+        )
     asked: Sequence[int] = _columns(path, found, flags.columns) or found.columns
+    labels: set[int] = set()
     if flags.columns:
         ((commonest, times),) = Counter(asked).most_common(1)
         if times > 1:
             raise InputError(f"{path}: --columns lists {found.called(commonest)} twice")
     elif not (flags.triplets and len(set(asked) - skipped) == 3):
-        skipped |= label_columns(selection, found, others | skipped)
-    found.notes += [f"{found.called(at)} is not part of A" for at in sorted(taken)]
-    kept = [at for at in asked if at not in skipped and at not in others]
-    return Choice(kept, b, frozenset(skipped - others))
+        labels = labeller(selection, found, others | skipped | set(categories))
+        skipped |= labels
+    if "weights" in beside:
+        found.notes.append(f"{found.called(beside['weights'])} is not part of A")
+    kept = [
+        at for at in dict.fromkeys([*asked, *categories]) if at not in skipped and at not in others
+    ]
+    return Choice(kept, [at for at in kept if at in categories], beside, skipped - others, labels)

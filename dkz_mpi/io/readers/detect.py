@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import re
+import zipfile
 from contextlib import suppress
 from importlib import import_module
 from typing import cast
 
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.contents import GUESS, Contents, Selection
 from dkz_mpi.io.readers.foreign import refuse_foreign
 from dkz_mpi.io.readers.hdf5_access import linked_files
@@ -17,10 +19,12 @@ from dkz_mpi.io.readers.matrix_market import BANNER
 from dkz_mpi.io.readers.text.decode import Text, open_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"PK\5\6": "npz", _HDF5: "hdf5"}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\3\4": "zip", b"PK\5\6": "zip", _HDF5: "hdf5"}
 _BINARY_ENDINGS = {".npy": "npy", ".npz": "npz", ".h5": "hdf5", ".hdf5": "hdf5", ".mat": "matlab"}
 _STREAMED = ("matrix_market", "harwell_boeing", "libsvm", "table", "tar")
-_NAMED_PARTS = ("npz", "hdf5", "matlab", "petsc", "table", "tar")
+_WITH_PARTS = ("npz", "hdf5", "matlab", "petsc", "tar", "zipped", "excel")
+_WITH_COLUMNS = ("table", "parquet", "zipped", "excel")
+_PARQUET = re.compile(rb"(?s)PAR1.*[\0-\x08]")  # a header in text may start with the same letters
 _BOEING_HEADER = re.compile(r"^ *[RCPIQ][SUHZR][AE] +\d+ +\d+ +\d.*\n\s*\(", re.I | re.M)
 _BOEING_ENDING = re.compile(r"\.(?:[rcpi][suhzr][ae]|hb|rb)")
 _PETSC = re.compile(rb"(?:\0{4})?\0\x12\x7b[\x4e\x50\x52]")  # the class of the first object
@@ -43,11 +47,25 @@ def _ending(path: str) -> str:
 def _binary_format(start: bytes) -> str | None:
     if start[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "matlab"
+    if _PARQUET.match(start):
+        return "parquet"
     if _PETSC.match(start):
         return "petsc"
     if any(start.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):  # MATLAB 7.3, JLD
         return "hdf5"
     return next((name for magic, name in _SIGNATURES.items() if start.startswith(magic)), None)
+
+
+def _zip_format(path: str) -> str:
+    """NumPy's archives and Excel's workbooks are zip files too."""
+    with reading(path, ".npz" if _ending(path) == ".npz" else "zip"), zipfile.ZipFile(path) as file:
+        names = file.namelist()
+    if "xl/workbook.bin" in names:
+        raise InputError(f"{path}: is a binary Excel workbook; save it as .xlsx or CSV")
+    if "xl/workbook.xml" in names:
+        return "excel"
+    is_npz = not names or any(name.endswith((".npy", "/data.pkl")) for name in names)
+    return "npz" if is_npz else "zipped"
 
 
 def format_of(text: Text) -> str:
@@ -62,12 +80,12 @@ def format_of(text: Text) -> str:
         if binary is None:
             raise InputError(
                 f"{path}: is in no format that is known here: it is not .npy, .npz, MATLAB, HDF5, "
-                "PETSc or tar, and it has zero bytes, which text has not"
+                "PETSc, Parquet, zip or tar, and it has zero bytes, which text has not"
             )
     if binary is not None:
         if not text.plain:
             raise InputError(f"{path}: only text can be compressed or piped; unpack it to a file")
-        return binary
+        return _zip_format(path) if binary == "zip" else binary
     if not text.head.strip():
         raise InputError(f"{path}: is empty")
     if BANNER.search(text.head):
@@ -91,14 +109,15 @@ def files_behind(path: str) -> set[str]:
 def reader_for(selection: Selection, text: Text) -> str:
     """The `format_of` a file, once it is known to have what ``selection`` asks for."""
     name, path, flags = format_of(text), selection.path, selection.flags
-    if selection.name is not None and (
-        name not in _NAMED_PARTS or (name == "table" and not selection.vector)
+    has_columns = name in _WITH_COLUMNS
+    if selection.name is not None and not (
+        name in _WITH_PARTS or (has_columns and selection.vector)
     ):
         raise InputError(f"{path}: holds one matrix, so drop the ':{selection.name}'")
-    if selection.vector or name == "table":
+    if selection.vector or has_columns:
         return name
     if selection.b_given:  # which may be a table with a header
-        flags = flags._replace(header=None)
+        flags = flags._replace(header=None, missing=(), comments=None)
     for field, value, default in zip(flags._fields, flags, GUESS, strict=True):
         if value != default:
             raise InputError(f"{path}: is not a table, so drop --{field.replace('_', '-')}")

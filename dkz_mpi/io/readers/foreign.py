@@ -6,15 +6,16 @@ import re
 
 from dkz_mpi.errors import InputError
 
-_CONVERT = "save it as .npy or CSV"
+_CONVERT = "save it as Parquet, .npy or CSV"
 _UNPACK = "unpack it, or pipe it in"
 _BINARY = rb"(?=.*[\0-\x08])"  # a header in text may start with the same letters
 _SIGNATURES = {
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    rb"\xd0\xcf\x11\xe0": "an old or an encrypted Excel workbook; save it as .xlsx or CSV",
     rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded; use numpy.save",
-    _BINARY + rb"PAR1": f"a Parquet file; {_CONVERT}",
+    _BINARY + rb"PARE": "an encrypted Parquet file; save it without a key",
     _BINARY + rb"(?:ARROW1|FEA1)": f"a Feather or Arrow file; {_CONVERT}",
     _BINARY + rb"ORC": f"an ORC file; {_CONVERT}",
+    rb"PK\x03\x04.{26}mimetype.{0,40}opendocument": "an OpenDocument file; save it as .xlsx or CSV",
     rb"Obj\x01": f"an Avro file; {_CONVERT}",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
     rb"CDF[\x01\x02\x05]": "in netCDF's classic format; convert it with nccopy -k nc4",

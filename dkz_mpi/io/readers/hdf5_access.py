@@ -15,6 +15,7 @@ from typing import Any
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import printable, reading
+from dkz_mpi.io.readers.extras import library
 
 # File systems without locks. The last is ENOTSUPP, which Cray's DVS lets out of the kernel.
 _NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524}
@@ -22,12 +23,7 @@ _DEEPEST = 16  # virtual datasets made of virtual datasets
 
 
 def _h5py(path: str) -> Any:
-    try:
-        return import_module("h5py")
-    except ImportError:
-        raise InputError(
-            f"{path}: reading HDF5 or MATLAB 7.3 needs h5py; pip install 'dkz_mpi[hdf5]'"
-        ) from None
+    return library("h5py", "hdf5", path, "HDF5 or MATLAB 7.3")
 
 
 def _file(path: str) -> Any:

@@ -41,11 +41,6 @@ class _Archive:
                 raise InputError(
                     f"{path}: is a PyTorch pickle, which is never loaded; use numpy.save"
                 )
-            if archive.namelist() and not members:
-                raise InputError(
-                    f"{path}: is a zip archive or a spreadsheet, not an .npz file; "
-                    "unpack it, or save the sheet as CSV"
-                )
             self.shard_names = read_names(archive)
             for info in members:
                 with archive.open(info) as file:

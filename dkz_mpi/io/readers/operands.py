@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, quoted
+from dkz_mpi.io.faults import printable, quoted
 from dkz_mpi.io.readers.contents import RIGHT_SIDES, Contents, Selection
 from dkz_mpi.io.readers.detect import open_file, split_name
 from dkz_mpi.io.readers.stored import check_width
@@ -45,7 +45,7 @@ def as_column(contents: Contents) -> Contents:
         return contents
     if rows == 1:
         return replace(contents, A=vector.flipped(), columns=None)
-    hint = f"; name one, as in {vector.where}:{names[-1]}" if names else ""
+    hint = f"; name one, as in {vector.where}:{printable(names[-1])}" if names else ""
     raise InputError(
         f"{vector.where}: is {rows} x {columns}, but a vector is one row or column{hint}"
     )
@@ -77,11 +77,14 @@ def check_one_b(b: str | None, b_column: str | None) -> None:
 
 def select_matrix(a: str, b: str | None, weights: str | None = None, **how: Any) -> Selection:
     """What to ask of the file ``a``, whose columns the other two may name."""
-    (path, name), taken = split_name(a), []
-    for other, column in map(split_name, filter(None, (b, weights))):
+    (path, name), taken = split_name(a), {}
+    for role, spec in (("b", b), ("weights", weights)):
+        other, column = split_name(spec or "")
         with suppress(OSError):
-            taken += [column] if column is not None and os.path.samefile(path, other) else []
-    return Selection(path, name, b_given=b is not None, taken=tuple(taken), **how)
+            if column is not None and os.path.samefile(path, other):
+                taken[role] = column
+    how |= {"b_given": b is not None, "weights_given": weights is not None}
+    return Selection(path, name, taken=taken, **how)
 
 
 def _take_last_column(contents: Contents, name: str) -> None:
@@ -115,6 +118,16 @@ def _fit_b(contents: Contents, path: str) -> None:
     check_length(b.where, b.shape, contents.A.where, contents.A.shape)
 
 
+def _doubt_b(contents: Contents, selection: Selection) -> None:
+    """A table is seldom all of A, so one that comes with no b has likely lost a flag."""
+    if contents.b is None and not selection.b_given:
+        named = [name for name in contents.columns or [] if name.lower() in ("b", "rhs", "y")]
+        contents.warnings.append(
+            f"{contents.A.where}: no right-hand side was given, so all its columns of numbers are "
+            f"part of A; if one of them is b, pass --b-column {named[0] if named else 'NAME'}"
+        )
+
+
 def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False) -> Contents:
     """A file's contents as A, with the b that it carries unless another is given.
 
@@ -125,25 +138,20 @@ def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False
         raise InputError(f"{A.where}: holds a vector, but A must be a matrix; A comes before B")
     if A.flat:
         contents.A = A = A.flipped()
-    if selection.b_column is not None:
-        if A.shape[1] and not contents.is_table:
+    if contents.table is not None:
+        _doubt_b(contents, selection)
+    elif selection.b_column is not None:
+        if A.shape[1]:
             _take_last_column(contents, selection.b_column)
     elif contents.b is not None and selection.b_given:
         contents.notes.append(f"{contents.b.where}: this right-hand side gives way to B")
         contents.b = None
     elif contents.b is not None:
         contents.notes.append(f"b is the right-hand side stored in {contents.b.where}")
-    elif named := [name for name in contents.columns or [] if name.lower() in ("b", "rhs", "y")]:
-        contents.notes.append(
-            f"{A.where}: column {named[0]!r} was read as part of A; if it is the right-hand "
-            f"side, pass --b-column {named[0]}"
-        )
     rows, columns = contents.A.shape
-    if not columns or not (rows or partial):
+    if not (selection.flags.is_model or (columns and (rows or partial))):
         raise InputError(f"{A.where}: A is {rows} x {columns}, so there is no system to solve")
     check_width(columns, A.where)
-    if contents.columns:
-        contents.notes.append(f"{A.where}: the columns of A are {listing(contents.columns)}")
     _fit_b(contents, selection.path)
     return contents
 

@@ -27,12 +27,15 @@ class Allow(Enum):
 
     FINITE = auto()
     INFINITE = auto()  # too, as in bounds
+    GAPS = auto()  # NaN too, as in a table whose rows with gaps are dropped
     MISSING = auto()  # any value or none, as in a b whose rows may have no weight
 
     def refuses(self, values: Any) -> Any:
         """Which of these values may not be there."""
         if self is Allow.MISSING:
             return np.zeros(np.shape(values), bool)
+        if self is Allow.GAPS:
+            return np.isinf(values)
         return np.isnan(values) if self is Allow.INFINITE else ~np.isfinite(values)
 
 

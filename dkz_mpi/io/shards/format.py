@@ -1,4 +1,15 @@
-"""The shard format: an .npz file with some rows of a system, and a label that says which."""
+"""The shard format: an .npz file with some rows of a system, and a label that says which.
+
+It is not compressed, and its checksums are verified on loading. Its members are:
+
+- ``shard.json``: ``version``; ``set``, a random id of the split; ``index``; ``count``; ``shape`` of
+  the whole A; ``edges``, the first row of each shard and then the number of rows.
+- ``data``, ``indices``, ``indptr``, ``shape``, ``format``: sparse rows, as SciPy saves CSR.
+- ``A``: dense rows, in place of those.
+- ``b``: these rows of b, if there is one; a matrix if there are several.
+- ``row``: each row's original number from 0, if the rows were partitioned.
+- ``names.json``: ``columns`` and ``sides``, if a header named those of A or of B.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +26,7 @@ from numpy.lib import format as npy_format
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.values import whole
-from dkz_mpi.io.faults import printable, reading
+from dkz_mpi.io.faults import escaped, reading
 from dkz_mpi.system import Array
 
 # Version 2 adds several right-hand sides, of which a reader of version 1 would take the first.
@@ -75,7 +86,10 @@ def _text(archive: zipfile.ZipFile, member: str) -> bytes:
 
 def read_label(path: str) -> Label | None:
     """The label of a shard, or None for any other file."""
-    with reading(path, ".npz"), open(path, "rb") as file:
+    with (
+        reading(path, ".npz" if path.lower().endswith(".npz") else "zip"),
+        open(path, "rb") as file,
+    ):
         if file.read(4) != b"PK\3\4":
             return None
         with zipfile.ZipFile(file) as archive:
@@ -104,7 +118,7 @@ def read_names(archive: zipfile.ZipFile) -> Names | None:
         return None
     fields = json.loads(_text(archive, _NAMES)) if _NAMES in members else {}
     lists = (fields.get(key) for key in Names._fields)
-    return Names(*([printable(str(name)) for name in some] if some else None for some in lists))
+    return Names(*([escaped(str(name)) for name in some] if some else None for some in lists))
 
 
 def has_moved_rows(path: str) -> bool:

@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.distribute.balance import counts_between, nearest_row
+from dkz_mpi.io.distribute.design import apply_design
+from dkz_mpi.io.distribute.opening import Remarks, columns_note
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.faults import writing
 from dkz_mpi.io.output.atomic import check_writable, replacing
@@ -36,7 +39,6 @@ from dkz_mpi.io.shards.format import ORIGINS, Label, Member, Names, refuse_lone_
 from dkz_mpi.io.shards.partition import Arrangement, partitioned
 from dkz_mpi.io.shards.sorting import sorted_on_disk
 from dkz_mpi.memory import require_disk
-from dkz_mpi.phrases import say
 from dkz_mpi.system import Array, even_counts
 
 MOST_PARTS = 100_000
@@ -61,13 +63,13 @@ def _open(selection: Selection, scratch: str) -> Contents:
     return open_file(selection)
 
 
-def _open_b(b: str, a: str, system: Contents, header: bool | None) -> Contents:
+def _open_b(b: str, a: str, system: Contents, flags: TableFlags) -> Contents:
     rows = system.A.shape[0]
     found = open_vectors(
         b,
         length=rows,
         width=None,
-        flags=TableFlags(header=header),
+        flags=flags.for_vectors(),
         decimal_commas=system.decimal_commas,
     )
     if is_one_vector([found.A.shape], rows):
@@ -190,14 +192,18 @@ def split_system(
     with tempfile.TemporaryDirectory(prefix=".split-", dir=os.path.dirname(paths[0]) or ".") as tmp:
         selection = select_matrix(a, b, b_column=b_column, flags=flags)
         found = as_matrix(_open(selection, tmp), selection)
-        A, rhs, notes, warnings = found.A, found.b, found.notes, found.warnings
+        remarks = Remarks(alone := World())
+        remarks.add(found.notes, found.warnings)
+        apply_design(alone, a, {0: found}, flags, remarks)
+        remarks.add(columns_note(a, found.columns))
+        A, rhs, notes = found.A, found.b, remarks.notes
+        if not A.shape[0]:
+            raise InputError(f"{a}: has no rows, so there is no system to split")
         names = Names(found.columns, found.side_names)
-        if b is not None:
-            given = _open_b(b, a, found, flags.header)
-            rhs, notes, warnings = given.A, notes + given.notes, warnings + given.warnings
-            names = Names(found.columns, given.columns)
-        for warning in dict.fromkeys(warnings):
-            say("warning", warning)
+        if b is not None and rhs is None:
+            given = _open_b(b, a, found, flags)
+            remarks.add(given.notes, given.warnings)
+            rhs, names = given.A, Names(found.columns, given.columns)
         system = Arrangement(A, rhs, _edges(A, parts))
         if partition:
             system, note = partitioned(system)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
+from dkz_mpi.io.readers.text.decode import plain
 from dkz_mpi.io.readers.text.numbers import parse_number
 
 # How R, SQL, pandas and spreadsheets mark a value that is absent or failed.
@@ -18,7 +20,7 @@ BOOLEANS = {
     for word in ("true", "false")
     for spelling in (word, word.title(), word.upper())
 }
-# U+FFFD is what a currency sign in a legacy code page has become.
+# U+FFFD is what a currency sign has become, in a file that was once read in the wrong encoding.
 _CURRENCY = r"[A-Z]{0,3}[$\xa2-\xa5\u20a0-\u20bf\ufffd]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?"
 _DIGITS = r"[-+(]?[.,]?\d[-+\d.,' eE]*[)\"kM]?"
 _AMOUNT = re.compile(rf"[-+(]?(?:{_CURRENCY}) *{_DIGITS}")
@@ -89,6 +91,17 @@ def is_name(cell: str) -> bool:
 def is_label(cell: str) -> bool:
     """Whether a cell below the header is text that can be skipped, unlike ``True`` or ``<5``."""
     return is_name(cell) and cell not in BOOLEANS and not _MARKED.fullmatch(cell)
+
+
+def is_lettered(cell: str) -> bool:
+    """Whether a cell such as ``3M`` starts as a number does, but may be a label among others."""
+    return cell[:1].isdigit() and any(map(str.isalpha, cell)) and not is_number(cell)
+
+
+def same_name(typed: str, name: str) -> bool:
+    """Whether two names differ at most in case, in lookalikes, or in the mark of a comment."""
+    one, other = (unicodedata.normalize("NFC", plain(text)).lower() for text in (typed, name))
+    return one == other or one.lstrip("#%/ ") == other.lstrip("#%/ ") != ""
 
 
 def counts(cells: Sequence[str], firsts: Sequence[int] = (0, 1)) -> bool:

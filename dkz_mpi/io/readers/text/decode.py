@@ -40,6 +40,33 @@ _LOOKALIKES = {
 } | dict.fromkeys("\xa0\u2009\u202f\f\v", " ")
 
 
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Read what is not UTF-8 as Excel saves it in the West. No two bytes become the same."""
+    assert isinstance(error, UnicodeDecodeError)
+    odd = error.object[error.start : error.end]
+    return "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in odd), error.end
+
+
+codecs.register_error(__name__, _as_windows)
+
+
+def plain(text: str) -> str:
+    """A text with the usual minus signs and spaces in place of their lookalikes."""
+    for odd, usual in _LOOKALIKES.items():
+        text = text.replace(odd, usual)
+    return text
+
+
+def check_expansion(path: str, size: int, packed: int) -> None:
+    """Raise `InputError` if so many ``packed`` bytes may not expand to ``size``."""
+    if size > max(ANY_EXPANSION, MOST_RATIO * packed):
+        raise InputError(
+            f"{path}: expands beyond the limit for a compressed file, which is "
+            f"{ANY_EXPANSION / 1e9:g} GB or {MOST_RATIO} times its size; if that is right, "
+            "unpack it"
+        )
+
+
 def _encoding(start: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -53,33 +80,30 @@ class Text:
     """An open file, read once from start to end, so that it may be a pipe.
 
     ``start`` holds its first bytes and ``head`` its first lines, by which the format is told.
-    Bytes of a legacy code page become U+FFFD: harmless in a title, and refused in a number.
+    Bytes of a legacy code page are read as Windows-1252, which changes no number.
     """
 
     def __init__(self, path: str, stream: Any, stack: ExitStack, size: int | None) -> None:
         """``stream`` is buffered, and has ``size`` bytes if that is known."""
-        self.path, self._most, self._lines = path, None, 0
+        self.path, self._packed, self._lines = path, None, 0
         self.plain: bool = stream.seekable()
         for magic, decompress in _DECOMPRESSORS.items():
             if re.match(magic, stream.peek(8)):
                 stream, self.plain = stack.enter_context(decompress(stream)), False
-                self._most = None if size is None else max(ANY_EXPANSION, MOST_RATIO * size)
+                self._packed = size
                 break
         self.stream: IO[bytes] = stream
         self.start: bytes = stream.peek(1024)[:4096]
         encoding = _encoding(self.start)
         self.least_length = (size or 0) // (1 if encoding == "utf-8" else 4)
-        self._file = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+        errors = __name__ if encoding == "utf-8" else "replace"
+        self._file = stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
         self._head: str | None = None
 
     def check_expansion(self, offset: int) -> None:
         """Raise `InputError` if a compressed file is too small to be read up to ``offset``."""
-        if self._most is not None and offset > self._most:
-            raise InputError(
-                f"{self.path}: expands beyond the limit for a compressed file, which is "
-                f"{ANY_EXPANSION / 1e9:g} GB or {MOST_RATIO} times its size; if that is right, "
-                "unpack it"
-            )
+        if self._packed is not None:
+            check_expansion(self.path, offset, self._packed)
 
     def _block(self, size: int) -> str:
         block = self._file.read(size)
@@ -93,11 +117,9 @@ class Text:
                     f"{LONGEST_LINE:,} characters"
                 )
             block += rest
-        if self._most is not None:
+        if self._packed is not None:
             self.check_expansion(self.stream.tell())
-        for odd, usual in _LOOKALIKES.items():
-            block = block.replace(odd, usual)
-        return block
+        return plain(block)
 
     @property
     def head(self) -> str:

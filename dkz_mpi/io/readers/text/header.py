@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Selection
-from dkz_mpi.io.readers.text.cells import INTEGER, Dialect, counts, is_name
+from dkz_mpi.io.readers.text.cells import INTEGER, Dialect, counts, is_name, is_number, same_name
+from dkz_mpi.io.readers.text.labels import is_key_name
 from dkz_mpi.io.readers.text.outline import (
     LOOK,
     Line,
@@ -19,10 +20,19 @@ from dkz_mpi.io.readers.text.outline import (
     find_rows,
     is_comment,
 )
+from dkz_mpi.io.readers.text.preamble import (
+    asked_names,
+    is_units,
+    named_line,
+    title_lines,
+    without_prose,
+)
 from dkz_mpi.phrases import plural
 
 _YEAR = re.compile(r"(?:18|19|20|21)[0-9][0-9]")
+_PERCENT = re.compile(r"%(?:[^\W\d]|[,;\t|])")  # begins a name, such as %fat
 _WIDEST = 100  # cells of a row that decide whether it names the columns
+_NEAR = 20  # lines above the rows, among which the header is
 _SETTLE = "pass --header yes or --header no"
 
 
@@ -105,9 +115,8 @@ def _lacks_corner(found: Outline, line: Line, cells: list[str]) -> bool:
     return quoted_labels or counted or all(map(is_name, firsts))
 
 
-def _take_header(path: str, found: Outline, line: Line) -> bool:
+def _take_header(path: str, found: Outline, line: Line, commented: bool = False) -> bool:
     """Make ``line`` the header if it has a cell for each column."""
-    commented = is_comment(line.text)
     cells = found.dialect.split(line.text.lstrip("#%/ ") if commented else line.text)
     if not commented and _lacks_corner(found, line, cells):
         cells.insert(0, "")
@@ -129,29 +138,77 @@ def _misfit(path: str, found: Outline, line: Line) -> InputError:
     names = plural(filled_width(found.dialect.split(line.text)), "name")
     return InputError(
         f"{path}, line {line.number}: the header has {names}, "
-        f"but line {found.rows[0].number} has {plural(found.width, 'number')}"
+        f"but line {found.rows[0].number} has {plural(found.width, 'number')}; "
+        f"if it is no header, pass --skip-rows {line.number}"
     )
 
 
 def _has_units(found: Outline, above: list[Line]) -> bool:
     """Whether the header has two lines, such as names and then units."""
     names = found.columns[1:]
-    if len(above) < 2 or not (found.dialect.delimiter and names) or is_comment(above[-2].text):
+    if len(above) < 2 or not (found.dialect.delimiter and names) or above[-2] in found.comments:
         return False
     upper, lower = (found.dialect.split(line.text)[names.start : names.stop] for line in above[-2:])
     return len(upper) == len(lower) == len(names) and all(upper)
 
 
-def _read_above(path: str, found: Outline, everything: list[Line]) -> None:
-    """Take the header from the lines above the rows, and note the others."""
-    above = everything[: everything.index(found.rows[0])]
-    if _has_units(found, above):
-        found.notes.append(f"skipped line {above.pop().number}, a second line of the header")
-    if above and _take_header(path, found, above[-1]):
-        found.notes.append(f"line {above.pop().number} is the header")
-    if titles := [other for other in above if not is_comment(other.text)]:
+def _begins_with_name(found: Outline, line: Line, above: list[Line]) -> bool:
+    """Whether the ``%`` at the start of a line belongs to a name, and marks no comment."""
+    if not (found.dialect.delimiter and _PERCENT.match(line.text)):
+        return False
+    cells = found.dialect.split(line.text)
+    is_alone = sum(other.text.startswith("%") for other in above) == 1
+    is_first = not any(_fits(found, other) for other in above if other.number < line.number)
+    is_name_row = filled_width(cells) == found.width and not any(map(is_number, cells))
+    return is_alone and is_first and is_name_row and not is_key_name(cells[0][1:])
+
+
+def _fits(found: Outline, line: Line) -> bool:
+    """Whether a line of a delimited table is no comment, and is as wide as the rows."""
+    is_wide = filled_width(found.dialect.split(line.text)) == found.width > 1
+    return bool(found.dialect.delimiter) and is_wide and line not in found.comments
+
+
+def _is_short(found: Outline, line: Line) -> bool:
+    """Whether a line has a name for each column but the first, whose cells all differ."""
+    cells, firsts = found.dialect.split(line.text), found.top(found.columns.start)
+    if len(cells) != found.width - 1 or line in found.comments or len(set(firsts)) < len(firsts):
+        return False
+    is_word = len(line.text.split()) == 1 and all(map(INTEGER.fullmatch, firsts))
+    return any(map(is_name, cells)) and (found.width > 2 or is_word)
+
+
+def _note_titles(found: Outline, titles: list[Line]) -> None:
+    if titles:
         count = plural(len(titles), "line")
         found.notes.append(f"skipped {count} above the table, from {quoted(titles[0].text)}")
+
+
+def _is_remark(found: Outline, line: Line) -> bool:
+    """Whether a comment cannot name the columns, since it has numbers or another width."""
+    cells = found.dialect.split(line.text.lstrip("#%/ "))
+    return line in found.comments and (len(cells) != found.width or any(map(is_number, cells)))
+
+
+def _read_above(selection: Selection, found: Outline, above: list[Line], marked: set[Line]) -> int:
+    """Take the header from the lines above the rows, and note the others. Returns its line."""
+    near, number = above[-_NEAR:], 0
+    found.comments = [line for line in near if line in marked]
+    if selection.flags.comments is None:
+        found.comments = [c for c in found.comments if not _begins_with_name(found, c, near)]
+    marked = marked - set(near) | set(found.comments)
+    upper = list(dropwhile(lambda line: _is_remark(found, line), reversed(near)))
+    if upper and _fits(found, upper[0]):
+        above = above[: above.index(upper[0]) + 1]
+    if _has_units(found, above):
+        found.notes.append(f"skipped line {above.pop().number}, a second line of the header")
+    if above and _take_header(selection.path, found, above[-1], above[-1] in marked):
+        number, mark = above[-1].number, above.pop() in marked
+        found.notes.append(f"line {number} is the header" + ", less its comment mark" * mark)
+    else:  # pandas prints the name of its index on a line of its own
+        found.short_header = next((line for line in above[-2:] if _is_short(found, line)), None)
+    _note_titles(found, [line for line in above if line not in marked])
+    return number
 
 
 def _under_first_row(path: str, found: Outline) -> Outline:
@@ -175,13 +232,19 @@ def _guess_header(selection: Selection, found: Outline, is_named: bool) -> None:
         )
 
 
-def outline(selection: Selection, everything: list[Line]) -> Outline:
-    """Where the header and the rows are in these lines, none of which is blank."""
+def _guessed(
+    selection: Selection, dialect: Dialect, everything: list[Line], lines: list[Line]
+) -> tuple[Outline, int]:
+    """The table that the cells suggest, and the line of its header if that is above the rows."""
     path, declared = selection.path, selection.flags.header
-    lines = [line for line in everything if not is_comment(line.text)]
-    dialect = find_dialect(selection, lines)
-    found = find_rows(path, dialect, lines, at_once=declared is False and not selection.vector)
-    _read_above(path, found, everything)
+    at_once = declared is False and not selection.vector
+    found = find_rows(path, dialect, lines, at_once=at_once)
+    start = len(lines) - len(found.rows)
+    if not at_once and (titles := title_lines(dialect, lines, start)):
+        found = find_rows(path, dialect, lines[start + titles :], at_once=False)
+    above = everything[: everything.index(found.rows[0])]
+    marked = set(above) - set(lines[: len(lines) - len(found.rows)])
+    number = _read_above(selection, found, above, marked)
     # A comment with a word for each column may be a header, but is no proof of one.
     is_named = found.header is not None and found.rows[0] != lines[0]
     if selection.vector:  # B need not be written as A is, and its length says which it is
@@ -192,11 +255,75 @@ def outline(selection: Selection, everything: list[Line]) -> Outline:
         declared and not is_named and (selection.vector or not found.header or _may_be_names(found))
     ):
         found = _under_first_row(path, found)
+    return found, number
+
+
+def _named(selection: Selection, dialect: Dialect, lines: list[Line]) -> tuple[Outline, int] | None:
+    """The table under the line that has the names which the user gave, and that line."""
+    names = asked_names(selection)
+    if not (names and lines and selection.flags.header is not False):
+        return None
+    if (match := named_line(names, dialect, lines)) is None:
+        return None
+    dialect, at = match
+    header, rows = lines[at], lines[at + 1 :]
+    has_units = is_units(dialect, rows, selection.flags.missing)
+    found = find_rows(selection.path, dialect, rows[has_units:], at_once=True)
+    cells, padded = dialect.split(header.text), len(dialect.split(found.rows[0].text))
+    if len(cells) == found.width - 1:
+        cells.insert(0, "")
+    if not found.width <= len(cells) or filled_width(cells) > padded:
+        raise _misfit(selection.path, found, header)
+    found.width = max(found.width, filled_width(cells))
+    found.header, found.columns = cells[: found.width], range(found.columns.start, found.width)
+    found.notes += [f"skipped line {rows[0].number}, a second line of the header"] * has_units
+    found.notes.append(f"line {header.number} is the header")
+    _note_titles(found, lines[:at])
+    return found, header.number
+
+
+def _found(
+    selection: Selection, dialect: Dialect, everything: list[Line], lines: list[Line]
+) -> tuple[Outline, int]:
+    """Gaps and text make rows hard to tell from titles. The user's names then go before a guess."""
+    flags = selection.flags
+    if (flags.is_model or flags.missing) and (named := _named(selection, dialect, lines)):
+        return named
+    try:
+        found, number = _guessed(selection, dialect, everything, lines)
+    except InputError:
+        if named := _named(selection, dialect, lines):
+            return named
+        raise
+    header = found.header or []
+    lacks = any(
+        not any(same_name(name, cell) for cell in header) for name in asked_names(selection)
+    )
+    return (lacks and _named(selection, dialect, lines)) or (found, number)
+
+
+def outline(
+    selection: Selection, everything: list[Line], dialect: Dialect | None = None
+) -> Outline:
+    """Where the header and the rows are in these lines, none of which is blank."""
+    comments = (
+        [] if selection.flags.comments is False else [c for c in everything if is_comment(c.text)]
+    )
+    numbers = {line.number for line in comments}
+    lines = [line for line in everything if line.number not in numbers] if comments else everything
+    dialect = dialect or find_dialect(selection, lines, without_prose(lines))
+    try:
+        found, number = _found(selection, dialect, everything, lines)
+    except InputError as error:
+        if len(comments) > 1 >= len(lines):
+            raise InputError(f"{error}; pass --comments no if rows begin with # or %") from None
+        raise
+    found.comments = [line for line in comments if line.number > number]
     margin = found.columns.start
     if found.header and any(found.header[:margin]):  # a name over missing values
         found.columns = range(found.header.index(next(filter(None, found.header))), found.width)
     elif margin:
         found.notes.append(f"ignored the empty cells before column {margin + 1}")
-    if len(dialect.split(found.rows[0].text)) > found.width:
+    if len(found.dialect.split(found.rows[0].text)) > found.width:
         found.notes.append(f"ignored the empty cells after column {found.width}")
     return found

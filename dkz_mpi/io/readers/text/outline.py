@@ -33,7 +33,11 @@ class Line(NamedTuple):
 
 @dataclass
 class Outline:
-    """``rows`` hold ``width`` cells each, of which all but the ``columns`` are empty."""
+    """``rows`` hold ``width`` cells each, of which all but the ``columns`` are empty.
+
+    ``comments`` are those below the header. ``short_header`` is a line that was taken for a title,
+    but would be a header if the first column were labels. A binary table has no ``rows``.
+    """
 
     dialect: Dialect
     rows: list[Line]
@@ -42,11 +46,17 @@ class Outline:
     header: list[str] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    comments: list[Line] = field(default_factory=list)
+    short_header: Line | None = None
 
     def top(self, column: int) -> list[str]:
         """The cells at the top of a column."""
         reach, split = None if column else 400, self.dialect.split
         return ["".join(split(row.text[:reach])[column : column + 1]) for row in self.rows[:LOOK]]
+
+    def place(self, row: int) -> str:
+        """A row, as messages name it."""
+        return f"line {self.rows[row].number}" if self.rows else f"row {row + 1}"
 
     def called(self, column: int) -> str:
         """A column, as messages name it."""
@@ -142,11 +152,15 @@ def _decimal_commas(selection: Selection, lines: list[Line]) -> bool:
     return True
 
 
-def find_dialect(selection: Selection, lines: list[Line]) -> Dialect:
-    """What divides the cells of these lines, none of which is blank or a comment."""
+def find_dialect(selection: Selection, lines: list[Line], telling: list[Line]) -> Dialect:
+    """What divides the cells of these lines, none of which is blank or a comment.
+
+    Only the ``telling`` ones among them have a say.
+    """
     if hint := lines and _SEPARATOR.fullmatch(lines[0].text):
         return Dialect(hint[1])
-    delimiter = find_delimiter([line.text for line in lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE:]])
+    sample = telling[:_SAMPLE] + telling[_SAMPLE:][-_SAMPLE:]
+    delimiter = find_delimiter([line.text for line in sample])
     if delimiter == "," and _decimal_commas(selection, lines):
         return Dialect(None)
     return Dialect(delimiter)

@@ -1,0 +1,46 @@
+"""A table, or another file of text, in a zip archive. Nothing is unpacked to the disk."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from contextlib import ExitStack
+from typing import Any
+
+from dkz_mpi.errors import InputError
+from dkz_mpi.io.faults import listing, printable, reading
+from dkz_mpi.io.readers.archives import check_members, choose_part
+from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.detect import format_of, read_opened
+from dkz_mpi.io.readers.text.decode import Text
+
+_CLUTTER = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$)|/$")  # folders, and what macOS adds
+_PAPERS = re.compile(r"(?:^|/)(?:readme|licen[cs]e)[^/]*$|\.(?:md|pdf|html?|json|names)$", re.I)
+
+
+def _only_table(path: str, names: list[str]) -> str:
+    if not names:
+        raise InputError(f"{path}: is a zip archive with no file in it")
+    tables = [name for name in names if not _PAPERS.search(name)] or names
+    if len(tables) > 1:
+        raise InputError(
+            f"{path}: holds {listing(tables)}; say which is meant, "
+            f"as in {path}:{printable(tables[0])}"
+        )
+    return tables[0]
+
+
+def read(selection: Selection) -> Contents:
+    """Read the wanted member of an archive."""
+    path = selection.path
+    with reading(path, "zip"), zipfile.ZipFile(path) as archive, ExitStack() as stack:
+        names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
+        name, inner = choose_part(selection, names, "member", lambda: _only_table(path, names))
+        check_members(path, archive, [member := archive.getinfo(name)])
+        stream: Any = stack.enter_context(archive.open(member))
+        text = Text(inner.path, io.BufferedReader(stream), stack, member.file_size)
+        is_packed, text.plain = not text.plain, False
+        if is_packed or format_of(text) == "tar":
+            raise InputError(f"{inner.path}: is packed twice; unpack it")
+        return read_opened(inner, text)

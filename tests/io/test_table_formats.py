@@ -1,0 +1,217 @@
+"""Parquet, Excel and zipped tables: their parts, their types and their limits."""
+
+import datetime
+import decimal
+import gzip
+import re
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from dkz_mpi import memory
+from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.sources import open_system
+from dkz_mpi.io.readers import excel
+from dkz_mpi.io.readers.contents import TableFlags
+from dkz_mpi.io.readers.text import decode
+from dkz_mpi.system import share
+
+FRAME = pd.DataFrame({"x": [0.1, 3, 1 / 3], "y": [2, 5, 9]})
+X, Y = [[0.1], [3], [1 / 3]], [2, 5, 9]
+
+
+def archive(members, name="t.zip", method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(name, "w", method) as file:
+        for member, content in members.items():
+            file.writestr(member, content)
+    return name
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save("t.xlsx")
+    return "t.xlsx"
+
+
+def rewrite_sheet(pattern, replacement):
+    """Give the first filled sheet what openpyxl does not write, but Excel does."""
+    with zipfile.ZipFile("t.xlsx") as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    sheet = "xl/worksheets/sheet2.xml"
+    members[sheet], count = re.subn(pattern, replacement, members[sheet])
+    assert count
+    archive(members, "t.xlsx")
+
+
+@pytest.mark.parametrize("index", [None, [7, 2, 5], ["u", "v", "w"], [[0, 0, 1], ["u", "v", "u"]]])
+@pytest.mark.parametrize("writer", ["to_parquet", "to_excel"])
+def test_a_frame_with_its_index(index, writer, command):
+    getattr(
+        FRAME.set_index(index and [*map(np.array, np.atleast_2d(index))]) if index else FRAME,
+        writer,
+    )("t.xlsx")
+    found = command("t.xlsx --b-column last")
+    assert (found.A, found.b, found.names, found.said) == (X, Y, ["x"], "")
+
+
+def test_parquet_types(command):
+    columns = {
+        "id": [1, 2],
+        "on": [True, False],
+        "cost": [decimal.Decimal("1.25"), decimal.Decimal("-2")],
+        "small": pa.array([0.5, -99.99], pa.float32()),
+        "huge": [2**60, 1],
+        "day": [datetime.datetime(2024, 1, 5), datetime.datetime(2024, 1, 6)],
+        "kind": pa.array(["NA", "b"]).dictionary_encode(),
+        "list": [[1], [2]],
+    }
+    pq.write_table(pa.table(columns), "t")
+    found = command("t --b-column on --categories day,kind --drop-columns list,small")
+    assert found.names == ["cost", "huge", "day=2024-01-05", "day=2024-01-06", "kind=b"]
+    assert found.A == [[1.25, 2**60, 1, 0, 0], [-2, 1, 0, 1, 1]] and found.b == [1, 0]
+    assert command("t --b-column on --columns small --missing -99.99 --drop-missing").A == [[0.5]]
+    assert command("t --b-column on").said.count("holds text") == 3
+    for words, message in [
+        ("--categories list", "holds 'list<"),
+        ("--b-column day", r"\('day'\) holds timestamp.*, not numbers"),
+        ("--skip-rows 1", "so drop --skip-rows"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            command(f"t {words}")
+
+
+def test_parquet_as_b_and_as_triplets(command):
+    FRAME.to_parquet("b", row_group_size=2)
+    pd.DataFrame({"value": [4.0, 5, 6], "row": [0, 1, 2], "col": [0, 1, 0]}).to_parquet("A")
+    found = command("A b:y --triplets --row-weights b:x")
+    assert (found.A, found.b, found.weights) == ([[4, 0], [0, 5], [6, 0]], Y, [0.1, 3, 1 / 3])
+
+
+@pytest.mark.mpi
+def test_each_rank_reads_its_own_row_groups(world, dense):
+    """In each rank's copy, the groups of the other ranks are overwritten."""
+    rows, edge = 4 * world.size, np.random.default_rng(0).bytes(1 << 16)
+    frame = pd.DataFrame({"g": [f"{n % 3}" for n in range(rows)], "y": np.arange(rows * 1.0)})
+    frame.loc[1::2, "y"] = np.nan
+    # Copies are compared by their two ends, so a column that is not read pads the start.
+    frame.insert(0, "pad", [edge * 2] + [b""] * (rows - 1))
+    table = pa.table(frame).replace_schema_metadata({"pad": edge.hex()})
+    pq.write_table(table, "t", row_group_size=2, compression="none")
+    data, about = bytearray(Path("t").read_bytes()), pq.read_metadata("t")
+    for group in set(range(about.num_row_groups)) - set(
+        mine := share(rows // 2, world.size, world.rank)
+    ):
+        for chunk in map(about.row_group(group).column, (1, 2)):
+            start, size = chunk.dictionary_page_offset, chunk.total_compressed_size
+            data[start : start + size] = bytes(size)
+    Path("t").write_bytes(data)
+    flags = TableFlags(drop_columns=("pad",), categories=("g",), drop_missing=True)
+    source = open_system(world, "t", b_column="y", flags=flags)
+    (own,) = source.load([mine])
+    assert own.b.tolist() == [2 * n for n in mine]
+    names = [source.column_names[at] for at in dense(own.A).argmax(axis=1)]
+    assert names == [f"g={2 * n % 3}" for n in mine]
+
+
+@pytest.mark.mpi
+def test_a_code_is_judged_by_the_rows_of_all_ranks(world, capfd):
+    x = pa.array([1, 2, -99.99, 3], pa.float32())
+    pq.write_table(pa.table({"x": x, "y": [1, 2, 3, 4]}), "t", row_group_size=1)
+    open_system(world, "t", b_column="y")
+    assert capfd.readouterr().err.count("pass --missing -99.99 if") == (world.rank == 0)
+
+
+def test_sheets(command):
+    data = [["2024 survey"], [], [None, "x", "y"], *([None, *row] for row in FRAME.values.tolist())]
+    workbook(Data=data, Loads=[["y"], [7], [8], [9]])
+    found = command("t.xlsx --b-column y")
+    assert (found.A, found.b) == (X, Y) and "name one, as in t.xlsx:Data" in found.said
+    assert "t.xlsx:Data: line 3 is the header" in found.notes
+    for words, b in [
+        ("t.xlsx:y", Y),
+        ("t.xlsx:Data:y", Y),
+        ("t.xlsx:Loads --columns x", [7, 8, 9]),
+    ]:
+        found = command(f"t.xlsx:Data {words}")
+        assert (found.A, found.b, found.said) == (X, b, "")
+    assert command("t.xlsx:Data t.xlsx:Loads:y").names == ["x", "y"]
+    with pytest.raises(InputError, match="no sheet named 'Date', among 'Sheet', 'Data', 'Loads'"):
+        command("t.xlsx:Date")
+
+
+def test_formulas_and_errors(command):
+    workbook(Data=[["name", "x", "y"], ["#1", 1, "=B2*2"], ["b", 3, "#DIV/0!"], ["c", 4, '=""']])
+    with pytest.raises(InputError, match=r"line 2, column 3: '=B2\*2' is not a number"):
+        command("t.xlsx --b-column y --drop-missing")
+    rewrite_sheet(rb"(B2\*2</f>)<v ?/?>(?:</v>)?", rb"\1<v>2</v>")
+    rewrite_sheet(rb'<c r="C4">', rb'<c r="C4" t="str">')
+    rewrite_sheet(rb'<dimension ref="[^"]*"', rb'<dimension ref="A1"')
+    found = command("t.xlsx --b-column y --drop-missing")
+    assert (found.A, found.b) == ([[1]], [2]) and "dropped 2 of 3 rows" in found.notes
+
+
+def test_members(command):
+    text, clutter = FRAME.to_csv(), {"__MACOSX/d/._t.csv": "\0", "d/": "", "d/README.txt": "Read"}
+    assert command(f"{archive({'d/t.csv': text, **clutter})} t.zip:y").A == X
+    matrix = "%%MatrixMarket matrix array real general\n3 1\n1\n2\n3\n"
+    found = command(f"{archive({'t.csv': text, 'A.mtx': matrix})}:A.mtx t.zip:t.csv:y")
+    assert (found.A, found.b) == ([[1], [2], [3]], Y)
+    with pytest.raises(InputError, match=r"say which is meant, as in t\.zip:t\.csv"):
+        command("t.zip")
+    for members, how, message in [
+        ({"t.csv": text}, zipfile.ZIP_BZIP2, "another method than deflate"),
+        ({"t.csv.gz": gzip.compress(text.encode())}, zipfile.ZIP_STORED, "packed twice"),
+        ({"t.parquet": FRAME.to_parquet()}, zipfile.ZIP_STORED, "unpack it"),
+        ({"mimetype": "application/vnd.oasis.opendocument"}, zipfile.ZIP_STORED, "OpenDocument"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            command(archive(members, method=how))
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "t.xlsx", "t.zip"])
+def test_truncated(name, command):
+    FRAME.to_parquet("t.parquet"), FRAME.to_excel("t.xlsx"), FRAME.to_csv("t.zip")
+    Path(name).write_bytes(Path(name).read_bytes()[:-30])
+    with pytest.raises(InputError, match=f"{name}: this (zip|Parquet) file is damaged"):
+        command(name)
+
+
+@pytest.mark.parametrize(("name", "module"), [("t.parquet", "pyarrow"), ("t.xlsx", "openpyxl")])
+def test_a_missing_extra_is_named(name, module, command, monkeypatch):
+    FRAME.to_parquet("t.parquet"), FRAME.to_excel("t.xlsx")
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=rf"needs {module}; pip install 'dkz_mpi\[tables\]'"):
+        command(name)
+
+
+def test_limits(command, monkeypatch):
+    pq.write_table(pa.table({"x": np.zeros(10**6)}), "t.parquet", row_group_size=10**6)
+    pq.write_table(pa.table({"x": np.zeros(4 * 10**6)}), "long.parquet", row_group_size=10**5)
+    workbook(Data=[{"A": 1, "XFD": 1}, *[[1]] * 1100])
+    monkeypatch.setattr(memory, "machine_memory", lambda: 5 * 10**7)
+    with pytest.raises(InputError, match=r"16,384 columns up to row 1,024 would take .* Parquet"):
+        command("t.xlsx")
+    with pytest.raises(InputError, match="the vectors for 4,000,000 equations would take"):
+        command("long.parquet")
+    monkeypatch.setattr("dkz_mpi.io.distribute.sources.SOLVE_BYTES", 1)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 3 * 10**7)
+    with pytest.raises(InputError, match=r"its largest row group would take .* row_group_size"):
+        command("t.parquet")
+    monkeypatch.setattr(excel, "MOST_ROWS", 100)
+    with pytest.raises(InputError, match="more rows than the limit of 100"):
+        command("t.xlsx")
+    monkeypatch.setattr(decode, "ANY_EXPANSION", 1000), monkeypatch.setattr(decode, "MOST_RATIO", 2)
+    for name in ("t.xlsx", archive({"t.csv": "1\n" * 10**4})):
+        with pytest.raises(InputError, match="expands beyond the limit"):
+            command(name)
