@@ -52,6 +52,8 @@ TABLES = [
     "1 1 4\n1 2 1\n2 1 1\n3 3 3\n",
     "1.25e-07\n-2.50e+00\n3.00e+00\n",
     ",,b\n,,1,5\n,,2,5\n,,3\n",
+    '2024 survey\n,Unnamed: 0,g,%p,price\n0,0,3M,1,-999\n1,1,"a, b",,2\n#2,2,up,3,4\n3,3,up,5,1\n',
+    "3 3 3\nrow col value\n1 1 4\n2 2 1\n3 3 3\n",
 ]
 MARKET = [
     "%%MatrixMarket matrix coordinate complex hermitian\n% c\n3 3 2\n1 1 4 0\n3 1 1.5D+00 -2\n",
@@ -75,11 +77,16 @@ FLAGS = [
     {"b_column": "last"},
     {"b_column": "last", "allow_nan_b": True},
 ]
+WITH_COLUMNS = ("table", "zip", "xlsx", "parquet")
 TABLE_FLAGS = [
     *({"flags": TableFlags(header=header)} for header in (True, False)),
     *({"flags": TableFlags(triplets=True, header=header)} for header in (None, True)),
     {"flags": TableFlags(columns=("2-last",))},
     {"flags": TableFlags(drop_columns=("1",)), "b_column": "2"},
+    {"flags": TableFlags(intercept=True, categories=("1",), drop_missing=True), "b_column": "last"},
+    {"flags": TableFlags(categories=("g",), drop_missing=True), "b_column": "price"},
+    {"flags": TableFlags(missing=("-999", "up"), drop_missing=True), "b_column": "price"},
+    {"flags": TableFlags(skip_rows=1, comments=False)},
 ]
 
 
@@ -97,6 +104,17 @@ def shards():
     WRITERS["csr.npz"]("csr.npz", A)
     for a in ("named.csv", "csr.npz"):
         yield Path(split_system(a, "B.npy", "shard{rank}", 1)[0][0].path).read_bytes()
+
+
+def frames(ending):
+    """A table with text and gaps, as pandas saves it."""
+    import pandas as pd
+
+    frame = pd.DataFrame({"g": ["up", None, "3M"], "p": [1.5, 2, None], "price": [1, -999, 3]})
+    for saved in (frame, frame.dropna(axis=1), frame.set_index("g")):
+        savers = {"zip": saved.to_csv, "xlsx": saved.to_excel, "parquet": saved.to_parquet}
+        savers[ending](f"frame.{ending}")
+        yield Path(f"frame.{ending}").read_bytes()
 
 
 def encoded(texts):
@@ -124,6 +142,7 @@ SAMPLES = {
     ],
     "numpy": lambda: [*written(".npy", ".npz"), *shards()],
     "matlab": lambda: [*written("v4.mat", "v6.mat", "v7.mat")],
+    **{ending: lambda ending=ending: [*frames(ending)] for ending in ("zip", "xlsx", "parquet")},
 }
 
 
@@ -166,14 +185,14 @@ def use(parser, rng):
         assert read_tree("file0").parents.count(-1) == 1
         return []
     role = rng.choice(["A", "A", "A", "site", "B", "B", "x0", "penalty", "split"])
-    name = rng.choice(["file0", "file0", "file0:last"]) if parser == "table" else "file0"
+    name = rng.choice(["file0", "file0", "file0:last"]) if parser in WITH_COLUMNS else "file0"
     if role == "x0":
         return read_block(World(), name, 3, range(3), name="x0", columns=rng.choice([1, 3]))[1]
     if role == "penalty":
         return read_penalty(World(), name, 3, range(3))[1]
     if role == "split":
         return split_system("file0", None, "part{rank}", 2)[1]
-    options = rng.choice(FLAGS + TABLE_FLAGS * (parser == "table"))
+    options = rng.choice(FLAGS + TABLE_FLAGS * (parser in WITH_COLUMNS))
     if role == "B":
         options = {key: value for key, value in options.items() if key == "allow_nan_b"}
     files = {"A": ["file0"], "site": ["file{rank}"], "B": ["eye.npy", name]}[role]
