@@ -38,45 +38,6 @@ cdef inline void fetch(const entry* a, const column* at, Py_ssize_t j) noexcept 
         prefetch(at + j)
 
 
-cdef inline complex128 complex_dot(
-    const complex128* a, const column* at, Py_ssize_t n, const complex128* x, Py_ssize_t ahead,
-    int pace
-) noexcept nogil:
-    # Both parts of x at once, times each part of the entry.
-    cdef pair real0 = both_parts(0), imag0 = both_parts(0), real1 = both_parts(0), imag1 = both_parts(0), y, z
-    cdef Py_ssize_t j = 0, k
-    cdef complex128 product
-    while j + 4 <= n:
-        prefetch(a + ahead + (j >> pace))
-        if column is not int8_t:
-            prefetch(at + ahead + (j >> pace))
-        for k in range(j, j + 4, 2):
-            y, z = load_pair(x + place(at, k)), load_pair(x + place(at, k + 1))
-            real0, imag0 = plus_times(real0, a[k].real, y), plus_times(imag0, a[k].imag, y)
-            real1, imag1 = plus_times(real1, a[k + 1].real, z), plus_times(imag1, a[k + 1].imag, z)
-        j += 4
-    for k in range(j, n):
-        y = load_pair(x + place(at, k))
-        real0, imag0 = plus_times(real0, a[k].real, y), plus_times(imag0, a[k].imag, y)
-    y, z = plus_times(real0, 1, real1), plus_times(imag0, 1, imag1)
-    product.real, product.imag = real_part(y) - imag_part(z), imag_part(y) + real_part(z)
-    return product
-
-
-cdef inline void complex_add(
-    const complex128* a, const column* at, Py_ssize_t n, complex128 c, complex128* x,
-    Py_ssize_t ahead
-) noexcept nogil:
-    cdef pair straight = paired(c.real, c.imag), turned = paired(c.imag, -c.real)
-    cdef complex128* to
-    cdef Py_ssize_t j
-    for j in range(n):
-        if j % 4 == 0:
-            prefetch(a + ahead + ((n + j) >> 1))
-        to = x + place(at, j)
-        store_pair(to, plus_times(plus_times(load_pair(to), a[j].real, straight), a[j].imag, turned))
-
-
 cdef inline scalar row_dot(
     const entry* a, const column* at, Py_ssize_t n, const scalar* x, Py_ssize_t ahead, int pace
 ) noexcept nogil:
@@ -95,8 +56,6 @@ cdef inline scalar row_dot(
                     lanes[k] += a[j + k] * x[j + k]
                 j += LANES
             s0 = total(lanes)
-    if entry is complex128 and scalar is complex128:
-        return complex_dot(a, at, n, x, ahead, pace)
     while j + 8 <= n:
         fetch(a, at, ahead + (j >> pace))
         for k in range(j, j + 8, 4):
@@ -127,9 +86,6 @@ cdef inline void row_add(
     # This row is in the cache by now, so memory would idle: fetch the half that row_dot left.
     cdef Py_ssize_t j = 0, k
     cdef scalar chunk[8]
-    if entry is complex128 and scalar is complex128:
-        complex_add(a, at, n, c, x, ahead)
-        return
     while j + 8 <= n:
         fetch(a, at, ahead + ((n + j) >> 1))
         if column is int8_t:

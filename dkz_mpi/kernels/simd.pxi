@@ -62,25 +62,6 @@ cdef extern from *:
     #endif
     #define DKZ_SLIM_STORE(p, v) (*(dkz_slim*)(p) = (v))
     static const dkz_slim dkz_slim_zero = {0};
-    #if defined(__GNUC__)
-    typedef double dkz_pair __attribute__((vector_size(16), aligned(8), may_alias));
-    #define DKZ_PART(p, k) (p)[k]
-    #define DKZ_SCALED(sum, factor, p) ((sum) + (double)(factor) * (p))
-    #else
-    typedef struct { double parts[2]; } dkz_pair;
-    #define DKZ_PART(p, k) (p).parts[k]
-    #define DKZ_SCALED(sum, factor, p) dkz_paired( \\
-        DKZ_FIRST(sum) + (factor) * DKZ_FIRST(p), DKZ_SECOND(sum) + (factor) * DKZ_SECOND(p))
-    #endif
-    static inline dkz_pair dkz_paired(double one, double other) {
-        dkz_pair made = {one, other};
-        return made;
-    }
-    #define DKZ_BOTH(value) dkz_paired(value, value)
-    #define DKZ_FIRST(p) DKZ_PART(p, 0)
-    #define DKZ_SECOND(p) DKZ_PART(p, 1)
-    #define DKZ_PAIR_LOAD(p) (*(const dkz_pair*)(p))
-    #define DKZ_PAIR_STORE(p, v) (*(dkz_pair*)(p) = (v))
     """
     ctypedef double vec "dkz_vec"
     enum:
@@ -101,13 +82,3 @@ cdef extern from *:
     slim load_slim "DKZ_SLIM_LOAD"(const void*, size_t entry_size) noexcept nogil
     void store_slim "DKZ_SLIM_STORE"(void*, slim) noexcept nogil
     double across_slim "DKZ_SLIM_SUM"(slim) noexcept nogil
-
-    # The two parts of a complex number.
-    ctypedef double pair "dkz_pair"
-    pair paired "dkz_paired"(double, double) noexcept nogil
-    pair both_parts "DKZ_BOTH"(double) noexcept nogil
-    double real_part "DKZ_FIRST"(pair) noexcept nogil
-    double imag_part "DKZ_SECOND"(pair) noexcept nogil
-    pair plus_times "DKZ_SCALED"(pair total, double factor, pair) noexcept nogil  # added to the total
-    pair load_pair "DKZ_PAIR_LOAD"(const void*) noexcept nogil
-    void store_pair "DKZ_PAIR_STORE"(void*, pair) noexcept nogil
