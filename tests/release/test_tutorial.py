@@ -8,7 +8,9 @@ import re
 import shlex
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from launch import MPIRUN, ROOT
 from pages import DOCS, FENCE, commands, not_printed, shell
 
@@ -45,6 +47,10 @@ def test_the_tutorial(tmp_path):
     for (code, shown), printed in zip(rest, outputs, strict=True):
         assert not_printed(shown, printed) == [], code
     assert not is_fresh or "kernel cython-" in outputs[0]
-    trips = np.loadtxt(tmp_path / "tutorial" / "trips.csv", delimiter=",", skiprows=1)
-    expected = np.linalg.lstsq(trips[:, :3], trips[:, 3], rcond=None)[0]
-    np.testing.assert_allclose(np.loadtxt(tmp_path / "tutorial" / "x.csv"), expected, rtol=1e-7)
+    folder = tmp_path / "tutorial"
+    trips, fit = (pd.read_csv(folder / name) for name in ("trips.csv", "fit.csv"))
+    A = np.column_stack([np.ones(len(trips)), trips.km, trips.minutes, trips.tariff == "night"])
+    expected = sm.OLS(trips.fare, A).fit()
+    np.testing.assert_allclose(np.loadtxt(folder / "x.csv"), expected.params, rtol=1e-7)
+    np.testing.assert_allclose(fit.estimate, expected.params, rtol=1e-7)
+    np.testing.assert_allclose(fit.standard_error, expected.bse, rtol=1e-7)
