@@ -104,9 +104,9 @@ def copy_outside_files(app: Sphinx) -> None:
 
 
 def sidebar(index: str) -> Iterator[str]:
-    """A group for each section of the first page, with the pages in its table."""
+    """A group for each section of the first page, with the pages in its list."""
     for section in index.split("\n## ")[1:]:
-        if rows := re.findall(r"^\| \[(.*?)\]\((.*?)\.md\)", section, re.MULTILINE):
+        if rows := re.findall(r"^- \[(.*?)\]\((.*?)\.md\)", section, re.MULTILINE):
             entries = "".join(f"{title} <{page}>\n" for title, page in rows)
             yield f"\n```{{toctree}}\n:hidden:\n:caption: {section.splitlines()[0]}\n{entries}```\n"
 
