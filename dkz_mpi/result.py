@@ -272,7 +272,7 @@ class Result:
     loss_scale: float | tuple[float, ...] | None = None
     """That of the Huber loss, given or estimated. Several right-hand sides have one each."""
     outliers: Array | None = field(default=None, repr=False)
-    """With the Huber loss: this rank's rows whose weighted residual is beyond three scales.
+    """This rank's rows whose weighted residual is beyond three scales of the Huber loss.
 
     They are counted from 0 among this rank's own, and may be outliers in any right-hand side.
     """

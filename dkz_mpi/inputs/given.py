@@ -8,6 +8,7 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.arrays import as_rows, is_operator
+from dkz_mpi.inputs.callers import call
 from dkz_mpi.system import Array
 
 NOT_DEFINITE = "precondition is not positive definite, so it is no inverse of A^H A"
@@ -50,5 +51,5 @@ class GivenInverse:
         if x.dtype.kind == "c" and not self._is_complex:
             return np.asarray(self.times(x.real) + 1j * self.times(x.imag))
         matrix, x_copy = self._matrix, x.astype(complex if self._is_complex else float)
-        image = np.ravel(matrix.matvec(x_copy) if is_operator(matrix) else matrix @ x_copy)
+        image = np.ravel(call(matrix.matvec, x_copy) if is_operator(matrix) else matrix @ x_copy)
         return np.array(image if x.dtype.kind == "c" else image.real, x.dtype)

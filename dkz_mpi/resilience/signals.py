@@ -14,8 +14,6 @@ from contextlib import contextmanager
 
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
-from dkz_mpi.result import Status
-from dkz_mpi.solver.state.monitor import Monitor
 
 _WISHES: dict[int, int] = {signal.SIGTERM: alerts.STOP, signal.SIGINT: alerts.STOP}
 if hasattr(signal, "SIGUSR1"):
@@ -42,8 +40,3 @@ class Signals:
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler or signal.SIG_DFL)
-
-
-def watch(monitor: Monitor) -> Status | None:
-    """End the solve if a signal has asked for that."""
-    return Status.INTERRUPTED if monitor.space.alerts(alerts.STOP) else None

@@ -90,7 +90,7 @@ class Engine:
             ):
                 warn(
                     "the compiled kernel is not in use, so this will be far "
-                    "slower; install the package, and run it from outside its source folder"
+                    "slower; install the package again, with a C compiler at hand"
                 )
         self._notes = (
             locality.advice(self.network, self._facts.entries) if placement.is_stored else []

@@ -14,20 +14,13 @@ from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array
 
 
-class CallbackStop(Exception):
-    """Carries a callback's `StopIteration` through the generators, which would not let it pass."""
-
-
 def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
     """``has_callback`` says that of each rank."""
     usual = np.geterr()
 
     def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
-        try:
-            with np.errstate(**usual):
-                answer = goal.callback and goal.callback(Progress(iteration, residual, x, column))
-        except StopIteration as stop:
-            raise CallbackStop(stop) from None
+        with np.errstate(**usual):
+            answer = goal.callback and goal.callback(Progress(iteration, residual, x, column))
         # Only True counts, so that `lambda p: file.write(...)` does not end the solve.
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
