@@ -104,7 +104,8 @@ class Findings:
         """A new one, for the ``chosen`` columns."""
         null = max(NULL, 10 * self.facts.precision)
         lengths = self.lengths if is_damped else self.scales.columns
-        return Spectrum(lengths * chosen, self.damp * is_damped, null, self.condensed)
+        lengths = lengths if np.all(chosen) else lengths * chosen
+        return Spectrum(lengths, self.damp * is_damped, null, self.condensed)
 
     @cached_property
     def least_by_damping(self) -> float:

@@ -191,7 +191,7 @@ class _Probe:
     def _restart(self) -> Bidiagonalisation | None:
         spectrum, space, size = self._spectrum, self._route.space, self.size
         descent, plain, unit, _ = self._route.ask(orders.image(1.0), self._error)
-        damping = -spectrum.damp * self._error
+        damping = -spectrum.damp * self._error if spectrum.damp else self._error[:0]
         residual = math.hypot(plain, space.norm(damping) if spectrum.damp else 0)
         if not math.isfinite(residual):
             spectrum.is_stuck = True
@@ -202,5 +202,6 @@ class _Probe:
         if residual <= spectrum.null * size:
             spectrum.take(self._unit_error() / size, size, is_light)
             return None
-        self._next_look, descent = residual / size / 30, descent + spectrum.damp * damping
+        self._next_look = residual / size / 30
+        descent = descent + spectrum.damp * damping if spectrum.damp else descent
         return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, damping)
