@@ -72,7 +72,8 @@ def test_every_public_name_is_in_the_reference():
     listed = re.findall(r"^\.\. auto\w+:: (?:\w+\.)*(\w+)$", REFERENCE, re.MULTILINE)
     within = {name for public in dkz_mpi.__all__ for name in records(getattr(dkz_mpi, public))}
     per_column = dkz_mpi.solve([[1]], [[1, 2]]).per_column
-    within |= {type(per_column).__name__, type(per_column[0]).__name__}
+    returned = per_column, per_column[0], dkz_mpi.differences(2)
+    within |= {type(each).__name__ for each in returned}
     assert sorted(listed) == sorted({*dkz_mpi.__all__, *within})
 
 
