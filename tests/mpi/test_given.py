@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import LinearOperator
 from structured import on_ranks
 
-from dkz_mpi import InputError
+from dkz_mpi import InputError, solve
 
 pytestmark = pytest.mark.mpi
 
@@ -89,3 +89,10 @@ def test_every_rank_must_pass_it(world):
             on_ranks(world, A, b, setup={"precondition": M if world.rank else "auto"})
     with pytest.raises(InputError, match="precondition given needs method lsq or auto"):
         on_ranks(world, A, b, setup={"precondition": M, "method": "cg"})
+
+
+def test_one_that_cannot_be_used_is_said_to_be(world):
+    A = np.random.default_rng(world.rank).normal(size=(100 // world.size, 300))
+    result = solve(A, np.ones(len(A)), comm=world, precondition=np.eye(300), method="lsq")
+    assert result.preconditioner == "none"
+    assert any(note.startswith("precondition was not used") for note in result.notes)

@@ -125,6 +125,26 @@ def test_limits_and_callbacks_stop_them(options):
     assert b.tolist() == B.tolist()
 
 
+@pytest.mark.parametrize(("l1", "scale"), [(100, None), (1e4, None), (0, 0.5), (30, 0.5)])
+@pytest.mark.parametrize("damp", [0, 2])
+def test_an_early_stop_is_never_worse_than_the_start(l1, scale, damp):
+    rng = np.random.default_rng(1)
+    A, x0 = rng.normal(size=(350 if scale else 150, 300)), np.full(300, damp / 100)
+    b = A @ np.repeat([0.1, -0.1], 150) + 1e3 * (rng.random(len(A)) < 0.05) * bool(scale)
+    options = {"loss": "huber", "loss_scale": scale} if scale else {}
+    options |= {"l1": l1, "damp": damp, "x0": x0, "penalty": differences(300) if l1 else None}
+
+    def objective(x):
+        r, away = np.abs(b - A @ x), np.diff(x) if l1 else x - x0
+        loss = np.where(r < scale, r**2, 2 * scale * r - scale**2) if scale else r**2
+        return loss.sum() + l1 * np.abs(away).sum() + damp**2 * away @ away
+
+    for maxiter in (1, 2, 3, 5, 10):
+        result = solve(A, b, maxiter=maxiter, **options)
+        assert objective(result.x) <= objective(x0) * (1 + 1e-12)
+        assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
+
+
 @pytest.mark.parametrize("options", [{"l1": 1}, {"loss": "huber"}, {"damp": "auto"}])
 def test_memory_is_a_few_vectors_above_that_of_a_plain_solve(options):
     A = sp.vstack([grid(100, 100), sp.eye_array(10_000)], "csr")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from dkz_mpi.solver.layers.kinks import Kinks
 from dkz_mpi.solver.layers.newton import Means, Newton
 from dkz_mpi.solver.layers.noise_scale import NoiseScale
 from dkz_mpi.solver.layers.proximal import Proximal
+from dkz_mpi.solver.layers.retreat import retreat
 from dkz_mpi.solver.layers.terms import Shape
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.posing.right_sides import RightSides
@@ -67,11 +69,17 @@ class Course:
             if driver.is_open:
                 yield Turn(newton)
 
+        start = monitor.point.x.copy() if monitor.space.norm(monitor.point.x) else 0.0
         status = yield from driver.drive(turns())
         if goal.loss == "huber":
             yield orders.IMAGE, monitor.point.x
-            self.scales.append(newton.final_scale())
-            kinks.name_outliers(self.scales[-1])
+            shape = replace(shape, scale=newton.final_scale())
+        if driver.stop and not status.answered:
+            yield from retreat(monitor, kinks, shape, start)
+        if goal.loss == "huber":
+            yield orders.IMAGE, monitor.point.x
+            self.scales.append(shape.scale)
+            kinks.name_outliers(shape.scale)
         return status
 
     def _noise(self, monitor: Monitor, kinks: Kinks) -> NoiseScale | None:

@@ -44,11 +44,8 @@ class Kinks:
         self.outliers = np.empty(0, np.int64)
         """The numbers, in the whole system, of this rank's rows that have been named so."""
         share = ranks.route.shared
-        self.begin, self.pull, self.slope = (
-            share(self._begin),
-            share(self._pull),
-            share(self._slope),
-        )
+        self.begin, self.pull = share(self._begin), share(self._pull)
+        self.value, self.slope = share(self._value), share(self._slope)
         self.estimate_scale, self.ascend = share(self._estimate_scale), share(self._ascend)
         self.mark_zeros, self.name_outliers = share(self._mark_zeros), share(self._name_outliers)
         self.soften, self.learn = share(self._soften), share(self._learn)
@@ -103,14 +100,20 @@ class Kinks:
             norms.append(each.block.weighted_norm(u, 0.0))
         return self._norms(norms)
 
-    def _slope(self, shape: Shape, length: float) -> list[float]:
-        """How steeply the objective falls along the move, after so much of it."""
-        total = 0.0
+    def _along(self, length: float) -> Iterator[tuple[Term, Array, Array]]:
+        """Each term, its residual after so much of the move, and the move's image."""
         for term in self._terms:
             r, move = self._residual(term), self._vector(term, U)
             r -= length * move
-            total += term.slope(r, move, shape)
-        return self._sums(total)
+            yield term, r, move
+
+    def _value(self, shape: Shape, length: float) -> list[float]:
+        """The sum of the terms, after so much of the move."""
+        return self._sums(sum(term.value(r, shape) for term, r, _ in self._along(length)))
+
+    def _slope(self, shape: Shape, length: float) -> list[float]:
+        """How steeply the objective falls along the move, after so much of it."""
+        return self._sums(sum(term.slope(r, move, shape) for term, r, move in self._along(length)))
 
     def _learn(self, shape: Shape, length: float) -> None:
         """x is about to take so much of the move."""

@@ -31,10 +31,8 @@ _SETTLED = 1e-9  # of x, which an iteration moves it by
 _PATIENCE = 30  # iterations in which that must halve, or else the momentum is lowered
 _GROWTH, _TOO_LONG = 1.2, 1.5  # of a step; and of its product with the curvature
 _MOMENTUM = 0.9  # beyond it, the errors of the proximal steps pile up
-_POWERS, _SHARE = (
-    3,
-    0.8,
-)  # steps towards the norm of the penalty, and the ascent's share of its limit
+_POWERS = 3  # steps towards the norm of the penalty
+_SHARE = 0.8  # of the longest stable step, that the ascent takes
 
 
 class Proximal(Method):

@@ -47,6 +47,11 @@ class Term:
         """The pulls that go with the block's weights, without those."""
         return r
 
+    def value(self, r: Array, shape: Shape) -> float:
+        """Their part of the true objective, whatever the multipliers are."""
+        pulls = self.weighted(self.clipped(r, shape))
+        return dot(pulls, self.weighted(r) - pulls / 2)
+
     def slope(self, r: Array, move: Array, shape: Shape) -> float:
         """The pulls' product with the image of a move."""
         return dot(self.weighted(self.clipped(r, shape)), self.weighted(move))
@@ -164,6 +169,10 @@ class Absolute(Kinked):
     def at_rest(self, r: Array, shape: Shape) -> Array:
         """Which rows the optimum makes 0, as it seems."""
         return np.asarray(self.moduli(self._stretched(r, shape)) < 1 - 1e-12)
+
+    def value(self, r: Array, shape: Shape) -> float:
+        total = float(self.moduli(r).sum()) / (1 + self._has_pairs)
+        return shape.limit * total + super().value(r, shape)
 
     def slope(self, r: Array, move: Array, shape: Shape) -> float:
         return dot(self.pulls(r, shape), move) + super().slope(r, move, shape)

@@ -109,6 +109,8 @@ class Solving:
         if goal.min_norm:
             notes += trust.notes_on_the_shortest(findings, route.space, rank)
         longest = outcomes[int(outcomes.iterations.argmax())]
+        if (self._precondition, self._preconditioner) == ("given", "none") and longest.iterations:
+            notes += [trust.GIVEN_UNUSED] * longest.method.endswith("lsq")
         gradient = norm(outcomes.gradient_norm)
         return Result(
             x=np.empty(0),

@@ -17,6 +17,9 @@ UNCHECKED = (
     "x passes the test on its residual, but no probe or factor could show how accurate it is. "
     "If a small residual is all that you need, turn check off"
 )
+GIVEN_UNUSED = (
+    "precondition was not used: many x fit about equally well, and it could miss the shortest"
+)
 _FEW_DIGITS = 1e-4  # the tolerance times the condition, above which x has few
 _EVEN_ROWS = 100  # the spread of their lengths that a few small entries may cause
 _WIDEST = 1e12  # spread of the columns at which rounding leaves the shortest solution alone
