@@ -69,19 +69,19 @@ def stopped(A: Any, b: np.ndarray, way: str, count: int, **options: Any) -> dkz_
 
 
 def figures(systems: int, ways: tuple[str, ...]) -> np.ndarray:
-    """By system, way and count: the error, and the objective over that of the start."""
+    """By system, way and count: the error, the objective over the start's, and whether answered."""
     found = []
     for seed in range(systems):
         A, b, x, options = noisy_system(seed)
         start = np.clip(0 * x, *options.get("bounds", (None, np.inf)))
         for way, count in itertools.product(ways, COUNTS):
-            y = stopped(A, b, way, count, **options).x
+            y = (result := stopped(A, b, way, count, **options)).x
             now, then = (
                 np.hypot(np.linalg.norm(b - A @ z), options.get("damp", 0) * np.linalg.norm(z))
                 for z in (y, start)
             )
-            found.append((np.linalg.norm(y - x), now / then))
-    return np.reshape(found, (systems, len(ways), len(COUNTS), 2))
+            found.append((np.linalg.norm(y - x), now / then, result.status.answered))
+    return np.reshape(found, (systems, len(ways), len(COUNTS), 3))
 
 
 def main() -> None:
@@ -101,6 +101,7 @@ def main() -> None:
     print(f"{ratios.size} stops; worse than their start: {(ours[..., 1] > 1 + 1e-12).sum()}")
     print(f"the error over the earlier release's: median {np.median(ratios):.2f}")
     print(f"above 2 in {(ratios > 2).mean():.1%}, and below 1/2 in {(ratios < 0.5).mean():.1%}")
+    print(f"above 2 and not the answer: {((ratios > 2) & (ours[..., 2] == 0)).mean():.1%}")
     for k, kind in enumerate(KINDS):
         shares = (ratios[k :: len(KINDS)] > 2).mean(axis=(0, 1))
         print(f"{kind:9} above 2, by count:", *(f"{share:4.0%}" for share in shares))

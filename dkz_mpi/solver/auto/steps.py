@@ -142,6 +142,9 @@ class Steps:
         yield Turn(method, None if rung.is_exact else self.outlook.after)
         if method.has_declined:
             self.outlook.spent.remove(rung)  # so that the check may use it
+            if monitor.point.bounds is None:  # LSQR would keep the noise that sweeps have let in
+                monitor.point.x[...] = monitor.point.centre
+                monitor.point.note_move()
             gently = LeastSquares(monitor, plain(monitor.findings), False)
             yield Turn(gently, lambda _step: log.iteration >= end)
             if self.driver.is_open:

@@ -28,6 +28,7 @@ _FRUITLESS_STEPS = 2
 _WORST_ERROR = 1e-6  # that is accepted where rounding allows no better, however small rtol is
 _ROUGHEST = 0.1  # the same, where the condition is so high that no solver could do better
 _LEAP = 10  # how much longer a minimiser may be than an x that explains the data
+_MOSTLY = 3  # how much longer a minimiser must be than its noise
 _FEW_ROWS = 8  # beyond the rank, which show the noise
 _ILL_POSED = (
     1e4  # the condition that makes a minimiser suspect, where no row is spare to show noise
@@ -118,7 +119,7 @@ class Corrections:
         return verdict or (Status.STALLED if is_out_of_reach else Status.LEAST_SQUARES)
 
     def _is_mostly_noise(self, descent: Array, size: float) -> bool:
-        """Whether the minimiser is far longer than the data call for, because of their noise."""
+        """Whether the noise in the data makes up much of the step to the minimiser."""
         monitor, objective, point = self._monitor, self._objective, self._monitor.point
         assert self._factor.knowledge is not None and self._next is not None
         (least, greatest, rank), unit = self._factor.knowledge, objective.factor
@@ -131,13 +132,15 @@ class Corrections:
         leap = length / (size + residual / greatest)
         freedom = monitor.findings.facts.shape[0] - rank
         freedom += rank * (monitor.findings.damp > 0 and freedom >= 0)  # the damping's rows
-        if leap < 2 or monitor.findings.scales.row_spread > greatest / least / _LEAP:
+        if monitor.findings.scales.row_spread > greatest / least / _LEAP:
             return False
         if freedom < _FEW_ROWS or greatest > _ILL_POSED**2 * least:
             return leap > _LEAP**2 and greatest > _ILL_POSED * least
         gain = monitor.space.dot(descent, step) / (unit * residual) / residual
         deviation = residual * math.sqrt(max(1 - gain, 0) / freedom)
-        return deviation / least > length / _LEAP
+        # Without a leap the evidence must be stronger, unless damping says that A is ill-posed.
+        is_suspect = leap >= 2 or monitor.findings.damp
+        return deviation / least > length / (_LEAP if is_suspect else _MOSTLY)
 
     def _bar(self, allowed: float, is_stuck: bool, unavoidable: float) -> float:
         """The error that passes. Rounding the data once would move x by what is ``unavoidable``."""
