@@ -70,7 +70,7 @@ def add_files(parser: argparse.ArgumentParser, *, required: bool = False) -> Non
     add("--missing", **marks, help="what else marks a gap, besides an empty cell, NA and NaN")
     add("--skip-rows", metavar="N", type=_count, help="how many lines stand above the table")
     add("--header", choices=("yes", "no"), help="whether a table has one (default: a guess)")
-    add("--comments", choices=("yes", "no"), help="whether # and % begin comments (default: yes)")
+    add("--comments", choices=("yes", "no"), help="whether # and %% begin comments (default: yes)")
     add(
         "--triplets", **switch, help="the table lists the entries of a sparse A: row, column, value"
     )

@@ -8,7 +8,8 @@ import statsmodels.api as sm
 
 AWKWARD = ["=1+1", 'mass, "net"', "Größe"]
 WORDS = ["--b-column", "y", "--intercept", "--categories", "site,grade", "--drop-missing"]
-WORDS += ["--missing", "-999", "--out", "x.npy", "--errors-out", "errors.npy"]
+WORDS += ["--missing", "-999", "--standard-errors", "--coefficients", "fit.csv"]
+NAMES = ["intercept", "=1+1", "site=Zürich", "site=north", *AWKWARD[1:], "grade=10", "grade=33"]
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +34,12 @@ def check(folder, frame, *words, ranks):
     site, grade = (pd.get_dummies(rows[name], drop_first=True) for name in ("site", "grade"))
     X = np.column_stack([np.ones(len(rows)), rows[AWKWARD[0]], site, rows[AWKWARD[1:]], grade])
     fit = sm.WLS(rows.y, X.astype(float), rows.w).fit()
-    np.testing.assert_allclose(np.load(folder / "x.npy"), fit.params, rtol=1e-6)
-    np.testing.assert_allclose(np.load(folder / "errors.npy"), fit.bse, rtol=1e-6)
+    found = pd.read_csv(folder / "fit.csv")
+    assert found.name.tolist() == [name.replace("=1+1", "'=1+1") for name in NAMES]
+    np.testing.assert_allclose(found.estimate, fit.params, rtol=1e-6)
+    np.testing.assert_allclose(found.standard_error, fit.bse, rtol=1e-6)
+    assert all(f" {name} " in done.stdout for name in NAMES)
+    assert "the columns of A" not in done.stdout and "not part of A" not in done.stdout
     return done.stdout
 
 

@@ -42,6 +42,16 @@ def test_a_fit_says_little_unless_it_is_asked(fit, capsys):
         assert {"tree", "method", more} <= set(labels(capsys.readouterr().out))
 
 
+def test_only_routine_notes_wait_for_verbose(fit, capsys):
+    assert main([*fit, "--verbose"]) == 0
+    out = capsys.readouterr().out
+    assert "line 1 is the header" in out and "b is column 4" in out and "columns of A" in out
+    Path(fit[0]).write_text("A title\nid,x,y\n7,1,2\n9,3,5\n4,4,9\n")
+    assert main([fit[0], "--b-column", "last"]) == 0
+    out, err = capsys.readouterr()
+    assert "skipped 1 line" in out and "b is column 3 ('y')" in out and "only label" in err
+
+
 def test_quiet_prints_only_that_there_is_no_answer(fit, capsys):
     assert main([*fit, "--quiet"]) == 0
     assert capsys.readouterr() == ("", "")

@@ -6,4 +6,4 @@ import launch
 def test_short_run_of_the_fuzzer():
     done = launch.python(launch.ROOT / "tests" / "io" / "fuzz.py", "--trials", 50)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("50 trials") == 9
+    assert done.stdout.count("50 trials") == 12

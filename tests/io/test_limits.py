@@ -59,7 +59,7 @@ def test_refused_under_a_cap(file, tmp_path):
         "claims.mat": (matlab_claiming(4 * 10**9), ulimit),
         "claims.tar.gz": (tar_claiming(10**12), "1 GB or 200 times its size"),
         "--tree tree.json.gz": (swollen(" " * 99 + "\n", "{"), "the limit for a tree file"),
-        "A.csv --x0 x.csv.gz": (swollen("1\n"), "at most 1 can be used"),
+        "A.csv A.csv --x0 x.csv.gz": (swollen("1\n"), "at most 1 can be used"),
     }
     file("1\n")
     for words, (content, _) in cases.items():

@@ -100,6 +100,10 @@ def test_a_last_row_with_no_label_may_be_a_sum(read):
     assert "line 4 was read as data" in read("shop,x,y\nup,1,2\ndown,3,5\n,4,7\n").said
 
 
+def test_a_column_with_no_name_goes_by_its_number(read):
+    assert read("x,,y\n1,7.5,2\n3,2.5,5\n").names == ["x", "column 2"]
+
+
 def test_ordinary_names_are_no_index(read):
     found = read("X,Y,Z\n1,5,2\n2,3,5\n3,4,9\n")
     assert (found.names, found.said) == (["X", "Y"], "")

@@ -31,7 +31,7 @@ GERMAN = "1,5;-2;1234,5\n0;4,25;6\n"
         ('"1,5",-2,"1234,5"\n0,"4,25",6\n', "commas as decimal marks"),
         ("sep=;\n" + GERMAN, "skipped 1 line"),
         (("Größe;Maß;€\n" + GERMAN).encode("cp1252"), "line 1 is the header"),
-        ("Run 7; 2024-05-01\n\nx,y,z\n" + CLEAN, "line 3 is the header; skipped 1 line"),
+        ("Run 7; 2024-05-01\n\nx,y,z\n" + CLEAN, "skipped 1 line above the table"),
         ("Results,,\n" + CLEAN, "skipped 1 line above the table, from 'Results,,'"),
         ("Exported,2024\n" + CLEAN, "skipped 1 line"),
         ("x,y,z\n-,kg,m\n" + CLEAN, "second line of the header"),

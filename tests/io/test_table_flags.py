@@ -156,7 +156,9 @@ def test_a_separate_b(read, file):
     assert read(TRIPLETS, "b.csv:last --triplets")[1:] == (b, "")
 
 
-@pytest.mark.parametrize("command", ["run", "analyze", "split --parts 1 --out {rank}.npz"])
+@pytest.mark.parametrize(
+    "command", ["run --verbose", "analyze", "split --parts 1 --out {rank}.npz"]
+)
 def test_every_command_shows_the_columns(command, file, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     path = file('id,"p, net",q\n101,1,0\n102,0,1\n105,1,1\n')

@@ -11,6 +11,7 @@ from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.io.distribute.sites import site_path
 from dkz_mpi.io.distribute.stacked import StackedFiles
 from dkz_mpi.io.faults import listing
+from dkz_mpi.io.notes import Routine, renamed
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.operands import as_column, is_one_vector
 from dkz_mpi.io.readers.stored import InMemory
@@ -45,7 +46,7 @@ def open_site_files(
     with world.together():
         mine = {number: opener(path, number) for number, path in paths.items()}
     # What is true of many sites' files is said once.
-    notes = {note.replace(paths[n], spec): None for n in mine for note in mine[n].notes}
+    notes = {renamed(note, paths[n], spec): None for n in mine for note in mine[n].notes}
     warnings = {text.replace(paths[n], spec): None for n in mine for text in mine[n].warnings}
     everyones = world.allgather(([*notes], [*warnings]))
     remarks.add(*([text for some in everyones for text in some[kind]] for kind in (0, 1)))
@@ -75,7 +76,7 @@ def open_one_file(
 
 def columns_note(spec: str, names: Sequence[str] | None) -> list[str]:
     """The note, if any is due, that names the columns of A."""
-    return [f"{spec}: the columns of A are {listing(names)}"] if names else []
+    return [Routine(f"{spec}: the columns of A are {listing(names)}")] if names else []
 
 
 def align_widths(world: World, files: Files) -> None:

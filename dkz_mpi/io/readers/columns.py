@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, quoted
+from dkz_mpi.io.notes import Routine
 from dkz_mpi.io.readers.contents import Selection
 from dkz_mpi.io.readers.text.cells import same_name
 from dkz_mpi.io.readers.text.outline import Outline
@@ -134,7 +135,7 @@ def choose_columns(selection: Selection, found: Outline, labeller: Labeller) -> 
         labels = labeller(selection, found, others | skipped | set(categories))
         skipped |= labels
     if "weights" in beside:
-        found.notes.append(f"{found.called(beside['weights'])} is not part of A")
+        found.notes.append(Routine(f"{found.called(beside['weights'])} is not part of A"))
     kept = [
         at for at in dict.fromkeys([*asked, *categories]) if at not in skipped and at not in others
     ]

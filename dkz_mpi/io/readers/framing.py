@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.io.faults import escaped, quoted
+from dkz_mpi.io.notes import Routine, joined
 from dkz_mpi.io.readers.columns import Choice
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.frame import Factor, Frame, Table, TableRows
@@ -78,7 +79,7 @@ def as_contents(
 ) -> Contents:
     """A table whose groups have ``counts`` rows. Its A has no intercept and no dummies yet."""
     path, header = selection.path, found.header
-    names = [escaped(header[at]) if header else f"column {at + 1}" for at in choice.kept]
+    names = [escaped(header[at] if header else "") or f"column {at + 1}" for at in choice.kept]
     categories = set(choice.categories)
     is_category = [at in categories for at in choice.kept]
     # Neither `found` nor its lines may outlive the reading.
@@ -90,7 +91,7 @@ def as_contents(
         found.warnings += spread.doubts(table.called)
     contents = Contents(
         TableRows(table),
-        notes=[f"{path}: {'; '.join(found.notes)}"] if found.notes else [],
+        notes=joined(path, found.notes),
         columns=names if header else None,
         decimal_commas=found.dialect.decimal == ",",
         table=table,
@@ -101,7 +102,8 @@ def as_contents(
             TableRows(table, role="b"),
             header and [escaped(header[b])],
         )
-        contents.notes.append(f"{path}: b is {found.called(b)}")
+        is_named = header and header[b] in (selection.b_column, selection.taken.get("b"))
+        contents.notes.append((Routine if is_named else str)(f"{path}: b is {found.called(b)}"))
     if "weights" in choice.beside:
         contents.weights = TableRows(table, role="weights")
     return contents

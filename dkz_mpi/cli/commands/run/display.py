@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dkz_mpi.cli.commands.run import tree_display
 from dkz_mpi.cli.commands.run.loading import Loaded
 from dkz_mpi.cli.commands.run.request import Request
+from dkz_mpi.io.notes import Routine
 from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.phrases import MOST_SHOWN, aligned, entries, estimates, labelled, plural, span
 from dkz_mpi.result import Result
@@ -31,9 +32,10 @@ def report(
     equations, unknowns = loaded.shape
     relative = f", {result.residual_norm / result.rhs_norm:.2e} of |b|" if result.rhs_norm else ""
     weight = f"{getattr(result, name):.4g}" if (name := request.goal.chosen) else ""
+    notes = (note for note in result.notes if request.is_verbose or not isinstance(note, Routine))
     fields = [
         ("system", f"{plural(equations, 'equation')} in {plural(unknowns, 'unknown')}"),
-        *(("note", note) for note in result.notes),
+        *(("note", note) for note in notes),
         *_course(result, loaded, request, baseline),
         (name or "", weight and f"{weight}, chosen from the data"),
         ("x", _solution(result, loaded, out)),

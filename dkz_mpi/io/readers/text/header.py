@@ -8,6 +8,7 @@ from itertools import dropwhile, pairwise
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.notes import Routine
 from dkz_mpi.io.readers.contents import Selection
 from dkz_mpi.io.readers.text.cells import INTEGER, Dialect, counts, is_name, is_number, same_name
 from dkz_mpi.io.readers.text.labels import is_key_name
@@ -204,7 +205,8 @@ def _read_above(selection: Selection, found: Outline, above: list[Line], marked:
         found.notes.append(f"skipped line {above.pop().number}, a second line of the header")
     if above and _take_header(selection.path, found, above[-1], above[-1] in marked):
         number, mark = above[-1].number, above.pop() in marked
-        found.notes.append(f"line {number} is the header" + ", less its comment mark" * mark)
+        note = f"line {number} is the header"
+        found.notes.append(f"{note}, less its comment mark" if mark else Routine(note))
     else:  # pandas prints the name of its index on a line of its own
         found.short_header = next((line for line in above[-2:] if _is_short(found, line)), None)
     _note_titles(found, [line for line in above if line not in marked])
@@ -216,7 +218,7 @@ def _under_first_row(path: str, found: Outline) -> Outline:
     under = find_rows(path, found.dialect, found.rows[1:], at_once=True)
     if not _take_header(path, under, found.rows[0]):
         raise _misfit(path, under, found.rows[0])
-    under.notes.append(f"line {found.rows[0].number} is the header")
+    under.notes.append(Routine(f"line {found.rows[0].number} is the header"))
     return under
 
 
@@ -277,7 +279,7 @@ def _named(selection: Selection, dialect: Dialect, lines: list[Line]) -> tuple[O
     found.width = max(found.width, filled_width(cells))
     found.header, found.columns = cells[: found.width], range(found.columns.start, found.width)
     found.notes += [f"skipped line {rows[0].number}, a second line of the header"] * has_units
-    found.notes.append(f"line {header.number} is the header")
+    found.notes.append(Routine(f"line {header.number} is the header"))
     _note_titles(found, lines[:at])
     return found, header.number
 
