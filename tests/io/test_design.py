@@ -93,6 +93,13 @@ def test_text(text, words, names, A, file, command):
     assert (found.names, found.A, found.said) == (names or found.names, A or found.A, "")
 
 
+@pytest.mark.parametrize("twin", ["Up", "up.", "u p", "\uff55\uff50"])
+def test_levels_that_may_be_one(twin, file, command):
+    path = file(f"g,y\nup,1\n{twin},2\ndown,3\n")
+    found = command(f"{path} --b-column y --categories g")
+    assert len(found.names) == 3 and repr(twin) in found.said and "spell them alike" in found.said
+
+
 def test_table_with_no_header(file, command):
     file("up,1,2\ndown,3,5\n")
     found = command("A.csv --b-column 3 --categories 1 --intercept")

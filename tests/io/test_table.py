@@ -52,7 +52,7 @@ GERMAN = "1,5;-2;1234,5\n0;4,25;6\n"
 def test_resaved(content, note, file):
     system = read_system(file(content, "A.CSV"))
     np.testing.assert_array_equal(system.A, A)
-    assert note is None or note in system.notes[0]
+    assert note is None or note in "; ".join(system.notes)
 
 
 @pytest.mark.parametrize(

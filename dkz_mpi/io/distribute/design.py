@@ -110,7 +110,9 @@ def _dummies(
         levels = in_order(set[str]().union(*(s.levels[at] for s in surveys if s.levels)))
         note = f"{spec}: {quoted(name)} has {plural(len(levels), 'level')}"
         if twins := near_twins(levels):
-            note += f", among them both {quoted(twins[0])} and {quoted(twins[1])}"
+            both = " and ".join(map(quoted, twins))
+            doubt = f"{quoted(name)} has both {both} as levels; if they are one, spell them alike"
+            remarks.add(warnings=[f"{spec}: {doubt}"])
         if levels and (intercept or at):
             note += f"; the reference is {quoted(levels.pop(0))}"
         remarks.add([note])

@@ -34,9 +34,10 @@ def in_order(levels: Iterable[str]) -> list[str]:
 
 
 def near_twins(levels: Iterable[str]) -> tuple[str, str] | None:
-    """Two levels that differ only in case, and so may be one."""
+    """Two levels that differ only in case, width, spacing or a full stop, and so may be one."""
     seen: dict[str, str] = {}
     for level in levels:
-        if (first := seen.setdefault(level.casefold(), level)) != level:
+        bare = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if (first := seen.setdefault(bare, level)) != level:
             return first, level
     return None
