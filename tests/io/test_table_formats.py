@@ -150,6 +150,12 @@ def test_sheets(command):
         command("t.xlsx:Date")
 
 
+def test_a_first_sheet_of_prose_leads_to_the_others(command):
+    workbook(About=[["Exported by hand"]], Data=[["x", "y"], *FRAME.values.tolist()])
+    with pytest.raises(InputError, match=r"About: has no rows.*'Data', write t\.xlsx:SHEET"):
+        command("t.xlsx --b-column y")
+
+
 def test_formulas_and_errors(command):
     workbook(Data=[["name", "x", "y"], ["#1", 1, "=B2*2"], ["b", 3, "#DIV/0!"], ["c", 4, '=""']])
     with pytest.raises(InputError, match=r"line 2, column 3: '=B2\*2' is not a number"):

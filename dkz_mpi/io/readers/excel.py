@@ -127,6 +127,12 @@ def read(selection: Selection) -> Contents:
         text = _text(inner.path, _rows(sheets[name], lambda: book(True)[name]))
     # A sheet has no comments, unless the user says so.
     flags = inner.flags._replace(comments=bool(inner.flags.comments))
-    contents = read_blocks(inner._replace(flags=flags), [(1, text)], Dialect(","))
+    try:
+        contents = read_blocks(inner._replace(flags=flags), [(1, text)], Dialect(","))
+    except InputError as error:
+        if not doubts:
+            raise
+        others = listing([other for other in sheets if other != name])
+        raise InputError(f"{error}; if the table is in {others}, write {path}:SHEET") from None
     contents.warnings += doubts
     return contents

@@ -1,6 +1,8 @@
 """Harwell-Boeing and Rutherford-Boeing: assembled matrices, with their right-hand sides.
 
 SciPy's reader takes only real, square, unsymmetric files without a right-hand side.
+A scale factor works as in Fortran: under ``(1P,2F8.0)``, ``70.`` is 7, but a number with an
+exponent is not scaled.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Reorder a system's rows so that its shards have thin halos."""
+"""Reorder a system's rows so that its shards have thin halos.
+
+METIS cuts, with a fixed seed. No shard has over 3% more nonzeros than the mean, give or take two
+rows. Within a shard, rows are in reverse Cuthill-McKee order: a sweep then moves through a mesh as
+a front, which saves iterations. If A is dense, or no thinner halo is found, no row moves.
+"""
 
 from __future__ import annotations
 
