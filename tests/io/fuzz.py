@@ -25,6 +25,7 @@ import zipfile
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each thread would take some of the capped memory
+os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # the default one reserves most of it
 
 import numpy as np
 from conftest import WRITERS, petsc_bytes, tar_bytes

@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import launch
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -130,6 +131,24 @@ def test_a_code_is_judged_by_the_rows_of_all_ranks(world, capfd):
     pq.write_table(pa.table({"x": x, "y": [1, 2, 3, 4]}), "t", row_group_size=1)
     open_system(world, "t", b_column="y")
     assert capfd.readouterr().err.count("pass --missing -99.99 if") == (world.rank == 0)
+
+
+def test_parquet_with_a_damaged_record_of_a_column(tmp_path):
+    """The column becomes required, so its histogram of gaps no longer fits."""
+    pq.write_table(pa.table({"id": [1, 2, 3], "y": [2, 5, 9]}), path := tmp_path / "t.parquet")
+    optional, required = b"%\x02\x18\x01y", b"%\x00\x18\x01y"
+    assert optional in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(optional, required))
+    done = launch.run(path, "--columns", "id", "--b-column", "y")
+    assert done.returncode == 2 and "Parquet file is damaged" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("ids", "names"), [([1, 2, 3], ["x"]), ([0, 1, 2], ["x"]), ([1, 2, 7], ["id", "x"])]
+)
+def test_parquet_with_an_id(ids, names, command):
+    pq.write_table(pa.table({"id": ids, **FRAME}), "t", row_group_size=2)
+    assert command("t --b-column y").names == names
 
 
 def test_sheets(command):

@@ -48,9 +48,10 @@ class _File:
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.fields = sorted(schema, key=lambda field: field.name not in index)
         self.indices = sum(field.name in index for field in self.fields)
-        self.groups = [self._metadata.row_group(at) for at in range(self._metadata.num_row_groups)]
-        self.counts = [max(group.num_rows, 0) for group in self.groups]
-        self._leaves = {leaf.path: at for at, leaf in enumerate(file.schema)}
+        # Never ask a group for its `column`: where that record is damaged, pyarrow aborts.
+        groups = [self._metadata.row_group(at) for at in range(self._metadata.num_row_groups)]
+        self.counts = [max(group.num_rows, 0) for group in groups]
+        self._sizes = [group.total_byte_size for group in groups]
 
     def _type(self, column: int) -> Any:
         kind = self.fields[column].type
@@ -63,24 +64,22 @@ class _File:
     def is_numeric(self, column: int) -> bool:
         return self.is_a(column, "integer", "floating", "boolean", "decimal", "null")
 
-    def _chunks(self, column: int) -> list[Any]:
-        return [group.column(self._leaves[self.fields[column].name]) for group in self.groups]
-
     def counts_rows(self, column: int) -> bool:
-        """Whether the file's statistics fit a column of 0, 1, 2... or 1, 2, 3..."""
-        ends = [chunk.statistics for chunk in self._chunks(column)]
-        if not (ends and all(end is not None and end.has_min_max for end in ends)):
+        """Whether the first and last row groups fit a column of 0, 1, 2... or 1, 2, 3..."""
+        if not (filled := [group for group, count in enumerate(self.counts) if count]):
             return False
-        low, high = min(end.min for end in ends), max(end.max for end in ends)
-        return low in (0, 1) and high - low + 1 == sum(self.counts)
+        self.check_room([column])
+        first, last = (self.numbers(self.read(filled[k], [column])[column], []) for k in (0, -1))
+        end = first[0] + sum(self.counts)
+        is_run = (np.diff(first) == 1).all() and (np.diff(last) == 1).all()
+        return bool(first[0] in (0, 1) and is_run and last[-1] + 1 == end)
 
     def check_room(self, columns: list[int]) -> None:
-        """Refuse a row group that could not be read whole."""
-        sizes = [_VALUE_BYTES * len(columns) * count for count in self.counts]
-        for chunks in map(self._chunks, columns):
-            sizes = [
-                size + c.total_uncompressed_size for size, c in zip(sizes, chunks, strict=True)
-            ]
+        """Refuse a row group that could not be read whole. Its columns count as equally large."""
+        sizes = [
+            len(columns) * (_VALUE_BYTES * count + size // len(self.fields))
+            for count, size in zip(self.counts, self._sizes, strict=True)
+        ]
         advice = "write it with a smaller row_group_size"
         require_memory(max(sizes, default=0), f"{self.path}: its largest row group", advice)
 
@@ -125,7 +124,7 @@ class _File:
 
 
 def _labels(file: _File, selection: Selection, found: Outline, settled: set[int]) -> set[int]:
-    """The columns to skip, told from their types and names, so that no row need be read."""
+    """The columns to skip, told from their types and names, so that few rows need be read."""
     labels = set()
     for at, name in enumerate(found.header or []):
         if at in settled:
