@@ -157,7 +157,8 @@ def grid(side: str) -> dict[str, Any]:
     other, weights = one + np.where(rows < half, 1, k), 10 ** rng.uniform(-1, 1, len(rows))
     entries = np.c_[-weights, weights].ravel(), np.c_[one, other].ravel().astype(np.int32)
     A = scipy.sparse.csr_array((*entries, 2 * np.arange(len(rows) + 1)), (len(rows), k * k))
-    solver, b = dkz_mpi.Solver(A, comm=COMM), rng.standard_normal(len(rows))
+    solver = dkz_mpi.Solver(A, comm=COMM, precondition="factor")
+    b = rng.standard_normal(len(rows))
     result = solver.solve(b, gather=False)
     from dkz_mpi.solver.preconditioners.sparse.everywhere import Everywhere
 
