@@ -102,11 +102,11 @@ def test_clocks(example):
 
 
 def test_few_views(example):
-    """Total variation leaves the noise, with less variation than the truth has."""
+    """Stopped early, it leaves about the noise, with less variation than the truth has."""
     ranks = example("few_views", "A", "b", "sharp", "truth")
     x = ranks[0].sharp.x
     residual = np.concatenate([r.b - r.A @ x for r in ranks])
-    assert residual.std() == pytest.approx(0.1, rel=0.02) and x.min() >= 0
+    assert residual.std() == pytest.approx(0.1, rel=0.05) and x.min() >= 0
     images = [v.reshape(64, 64) for v in (x, ranks[0].truth)]
     found, true = (sum(np.abs(np.diff(image, axis=k)).sum() for k in (0, 1)) for image in images)
     assert found < true

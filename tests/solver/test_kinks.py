@@ -69,6 +69,14 @@ def test_an_early_stop_of_total_variation_is_a_good_image():
     assert errors[0] < 0.8 * errors[1]
 
 
+def test_trials_that_maxiter_cuts_short_say_nothing_about_the_data():
+    A, b = generated("tomography:size=24,angles=8,sigma=0.5")
+    options = {"penalty": differences((24, 24)), "l1": "auto", "noise": 0.5 * len(b) ** 0.5}
+    assert solve(A, b, maxiter=10, **options).notes == (
+        "maxiter cut the trials short, so the choice of l1 is rough",
+    )
+
+
 @pytest.mark.parametrize("scale", [0.01, 0.5, 100])
 def test_the_huber_loss_is_scipy_s(scale):
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 10**4}

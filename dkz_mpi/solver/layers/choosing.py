@@ -82,6 +82,7 @@ class Choosing:
         self._course = Course(self._setup, goal, relaxation, findings, sides)
         self._prepare = self._route.shared(prepare)
         self._grams = self._route.shared(self._grams_everywhere)
+        self._is_cut_short = False  # whether maxiter ended the last trial
         self.x: Array | None = None
         """Near the solution for the weight chosen."""
 
@@ -175,12 +176,15 @@ class Choosing:
         rungs, route.lane = findings.kept(Rungs), lane
         rungs.begin_solve(preconditioner(self._setup, goal), bounds is not None)
         monitor = Monitor(findings, goal, start, Side(self._norms[lane]))
-        route.serve(self._course.run(Driver(monitor, (), None), rungs))
+        status = route.serve(self._course.run(Driver(monitor, (), None), rungs))
+        self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
         route.lane = 0
         return monitor
 
     def _note(self, search: Search) -> str:
         name, weight, noise = self._name, search.best, self._goal.noise
+        if self._is_cut_short:
+            return f"maxiter cut the trials short, so the choice of {name} is rough"
         if noise and search.end:
             left = min(search.trials.values(), key=lambda t: abs(t.weight - weight)).residual_norm
             meaning = "more noise or model error than that" if search.end < 0 else "no more"
