@@ -144,3 +144,16 @@ def test_a_note_does_not_advise_damp_to_someone_who_set_it():
     A = with_rank(np.random.default_rng(0), 30, 10, 10, condition=1e6)
     notes = [solve(A, np.ones(30), damp=damp).notes[0] for damp in (0, 1e-12)]
     assert "nearly dependent" in notes[1] and ["damp" in note for note in notes] == [True, False]
+
+
+@pytest.mark.parametrize("workers", [1200, 2000])
+def test_a_probe_that_starts_slowly_calls_for_no_factor_after_a_short_solve(workers):
+    rng, m = np.random.default_rng(0), 30_000
+    worker = (workers * rng.random(m) ** 2).astype(int)
+    firm = np.where(rng.random(m) < 0.97, worker % 20, rng.integers(20, size=m))
+    groups = worker, firm, rng.integers(workers // 3, size=m)
+    A = sp.hstack([sp.csr_array((np.ones(m), (np.arange(m), each))) for each in groups], "csr")
+    result = solve(A, b := rng.normal(size=m), min_norm=False)
+    assert (result.status, result.preconditioner) == ("least_squares", "columns")
+    expected = sp.linalg.lsqr(A, b, atol=1e-14, btol=1e-14)[0]
+    assert distance(A @ result.x, A @ expected) < 1e-6

@@ -91,6 +91,10 @@ class Outlook:
         """
         self._known = (min(more, 2) + 1) * (self._monitor.passes - self._began)
 
+    def note_solved(self) -> None:
+        """A probe will take about as long as the solve did, however slowly it starts."""
+        self._known = 2 * self._monitor.passes
+
     def _expected(self, one: float, other: float, times: int = 1) -> float:
         """The passes until either figure is down to 1, at the rate of the later steps."""
         marks, passes = self._marks, self._monitor.passes

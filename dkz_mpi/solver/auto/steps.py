@@ -69,6 +69,7 @@ class Steps:
     def note_passed(self) -> None:
         """An x has passed on its residual, so there is nothing left to regularise."""
         self._has_passed = True
+        self.outlook.note_solved()
 
     def weakest(self, spectrum: Spectrum | None, given: Given | None) -> Weakest:
         """From the damping, and from a ``spectrum`` that was probed with ``given``."""
