@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import csv
 import math
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs import choices
 from dkz_mpi.inputs.declare import Flag, check_all, option
-from dkz_mpi.inputs.values import function, listed, non_negative, one_of, positive, switch, whole
+from dkz_mpi.inputs.flag_values import count, numbers_or_names, numbers_or_word
+from dkz_mpi.inputs.values import function, non_negative, one_of, positive, switch, whole
 from dkz_mpi.tree.shapes import NAMES
 from dkz_mpi.tree.tree import Tree
 
@@ -27,79 +26,12 @@ if TYPE_CHECKING:
 TreeLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[int] | Array | Tree"
 
 METHODS = ("auto", "kaczmarz", "cg", "lsq")
-PRECONDITIONERS = ("auto", "none", "columns", "factor", "multilevel")
 LOSSES = ("linear", "huber")
 RTOL = 1e-8
-_MOST_COVARIED = 4096
 PROBLEM, STOPPING, METHOD = "the problem", "stopping", "method"
 TREE, OUTPUT, FAULTS = "tree and relaxation", "output", "faults"
 GROUPS = PROBLEM, STOPPING, METHOD, TREE, OUTPUT, FAULTS
 """The headings of the command's help."""
-
-
-def _omega(given: Any, name: str) -> float | tuple[float, ...] | str:
-    if isinstance(given, str) and given != "auto":
-        raise InputError(f"omega is a number, a list of numbers or auto, not {given!r}")
-    if isinstance(given, str):
-        return given
-    if getattr(given, "ndim", None) == 0:
-        given = given.item()
-    if isinstance(given, Real | complex):
-        return positive(given, name)
-    return tuple(positive(w, f"omega[{v}]") for v, w in enumerate(listed(given, name)))
-
-
-def _leaf_omega(given: object, name: str) -> float | str:
-    if not isinstance(given, str):
-        return positive(given, name)
-    if given not in ("auto", "tune", "adaptive"):
-        raise InputError(f"leaf_omega is a number, auto, tune or adaptive, not {given!r}")
-    return given
-
-
-def _precondition(given: Any, name: str) -> object:
-    if isinstance(given, str) or not (hasattr(given, "shape") or isinstance(given, list)):
-        return one_of(PRECONDITIONERS, given, name)
-    from dkz_mpi.inputs.given import GivenInverse
-
-    return given if isinstance(given, GivenInverse) else GivenInverse(given)
-
-
-def _weight(given: object, name: str) -> float | str:
-    if not isinstance(given, str):
-        return non_negative(given, name)
-    if given != "auto":
-        raise InputError(f"{name} must be a finite number, 0 or more, or auto, not {given!r}")
-    return given
-
-
-def _unknowns(given: object, name: str) -> tuple[int, ...]:
-    numbers = tuple(int(whole(k, f"each unknown in {name}", 0)) for k in listed(given, name))
-    if not 0 < len(numbers) <= _MOST_COVARIED:
-        raise InputError(f"{name} takes 1 to {_MOST_COVARIED:,} unknowns, not {len(numbers):,}")
-    return numbers
-
-
-def _counts(text: str) -> list[object]:
-    """Whole numbers, and else names, of which one with a comma goes in double quotes."""
-    words = next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True))
-    return [int(word) if re.fullmatch(r"[-+]?[0-9]{1,18}", word) else word for word in words]
-
-
-def _count(text: str) -> object:
-    """Takes 1e4 too. The option's check then names what is no whole number."""
-    try:
-        return int(text)
-    except ValueError:
-        return _numbers_or_word(text)
-
-
-def _numbers_or_word(text: str) -> float | list[float] | str:
-    try:
-        values = [float(word) for word in text.split(",")]
-    except ValueError:
-        return text
-    return values[0] if len(values) == 1 else values
 
 
 @dataclass(kw_only=True)
@@ -150,8 +82,8 @@ class Setup:
         "``none`` under a named method and with ``noise``. "
         "In the library it may be a matrix or an operator that applies about the "
         "inverse of ``A^H A``, damping included, to the whole x. Every rank then passes it.",
-        _precondition,
-        Flag(METHOD, "|".join(PRECONDITIONERS), str, "for least squares (default: auto)"),
+        choices.preconditioner,
+        Flag(METHOD, "|".join(choices.PRECONDITIONERS), str, "for least squares (default: auto)"),
     )
     shuffle: int | None = option(
         None,
@@ -169,21 +101,21 @@ class Setup:
         None,
         "The nodes of a named shape (the leaves of ``parallel``). Default: one a rank.",
         partial(whole, least=1),
-        Flag(TREE, "N", _count),
+        Flag(TREE, "N", count),
     )
     omega: float | Sequence[float] | Array | str | None = option(
         None,
         "The relaxation of the rows: a number, one for each node, or ``auto``. Default: that of "
         "the tree, or else ``auto``.",
-        _omega,
-        Flag(TREE, "W|W0,W1,...|auto", _numbers_or_word),
+        choices.relaxation,
+        Flag(TREE, "W|W0,W1,...|auto", numbers_or_word),
     )
     leaf_omega: float | str | None = option(
         None,
         "The over-relaxation of the leaves: a number, ``auto``, ``tune``, or ``adaptive``, the "
         "best in each iteration. Default: ``auto``, unless ``omega`` is given.",
-        _leaf_omega,
-        Flag(TREE, "W|auto|tune|adaptive", _numbers_or_word),
+        choices.leaf_relaxation,
+        Flag(TREE, "W|auto|tune|adaptive", numbers_or_word),
     )
     scale: float = option(
         1.0, "A factor on all relaxation parameters, the paper's s.", positive, Flag(TREE, "S")
@@ -231,15 +163,15 @@ class Goal:
         0.0,
         "Minimise ``|b - A x|^2 + damp^2 |x - x0|^2``. With ``auto`` it is that which leaves the "
         "``noise``, or else is chosen by cross-validation.",
-        _weight,
-        Flag(PROBLEM, "D|auto", _numbers_or_word),
+        choices.weight,
+        Flag(PROBLEM, "D|auto", numbers_or_word),
     )
     l1: float | str = option(
         0.0,
         "Add ``l1 * sum(abs(L (x - x0)))``: the lasso, or total variation with differences as "
         "``penalty``. With ``auto`` it is that which leaves the ``noise``.",
-        _weight,
-        Flag(PROBLEM, "W|auto", _numbers_or_word),
+        choices.weight,
+        Flag(PROBLEM, "W|auto", numbers_or_word),
     )
     loss: str = option(
         "linear",
@@ -289,7 +221,7 @@ class Goal:
         None,
         "The most iterations. Default: go on while the run is converging.",
         partial(whole, least=0),
-        Flag(STOPPING, "K", _count),
+        Flag(STOPPING, "K", count),
     )
     time_limit: float | None = option(
         None, "The most seconds to iterate.", positive, Flag(STOPPING, "SECONDS")
@@ -316,9 +248,12 @@ class Goal:
     covariance: Sequence[int] | Array | None = option(
         None,
         "Also find the covariance matrix of these unknowns, counted from 0.",
-        _unknowns,
+        choices.unknowns,
         Flag(
-            OUTPUT, "I,J,...", _counts, "the covariance of these unknowns: names, or numbers from 0"
+            OUTPUT,
+            "I,J,...",
+            numbers_or_names,
+            "the covariance of these unknowns: names, or numbers from 0",
         ),
     )
     gather: bool = option(

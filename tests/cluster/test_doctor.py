@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from cluster.jobs import IS_OPEN_MPI, errors
 
-from dkz_mpi.comm.world import usable_cores
+from dkz_mpi.comm.places import usable_cores
 
 OWN_PATH = {"PATH": f"{Path(launch.MPIRUN).parent}{os.pathsep}{os.environ['PATH']}"}
 NO_MPI = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}

@@ -17,7 +17,7 @@ from importlib import metadata
 from dkz_mpi import __version__
 from dkz_mpi.cli import ancestry, threads
 from dkz_mpi.comm import launch
-from dkz_mpi.comm.world import machine, usable_cores
+from dkz_mpi.comm.places import machine, usable_cores
 from dkz_mpi.errors import InputError
 from dkz_mpi.kernels import select
 from dkz_mpi.phrases import plural

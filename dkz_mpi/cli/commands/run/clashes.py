@@ -11,7 +11,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dkz_mpi.cli.commands.run.outputs import ESTIMATE
-from dkz_mpi.comm.world import World, machine
+from dkz_mpi.comm.places import machine
+from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sites import FIELD, is_per_site, number_pattern, site_path
 from dkz_mpi.tree.shapes import is_shape

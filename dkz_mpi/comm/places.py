@@ -1,0 +1,27 @@
+"""Where a rank runs: its host, its machine and its cores."""
+
+from __future__ import annotations
+
+import os
+import socket
+
+
+def usable_cores() -> frozenset[int]:
+    """The cores this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+def machine() -> str:
+    """Tell machines apart. Containers on one machine differ in name but share its cores."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id", encoding="utf-8") as file:
+            return file.read()
+    except OSError:
+        return socket.gethostname()
+
+
+def place() -> tuple[str, str, int]:
+    """This rank's host, its machine, and a mask of its cores."""
+    return socket.gethostname(), machine(), sum(1 << core for core in usable_cores())
