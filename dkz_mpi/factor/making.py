@@ -9,7 +9,7 @@ import numpy as np
 
 from dkz_mpi.factor.counts import STAGE, TWICE, Counts
 from dkz_mpi.factor.lower import Structure
-from dkz_mpi.factor.plan import Plan
+from dkz_mpi.factor.plan import IMPROVEMENT, Plan
 from dkz_mpi.factor.rows import Rows
 from dkz_mpi.factor.spread import Spread
 from dkz_mpi.kernels.stored import StoredBlock
@@ -67,6 +67,13 @@ class Making:
         yield Quote(least, max(most, least) if ordering else least, ordering / 2)
 
         subtree = plan.order(self.effort)
+        now = subtree.work(counts)
+        world.reduce(mine := np.array([plan.work_of_improving(subtree), now]), "MAX")
+        if improving := float(mine[0]):
+            rest = improving + on_nodes + counts.beside
+            yield Quote(rest + mine[1] / IMPROVEMENT, rest + mine[1], 0.0)
+            subtree = plan.improved(self.effort, subtree)
+
         self.structure = Structure(self.effort, spread, plan, subtree, counts.unknowns)
         mine = np.array([subtree.work(counts), self.structure.fill + 20 * len(spread.numbers)])
         world.reduce(mine, "MAX")

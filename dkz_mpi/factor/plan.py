@@ -29,6 +29,8 @@ _SAMPLE = 1000
 _LITTLE_FILL = 3  # times the matrix's entries, up to which the unknowns' own order is kept
 # Work for each entry and each unknown of a rank's graph.
 _OWN_WORK, _DEGREE_WORK, _DISSECTION_WORK = (20, 50), (100, 400), (500, 4000)
+IMPROVEMENT = 3
+"""Dissection divides the work that minimum degree leaves by up to so much."""
 
 
 class Node(NamedTuple):
@@ -79,7 +81,7 @@ class Plan:
         keys = (_DEEPEST - depths) << _NUMBER_BITS | spread.numbers.astype(np.int64)
         later = np.flatnonzero(~self._is_own)
         self._later = later[np.argsort(keys[later])]
-        self.pivots = len(keys) - len(later)
+        self.pivots, self._may_dissect = len(keys) - len(later), False
         self.height = math.ceil(math.log2(world.size))
         self.nodes = _nodes(world, groups, keys[self._later], self.height)
 
@@ -100,17 +102,38 @@ class Plan:
 
     def order(self, effort: Effort) -> Subtree:
         """Order this rank's own unknowns: as they come, or else by a library. Collective."""
-        size, entries = self.pivots, len(self._spread.graph.rows)
-        effort.reserve(80 * entries + 300 * size)
-        each = self._spread.dtype.itemsize
-        most = effort.room(each * (size * len(self._is_own) + 1.0)) / each
+        size, most = self.pivots, self._room(effort)
         with effort.working() as pause:
-            little = min(_LITTLE_FILL * entries + size, most)
+            little = min(_LITTLE_FILL * len(self._spread.graph.rows) + size, most)
             found = self._analysed(np.arange(size), little, pause) if self._is_banded() else None
             found = found or self._reordered(most, pause, effort.seconds_left)
             if found is None:
                 raise MemoryError
         return found
+
+    def _room(self, effort: Effort) -> float:
+        """For so many entries of the factor. Collective."""
+        effort.reserve(80 * len(self._spread.graph.rows) + 300 * self.pivots)
+        each = self._spread.dtype.itemsize
+        return effort.room(each * (self.pivots * len(self._is_own) + 1.0)) / each
+
+    def work_of_improving(self, subtree: Subtree) -> float:
+        """That of dissection, or 0 if it would not pay."""
+        work = self._work(_DISSECTION_WORK)
+        return work if self._may_dissect and subtree.work(self._counts) > IMPROVEMENT * work else 0
+
+    def improved(self, effort: Effort, subtree: Subtree) -> Subtree:
+        """By dissection, on the ranks where that pays. Collective."""
+        most, work, found = self._room(effort), self.work_of_improving(subtree), None
+        with effort.working() as pause:
+            if 0 < work * SECONDS < effort.seconds_left():
+                order = ordering.in_groups(ordering.nested_dissection, self._own(), self.pivots)
+                found = self._analysed(order, most, pause)
+        return min(subtree, found or subtree, key=lambda some: some.work(self._counts))
+
+    def _own(self) -> Graph:
+        places = self._is_own.cumsum(dtype=np.int32) - 1
+        return Graph(*map(places.take, self._spread.graph.among(self._is_own)))
 
     def _is_banded(self) -> bool:
         """Whether a sample of the entries between own unknowns lies near the diagonal."""
@@ -121,22 +144,19 @@ class Plan:
     def _reordered(
         self, most: float, pause: Callable[[], None], seconds_left: Callable[[], float]
     ) -> Subtree | None:
-        places, size = self._is_own.cumsum(dtype=np.int32) - 1, self.pivots
-        graph = Graph(*map(places.take, self._spread.graph.among(self._is_own)))
+        """The first order that fits. Neither library can be interrupted."""
+        graph, size = self._own(), self.pivots
         ways = [(ordering.nested_dissection, _DISSECTION_WORK)]
         if not ordering.is_well_mixed(graph, size):
             ways.insert(0, (ordering.minimum_degree, _DEGREE_WORK))
-        best = None
         for way, rates in ways:
-            # A better order saves up to half. Neither library can be interrupted.
-            work, now = self._work(rates), best.work(self._counts) if best else math.inf
-            if now > 3 * work and work * SECONDS < seconds_left():
-                found = self._analysed(way(graph, size), most, pause)
-                best = found if found and found.work(self._counts) < now else best
-                pause()
-            elif best is None:
+            if self._work(rates) * SECONDS >= seconds_left():
                 return self._analysed(np.arange(size), most, pause)
-        return best
+            if found := self._analysed(ordering.in_groups(way, graph, size), most, pause):
+                self._may_dissect = way is ordering.minimum_degree
+                return found
+            pause()
+        return None
 
     def _analysed(self, own: Array, most: float, pause: Pause) -> Subtree | None:
         position = np.empty(len(self._is_own), np.int32)

@@ -31,6 +31,8 @@ def containers(folder, *args):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A job in the background ignores Ctrl-C, and no shell that it starts can undo that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
@@ -107,6 +109,7 @@ def test_the_answer_is_that_of_one_host_and_names_stay_text(folder):
     a, out = "A $(touch oops) 'x\";.npy", "x `touch oops` * é.npy"
     system.files[0].rename(folder / a)
     args = [a, system.files[1].name, "--tree", "binary", "--nodes", 7, "--report", "report.json"]
+    args += ["--method", "cg"]  # auto takes fewer round trips between hosts
     system.check(launch.run(*args, "--out", system.out, cwd=folder))
     iterations = system.report["iterations"]
     system.report_path.unlink()
