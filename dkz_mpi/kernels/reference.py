@@ -71,6 +71,26 @@ def add_symmetric(out: Array, values: Array, indices: Array, starts: Array, x: A
         np.add.at(out, to, (values * x[origin].T).T)
 
 
+def gauss_seidel(
+    values: Array,
+    indices: Array,
+    starts: Array,
+    inverses: Array,
+    rest: Array,
+    x: Array,
+    backward: bool,
+) -> None:
+    """One sweep for ``(L + D + L^T) x = rest``, which reads each row of L once.
+
+    L is a real CSR matrix below the diagonal, and D has these ``inverses``. A forward sweep must
+    start from x = 0, and leaves the residual in ``rest``. A backward one leaves zeros there.
+    """
+    for i in range(len(x))[:: -1 if backward else 1]:
+        row = slice(starts[i], starts[i + 1])
+        x[i], rest[i] = (rest[i] - values[row] @ x[indices[row]]) * inverses[i], 0
+        rest[indices[row]] -= values[row] * x[i]
+
+
 def lowest_met(indices: Array, starts: Array, labels: Array) -> Array:
     """For each column of CSR rows: the lowest of its own label and those that a row joins it to."""
     found, lengths = labels.copy(), np.diff(starts)

@@ -1,16 +1,18 @@
 """Levels of smoothed aggregation (Vaněk, Mandel and Brezina, 1996), and a cycle through them.
 
-Every aggregate stays within a rank. PyAMG's compiled routines aggregate and relax a rank's own
-rows. All is collective.
+Every aggregate stays within a rank. PyAMG's compiled routine aggregates a rank's own rows. All is
+collective.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.kernels.select import gauss_seidel
 from dkz_mpi.multilevel.split_matrix import Halo, Runs, SplitMatrix, renumbered, selected
 from dkz_mpi.network.effort import Effort
 from dkz_mpi.system import Array
@@ -23,58 +25,44 @@ _DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relax
 
 
 class _Transfer(NamedTuple):
-    """From the next level, whose ``halo`` it needs."""
+    """To and from the next level, whose ``halo`` it needs."""
 
     prolongation: Any
+    restriction: Any
     halo: Halo
 
 
 class _Level:
-    """Gauss-Seidel on each rank's rows, with the ghosts as they were.
-
-    It keeps the two triangles apart, so that a sweep from 0 and its residual read one each.
-    """
+    """Gauss-Seidel on each rank's rows, with the ghosts as they were."""
 
     def __init__(self, matrix: SplitMatrix, smooth: Array) -> None:
-        from pyamg import amg_core
+        from scipy.sparse import coo_array
 
-        (rows, self.halo), own = matrix, matrix.row_numbers()
-        self._relax, size = amg_core.gauss_seidel, self.halo.runs.size
+        (rows, self.halo), own, size = matrix, matrix.row_numbers(), len(smooth)
         sizes, out = np.abs(self.halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
-        pulls = np.abs(rows.data[out]) * sizes[rows.indices[out]]
-        pulls = np.bincount(own[out], pulls, size) / np.where(smooth, sizes[:size], np.inf)
-        self._lower, self._upper = (
-            selected(rows, rows.indices <= own),
-            selected(rows, rows.indices >= own),
-        )
-        self._diagonal = diagonal = self._lower.diagonal()
-        extra = (_DOMINANCE * pulls - diagonal) / 2
-        self._weak = weak = np.flatnonzero(extra > 0)
-        self._extra = extra[weak]
-        if len(weak):
-            added = csr(self._extra, weak, np.append(0, (extra > 0).cumsum()), self.halo.width)
-            self._lower, self._upper = self._lower + added, self._upper + added
-            diagonal[weak] += self._extra
+        links, ghosts, linked = rows.data[out], rows.indices[out], own[out]
+        pulls = np.bincount(linked, np.abs(links) * sizes[ghosts], size)
+        pulls = pulls / np.where(smooth, sizes[:size], np.inf)
+        diagonal, lower = rows.diagonal(), selected(rows, rows.indices < own)
+        extra = np.maximum(_DOMINANCE * pulls - diagonal, 0) / 2
+        weak, inverses = np.flatnonzero(extra), 1 / (diagonal + extra)
+        indices, starts = lower.indices.astype(np.int32), lower.indptr.astype(np.int64)
+        self._sweep = partial(gauss_seidel, lower.data, indices, starts, inverses)
+        where = np.append(linked, weak), np.append(ghosts, weak)
+        self._beside = coo_array((np.append(links, -extra[weak]), where), rows.shape)
+        """What the matrix has beyond that of the sweeps."""
 
     def start(self, b: Array) -> tuple[Array, Array]:
         """A forward sweep from 0. Returns x with room for its ghosts, and the residual."""
-        lower, x = self._lower, np.zeros(self.halo.width)
-        self._relax(lower.indptr, lower.indices, lower.data, x, b, 0, len(b), 1)
-        return x, self._beside(self._upper, self.halo.fill(x))
+        x, residual = np.zeros(self.halo.width), b.copy()
+        self._sweep(residual, x[: len(b)], False)
+        residual -= self._beside @ self.halo.fill(x)
+        return x, residual
 
     def finish(self, x: Array, b: Array) -> Array:
         """A backward sweep."""
-        upper, rest = self._upper, self._beside(self._lower, self.halo.fill(x))
-        rest += b
-        self._relax(upper.indptr, upper.indices, upper.data, x, rest, len(b) - 1, -1, -1)
+        self._sweep(b - self._beside @ self.halo.fill(x), x[: len(b)], True)
         return x[: len(b)]
-
-    def _beside(self, triangle: Any, x: Array) -> Array:
-        """What the part of a triangle that a sweep does not solve for takes from the residual."""
-        rest: Array = triangle @ x
-        np.subtract(self._diagonal * x[: len(rest)], rest, out=rest)
-        rest[self._weak] += self._extra * x[self._weak]
-        return rest
 
 
 class Hierarchy:
@@ -108,8 +96,8 @@ class Hierarchy:
             return np.asarray(np.einsum("ij,j->i", self._inverse, whole))
         x, residual = self._levels[depth].start(b)
         if depth < len(self._transfers):
-            prolongation, halo = self._transfers[depth]
-            coarse = self.cycle(halo.pooled(prolongation.T @ residual), depth + 1)
+            prolongation, restriction, halo = self._transfers[depth]
+            coarse = self.cycle(halo.pooled(restriction @ residual), depth + 1)
             x[: len(b)] += prolongation @ halo.extended(coarse)
         return self._levels[depth].finish(x, b)
 
@@ -142,9 +130,7 @@ def _aggregate(matrix: SplitMatrix, strongest: Array, links: Array) -> tuple[Arr
     graph = selected(gram, joins & (gram.indices < size))
     found, roots = np.empty((2, size), np.int32)
     count = amg_core.standard_aggregation(size, graph.indptr, graph.indices, found, roots)
-    lone = np.flatnonzero(
-        (found < 0) & (strongest[:size] > 0)
-    )  # strongly linked to other ranks only
+    lone = np.flatnonzero((found < 0) & (strongest[:size] > 0))  # linked to other ranks only
     found[lone] = count + np.arange(len(lone))
     # Links that are strong one way only can leave an aggregate empty.
     numbers = (np.bincount(found + 1, minlength=1)[1:] > 0).cumsum(dtype=np.int32) - 1
@@ -177,7 +163,9 @@ def _coarsen(
         prolongation = _smoothed(
             gram, strong, whole, csr(shares[is_in], columns, starts, near.width)
         )
-    return _Transfer(prolongation, near), _galerkin(effort, matrix, prolongation, near), norms
+        entries = prolongation.tocoo(copy=False)  # its rows are too short for a loop over each
+    coarse = _galerkin(effort, matrix, prolongation, near)
+    return _Transfer(entries, entries.T, near), coarse, norms
 
 
 def _smoothed(gram: Any, strong: Any, whole: Array, tentative: Any) -> Any:

@@ -150,7 +150,7 @@ class NeighbourRoute(Route):
         norm = unit_norm = other = 0.0  # they are summed while the steps travel
         if order.is_weighed:
             norm, unit_norm, other = space.hypots(work.norm, work.unit_norm, work.other)
-        elif order.target:
+        elif order.target and not order.restricted:
             (norm,) = space.hypots(work.norm)
         return Reply(exchange.finish_pooling() if order.f else self.nothing, norm, unit_norm, other)
 

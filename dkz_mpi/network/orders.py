@@ -43,7 +43,7 @@ class Order(NamedTuple):
     symmetric: bool = False
     """Whether each node sweeps again, backwards, as it pools."""
     restricted: bool = False
-    """A sweep: only the leaves. Any other: only the penalty, without its weight."""
+    """A sweep: only the leaves. Any other: only the penalty, without its weight or figures."""
     rescaled: bool = False
     """For a product: unit rows come after unit columns. For ``COLUMNS``: after unit rows."""
 
@@ -64,7 +64,7 @@ class Order(NamedTuple):
     @property
     def is_weighed(self) -> bool:
         """Whether the reply has all its figures, and not just the first."""
-        return self.target in (RESIDUAL, SCRATCH)
+        return self.target in (RESIDUAL, SCRATCH) and not self.restricted
 
 
 HEADER = struct.Struct("=3B3d2B3?")
@@ -113,6 +113,7 @@ IMAGE = Order(PRODUCT, B, RESIDUAL, f=0.0)
 """Keep ``A x`` in place of the residual."""
 BACK = Order(PRODUCT, U, U, t=0.0, c=1.0)
 """``A^H W u``, whatever x is."""
+PENALTY_IMAGE, PENALTY_BACK = IMAGE._replace(restricted=True), BACK._replace(restricted=True)
 PENALTY_COLUMNS = Order(COLUMNS, t=0.0, restricted=True)
 PENALTY_LENGTHS = Order(ROWS, f=0.0, restricted=True)
 

@@ -233,3 +233,17 @@ def test_labels_spread_along_rows(build):
     meets = ((A != 0).T @ (A != 0)) | np.eye(n, dtype=bool)
     expected = np.where(meets, labels, n).min(axis=1)
     assert (build.lowest_met(indices, starts, labels) == expected).all()
+
+
+@every_build
+@pytest.mark.parametrize("n", [1, 2, 7, 40])
+def test_gauss_seidel_there_and_back(build, n):
+    rng, A, _ = sparse_rows(n)
+    G, b, x = A.T @ A + np.eye(n), rng.normal(size=n), np.zeros(n)
+    L = csr_array(np.tril(G, -1))
+    rows = L.data, L.indices.astype(np.int32), L.indptr.astype(np.int64), 1 / G.diagonal()
+    build.gauss_seidel(*rows, rest := b.copy(), x, False)
+    np.testing.assert_allclose([np.tril(G) @ x, G @ x], [b, b - rest], atol=1e-11)
+    expected = x + np.linalg.solve(np.triu(G), rest)
+    build.gauss_seidel(*rows, b.copy(), x, True)
+    np.testing.assert_allclose(x, expected, atol=1e-11)

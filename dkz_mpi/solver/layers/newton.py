@@ -81,7 +81,7 @@ class Newton(Method):
         self._violation = 0.0
         if shape.limit:
             (self._violation,) = self._kinks.pull(shape, True)
-            descent += (yield orders.BACK._replace(restricted=True), self._x).vector
+            descent += (yield orders.PENALTY_BACK, self._x).vector
         if damp:
             descent -= damp * (away := damp * (self._x - point.centre))
             residual = math.hypot(residual, monitor.space.norm(away))
@@ -122,7 +122,7 @@ class Newton(Method):
         """Make the zeros exact, and test x with the multipliers that it had. Undone if it fails."""
         point, before = self._monitor.point, self._x.copy()
         self._kinks.mark_zeros(self.shape)
-        is_zero = (yield orders.BACK._replace(restricted=True), self._x).vector != 0
+        is_zero = (yield orders.PENALTY_BACK, self._x).vector != 0
         self._x[is_zero] = point.centre[is_zero]
         self._keep_within()
         if not self._monitor.space.sums(bool((self._x != before).any()))[0]:

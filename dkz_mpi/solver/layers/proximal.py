@@ -60,9 +60,9 @@ class Proximal(Method):
         self._length = 1 / image**2 if image else 1.0
         v = generic_at(as_array(space.ownership.owned)).astype(space.dtype)
         for _ in range(_POWERS):
-            yield orders.IMAGE._replace(restricted=True), v * scales / (space.norm(v) or 1)
+            yield orders.PENALTY_IMAGE, v * scales / (space.norm(v) or 1)
             self._kinks.soften()
-            v = (yield orders.BACK._replace(restricted=True), v).vector * scales
+            v = (yield orders.PENALTY_BACK, v).vector * scales
         self._norm = space.norm(v) or 1.0
 
     @property
@@ -71,9 +71,9 @@ class Proximal(Method):
         return _SHARE / (self._length * self._norm)
 
     def _clipped(self, start: Array, steps: Array) -> Array:
-        x = start + steps * self._held
-        bounds = self._monitor.point.bounds
-        return np.asarray(x if bounds is None else np.clip(x, *bounds, out=x))
+        x, bounds = steps * self._held, self._monitor.point.bounds
+        x += start
+        return np.asarray(x if bounds is None else x.clip(*bounds, out=x))
 
     def step(self) -> Asking[Step | Status]:
         if not self._length:
@@ -89,10 +89,11 @@ class Proximal(Method):
         """None if the step proved too long."""
         space, scales, length = self._monitor.space, self._scales, self._length
         steps = scales * (length * scales)
-        start = self._ahead + steps * self._descent_ahead
-        yield orders.IMAGE._replace(restricted=True), self._clipped(start, steps)
+        start = steps * self._descent_ahead
+        start += self._ahead
+        yield orders.PENALTY_IMAGE, self._clipped(start, steps)
         self._kinks.ascend(Shape(limit=self._limit, stiffness=self.stiffness))
-        self._held[...] = (yield orders.BACK._replace(restricted=True), start).vector
+        self._held[...] = (yield orders.PENALTY_BACK, start).vector
         x = self._clipped(start, steps)
         descent, _, _, residual = yield orders.residual(factor=1.0), x
         move = x - self._ahead
