@@ -65,6 +65,17 @@ def test_a_few_iterations_regularise(count, bounds, error):
     assert solve(A, b, bounds=bounds).preconditioner == "factor"
 
 
+@pytest.mark.parametrize("bounds", [None, (-3, 3)])
+def test_they_do_where_no_spare_row_shows_the_noise(bounds):
+    rng, values = np.random.default_rng(0), np.logspace(0, -3.5, 80)
+    left, right = (np.linalg.qr(rng.normal(size=(80, 80)))[0] for _ in range(2))
+    A, x = left * values @ right.T, right @ (rng.normal(size=80) * np.sqrt(values))
+    b = A @ x + 0.01 * rng.normal(size=80)
+    assert distance(solve(A, b, bounds=bounds).x, x) > 3
+    for stop in stops(8):
+        assert distance(solve(A, b, bounds=bounds, **stop).x, x) < 0.6
+
+
 @pytest.mark.parametrize("shape", [(200, 4), (300, 40), (40, 40), (30, 90), (1000, 200)])
 @pytest.mark.parametrize("noise", [0.1, 100])
 def test_a_well_posed_small_system_gets_its_answer_within_five(shape, noise):

@@ -27,6 +27,8 @@ class Knowledge(NamedTuple):
     """The least singular value that is not zero."""
     greatest: float
     rank: int
+    usual: float = 1.0
+    """The geometric mean of those that are not zero, if it is known, and else its bound."""
 
 
 class Preconditioner(ABC):

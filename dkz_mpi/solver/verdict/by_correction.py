@@ -30,9 +30,9 @@ _ROUGHEST = 0.1  # the same, where the condition is so high that no solver could
 _LEAP = 10  # how much longer a minimiser may be than an x that explains the data
 _MOSTLY = 3  # how much longer a minimiser must be than its noise
 _FEW_ROWS = 8  # beyond the rank, which show the noise
-_ILL_POSED = (
-    1e4  # the condition that makes a minimiser suspect, where no row is spare to show noise
-)
+# Where no row is spare to show noise, a long step is suspect beyond this condition. So is a shorter
+# one if most singular values are small: a random square matrix has a geometric mean of 0.6.
+_ILL_POSED, _FALLING = 1e4, 0.3
 _PLAIN, _TWICE, _FROM_ROWS = range(3)
 
 
@@ -45,7 +45,7 @@ class Corrections:
         self._may_wait, self.has_declined = may_wait, False
         assert factor.knowledge is not None
         self._monitor, self._objective, self._factor = monitor, objective, factor
-        self._least, greatest, _ = factor.knowledge
+        self._least, greatest, *_ = factor.knowledge
         self._last_way = _FROM_ROWS if factor.reads_rows and not monitor.point.bounds else _TWICE
         is_hopeless = self._least < 16 * EPSILON * greatest and self._last_way == _FROM_ROWS
         self._way = _FROM_ROWS if is_hopeless else _PLAIN
@@ -122,7 +122,7 @@ class Corrections:
         """Whether the noise in the data makes up much of the step to the minimiser."""
         monitor, objective, point = self._monitor, self._objective, self._monitor.point
         assert self._factor.knowledge is not None and self._next is not None
-        (least, greatest, rank), unit = self._factor.knowledge, objective.factor
+        (least, greatest, rank, usual), unit = self._factor.knowledge, objective.factor
         if greatest < _LEAP * least:
             return False
         step = self._next - point.x
@@ -135,7 +135,8 @@ class Corrections:
         if monitor.findings.scales.row_spread > greatest / least / _LEAP:
             return False
         if freedom < _FEW_ROWS or greatest > _ILL_POSED**2 * least:
-            return leap > _LEAP**2 and greatest > _ILL_POSED * least
+            is_falling = usual < _FALLING and rank > _FEW_ROWS and leap > _MOSTLY
+            return is_falling or (leap > _LEAP**2 and greatest > _ILL_POSED * least)
         gain = monitor.space.dot(descent, step) / (unit * residual) / residual
         deviation = residual * math.sqrt(max(1 - gain, 0) / freedom)
         # Without a leap the evidence must be stronger, unless damping says that A is ill-posed.

@@ -76,7 +76,9 @@ class Pooled(Factor):
 
         def survey() -> Knowledge:
             self._triangle = found = make()
-            return Knowledge(*found.extremes, found.rank) if found else Knowledge(0.0, 1.0, 0)
+            if found is None:
+                return Knowledge(0.0, 1.0, 0)
+            return Knowledge(*found.extremes, found.rank, found.usual)
 
         found = self._ranks.space.decide(survey)
         if found.least * self._worst_condition >= found.greatest:

@@ -127,6 +127,12 @@ class Triangle:
         found[self.null.involved if self.null else []] = np.nan
         return found
 
+    @property
+    def usual(self) -> float:
+        """The geometric mean of the pivots, which is that of the singular values."""
+        with np.errstate(all="ignore"):
+            return float(np.exp(-np.log(np.abs(self._inverse.diagonal())).sum() / (self.rank or 1)))
+
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least singular value that is not zero, and the greatest."""
