@@ -24,6 +24,7 @@ class Stamped(build_ext):
     """Leaves beside the builds a record of the sources that they were made from."""
 
     def run(self):
+        self.parallel = len(VARIANTS)  # as an option, an editable install would drop it
         super().run()
         folder = Path(self.get_ext_fullpath(self.extensions[0].name)).parent
         for place in (folder / COMPILED["STAMP"], LAST_BUILT):
@@ -32,7 +33,6 @@ class Stamped(build_ext):
 
 setup(
     cmdclass={"build_ext": Stamped},
-    options={"build_ext": {"parallel": len(VARIANTS)}},
     ext_modules=cythonize(
         [
             Extension(

@@ -57,23 +57,29 @@ def cost_of_checking(scratch: Path, folder: Path) -> None:
 
 
 def free_networks(scratch: Path) -> None:
-    """With noise, to 1e-6 in x. The peers run CG on the normal equations."""
-    entrants = {
+    """With noise, to 1e-6 in x. The peers run CG on the normal equations.
+
+    At a million sensors each keeps the tuning that won at a tenth of that. A poor one is very slow.
+    """
+    tunings = {
         "dkz_mpi": ["plain"],
         "pyamg": ["classical", "aggregation"],
         "boomer": ["0.25", "0.5"],
     }
 
     def rows() -> Iterator[list[object]]:
+        best: dict[int, dict[str, list[str]]] = {}
         for size, dimensions in ((317, 2), (1000, 2), (47, 3), (100, 3)):
+            entrants = best.get(dimensions, tunings)
             source = problems.named(f"network:{size=},{dimensions=},sigma=0.1", World())
             _, A, b = source.load([range(source.shape[0])])[0]
             store(path := scratch / "network.npz", A, b, x=solve(A, b, rtol=1e-11).x)
             found = race(entrants, path, 1e-8, 1e-6, rounds=1)
-            cells = [found[s].cell(found["dkz_mpi"]) if s in found else "" for s in entrants]
+            best[dimensions] = {solver: [timing.tuning] for solver, timing in found.items()}
+            cells = [found[s].cell(found["dkz_mpi"]) if s in found else "" for s in tunings]
             yield [f"{size}^{dimensions}", *cells]
 
-    table("Free networks", ["sensors", *map(NAMES.get, entrants)], rows())
+    table("Free networks", ["sensors", *map(NAMES.get, tunings)], rows())
 
     def on_ranks() -> Iterator[list[object]]:
         for size, dimensions in ((317, 2), (1000, 2), (47, 3), (100, 3)):

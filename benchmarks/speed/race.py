@@ -29,6 +29,7 @@ NAMES = {
     "cholmod": "CHOLMOD",
 }
 _PACKAGES = {"pylops": "pylops_mpi", "cholmod": "cvxopt"}
+_ONE_THREAD = "alone", "pyamg"  # the loops of PyAMG are serial
 RUNS = 3
 BUDGET = 15  # seconds, after which a solver that has had three runs sits out
 
@@ -70,7 +71,7 @@ def _launches(solver: str) -> list[Launch]:
         return []
     if solver in ("dkz_mpi", "pylops"):
         return [(python(2), 1, {})]
-    return [(python(), threads, {}) for threads in ((1,) if solver == "alone" else (1, 2))]
+    return [(python(), threads, {}) for threads in ((1,) if solver in _ONE_THREAD else (1, 2))]
 
 
 def _run(solver: str, launch: Launch, tuning: str, path: Path, rtol: float, runs: int) -> Any:

@@ -67,7 +67,8 @@ class Subtree(NamedTuple):
 
 
 def _products(widths: Array, heights: Array) -> float:
-    return float((heights.astype(float) ** 3 - (heights - widths).astype(float) ** 3).sum() / 6)
+    below = np.subtract(heights, widths, dtype=float)
+    return float((widths * (below * heights * 3 + np.square(widths, dtype=float))).sum() / 6)
 
 
 class Plan:

@@ -41,8 +41,8 @@ class _Level:
         (rows, self.halo), own, size = matrix, matrix.row_numbers(), len(smooth)
         sizes, out = np.abs(self.halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
         links, ghosts, linked = rows.data[out], rows.indices[out], own[out]
-        pulls = np.bincount(linked, np.abs(links) * sizes[ghosts], size)
-        pulls = pulls / np.where(smooth, sizes[:size], np.inf)
+        sums = np.bincount(linked, np.abs(links) * sizes[ghosts], size)
+        pulls = sums / np.where(smooth, sizes[:size], np.inf)
         diagonal, lower = rows.diagonal(), selected(rows, rows.indices < own)
         extra = np.maximum(_DOMINANCE * pulls - diagonal, 0) / 2
         weak, inverses = np.flatnonzero(extra), 1 / (diagonal + extra)

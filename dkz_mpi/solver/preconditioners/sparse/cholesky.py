@@ -103,20 +103,18 @@ class Cholesky(Factor):
 
     def _adopt(self, form: Form) -> bool:
         """If the rows bear it out."""
-        if (nullity := form.settle()) is not None and (least := self._least(form)):
-            self.knowledge = Knowledge(least, self._greatest(), self._findings.columns - nullity)
+        findings, numbers = self._findings, as_array(self._ranks.space.ownership.owned)
+        kind = complex if findings.facts.is_complex else float
+        start = np.asarray(generic_at(numbers, 1) * (self.scales > 0), kind)
+        if (nullity := form.settle()) is not None and (least := self._least(form, start)):
+            self.knowledge = Knowledge(least, self._greatest(start), findings.columns - nullity)
             self._form = form
         return self._form is not None
 
-    def _start(self) -> Array:
-        numbers = as_array(self._ranks.space.ownership.owned)
-        kind = complex if self._findings.facts.is_complex else float
-        return np.asarray(generic_at(numbers, 1) * (self.scales > 0), kind)
-
-    def _least(self, form: Form) -> float | None:
+    def _least(self, form: Form, start: Array) -> float | None:
         """By inverse iteration. None if the rows disagree with the factor on that direction."""
         space, lengths = self._ranks.space, self._findings.lengths
-        y = form.confine(self._start() * lengths) * self.scales
+        y = form.confine(start * lengths) * self.scales
         y /= space.norm(y) or 1
         for step in range(_MOST_STEPS):
             x = form.apply(y * lengths)
@@ -132,8 +130,7 @@ class Cholesky(Factor):
         )
         return float(growth**-0.5) if is_faithful else None
 
-    def _greatest(self) -> float:
-        y = self._start()
+    def _greatest(self, y: Array) -> float:
         for _ in range(_POWER_STEPS):
             y = self._findings.times(y * self.scales / self._ranks.space.norm(y))[0] * self.scales
         return max(float(np.sqrt(self._ranks.space.norm(y))), 1.0)

@@ -1,0 +1,39 @@
+"""The order of elimination, and what finding it may cost."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dkz_mpi import differences, solve
+from dkz_mpi.factor import ordering
+from dkz_mpi.factor.graph import Graph
+
+
+def fill(gram, positions):
+    order = np.argsort(positions)
+    return splu(gram[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0).L.nnz
+
+
+@pytest.mark.parametrize("way", [ordering.minimum_degree, ordering.nested_dissection])
+@pytest.mark.parametrize("coordinates", [1, 3])
+def test_the_coordinates_of_a_point_are_ordered_as_one_at_no_cost_in_fill(way, coordinates):
+    D, size = differences((20, 20)).tocsr(), 400 * coordinates
+    gram = sp.kron(D.T @ D + sp.eye(400), np.eye(coordinates) + 1, "csr")
+    mixed = np.random.default_rng(0).permutation(size)
+    gram, sizes = gram[mixed][:, mixed], []
+    graph = Graph(*(ends.astype(np.int32) for ends in sp.triu(gram).nonzero()))
+    positions = ordering.in_groups(lambda g, n: sizes.append(n) or way(g, n), graph, size)
+    assert sizes == [400] and sorted(positions) == list(range(size))
+    assert fill(gram, positions) <= 1.15 * fill(gram, way(graph, size))
+
+
+@pytest.mark.parametrize(("asked", "dissections"), [("auto", 0), ("factor", 1)])
+def test_a_factor_that_is_not_made_is_not_dissected(monkeypatch, asked, dissections):
+    calls, real = [], ordering.nested_dissection
+    monkeypatch.setattr(ordering, "nested_dissection", lambda *a: calls.append(a) or real(*a))
+    rng, A = np.random.default_rng(0), differences((40, 40, 40)).tocsr()
+    x, weights = rng.normal(size=A.shape[1]), 10 ** rng.uniform(-2, 2, A.shape[0])
+    result = solve(A, A @ x, row_weights=weights, precondition=asked)
+    assert (len(calls), result.preconditioner == "factor") == (dissections, asked == "factor")
+    np.testing.assert_allclose(result.x, x - x.mean(), atol=1e-5)
