@@ -1,5 +1,9 @@
-"""With DKZ_SAMPLE set, a test under mpirun takes a quarter of its cases, or all on two ranks."""
+"""With DKZ_SAMPLE set, some tests take only a seeded part of their cases.
 
+That is a quarter under mpirun, except on two ranks, and a third of that for one marked `costly`.
+"""
+
+import math
 import os
 import random
 from collections import defaultdict
@@ -9,16 +13,24 @@ import pytest
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if not (os.environ.get("DKZ_SAMPLE") and config.getoption("--only-mpi")):
+    if not os.environ.get("DKZ_SAMPLE"):
         return
-    from mpi4py import MPI
+    ranks = None
+    if config.getoption("--only-mpi"):
+        from mpi4py import MPI
 
-    if (ranks := MPI.COMM_WORLD.size) == 2:
-        return
+        ranks = MPI.COMM_WORLD.size
     cases, kept = defaultdict(list), set()
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
     for test, some in cases.items():
-        kept.update(random.Random(f"{test} {ranks}").sample(some, (len(some) + 3) // 4))
+        parts = (1 if ranks in (None, 2) else 4) * (
+            3 if some[0].get_closest_marker("costly") else 1
+        )
+        kept.update(random.Random(f"{test} {ranks}").sample(some, math.ceil(len(some) / parts)))
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "costly: each case takes seconds, so CI runs only some")

@@ -35,6 +35,7 @@ def test_one_process_needs_no_ulfm(solve, system):
 
 @needs_ulfm
 @pytest.mark.parametrize("rank", [6, 1, 0], ids=["leaf", "inner", "root"])
+@pytest.mark.costly
 def test_the_solve_goes_on_from_the_last_estimate(solve, system, rank):
     mishaps = [(rank, "pass", 150, 1.0), kill(rank)]  # the pause makes a copy of x fall due
     done = solve(*system.args, *FLAGS, ranks=7, launcher=ULFM, mishaps=mishaps)
@@ -49,6 +50,7 @@ def test_the_solve_goes_on_from_the_last_estimate(solve, system, rank):
     ("rank", "point"),
     [(0, "request"), (0, "open"), (1, "load"), (2, "set-up"), (0, "result"), (0, "sync")],
 )
+@pytest.mark.costly
 def test_a_death_in_any_phase(solve, system, tmp_path, rank, point):
     done = solve(*system.args, *FLAGS, ranks=3, launcher=ULFM, mishaps=[kill(rank, point, 1)])
     system.check(done)
@@ -83,9 +85,9 @@ def test_long_split_vectors_are_put_together_again_or_done_without(solve, system
 
 
 @needs_ulfm
-@needs_ulfm
 @pytest.mark.parametrize("point", ["pass", "sync"])
 @pytest.mark.parametrize("features", ["many weights penalty errors", "many tree"])
+@pytest.mark.costly
 def test_a_posed_problem_outlives_a_rank(solve, tmp_path, features, point):
     posed = pose(1, {"no factor", *features.split()})
     mishaps = [kill(1, "pass", 20) if point == "pass" else kill(0, "sync", 1)]

@@ -101,6 +101,7 @@ DEPENDENT = {
 
 @pytest.mark.parametrize("kind", DEPENDENT)
 @pytest.mark.parametrize("damp", [0, 1e-12])
+@pytest.mark.costly
 def test_dependent_columns_end_nearest_x0(world, kind, damp, monkeypatch):
     monkeypatch.setattr("dkz_mpi.solver.preconditioners.pooled.factor._MOST_FOR_QR", 0)
     rng = np.random.default_rng(2)

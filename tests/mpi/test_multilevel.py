@@ -57,6 +57,7 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("feature", ["plain", "weights", "damp", "penalty", "complex b, binary"])
+@pytest.mark.costly
 def test_each_feature_on_each_network(world, kind, feature):
     rng = np.random.default_rng(0)
     A = sp.csr_array(KINDS[kind](rng))

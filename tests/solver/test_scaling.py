@@ -119,6 +119,7 @@ def scaled_system(seed, m, n, row_decades, column_decades, noise, density=1.0):
 
 @pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize(("rows", "columns"), [(0, 12), (3, 0), (9, 0), (3, 6), (12, 12)])
+@pytest.mark.costly
 def test_systems_too_large_for_qr(rows, columns, noise):
     A, b, x = scaled_system(0, 16_000, 4200, rows, columns, noise, 1e-3)
     result = solve(A, b, nodes=3, maxiter=1500)
