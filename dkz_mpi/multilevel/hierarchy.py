@@ -97,7 +97,8 @@ class Hierarchy:
         x, residual = self._levels[depth].start(b)
         if depth < len(self._transfers):
             prolongation, restriction, halo = self._transfers[depth]
-            coarse = self.cycle(halo.pooled(restriction @ residual), depth + 1)
+            pulls = np.atleast_1d(restriction @ residual)  # of one row, SciPy gives a number
+            coarse = self.cycle(halo.pooled(pulls), depth + 1)
             x[: len(b)] += prolongation @ halo.extended(coarse)
         return self._levels[depth].finish(x, b)
 

@@ -7,7 +7,7 @@ from paper import distance, draw
 from scipy.sparse.linalg import aslinearoperator
 from structured import grid, links, on_ranks, second_differences
 
-from dkz_mpi import InputError, problems, solve
+from dkz_mpi import InputError, differences, problems, solve
 from dkz_mpi.comm.world import World
 from dkz_mpi.multilevel import hierarchy
 
@@ -75,6 +75,13 @@ def test_each_feature_on_each_network(world, kind, feature):
         whole = np.vstack([roots[:, None] * A.toarray(), damp * L.toarray()])
         rhs = np.append(roots * (b - A @ x0), np.zeros(L.shape[0]))
         assert distance(result.x, x0 + np.linalg.lstsq(whole, rhs, rcond=1e-12)[0]) < 1e-6
+
+
+def test_networks_so_small_that_a_rank_has_one_unknown_or_none(world):
+    for n in (2, 3, 5, 9, 16):
+        A, x = differences(n).tocsr(), np.arange(n) ** 2.0
+        result = on_ranks(world, A, A @ x, None, None, MULTILEVEL)
+        assert result.preconditioner == "multilevel" and distance(result.x, x - x.mean()) < 1e-6
 
 
 def test_it_serves_bounds_and_many_right_hand_sides(world):
