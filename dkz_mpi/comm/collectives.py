@@ -30,7 +30,7 @@ class Collectives(Waiting):
             return [value]
         mine, slots = pickle.dumps(value), bytearray(self.size * _SLOT)
         slot = _slot(mine)
-        slot[_HELD] = self._is_held()
+        slot[_HELD] = self.is_held
         self.wait(self.comm.Iallgather(slot, slots))
         if any(slots[_HELD::_SLOT]):
             slots[_HELD::_SLOT] = bytes(self.size)
@@ -70,13 +70,15 @@ class Collectives(Waiting):
         """Whether any rank passes True. Collective."""
         if self.size == 1:
             return flag
-        counts = np.array([flag, self._is_held()], np.int32)
+        counts = np.array([flag, self.is_held], np.int32)
         self.reduce(counts)
         if counts[1]:
             self._hear()
         return bool(counts[0])
 
-    def _is_held(self) -> bool:
+    @property
+    def is_held(self) -> bool:
+        """Whether a signal handler has raised on this rank, in the call in progress."""
         return self.hold is not None and self.hold.error is not None
 
     def _hear(self) -> None:

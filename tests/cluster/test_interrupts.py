@@ -89,6 +89,24 @@ attempt()
     assert told == ["least_squares", *["RankError rank 1: KeyboardInterrupt"] * 5, "least_squares"]
 
 
+def test_no_callback_starts_once_a_handler_has_raised():
+    code = """
+from dkz_mpi.solver.state.monitor import Monitor
+
+real, calls = Monitor.look, []
+if comm.rank == 0:
+    Monitor.look = lambda monitor: signal.raise_signal(signal.SIGALRM) or real(monitor)
+attempt(callback=calls.append, **ENDLESS)
+assert comm.rank or not calls
+Monitor.look = real
+attempt(callback=calls.append)
+assert calls
+"""
+    raised, told = endings(code)
+    assert raised == ["KeyboardInterrupt", "least_squares"]
+    assert told == ["RankError rank 0: KeyboardInterrupt", "least_squares"]
+
+
 @pytest.mark.parametrize("before", ["", "solve(A, b, comm=comm)"], ids=["first call", "later"])
 def test_a_rank_stops_waiting_for_one_that_has_not_come(before):
     code = f"""

@@ -18,14 +18,16 @@ def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
     """``has_callback`` says that of each rank."""
     usual = np.geterr()
 
-    def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
-        with np.errstate(**usual):
-            answer = goal.callback and goal.callback(Progress(iteration, residual, x, column))
-        # Only True counts, so that `lambda p: file.write(...)` does not end the solve.
-        return isinstance(answer, bool | np.bool_) and bool(answer)
-
     def attach(route: Route) -> Watch:
         world, network = route.world, route.network
+
+        def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
+            if goal.callback is None or world.is_held:  # which would wait for as long as it runs
+                return False
+            with np.errstate(**usual):
+                answer = goal.callback(Progress(iteration, residual, x, column))
+            # Only True counts, so that `lambda p: file.write(...)` does not end the solve.
+            return isinstance(answer, bool | np.bool_) and bool(answer)
 
         def call(
             iteration: int, residual: float, column: int | None, x: Array = route.nothing
