@@ -59,12 +59,12 @@ class Ladder:
         for scaling in steps.scalings():
             yield from steps.scaled(scaling, steps.known_weakest())
         yield from steps.rungs(0, steps.last_resort)
-        if sweeps and self._relaxation.suits_cg and not steps.outlook.spent:
+        if steps.may_sweep and not steps.outlook.spent:
             yield from opening.last_resort(self._driver)
 
     def _sweeps(self) -> Iterator[Turn]:
         steps = self._steps
-        allowance = Allowance(self._monitor, steps)
+        allowance, steps.may_sweep = Allowance(self._monitor, steps), self._relaxation.suits_cg
         for method in opening.sweeps(
             self._driver, self._relaxation, steps.asked != "none", allowance.is_over
         ):

@@ -21,8 +21,9 @@ from dkz_mpi.solver.verdict.rule import LOOSE
 
 _FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
 _ROUGHNESS = 10  # the spread that probing an operator can show among even columns
-_UNEVEN = 1e3  # the spread beyond which plain steps are hopeless
-_HOPELESS = 10_000  # passes that a probe may then take
+UNEVEN = 1e3
+"""The spread beyond which plain steps are hopeless."""
+_HOPELESS = 10_000  # passes that a probe may take beyond it
 
 
 def plain(findings: Findings) -> Plain:
@@ -58,9 +59,9 @@ class Scalings:
         monitor, findings = self._monitor, self._monitor.findings
         is_bounded, is_asked = monitor.point.bounds is not None, self._asked in ("columns", "given")
         few = min(max(_FEW_NULL_VECTORS, uneven / 10), _MOST_NULL_VECTORS)
-        is_worth = is_asked or monitor.goal.rtol <= LOOSE or uneven > _UNEVEN
+        is_worth = is_asked or monitor.goal.rtol <= LOOSE or uneven > UNEVEN
         is_known = is_worth and self._find(few if best.is_diagonal else _MOST_NULL_VECTORS)
-        if not is_known or (is_bounded and findings.spectrum.found and uneven <= _UNEVEN):
+        if not is_known or (is_bounded and findings.spectrum.found and uneven <= UNEVEN):
             yield plain(findings)
             is_known = self._find(_MOST_NULL_VECTORS)
         if is_known and not is_bounded:  # among minimisers within bounds, none is promised
@@ -73,6 +74,6 @@ class Scalings:
         findings, goal = self._monitor.findings, self._monitor.goal
         equations, unknowns = findings.facts.shape
         passes = math.inf if goal.maxiter is None else 2 * goal.maxiter
-        patience = _HOPELESS * (spread(self._monitor.space, findings.lengths) > _UNEVEN)
+        patience = _HOPELESS * (spread(self._monitor.space, findings.lengths) > UNEVEN)
         search = Search(goal.rtol, passes, self._given, self._outlook, patience)
         return unknowns - equations <= most and findings.find_null_space(most, search)

@@ -9,9 +9,10 @@ from functools import cached_property
 from dkz_mpi.errors import InputError
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.relaxation.rows import SMALL
-from dkz_mpi.solver.auto.outlook import LONG, Outlook
+from dkz_mpi.solver.auto import gentle
+from dkz_mpi.solver.auto.outlook import Outlook
 from dkz_mpi.solver.auto.rungs import Rungs
-from dkz_mpi.solver.auto.scalings import Scalings, plain
+from dkz_mpi.solver.auto.scalings import Scalings
 from dkz_mpi.solver.findings.spectrum import Spectrum
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.methods.least_squares import LeastSquares
@@ -25,7 +26,6 @@ AFFORDABLE = 3e8
 """Work that a factor may take for the sake of accuracy alone, under a second."""
 _LAST_RESORT, _TIMES_SPENT = 3e10, 100  # work that a factor may take once iterating has failed
 INSISTED = "factor", "multilevel"
-_EARLY = 12  # iterations within which a stop is taken for a wish to regularise
 
 
 def preconditioner(setup: Setup, goal: Goal) -> str:
@@ -56,6 +56,8 @@ class Steps:
         self._rungs, self._has_passed = rungs, False
         self.scaling: Preconditioner | None = None
         """The last one that was iterated with."""
+        self.may_sweep = False
+        """Whether sweeps have opened, and ``cg`` could go on from them."""
 
     @cached_property
     def given(self) -> Given | None:
@@ -131,23 +133,16 @@ class Steps:
             self._monitor.space.team.agree(refusal)
 
     def _with(self, rung: Preconditioner) -> Iterator[Turn]:
-        """A jump to a minimiser that is mostly noise waits, so that an early stop regularises."""
-        monitor, log, maxiter = self._monitor, self._monitor.log, self._monitor.goal.maxiter
-        end = maxiter if maxiter is not None and maxiter < LONG else _EARLY
-        if rung.knowledge:  # so many iterations would reach the minimiser anyway
-            end = min(end, max(rung.knowledge.rank, 4))
-        may_wait = self.asked == "auto" and log.iteration < end and not self._has_passed
+        monitor, may_wait = self._monitor, self.asked == "auto" and not self._has_passed
+        end = gentle.last_iteration(monitor, rung.knowledge) if may_wait else 0
         weakest = Weakest(rung.least, rung) if rung.least and self._heeds_error else None
-        method = LeastSquares(monitor, rung, False, weakest, may_wait)
+        method = LeastSquares(monitor, rung, False, weakest, monitor.log.iteration < end)
         self.outlook.restart()
         yield Turn(method, None if rung.is_exact else self.outlook.after)
-        if method.has_declined:
+        if method.declined is not None:
             self.outlook.spent.remove(rung)  # so that the check may use it
-            if monitor.point.bounds is None:  # LSQR would keep the noise that sweeps have let in
-                monitor.point.x[...] = monitor.point.centre
-                monitor.point.note_move()
-            gently = LeastSquares(monitor, plain(monitor.findings), False)
-            yield Turn(gently, lambda _step: log.iteration >= end)
+            may_sweep = self.may_sweep and self.scaling is None
+            yield from gentle.turns(self.driver, end, method.declined, may_sweep)
             if self.driver.is_open:
                 self.outlook.spent.append(rung)
                 yield Turn(LeastSquares(monitor, rung, False))

@@ -64,8 +64,9 @@ class LeastSquares(Method):
         return self._preconditioner.is_exact or self._bound is not None
 
     @property
-    def has_declined(self) -> bool:
-        return isinstance(self._runs, Corrections) and self._runs.has_declined
+    def declined(self) -> float | None:
+        """`Corrections.declined`, with a factor."""
+        return self._runs.declined if isinstance(self._runs, Corrections) else None
 
     def review(self) -> Asking[Status | None]:
         if self._runs.is_running:

@@ -32,7 +32,7 @@ _MOSTLY = 3  # how much longer a minimiser must be than its noise
 _FEW_ROWS = 8  # beyond the rank, which show the noise
 # Where no row is spare to show noise, a long step is suspect beyond this condition. So is a shorter
 # one if most singular values are small: a random square matrix has a geometric mean of 0.6.
-_ILL_POSED, _FALLING = 1e4, 0.3
+ILL_POSED, _FALLING = 1e4, 0.3
 _PLAIN, _TWICE, _FROM_ROWS = range(3)
 
 
@@ -42,7 +42,9 @@ class Corrections:
     def __init__(
         self, monitor: Monitor, objective: Objective, factor: Factor, may_wait: bool
     ) -> None:
-        self._may_wait, self.has_declined = may_wait, False
+        self._may_wait = may_wait
+        self.declined: float | None = None
+        """If it has: the least residual, or infinity where that does not show the noise."""
         assert factor.knowledge is not None
         self._monitor, self._objective, self._factor = monitor, objective, factor
         self._least, greatest, *_ = factor.knowledge
@@ -85,8 +87,8 @@ class Corrections:
             return None
         except Shortage:
             return Status.STALLED
-        if self._may_wait and not is_near and self._is_mostly_noise(descent, size):
-            self._next, self.has_declined = None, True
+        if self._may_wait and not is_near and self._declines(descent, size):
+            self._next = None
             return Status.MAX_ITERATIONS
         self._errors.see(error)
         if monitor.goal.is_fixed_count and math.isfinite(error):
@@ -118,7 +120,7 @@ class Corrections:
         is_out_of_reach = not rule.is_reachable(objective.rtol) and objective.is_noise()
         return verdict or (Status.STALLED if is_out_of_reach else Status.LEAST_SQUARES)
 
-    def _is_mostly_noise(self, descent: Array, size: float) -> bool:
+    def _declines(self, descent: Array, size: float) -> bool:
         """Whether the noise in the data makes up much of the step to the minimiser."""
         monitor, objective, point = self._monitor, self._objective, self._monitor.point
         assert self._factor.knowledge is not None and self._next is not None
@@ -134,14 +136,18 @@ class Corrections:
         freedom += rank * (monitor.findings.damp > 0 and freedom >= 0)  # the damping's rows
         if monitor.findings.scales.row_spread > greatest / least / _LEAP:
             return False
-        if freedom < _FEW_ROWS or greatest > _ILL_POSED**2 * least:
-            is_falling = usual < _FALLING and rank > _FEW_ROWS and leap > _MOSTLY
-            return is_falling or (leap > _LEAP**2 and greatest > _ILL_POSED * least)
         gain = monitor.space.dot(descent, step) / (unit * residual) / residual
-        deviation = residual * math.sqrt(max(1 - gain, 0) / freedom)
-        # Without a leap the evidence must be stronger, unless damping says that A is ill-posed.
-        is_suspect = leap >= 2 or monitor.findings.damp
-        return deviation / least > length / (_LEAP if is_suspect else _MOSTLY)
+        left = residual * math.sqrt(max(1 - gain, 0)) if freedom >= _FEW_ROWS else math.inf
+        if freedom < _FEW_ROWS or greatest > ILL_POSED**2 * least:
+            is_falling = usual < _FALLING and rank > _FEW_ROWS and leap > _MOSTLY
+            is_noise = is_falling or (leap > _LEAP**2 and greatest > ILL_POSED * least)
+        else:
+            # Without a leap the evidence must be stronger, unless damping says that A is ill-posed.
+            is_suspect = leap >= 2 or monitor.findings.damp
+            noise = left / math.sqrt(freedom) / least
+            is_noise = noise > length / (_LEAP if is_suspect else _MOSTLY)
+        self.declined = left if is_noise else None
+        return is_noise
 
     def _bar(self, allowed: float, is_stuck: bool, unavoidable: float) -> float:
         """The error that passes. Rounding the data once would move x by what is ``unavoidable``."""

@@ -1,0 +1,55 @@
+"""A jump to a minimiser that is mostly noise waits, so that an early stop regularises.
+
+This is for how long, and what runs meanwhile. All is collective over the team.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from dkz_mpi.solver.auto.outlook import LONG
+from dkz_mpi.solver.auto.scalings import UNEVEN, plain
+from dkz_mpi.solver.findings.scales import spread
+from dkz_mpi.solver.methods.cg import ConjugateGradients
+from dkz_mpi.solver.methods.driver import Driver, Turn
+from dkz_mpi.solver.methods.least_squares import LeastSquares
+from dkz_mpi.solver.preconditioners.face import Knowledge
+from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.solver.verdict.by_correction import ILL_POSED
+
+_EARLY = 12  # iterations within which a stop is taken for a wish to regularise
+_SOONEST = 4
+_ABOVE_NOISE = 3  # times the least residual, down to which sweeps fit the data and not its noise
+
+
+def last_iteration(monitor: Monitor, knowledge: Knowledge | None) -> int:
+    """Of the wait.
+
+    It is no longer than the rank, since so many iterations would reach the minimiser anyway. Past
+    some condition they do not, unless mere units are what has made it high.
+    """
+    maxiter = monitor.goal.maxiter
+    end = maxiter if maxiter is not None and maxiter < LONG else _EARLY
+    if knowledge is None or end <= max(knowledge.rank, _SOONEST):
+        return end
+    is_ill_posed = knowledge.greatest > ILL_POSED * knowledge.least
+    if is_ill_posed and spread(monitor.space, monitor.findings.lengths) <= UNEVEN:
+        return end
+    return max(knowledge.rank, _SOONEST)
+
+
+def turns(driver: Driver, end: int, least_residual: float, may_sweep: bool) -> Iterator[Turn]:
+    """``cg`` while the residual is far above the noise, and then plain LSQR."""
+    monitor, log, point = driver.monitor, driver.monitor.log, driver.monitor.point
+    near = _ABOVE_NOISE * least_residual
+    if may_sweep and point.residual > near:
+        yield Turn(
+            ConjugateGradients(monitor),
+            lambda _step: log.iteration >= end or monitor.forecast.residual < near,
+        )
+    elif point.bounds is None:  # LSQR would keep the noise that sweeps have let in
+        point.x[...] = point.centre
+        point.note_move()
+    if driver.is_open and log.iteration < end:
+        lsqr = LeastSquares(monitor, plain(monitor.findings), False)
+        yield Turn(lsqr, lambda _step: log.iteration >= end)
