@@ -82,7 +82,7 @@ class Waiting:
 
     def _settle(self, places: Sequence[tuple[str, str, int]]) -> None:
         here = [cores for _, where, cores in places if where == places[self.rank][1]]
-        self.hosts = [sys.intern(place[0]) for place in places]
+        self.hosts = [sys.intern(host) for host, _, _ in places]
         self.crowded = len(here) > functools.reduce(operator.or_, here).bit_count()
 
     def wait(self, request: MPI.Request, what: str = "", patience: float = 2.5) -> None:

@@ -24,26 +24,17 @@ class World(Collectives):
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block with no collective in it; if it fails anywhere, raise on all. Collective."""
-        try:
+        with _caught() as errors:
             yield
-        except RankLostError:
-            raise
-        except (Exception, SystemExit) as error:
-            self.agree(error)
-        else:
-            self.agree(None)
+        self.agree(errors.pop() if errors else None)
 
     def gathered(self, task: Callable[[], T]) -> list[T]:
         """Run a task `together`, and `allgather` what it returns, in one round of messages."""
-        mine, error = [], None
-        try:
+        mine = []
+        with _caught() as errors:
             mine.append(task())
-        except RankLostError:
-            raise
-        except (Exception, SystemExit) as caught:
-            error = caught
         if not all(everyones := self.allgather(mine)):
-            self.agree(error)
+            self.agree(errors.pop() if errors else None)
         return [value for (value,) in everyones]
 
     def agree(self, error: BaseException | None) -> None:
@@ -91,6 +82,18 @@ class World(Collectives):
         """Take a communicator that nobody else uses, and learn where its ranks are. Collective."""
         self.comm, self.rank, self.size, self.crowded = comm, comm.Get_rank(), comm.Get_size(), True
         self._settle(self.allgather(place()))
+
+
+@contextmanager
+def _caught() -> Iterator[list[BaseException]]:
+    """The error of a block, if it is one that the ranks can still agree on."""
+    errors: list[BaseException] = []
+    try:
+        yield errors
+    except RankLostError:
+        raise
+    except (Exception, SystemExit) as error:
+        errors.append(error)
 
 
 def _all_of(comm: MPI.Intracomm, succeeded: bool) -> bool:

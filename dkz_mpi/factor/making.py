@@ -67,15 +67,14 @@ class Making:
         yield Quote(least, max(most, least) if ordering else least, ordering / 2)
 
         subtree = plan.order(self.effort)
-        now = subtree.work(counts)
-        world.reduce(mine := np.array([plan.work_of_improving(subtree), now]), "MAX")
+        world.reduce(mine := np.array([plan.work_of_improving(subtree), subtree.work]), "MAX")
         if improving := float(mine[0]):
             rest = improving + on_nodes + counts.beside
             yield Quote(rest + mine[1] / IMPROVEMENT, rest + mine[1], 0.0)
             subtree = plan.improved(self.effort, subtree)
 
         self.structure = Structure(self.effort, spread, plan, subtree, counts.unknowns)
-        mine = np.array([subtree.work(counts), self.structure.fill + 20 * len(spread.numbers)])
+        mine = np.array([subtree.work, self.structure.fill + 20 * len(spread.numbers)])
         world.reduce(mine, "MAX")
         solves = _SOLVES * (float(mine[1]) * (1 + counts.is_complex) + STAGE / 4)
         plain = float(mine[0]) + on_nodes + counts.beside + 10 * entries + STAGE

@@ -56,14 +56,7 @@ class Subtree(NamedTuple):
     entries: tuple[Array, ...]
     position: Array
     """Of each of the rank's unknowns: the pivots, and then the rows of its first `Node`."""
-
-    @property
-    def products(self) -> float:
-        return _products(np.diff(self.fronts[0]), np.diff(self.fronts[1]))
-
-    def work(self, counts: Counts) -> float:
-        heights = np.diff(self.fronts[1]).astype(float)
-        return self.products / counts.flops + float((heights * (heights / 2 + 10)).sum())
+    work: float
 
 
 def _products(widths: Array, heights: Array) -> float:
@@ -121,7 +114,7 @@ class Plan:
     def work_of_improving(self, subtree: Subtree) -> float:
         """That of dissection, or 0 if it would not pay."""
         work = self._work(_DISSECTION_WORK)
-        return work if self._may_dissect and subtree.work(self._counts) > IMPROVEMENT * work else 0
+        return work if self._may_dissect and subtree.work > IMPROVEMENT * work else 0
 
     def improved(self, effort: Effort, subtree: Subtree) -> Subtree:
         """By dissection, on the ranks where that pays. Collective."""
@@ -130,7 +123,7 @@ class Plan:
             if 0 < work * SECONDS < effort.seconds_left():
                 order = ordering.in_groups(ordering.nested_dissection, self._own(), self.pivots)
                 found = self._analysed(order, most, pause)
-        return min(subtree, found or subtree, key=lambda some: some.work(self._counts))
+        return min(subtree, found or subtree, key=lambda some: some.work)
 
     def _own(self) -> Graph:
         places = self._is_own.cumsum(dtype=np.int32) - 1
@@ -163,7 +156,11 @@ class Plan:
         position = np.empty(len(self._is_own), np.int32)
         position[self._is_own], position[self._later] = own, np.arange(len(own), len(position))
         found = cholesky.analyse(*self._spread.graph, position, len(own), most, pause)
-        return None if found is None else Subtree(*found[:3])
+        if found is None:
+            return None
+        widths, heights = np.diff(found[0][0]), np.diff(found[0][1]).astype(float)
+        work = _products(widths, heights) / self._counts.flops
+        return Subtree(*found[:3], work + float((heights * (heights / 2 + 10)).sum()))
 
 
 def _groups(world: World) -> list[range]:

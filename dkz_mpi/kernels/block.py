@@ -61,8 +61,7 @@ class Block(ABC):
         self.scales = None if source.weights is None else np.sqrt(source.weights)
         """The roots of the weights."""
         self._scaled_norms: Array | None = None
-        self._zeros: Array | None = None
-        """The ``scales``, if they are all 0."""
+        self._is_weightless = False
 
     def _take_norms(self, norms: Array) -> None:
         norms[norms == 0 if self.scales is None else (norms == 0) | (self.scales == 0)] = np.inf
@@ -76,7 +75,7 @@ class Block(ABC):
     def weigh(self, roots: Array | None) -> None:
         """Give the rows other weights, with these roots."""
         self.scales, self.gram = roots, None
-        self._zeros = None if roots is None or roots.any() else roots
+        self._is_weightless = roots is not None and not roots.any()
 
     @contextmanager
     def unweighted(self, holds: bool = True) -> Iterator[None]:
@@ -123,7 +122,7 @@ class Block(ABC):
 
         Returns the weighted norm of u. All that is for the rows ``part``, if it is given.
         """
-        if self.scales is not None and self.scales is self._zeros:
+        if self.scales is not None and self._is_weightless:
             self._product(u, t, x, c, rhs, 0.0, None, part)
             return 0.0
         return self.weighted_norm(u, self._product(u, t, x, c, rhs, f, out, part), part)
