@@ -32,7 +32,8 @@ class Outlook:
         self.usual = _USUAL * self.is_long
         self.spent = list[Preconditioner]()
         """The rungs that it has used."""
-        self._began, self._known = 0.0, math.inf
+        self._began, self._known, self._holds = 0.0, math.inf, math.inf
+        """Passes: at the last restart, of a like iteration, and for which that guess holds."""
         self._watched = 0.0
         """The passes of all iterations whose rate it has seen."""
         self._marks: deque[tuple[int, float, float, float]] = deque()
@@ -89,11 +90,11 @@ class Outlook:
 
         Their number is a rough guess, so only the next two count.
         """
-        self._known = (min(more, 2) + 1) * (self._monitor.passes - self._began)
+        self._known = self._holds = (min(more, 2) + 1) * (self._monitor.passes - self._began)
 
     def note_solved(self) -> None:
         """A probe will take about as long as the solve did, however slowly it starts."""
-        self._known = 2 * self._monitor.passes
+        self._known, self._holds = self._monitor.passes, 2 * self._monitor.passes
 
     def _expected(self, one: float, other: float, times: int = 1) -> float:
         """The passes until either figure is down to 1, at the rate of the later steps."""
@@ -108,7 +109,7 @@ class Outlook:
             marks.popleft()
         # A loose goal may be meant to regularise, so a rung then waits until it is a bargain.
         most = (LEAP if self.is_long else self.is_tight) * self._watched
-        if passes - self._began < self._known:
+        if passes - self._began < self._holds:
             most = min(most, self._known)
         if self._price > self._worth(most):
             return 0.0
