@@ -26,6 +26,7 @@ from dkz_mpi.cli.parser import Parser as Parser
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.rollcall import SilenceError
 from dkz_mpi.errors import InputError, RankError
+from dkz_mpi.imports import importing
 from dkz_mpi.phrases import say, tell
 
 if TYPE_CHECKING:
@@ -90,21 +91,6 @@ def collective(
         return _break_off(error, comm)
     finally:
         _drop_unwritten()
-
-
-@contextlib.contextmanager
-def importing() -> Iterator[None]:
-    """Pause the search for cycles, which imports set off again and again to no purpose."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():  # make it all old, or the next search would go through it
-            gc.freeze()
-            gc.unfreeze()
-        if was_enabled:
-            gc.enable()
 
 
 def show(text: str) -> None:

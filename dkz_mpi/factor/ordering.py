@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dkz_mpi.factor.graph import Graph, symmetric
+from dkz_mpi.imports import importing
 from dkz_mpi.kernels.select import lowest_met
 from dkz_mpi.system import Array, scramble
 
@@ -60,7 +61,8 @@ def minimum_degree(graph: Graph, size: int) -> Array:
 
 def nested_dissection(graph: Graph, size: int) -> Array:
     """The same, by METIS. It takes longer on a mesh, and leaves less fill on a large one."""
-    import pymetis
+    with importing():
+        import pymetis
 
     apart = graph.rows != graph.columns
     links = symmetric(graph.rows[apart], graph.columns[apart], np.ones(apart.sum(), bool), size)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from dkz_mpi.factor.graph import Graph, symmetric
+from dkz_mpi.imports import importing
 from dkz_mpi.kernels.select import lowest_met
 from dkz_mpi.network.directory import Directory, Shipment
 from dkz_mpi.network.effort import Effort
@@ -55,7 +56,8 @@ def _grow_cells(effort: Effort, directory: Directory, unknowns: int, graph: Grap
 
 def _cut(edges: Array, sizes: Array, unknowns: int, ranks: int) -> tuple[Array, Array]:
     """The cells' ascending names, and their parts. Halving the ranks halves the graph."""
-    import pymetis
+    with importing():
+        import pymetis
 
     names, which = np.unique(sizes[:, 0], return_inverse=True)
     if len(names) < 2 * ranks:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from dkz_mpi import options
 from dkz_mpi.cli import arguments, files
-from dkz_mpi.cli.command import Parser, collective, importing
+from dkz_mpi.cli.command import Parser, collective
+from dkz_mpi.imports import importing
 
 if TYPE_CHECKING:
     from dkz_mpi.comm.world import World
