@@ -52,7 +52,7 @@ class Shipment:
         self, items: Array, out: dict[int, slice], back: dict[int, slice], size: int
     ) -> Array:
         world = self._world
-        if world.size == 1:
+        if out.keys() | back.keys() <= {world.rank}:
             return items
         items, arrived = (
             np.ascontiguousarray(items),

@@ -76,6 +76,34 @@ def test_they_do_where_no_spare_row_shows_the_noise(bounds):
         assert distance(solve(A, b, bounds=bounds, **stop).x, x) < 0.6
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tiny_ill_posed_system_waits_too(seed):
+    rng, values = np.random.default_rng(seed), np.logspace(0, -7, 4)
+    left, right = (np.linalg.qr(rng.normal(size=(m, 4)))[0] for m in (60, 4))
+    A, x = left * values @ right.T, right @ np.sqrt(values)
+    b = A @ x + 1e-3 * rng.normal(size=60)
+    assert distance(solve(A, b).x, x) > 100
+    for stop in stops(5):
+        assert distance(solve(A, b, **stop).x, x) < 0.5
+
+
+@pytest.mark.parametrize("maxiter", [5, 6, 10])
+def test_a_regression_does_not_wait_beyond_maxiter(maxiter):
+    rng, years = np.random.default_rng(0), np.arange(1990.0, 2025.0)
+    b, offset = rng.normal(size=35), np.column_stack([years**0, 100 + rng.normal(size=(35, 6))])
+    many = np.column_stack([years**0, years, rng.normal(size=(35, 15))])
+    for A in (np.vander(years, 3), offset, many):
+        result, lengths = solve(A, b, maxiter=maxiter), np.linalg.norm(A, axis=0)
+        assert result.success
+        assert distance(result.x * lengths, np.linalg.lstsq(A / lengths, b, rcond=None)[0]) < 1e-6
+
+
+def test_little_noise_is_no_reason_to_start_again():
+    A, b, x = blur(0.003)
+    for stop in stops(6):
+        assert distance(solve(A, b, nodes=2, tree="parallel", **stop).x, x) < 0.025
+
+
 @pytest.mark.parametrize("shape", [(200, 4), (300, 40), (40, 40), (30, 90), (1000, 200)])
 @pytest.mark.parametrize("noise", [0.1, 100])
 def test_a_well_posed_small_system_gets_its_answer_within_five(shape, noise):

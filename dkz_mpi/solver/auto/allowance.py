@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dkz_mpi.relaxation.rows import SMALL
+from dkz_mpi.solver.auto.gentle import CORRECTIONS, FEWEST_ALLOWED
 from dkz_mpi.solver.auto.steps import INSISTED, Steps
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
 
 _FEW_PASSES = 4  # that they get on any system
 _BRIEF, _FEW_ENTRIES = 1.5e7, 100_000  # the work that they get on a small one, about 10 ms
-_FEWEST_ALLOWED = 5  # a maxiter from which a small system is owed its answer
 
 
 class Allowance:
@@ -30,7 +30,7 @@ class Allowance:
         goal, outlook = self._monitor.goal, self._outlook
         if goal.maxiter is None or not (outlook.is_tight and goal.rtol):
             return False
-        is_near = self._monitor.log.iteration + 2 >= goal.maxiter >= _FEWEST_ALLOWED
+        is_near = self._monitor.log.iteration + CORRECTIONS >= goal.maxiter >= FEWEST_ALLOWED
         return is_near and outlook.rung(0, self._steps.spare) is not None
 
     def gives_way(self, step: Step) -> bool:

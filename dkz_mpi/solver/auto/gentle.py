@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.solver.auto.outlook import LONG
 from dkz_mpi.solver.auto.scalings import UNEVEN, plain
 from dkz_mpi.solver.findings.scales import spread
@@ -15,27 +16,33 @@ from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.methods.least_squares import LeastSquares
 from dkz_mpi.solver.preconditioners.face import Knowledge
 from dkz_mpi.solver.state.monitor import Monitor
-from dkz_mpi.solver.verdict.by_correction import ILL_POSED
+from dkz_mpi.solver.verdict.by_correction import FALLING, ILL_POSED
 
+FEWEST_ALLOWED = 5
+"""A maxiter from which a small system is owed its answer."""
+CORRECTIONS = 2
+"""The iterations that a factor needs for it."""
 _EARLY = 12  # iterations within which a stop is taken for a wish to regularise
-_SOONEST = 4
+_FEW = 8  # unknowns
 _ABOVE_NOISE = 3  # times the least residual, down to which sweeps fit the data and not its noise
 
 
 def last_iteration(monitor: Monitor, knowledge: Knowledge | None) -> int:
     """Of the wait.
 
-    It is no longer than the rank, since so many iterations would reach the minimiser anyway. Past
-    some condition they do not, unless mere units are what has made it high.
+    So many iterations as the rank would reach the minimiser anyway, except at a high condition that
+    the columns' units do not explain. A small regression, which has few weak directions, gets its
+    answer within maxiter.
     """
     maxiter = monitor.goal.maxiter
     end = maxiter if maxiter is not None and maxiter < LONG else _EARLY
-    if knowledge is None or end <= max(knowledge.rank, _SOONEST):
+    if knowledge is None or end < FEWEST_ALLOWED:
         return end
     is_ill_posed = knowledge.greatest > ILL_POSED * knowledge.least
     if is_ill_posed and spread(monitor.space, monitor.findings.lengths) <= UNEVEN:
         return end
-    return max(knowledge.rank, _SOONEST)
+    is_regression = knowledge.rank <= (SMALL if knowledge.usual >= FALLING else _FEW)
+    return min(max(knowledge.rank, FEWEST_ALLOWED - 1), end - CORRECTIONS * is_regression)
 
 
 def turns(driver: Driver, end: int, least_residual: float, may_sweep: bool) -> Iterator[Turn]:

@@ -32,7 +32,7 @@ _MOSTLY = 3  # how much longer a minimiser must be than its noise
 _FEW_ROWS = 8  # beyond the rank, which show the noise
 # Where no row is spare to show noise, a long step is suspect beyond this condition. So is a shorter
 # one if most singular values are small: a random square matrix has a geometric mean of 0.6.
-ILL_POSED, _FALLING = 1e4, 0.3
+ILL_POSED, FALLING = 1e4, 0.3
 _PLAIN, _TWICE, _FROM_ROWS = range(3)
 
 
@@ -139,7 +139,7 @@ class Corrections:
         gain = monitor.space.dot(descent, step) / (unit * residual) / residual
         left = residual * math.sqrt(max(1 - gain, 0)) if freedom >= _FEW_ROWS else math.inf
         if freedom < _FEW_ROWS or greatest > ILL_POSED**2 * least:
-            is_falling = usual < _FALLING and rank > _FEW_ROWS and leap > _MOSTLY
+            is_falling = usual < FALLING and rank > _FEW_ROWS and leap > _MOSTLY
             is_noise = is_falling or (leap > _LEAP**2 and greatest > ILL_POSED * least)
         else:
             # Without a leap the evidence must be stronger, unless damping says that A is ill-posed.
