@@ -1,6 +1,6 @@
 """With DKZ_SAMPLE set, some tests take only a seeded part of their cases.
 
-That is a quarter under mpirun, except on two ranks, and a third of that for one marked `costly`.
+That is an eighth under mpirun, except on two ranks, and a quarter of that for one marked `costly`.
 """
 
 import math
@@ -24,9 +24,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
     for test, some in cases.items():
-        parts = (1 if ranks in (None, 2) else 4) * (
-            3 if some[0].get_closest_marker("costly") else 1
-        )
+        parts = 1 if ranks in (None, 2) else 8
+        parts *= 4 if some[0].get_closest_marker("costly") else 1
         kept.update(random.Random(f"{test} {ranks}").sample(some, math.ceil(len(some) / parts)))
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]

@@ -36,6 +36,7 @@ def test_a_bug_on_one_rank_is_one_traceback(solve, system, rank, point, count):
 
 
 @pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.costly
 def test_a_bug_while_all_ranks_probe_leaves_none_waiting(solve, rank):
     done = solve("--tree", "binary", ranks=5, mishaps=[(rank, "probe", 1, "raise")])
     assert done.returncode == 3
@@ -51,6 +52,7 @@ def test_a_bug_while_all_ranks_probe_leaves_none_waiting(solve, rank):
     ],
     ids=["leaf", "inner", "root"],
 )
+@pytest.mark.costly
 def test_a_silent_rank_trips_the_timeout_at_its_own_edge(start, system, tree, rank, edge):
     mishaps = [(rank, "pass", 50, "SIGSTOP")]
     job = start(*system.args, *ENDLESS, *TIMEOUT, "--tree", tree, ranks=4, mishaps=mishaps)

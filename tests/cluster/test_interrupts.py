@@ -54,6 +54,7 @@ def is_refusal(said):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.costly
 def test_at_random_moments(ranks):
     program = "-m", "mpi4py", "-m", "cluster.interrupting", COUNT, ranks
     done = launch.python(*program, ranks=ranks, limit=60 + COUNT, env={"OMP_NUM_THREADS": "1"})

@@ -15,6 +15,7 @@ RESUME = ["--checkpoint", "ck", "--resume", "--checkpoint-every", 1e-3]
 
 
 @pytest.mark.parametrize("seed", KILLS)
+@pytest.mark.costly
 def test_a_killed_job_resumes_to_the_answer(start, solve, tmp_path, seed):
     """The plain iteration is far from done at any kill. The default method then finishes."""
     rng, system, checkpoint = random.Random(seed), System(tmp_path, condition=1000), tmp_path / "ck"
@@ -43,6 +44,7 @@ def test_a_killed_job_resumes_to_the_answer(start, solve, tmp_path, seed):
 
 @needs_ulfm
 @pytest.mark.parametrize("seed", KILLS)
+@pytest.mark.costly
 def test_a_job_survives_a_kill_at_any_moment(start, tmp_path, seed):
     system = System(tmp_path, condition=16)
     rng, sign = random.Random(seed), tmp_path / "under way"

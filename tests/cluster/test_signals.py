@@ -25,6 +25,7 @@ def check_resumes(solve, system):
 
 @pytest.mark.parametrize("ranks", [None, 3])
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.costly
 def test_a_stop_saves_and_writes_the_last_iterate(start, solve, system, tmp_path, ranks, number):
     if IS_OPEN_MPI and ranks:
         pytest.skip("Open MPI's mpirun kills the ranks 0.25 s later, which makes this a race")

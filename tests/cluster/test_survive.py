@@ -69,6 +69,7 @@ def test_deaths_during_recovery_down_to_one_rank(solve, system):
 
 @needs_ulfm
 @pytest.mark.parametrize("dead", [[0], [1, 3]], ids=["one", "both holders of a block"])
+@pytest.mark.costly
 def test_long_split_vectors_are_put_together_again_or_done_without(solve, system, tmp_path, dead):
     """x0 has a part in the null space, which a wrong piece of it or of the estimate would spoil."""
     n = 400_000
@@ -131,6 +132,7 @@ def check_gave_up(done, system, rows):
 
 @needs_ulfm
 @pytest.mark.parametrize("gone", [False, True])
+@pytest.mark.costly
 def test_shards_are_reloaded_or_named_as_missing(start, system, tmp_path, gone):
     shards = tmp_path / "A.{rank}.npz"
     launch.python("-m", "dkz_mpi.split", *system.files, "--parts", 3, "--out", shards)

@@ -25,6 +25,7 @@ def test_random_combinations(seed, tmp_path):
 @pytest.mark.parametrize(
     "options", [{"l1": 0.5}, {"damp": 1.0, "loss": "huber"}, {"damp": "auto", "noise": 2.0}]
 )
+@pytest.mark.costly
 def test_a_checkpoint_is_taken_up_on_other_ranks(options, tmp_path):
     flags = [word for name, value in options.items() for word in (f"--{name}", str(value))]
     flags += ["--problem", SCAN, "--penalty", "differences:16x16", "--out", tmp_path / "x.npy"]

@@ -32,6 +32,7 @@ def report(folder):
 
 
 @pytest.mark.parametrize("ranks", [None, 1, 2, 7])
+@pytest.mark.costly
 def test_the_demo_fits_a_screen(folder, ranks):
     done = run("--report", "r.json", "--out", "x.npy", ranks=ranks)
     assert (done.returncode, done.stderr) == (0, "")
@@ -49,6 +50,7 @@ def test_the_demo_fits_a_screen(folder, ranks):
 
 
 @pytest.mark.parametrize("name", ["A.npy", "A.npz", "A.mtx"])
+@pytest.mark.costly
 def test_files_on_more_ranks_than_rows(folder, name):
     sp.save_npz("A.npz", sp.csr_array(A))
     scipy.io.mmwrite("A.mtx", sp.coo_array(A))

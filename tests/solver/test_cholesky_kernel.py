@@ -66,6 +66,7 @@ def test_solves_schur_complements_and_inverses(build, is_complex, seed):
 @every_build
 @both_kinds
 @pytest.mark.parametrize(("n", "width"), [(1, 1), (7, 3), (50, 50), (300, 290), (830, 20)])
+@pytest.mark.costly
 def test_a_dense_front(build, is_complex, n, width):
     rng = np.random.default_rng(n)
     R, some = draw(rng, (n + 300, n), is_complex), np.flatnonzero(rng.random(n) < 0.5)

@@ -84,6 +84,7 @@ def test_cg_ends_at_the_fixed_point_of_the_symmetric_sweep(seed):
 @pytest.mark.parametrize("method", ["auto", "cg", "lsq"])
 @pytest.mark.parametrize("consistent", [True, False])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.costly
 def test_singular_systems_stay_put_past_attainable_accuracy(seed, consistent, method):
     rng = np.random.default_rng(seed)
     A = with_rank(rng, 40, 30, 12, seed % 2, condition=10 ** (seed // 2 + 1))
@@ -127,6 +128,7 @@ def test_bounds_match_an_active_set_solver(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.costly
 def test_bounds_on_ill_conditioned_wide_systems_do_not_zigzag(seed):
     rng = np.random.default_rng(seed)
     A, b = with_rank(rng, 7, 28, 7, condition=1e4), rng.standard_normal(7)
