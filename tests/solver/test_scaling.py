@@ -88,6 +88,15 @@ def test_the_study_s_systems(first):
         assert outcome.status.answered and not outcome.is_false, (seed, outcome)
 
 
+@pytest.mark.parametrize(
+    ("seed", "unknowns"), [(1606, 200), (8338, 10), (8341, 10), (12678, 10), (13572, 10)]
+)
+def test_a_gradient_that_has_lost_the_short_rows_does_not_vouch_for_x(seed, unknowns):
+    """Their conditions are above 1e11. The corrections were tiny, and x up to 100% off."""
+    outcome = STUDY["judge"](STUDY["random_system"](seed, unknowns))
+    assert outcome.status.answered and not outcome.is_false
+
+
 def test_corrections_that_are_mostly_rounding_do_not_vouch_for_x():
     """With a condition of 1e11, those from the gradient wander about near the tolerance."""
     outcome = STUDY["judge"](STUDY["random_system"](1))

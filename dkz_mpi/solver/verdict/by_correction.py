@@ -164,13 +164,14 @@ class Corrections:
         self._way, self._errors, self._next = way, Fruitless(), None
 
     def _find_next(self, descent: Array) -> float:
-        """Set the next x, and return its distance with unit columns."""
+        """Set the next x, and return the error of this one, with unit columns."""
         monitor, objective, point = self._monitor, self._objective, self._monitor.point
         unit = objective.factor
         if self._way == _TWICE:
             descent = monitor.findings.descent_twice(point.x, point.centre, unit)
+        unseen = self._unseen(point.projected(descent))
         if point.bounds is not None:
-            return self._find_within(descent, *point.bounds)
+            return max(self._find_within(descent, *point.bounds), unseen)
         is_nearest = monitor.goal.min_norm or monitor.findings.damp
         offset = (point.x - point.centre) * unit if is_nearest else None
         if self._way == _FROM_ROWS:
@@ -178,7 +179,13 @@ class Corrections:
         else:
             step = self._factor.correct(descent, offset)
         self._next = point.x + step / unit
-        return objective.scaled_norm(step) / unit
+        return max(objective.scaled_norm(step) / unit, unseen)
+
+    def _unseen(self, descent: Array) -> float:
+        """The error that a short row could hide in the last digit of a precise gradient."""
+        if self._way != _TWICE or self._monitor.findings.scales.row_spread <= GRADED:
+            return 0.0
+        return EPSILON * self._objective.pull(descent) / self._least / self._least
 
     def _find_within(self, descent: Array, lower: Array, upper: Array) -> float:
         x, scales, unit = self._monitor.point.x, self._factor.scales, self._objective.factor
