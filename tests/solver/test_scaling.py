@@ -89,7 +89,7 @@ def test_the_study_s_systems(first):
 
 
 @pytest.mark.parametrize(
-    ("seed", "unknowns"), [(1606, 200), (8338, 10), (8341, 10), (12678, 10), (13572, 10)]
+    ("seed", "unknowns"), [(1606, 200), (8338, 10), (65331, 10), (12678, 10), (13572, 10)]
 )
 def test_a_gradient_that_has_lost_the_short_rows_does_not_vouch_for_x(seed, unknowns):
     """Their conditions are above 1e11. The corrections were tiny, and x up to 100% off."""

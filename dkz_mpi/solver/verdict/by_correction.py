@@ -58,6 +58,10 @@ class Corrections:
     def is_running(self) -> bool:
         return self._next is not None
 
+    @property
+    def _is_graded(self) -> bool:
+        return self._monitor.findings.scales.row_spread > GRADED
+
     def _move(self) -> None:
         assert self._next is not None
         self._monitor.point.x[...], self._next = self._next, None
@@ -154,8 +158,10 @@ class Corrections:
         monitor, way = self._monitor, self._way
         if is_stuck and way == self._last_way:
             allowed *= max(_WORST_ERROR / self._objective.accuracy, 1)
-            is_best = way == _FROM_ROWS and monitor.findings.scales.row_spread <= GRADED
+            is_best = way == _FROM_ROWS and not self._is_graded
             return max(allowed, unavoidable) if is_best else allowed
+        if is_stuck and way == _TWICE and self._is_graded:  # `_unseen` leaves nothing to chance
+            return allowed
         if self._steps and (not self._errors.count or _TWICE == way != self._last_way):
             return float(rule.stricter(allowed, monitor.tolerance.rhs_norm))
         return allowed
@@ -183,7 +189,7 @@ class Corrections:
 
     def _unseen(self, descent: Array) -> float:
         """The error that a short row could hide in the last digit of a precise gradient."""
-        if self._way != _TWICE or self._monitor.findings.scales.row_spread <= GRADED:
+        if self._way != _TWICE or not self._is_graded:
             return 0.0
         return EPSILON * self._objective.pull(descent) / self._least / self._least
 
