@@ -1,6 +1,6 @@
 """With DKZ_SAMPLE set, some tests take only a seeded part of their cases.
 
-That is an eighth under mpirun, except on two ranks, and a quarter of that for one marked `costly`.
+That is a sixth under mpirun, except on two ranks, and a quarter of that for one marked `costly`.
 """
 
 import math
@@ -24,9 +24,10 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
     for test, some in cases.items():
-        parts = 1 if ranks in (None, 2) else 8
-        parts *= 4 if some[0].get_closest_marker("costly") else 1
-        kept.update(random.Random(f"{test} {ranks}").sample(some, math.ceil(len(some) / parts)))
+        lots = random.Random(f"{test} {ranks}")
+        if some[0].get_closest_marker("costly"):
+            some = lots.sample(some, math.ceil(len(some) / 4))
+        kept.update(item for item in some if ranks in (None, 2) or lots.random() < 1 / 6)
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
 
