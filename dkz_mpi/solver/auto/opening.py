@@ -35,7 +35,7 @@ def sweeps(
     monitor = driver.monitor
     (equations, unknowns), start = monitor.findings.facts.shape, _Start(monitor.point)
     is_tall, mode = equations >= TALL * unknowns, relaxation.mode
-    pace = _Pace(is_patient=mode in ("tune", "adaptive"))
+    pace = _Pace(mode in ("tune", "adaptive"), unknowns <= SMALL)
     if mode == "tune":
         relaxation.prepare()
     # Adaptive steps magnify noise, and a small system has little time to gain from them.
@@ -85,7 +85,9 @@ class _Start:
 class _Pace:
     """Ends sweeps when their signal falls slowly, or not at all."""
 
-    def __init__(self, is_patient: bool) -> None:
+    def __init__(self, is_patient: bool, is_small: bool) -> None:
+        # A third sweep tells slow from level. A small system gets its factor either way.
+        self._fewest = 2 if is_small else 3
         # Tuned and adaptive steps that the caller asked for may grow for a while.
         self._span, self._rate = (8, _SLOWEST_PATIENT) if is_patient else (1, _SLOWEST_SWEEP)
         self._signals: list[float] = []
@@ -96,7 +98,7 @@ class _Pace:
         signals.append(signal)
         self.is_level = span == 1 and len(signals) > 1 and signal > _LEVEL * signals[-2]
         is_slow = len(signals) > span and not signal <= self._rate**span * signals[-1 - span]
-        return self.is_level or (is_slow and len(signals) >= 3)
+        return self.is_level or (is_slow and len(signals) >= self._fewest)
 
 
 class _Plateau:
