@@ -92,7 +92,7 @@ class Lower:
 
     def _subtree(self, values: Array, diagonal: Array, pause: Pause) -> tuple[Array, Array]:
         """Eliminate this rank's own unknowns. Returns its first front, and the probes of that."""
-        spread, (fronts, entries, position, _) = self._structure.spread, self._structure.subtree
+        spread, (fronts, entries, position, *_) = self._structure.spread, self._structure.subtree
         probes, seed = np.zeros((len(position), PROBES)), self._world.rank + 1
         factor, grounded, front = cholesky.factorise(
             fronts, entries, values, diagonal, probes, self._tolerance, seed, pause

@@ -56,6 +56,7 @@ class Subtree(NamedTuple):
     entries: tuple[Array, ...]
     position: Array
     """Of each of the rank's unknowns: the pivots, and then the rows of its first `Node`."""
+    products: float
     work: float
 
 
@@ -159,8 +160,8 @@ class Plan:
         if found is None:
             return None
         widths, heights = np.diff(found[0][0]), np.diff(found[0][1]).astype(float)
-        work = _products(widths, heights) / self._counts.flops
-        return Subtree(*found[:3], work + float((heights * (heights / 2 + 10)).sum()))
+        products, moves = _products(widths, heights), float((heights * (heights / 2 + 10)).sum())
+        return Subtree(*found[:3], products, products / self._counts.flops + moves)
 
 
 def _groups(world: World) -> list[range]:
