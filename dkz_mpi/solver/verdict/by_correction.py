@@ -52,7 +52,8 @@ class Corrections:
         is_hopeless = self._least < 16 * EPSILON * greatest and self._last_way == _FROM_ROWS
         self._way = _FROM_ROWS if is_hopeless else _PLAIN
         self._next: Array | None = None
-        self._steps, self._errors = 0, Fruitless()
+        self._steps, self._errors, self._wandering = 0, Fruitless(), 0.0
+        """The last error, once one has failed to fall."""
 
     @property
     def is_running(self) -> bool:
@@ -94,7 +95,7 @@ class Corrections:
         if self._may_wait and not is_near and self._declines(descent, size):
             self._next = None
             return Status.MAX_ITERATIONS
-        self._errors.see(error)
+        error = self._believed(error)
         if monitor.goal.is_fixed_count and math.isfinite(error):
             return verdict
         is_stuck = self._errors.count > _FRUITLESS_STEPS or not math.isfinite(error)
@@ -105,6 +106,14 @@ class Corrections:
             return Status.STALLED if is_stuck else None
         self._turn_to(self._way + 1)
         return (yield from self.judge())
+
+    def _believed(self, error: float) -> float:
+        """Corrections that wander can be small by chance. The rows can do better, so two count."""
+        self._errors.see(error)
+        before = self._wandering
+        if (before or self._errors.count) and _TWICE == self._way != self._last_way:
+            self._wandering = error
+        return max(error, before)
 
     def _finish(
         self, verdict: Status | None, error: float, allowed: float, size: float
@@ -167,7 +176,7 @@ class Corrections:
         return allowed
 
     def _turn_to(self, way: int) -> None:
-        self._way, self._errors, self._next = way, Fruitless(), None
+        self._way, self._errors, self._next, self._wandering = way, Fruitless(), None, 0.0
 
     def _find_next(self, descent: Array) -> float:
         """Set the next x, and return the error of this one, with unit columns."""
