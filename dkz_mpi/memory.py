@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import functools
 import os
-import re
 import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from itertools import accumulate
 
 from dkz_mpi.errors import InputError
 
@@ -23,25 +22,31 @@ def in_words(nbytes: float) -> str:
     return f"{nbytes:.3g} {unit}"
 
 
-def _cgroups() -> Iterator[tuple[int, Path]]:
+def _text(path: str) -> str:
+    with open(path, "rb", buffering=0) as file:
+        return file.read().decode()
+
+
+def _cgroups() -> Iterator[tuple[int, str]]:
     """What a container or a batch scheduler allows at each level, and its file of statistics."""
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _text("/proc/self/cgroup").splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers not in ("", "memory"):
                 continue
             name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for level in (Path(group), *Path(group).parents):
-                folder = Path(f"/sys/fs/cgroup/{controllers}{level}")
+            for folder in accumulate(group.rstrip("/").split("/"), "{}/{}".format):
+                place = f"/sys/fs/cgroup/{controllers}{folder}"
                 with suppress(OSError, ValueError):  # absent, or "max"
-                    yield int((folder / name).read_text()), folder / "memory.stat"
+                    yield int(_text(f"{place}/{name}")), f"{place}/memory.stat"
 
 
-def _figures(path: str | Path, *names: str) -> dict[str, int]:
+def _figures(path: str, *names: str) -> dict[str, int]:
     """From the kernel's lines of a name and a number, in bytes."""
     with suppress(OSError):
-        lines = re.findall(rf"^({'|'.join(names)}):?\s+(\d+)( kB)?", Path(path).read_text(), re.M)
-        return {name: int(number) * (1024 if unit else 1) for name, number, unit in lines}
+        lines = (line.split() for line in _text(path).splitlines() if line.startswith(names))
+        found = {name.rstrip(":"): int(size) * 1024 ** len(unit) for name, size, *unit in lines}
+        return {name: found[name] for name in names if name in found}
     return {}
 
 
@@ -54,7 +59,7 @@ def machine_memory() -> int:
 
 
 @functools.cache
-def _tight_cgroups() -> list[tuple[int, Path]]:
+def _tight_cgroups() -> list[tuple[int, str]]:
     return [(limit, statistics) for limit, statistics in _cgroups() if limit < 1 << 60]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from dkz_mpi.kernels.select import picked
 from dkz_mpi.system import Array
 
 
@@ -17,8 +18,12 @@ class Graph(NamedTuple):
         """The entries between the ``chosen`` unknowns."""
         if chosen.all():
             return self
-        kept = chosen.take(self.rows) & chosen.take(self.columns)
+        kept = picked(chosen, self.rows) & picked(chosen, self.columns)
         return Graph(self.rows[kept], self.columns[kept])
+
+    def renamed(self, names: Array) -> Graph:
+        """With these for the unknowns' numbers."""
+        return Graph(picked(names, self.rows), picked(names, self.columns))
 
 
 def symmetric(rows: Array, columns: Array, weights: Array, size: int) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dkz_mpi.factor.graph import Graph, symmetric
 from dkz_mpi.imports import importing
-from dkz_mpi.kernels.select import lowest_met
+from dkz_mpi.kernels.select import lowest_met, picked, tally
 from dkz_mpi.system import Array, scramble
 
 _ROUNDS, _MIXED = 4, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
@@ -24,15 +24,15 @@ def in_groups(way: Way, graph: Graph, size: int) -> Array:
     them, and a false match would only cost fill.
     """
     (rows, columns), lots = graph, (scramble(np.arange(1, size + 1, dtype=np.uint64)) >> 30) * 1.0
-    sums = np.bincount(rows, lots.take(columns), size)
-    sums += np.bincount(columns, lots.take(rows) * (rows != columns), size)
+    sums = tally(rows, size, picked(lots, columns)) + tally(columns, size, picked(lots, rows))
+    sums -= lots * tally(rows[rows == columns], size)
     if np.count_nonzero(np.diff(np.sort(sums))) >= _FEW_GROUPS * size:
         return way(graph, size)
     _, firsts, groups = np.unique(sums, return_index=True, return_inverse=True)
     is_first = np.zeros(size, bool)
     is_first[firsts] = True
     places, positions = is_first.cumsum(dtype=np.int32) - 1, np.empty(size, np.int32)
-    found = way(Graph(*map(places.take, graph.among(is_first))), len(firsts))
+    found = way(graph.among(is_first).renamed(places), len(firsts))
     positions[np.argsort(found[places[firsts]][groups], kind="stable")] = np.arange(size)
     return positions
 

@@ -26,7 +26,7 @@ def parts_of(effort: Effort, directory: Directory, unknowns: int, graph: Graph) 
     in_block = _grow_cells(effort, directory, unknowns, graph)
     cells = directory.fetch(in_block)
     with effort.working():
-        one, other = cells.take(graph.rows), cells.take(graph.columns)
+        one, other = graph.renamed(cells)
         cut = np.flatnonzero(one != other)
         links = np.unique(one[cut].astype(np.int64) * unknowns + other[cut], return_counts=True)
         lists = np.stack(links, 1), np.stack(np.unique(in_block, return_counts=True), 1)

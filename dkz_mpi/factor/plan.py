@@ -128,7 +128,7 @@ class Plan:
 
     def _own(self) -> Graph:
         places = self._is_own.cumsum(dtype=np.int32) - 1
-        return Graph(*map(places.take, self._spread.graph.among(self._is_own)))
+        return self._spread.graph.among(self._is_own).renamed(places)
 
     def _is_banded(self) -> bool:
         """Whether a sample of the entries between own unknowns lies near the diagonal."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dkz_mpi.kernels import columns as column_sets
+from dkz_mpi.kernels.select import picked
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -78,16 +79,17 @@ class Rows:
 
     def _short(self, block: StoredBlock, scales: Array) -> Sparse:
         assert block.starts is not None
-        places, at, starts = self._places(block), block.places(), block.starts
-        values, indices = scales.take(places).take(at), places.take(at)
-        if block.scales is None:
-            values *= block.values
-        else:
-            values *= block.values * block.scales.repeat(np.diff(starts))
+        starts, kept = block.starts, cast("Array | slice", slice(None))
         if self._longest < math.inf:
-            is_short = (lengths := np.diff(starts)) <= self._longest
-            kept, starts = is_short.repeat(lengths), np.append(0, lengths[is_short].cumsum())
-            values, indices = values[kept], indices[kept]
+            lengths = np.diff(starts)
+            kept = (lengths <= self._longest).repeat(lengths)
+            starts = np.append(0, (lengths * (lengths <= self._longest)).cumsum())
+        indices = picked(self._places(block), block.places(kept, np.int32))
+        values = picked(scales, indices)
+        if block.scales is None:
+            values *= block.values[kept]
+        else:
+            values *= block.values[kept] * block.scales.repeat(np.diff(starts))
         return Sparse(values, indices, starts)
 
     def dense(self, scales: Array) -> Iterator[tuple[Array, Array]]:
@@ -103,14 +105,15 @@ class Rows:
 
     def long(self, scales: Array, dtype: np.dtype[np.inexact]) -> Array:
         """The long rows, as dense ones."""
-        found = []
-        for block in self._blocks:
-            places, starts = self._places(block), block.starts
-            for i in np.flatnonzero(row_lengths(block) > self._longest).tolist():
+        chosen = [np.flatnonzero(row_lengths(block) > self._longest) for block in self._blocks]
+        found = np.zeros((sum(map(len, chosen)), len(self.numbers)), dtype)
+        rows = iter(found)
+        for block, some in zip(self._blocks, chosen, strict=True):
+            places, starts = self._places(block).astype(np.intp), block.starts
+            for i, row in zip(some.tolist(), rows, strict=False):
                 entries = i if starts is None else slice(starts[i], starts[i + 1])
-                at = places if starts is None else places[block.places(entries)]
-                found.append(row := np.zeros(len(self.numbers), dtype))
+                at = places if starts is None else picked(places, block.places(entries, np.int32))
                 row[at] = block.values[entries]
                 row *= 1 if block.scales is None else block.scales[i]
                 row *= scales
-        return np.array(found, dtype).reshape(len(found), len(self.numbers))
+        return found

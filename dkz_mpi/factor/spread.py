@@ -12,7 +12,7 @@ from dkz_mpi.factor.counts import Counts
 from dkz_mpi.factor.graph import Graph
 from dkz_mpi.factor.rows import Rows
 from dkz_mpi.kernels import columns as column_sets
-from dkz_mpi.kernels.select import gram
+from dkz_mpi.kernels.select import gram, tally
 from dkz_mpi.network.directory import Directory, Shipment, block_ranks
 from dkz_mpi.network.effort import Effort
 from dkz_mpi.system import Array
@@ -62,24 +62,25 @@ class Spread:
         """Move the entries, unless the rows already lie well."""
         world, directory, n = self._effort.world, self.directory, self._counts.unknowns
         size = len(directory.numbers)
-        own = sum(np.bincount(ends, minlength=size) for ends in self.graph)
+        own = sum(tally(ends, size) for ends in self.graph)
         pooled = directory.pool(
-            np.stack([own, np.ones(size, int), self.rows.in_dense_rows], 1), np.add
+            np.stack([own, np.ones(size), self.rows.in_dense_rows], 1), np.add
         )
         links, users, in_dense_rows = pooled.T
         world.reduce(total := np.array([links.sum()]))
         is_dense = (in_dense_rows > 0) | (links > _HUB * max(math.sqrt(n), total[0] / n))
         shared, mine = int(((users > 1) & ~is_dense).sum()), int((~self.rows.in_dense_rows).sum())
         shares, sizes = zip(*world.allgather((shared, mine)), strict=True)
-        is_thin = sum(shares) <= self._counts.thin * (world.size - 1)
         numbers, graph = directory.numbers, self.graph
-        if not (is_thin and max(sizes) <= 1.5 * n / world.size):
-            ends = self._move(directory.fetch(np.where(is_dense, -1, links)))
-            numbers, graph = _numbered(ends, numbers[self.rows.in_dense_rows], n)
+        shared = sum(shares) if max(sizes) <= 1.5 * n / world.size else n + 1
+        if shared > self._counts.thin * (world.size - 1):
+            to, would_share = self._destinations(directory.fetch(np.where(is_dense, -1, links)))
+            if would_share < shared:
+                numbers, graph = _numbered(self._move(to), numbers[self.rows.in_dense_rows], n)
         self._settle(numbers, graph, is_dense)
 
-    def _move(self, links: Array) -> Graph:
-        """Send each entry to the part of one of its unknowns. Returns those of the entries here.
+    def _destinations(self, links: Array) -> tuple[Array, int]:
+        """For each entry, the part of one of its unknowns. And how many are then shared.
 
         ``links`` counts the entries of each unknown, and is -1 for a dense one.
         """
@@ -89,20 +90,24 @@ class Spread:
         else:
             parts = partition.parts_of(effort, directory, n, self.graph.among(links >= 0))
         with effort.working():
-            (rows, columns), numbers = self.graph, directory.numbers.astype(np.int32)
             parts = np.where(links < 0, effort.world.rank, parts)
-            parts = parts.astype(np.min_scalar_type(effort.world.size))
-            to, other = parts.take(rows), parts.take(columns)
+            to, other = self.graph.renamed(parts.astype(np.min_scalar_type(effort.world.size)))
             cut = np.flatnonzero(to != other)
             # Of two unknowns in different parts, one comes to be shared. A hub serves many links,
             # and among equals it is always the one on the same side.
-            weight = np.where(links < 0, np.inf, links)
-            one, two = weight[rows[cut]], weight[columns[cut]]
+            weight, (rows, columns) = np.where(links < 0, np.inf, links), self.graph
+            one, two = weight[rows := rows[cut]], weight[columns := columns[cut]]
             flips = (one > 2 * two) | (~(two > 2 * one) & (other[cut] < to[cut]))
-            to[cut[flips]] = other[cut[flips]]
-            ends = numbers.take(rows), numbers.take(columns)
-        self._shipment = Shipment(effort.world, to)
+            to[cut[flips]], is_shared = other[cut[flips]], np.zeros(len(links), bool)
+            is_shared[np.where(flips, rows, columns)] = True
+        mine = directory.pool(is_shared & (links >= 0), np.logical_or).sum()
+        return to, sum(effort.world.allgather(int(mine)))
+
+    def _move(self, to: Array) -> Graph:
+        """Send each entry there. Returns the unknowns of those that are here now."""
+        self._shipment = Shipment(self._effort.world, to)
         self._values = self._shipment.send(self._values)
+        ends = self.graph.renamed(self.directory.numbers.astype(np.int32))
         return Graph(*map(self._shipment.send, ends))
 
     def _settle(self, numbers: Array, graph: Graph, is_dense: Array) -> None:
@@ -124,8 +129,7 @@ def _numbered(ends: Graph, others: Array, unknowns: int) -> tuple[Array, Graph]:
     if unknowns > column_sets.SPREAD * len(ends.rows):
         numbers = np.unique(np.concatenate([*ends, others]))
         return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends))
-    seen = np.zeros(unknowns, bool)
-    for some in (*ends, others):
-        seen[some] = True
+    seen = tally(ends.rows, unknowns) + tally(ends.columns, unknowns) > 0
+    seen[others] = True
     places = seen.cumsum(dtype=np.int32) - 1
-    return np.flatnonzero(seen), Graph(*(places.take(end) for end in ends))
+    return np.flatnonzero(seen), ends.renamed(places)

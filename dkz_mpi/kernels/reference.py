@@ -52,6 +52,16 @@ def gather(out: Array, index: Array, x: Array) -> None:
     out[:] = x[index]
 
 
+def picked(table: Array, index: Array) -> Array:
+    """``table[index]``, for indices from 0. NumPy would first copy those of 32 bits to 64."""
+    return table.take(index, axis=0)
+
+
+def tally(index: Array, length: int, weights: Array | None = None) -> Array:
+    """How often each 32-bit index occurs, or the sum of its ``weights``, likewise."""
+    return np.bincount(index, weights, length).astype(float)
+
+
 def scatter(out: Array, index: Array, x: Array) -> None:
     """``out[index] = x``."""
     out[index] = x
@@ -84,11 +94,12 @@ def gauss_seidel(
 
     L is a real CSR matrix below the diagonal, and D has these ``inverses``. A forward sweep must
     start from x = 0, and leaves the residual in ``rest``. A backward one leaves zeros there.
+    Both may have `SIDES` columns.
     """
     for i in range(len(x))[:: -1 if backward else 1]:
         row = slice(starts[i], starts[i + 1])
         x[i], rest[i] = (rest[i] - values[row] @ x[indices[row]]) * inverses[i], 0
-        rest[indices[row]] -= values[row] * x[i]
+        rest[indices[row]] -= np.multiply.outer(values[row], x[i])
 
 
 def lowest_met(indices: Array, starts: Array, labels: Array) -> Array:

@@ -38,6 +38,63 @@ cdef inline void fetch(const entry* a, const column* at, Py_ssize_t j) noexcept 
         prefetch(at + j)
 
 
+cdef inline pair pair_times(entry a, pair x, pair turned) noexcept nogil:
+    # The real part of a times x, and its imaginary part times `turned`.
+    if entry is float or entry is double:
+        return <double>a * x
+    else:
+        return <double>a.real * x + <double>a.imag * turned
+
+
+cdef inline complex128 pairs_dot(
+    const entry* a, const column* at, Py_ssize_t n, const pair* x, Py_ssize_t ahead, int pace
+) noexcept nogil:
+    # The products with the real and with the imaginary parts of a are summed apart.
+    cdef pair re[4]
+    cdef pair im[4]
+    cdef Py_ssize_t j = 0, k
+    cdef complex128 found
+    for k in range(4):
+        re[k] = im[k] = pair_of(0, 0)
+    while j + 4 <= n:
+        fetch(a, at, ahead + (j >> pace))
+        for k in range(4):
+            add_parts(re + k, im + k, a[j + k], x[place(at, j + k)])
+        j += 4
+    fetch(a, at, ahead + (j >> pace))
+    for k in range(3):
+        if j + k < n:
+            add_parts(re + k, im + k, a[j + k], x[place(at, j + k)])
+    re[0], im[0] = (re[0] + re[1]) + (re[2] + re[3]), (im[0] + im[1]) + (im[2] + im[3])
+    found.real = part_of(re[0], 0) - part_of(im[0], 1)
+    found.imag = part_of(re[0], 1) + part_of(im[0], 0)
+    return found
+
+
+cdef inline void add_parts(pair* re, pair* im, entry a, pair x) noexcept nogil:
+    if entry is float or entry is double:
+        re[0] += <double>a * x
+    else:
+        re[0] += <double>a.real * x
+        im[0] += <double>a.imag * x
+
+
+cdef inline void pairs_add(
+    const entry* a, const column* at, Py_ssize_t n, complex128 c, pair* x, Py_ssize_t ahead
+) noexcept nogil:
+    cdef pair same = pair_of(c.real, c.imag), turned = pair_of(c.imag, -c.real)
+    cdef Py_ssize_t j = 0, k
+    while j + 4 <= n:
+        fetch(a, at, ahead + ((n + j) >> 1))
+        for k in range(4):
+            x[place(at, j + k)] += pair_times(a[j + k], same, turned)
+        j += 4
+    fetch(a, at, ahead + n - 1)
+    for k in range(3):
+        if j + k < n:
+            x[place(at, j + k)] += pair_times(a[j + k], same, turned)
+
+
 cdef inline scalar row_dot(
     const entry* a, const column* at, Py_ssize_t n, const scalar* x, Py_ssize_t ahead, int pace
 ) noexcept nogil:
@@ -45,6 +102,9 @@ cdef inline scalar row_dot(
     cdef scalar s0 = 0, s1 = 0, s2 = 0, s3 = 0
     cdef double lanes[LANES]
     cdef Py_ssize_t j = 0, k
+    if scalar is complex128:
+        if HAS_PAIRS:
+            return pairs_dot(a, at, n, <const pair*>x, ahead, pace)
     if column is int8_t and scalar is double and (entry is float or entry is double):
         if n >= LANES:
             for k in range(LANES):
@@ -86,6 +146,10 @@ cdef inline void row_add(
     # This row is in the cache by now, so memory would idle: fetch the half that row_dot left.
     cdef Py_ssize_t j = 0, k
     cdef scalar chunk[8]
+    if scalar is complex128:
+        if HAS_PAIRS and column is not int8_t:  # the compiler takes dense rows several at a time
+            pairs_add(a, at, n, c, <pair*>x, ahead)
+            return
     while j + 8 <= n:
         fetch(a, at, ahead + ((n + j) >> 1))
         if column is int8_t:

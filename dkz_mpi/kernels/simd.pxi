@@ -62,6 +62,17 @@ cdef extern from *:
     #endif
     #define DKZ_SLIM_STORE(p, v) (*(dkz_slim*)(p) = (v))
     static const dkz_slim dkz_slim_zero = {0};
+    #if defined(__GNUC__)
+    #define DKZ_HAS_PAIRS 1
+    typedef double dkz_pair __attribute__((vector_size(16), aligned(8), may_alias));
+    #define DKZ_PAIR(re, im) ((dkz_pair){re, im})
+    #define DKZ_PART(v, k) ((v)[k])
+    #else
+    #define DKZ_HAS_PAIRS 0
+    typedef double dkz_pair;
+    #define DKZ_PAIR(re, im) 0
+    #define DKZ_PART(v, k) 0
+    #endif
     """
     ctypedef double vec "dkz_vec"
     enum:
@@ -82,3 +93,10 @@ cdef extern from *:
     slim load_slim "DKZ_SLIM_LOAD"(const void*, size_t entry_size) noexcept nogil
     void store_slim "DKZ_SLIM_STORE"(void*, slim) noexcept nogil
     double across_slim "DKZ_SLIM_SUM"(slim) noexcept nogil
+
+    # The two parts of a complex number, in one register.
+    ctypedef double pair "dkz_pair"
+    enum:
+        HAS_PAIRS "DKZ_HAS_PAIRS"
+    pair pair_of "DKZ_PAIR"(double, double) noexcept nogil
+    double part_of "DKZ_PART"(pair, int) noexcept nogil

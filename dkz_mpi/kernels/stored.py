@@ -13,7 +13,7 @@ from dkz_mpi.kernels import columns as column_sets
 from dkz_mpi.kernels.block import Block, Source
 from dkz_mpi.kernels.columns import Columns
 from dkz_mpi.kernels.reference import OUT_OF_RANGE, UNORDERED
-from dkz_mpi.kernels.select import Kernel, norm
+from dkz_mpi.kernels.select import Kernel, norm, picked
 from dkz_mpi.system import Array, Matrix
 
 SAFE_NORM = 1e120
@@ -97,7 +97,7 @@ class StoredBlock(Block):
             table[columns - low] = np.arange(len(columns))
         for at in range(0, len(indices), _CHUNK):
             old = indices[at : at + _CHUNK]
-            new = columns.searchsorted(old) if table is None else table.take(old - low)
+            new = columns.searchsorted(old) if table is None else picked(table, old - low)
             renumbered[at : at + _CHUNK] = new
         return renumbered
 

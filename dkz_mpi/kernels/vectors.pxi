@@ -165,3 +165,50 @@ def scatter(out, index, x):
 
 def scatter_add(out, index, double a, x):
     move(out, index, x, a, 2)
+
+
+cdef inline bint pick(
+    char* out, const char* table, size_t length, const int32_t* at, Py_ssize_t n, size_t size
+) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(n):
+        if <size_t>at[j] >= length:
+            return False
+        memcpy(out + size * j, table + size * at[j], size)
+    return True
+
+
+def picked(table, index):
+    import numpy as np
+
+    if index.dtype != np.int32 or table.ndim != 1:
+        return table.take(index, axis=0)
+    table, index = np.ascontiguousarray(table), np.ascontiguousarray(index)
+    found = np.empty(len(index), table.dtype)
+    cdef char* out = <char*>span(found, True).data
+    cdef const char* items = <char*>span(table, False).data
+    cdef const int32_t* at = <int32_t*>span(index, False, 4 * len(index)).data
+    cdef size_t size = table.itemsize, length = len(table), n = len(index)
+    if not (  # each is compiled on its own
+        pick(out, items, length, at, n, 8) if size == 8
+        else pick(out, items, length, at, n, 4) if size == 4
+        else pick(out, items, length, at, n, 1) if size == 1
+        else pick(out, items, length, at, n, size)
+    ):
+        raise IndexError(f"an index is outside 0 to {length - 1}")
+    return found
+
+
+def tally(index, Py_ssize_t length, weights=None):
+    import numpy as np
+
+    found = np.zeros(length)
+    cdef double* out = <double*>span(found, True).data
+    cdef const int32_t* at = <int32_t*>span(index, False, 4 * len(index)).data
+    cdef const double* terms = <double*>span(weights, False, 8 * len(index)).data
+    cdef Py_ssize_t j
+    for j in range(len(index)):
+        if not 0 <= at[j] < length:
+            raise IndexError(f"an index is outside 0 to {length - 1}")
+        out[at[j]] += terms[j] if terms else 1
+    return found

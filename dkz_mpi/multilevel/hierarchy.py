@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkz_mpi.imports import compiled_part
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.kernels.select import gauss_seidel
+from dkz_mpi.kernels.select import gauss_seidel, picked
 from dkz_mpi.multilevel.split_matrix import Halo, Runs, SplitMatrix, renumbered, selected
 from dkz_mpi.network.effort import Effort
 from dkz_mpi.system import Array
 
 _STRONG = 0.2  # of the strongest link in its row
 _WEIGHT = 0.67  # of the step of Jacobi's method that smooths the aggregates
+_SLIGHT = 0.5  # of the mean entry in its row of a prolongation
 _COARSEST, _MOST_GATHERED = 400, 3000  # unknowns
 _SHRINKING = 0.8  # a level that keeps more of the unknowns is the last
 _DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relaxation to converge
@@ -54,7 +56,7 @@ class _Level:
 
     def start(self, b: Array) -> tuple[Array, Array]:
         """A forward sweep from 0. Returns x with room for its ghosts, and the residual."""
-        x, residual = np.zeros(self.halo.width), b.copy()
+        x, residual = np.zeros((self.halo.width, *b.shape[1:])), b.copy()
         self._sweep(residual, x[: len(b)], False)
         residual -= self._beside @ self.halo.fill(x)
         return x, residual
@@ -87,13 +89,13 @@ class Hierarchy:
             self._levels.append(_Level(matrix, smooth))
 
     def cycle(self, b: Array, depth: int = 0) -> Array:
-        """About the solution for this rank's part of b."""
+        """About the solution for this rank's part of b, which may have `SIDES` columns."""
         if depth == len(self._levels):
             assert self._inverse is not None
-            whole = np.zeros(self._runs.total)
+            whole = np.zeros((self._runs.total, *b.shape[1:]))
             whole[self._runs.first :][: len(b)] = b
             self._runs.world.reduce(whole)
-            return np.asarray(np.einsum("ij,j->i", self._inverse, whole))
+            return np.asarray(np.einsum("ij,j...->i...", self._inverse, whole))
         x, residual = self._levels[depth].start(b)
         if depth < len(self._transfers):
             prolongation, restriction, halo = self._transfers[depth]
@@ -122,15 +124,14 @@ def _aggregate(matrix: SplitMatrix, strongest: Array, links: Array) -> tuple[Arr
 
     A link joins an aggregate if it is strong for both its ends, or is the strongest of its row.
     """
-    from pyamg import amg_core
-
+    routines = compiled_part("pyamg.amg_core.smoothed_aggregation")
     gram, size = matrix.rows, matrix.halo.runs.size
     mine = strongest[:size].repeat(np.diff(gram.indptr))
     is_strong = (links > 0) & (links >= _STRONG * mine)
-    joins = is_strong & ((links >= _STRONG * strongest.take(gram.indices)) | (links >= mine))
+    joins = is_strong & ((links >= _STRONG * picked(strongest, gram.indices)) | (links >= mine))
     graph = selected(gram, joins & (gram.indices < size))
     found, roots = np.empty((2, size), np.int32)
-    count = amg_core.standard_aggregation(size, graph.indptr, graph.indices, found, roots)
+    count = routines.standard_aggregation(size, graph.indptr, graph.indices, found, roots)
     lone = np.flatnonzero((found < 0) & (strongest[:size] > 0))  # linked to other ranks only
     found[lone] = count + np.arange(len(lone))
     # Links that are strong one way only can leave an aggregate empty.
@@ -145,7 +146,7 @@ def _coarsen(
     (gram, halo), size = matrix, matrix.halo.runs.size
     whole, lengths = halo.extended(smooth), np.diff(gram.indptr)
     with effort.working():
-        links = gram.data * whole.take(gram.indices)
+        links = gram.data * picked(whole, gram.indices)
         links *= (-smooth).repeat(lengths)
         strongest = np.maximum(np.maximum.reduceat(links, gram.indptr[:-1]), 0) if size else smooth
     strongest = halo.extended(strongest)
@@ -158,12 +159,12 @@ def _coarsen(
     runs = Runs(halo.runs.world, len(norms))
     numbers, shares = halo.extended(np.where(is_in, found + runs.first, -1)), halo.extended(shares)
     near = Halo(runs, runs.foreign(numbers[size:][numbers[size:] >= 0]))
+    coarse_smooth = near.extended(norms)
     with effort.working():
         is_in = numbers >= 0
         columns, starts = runs.places(numbers[is_in], near.ghosts), np.append(0, is_in.cumsum())
-        prolongation = _smoothed(
-            gram, strong, whole, csr(shares[is_in], columns, starts, near.width)
-        )
+        tentative = csr(shares[is_in], columns, starts, near.width)
+        prolongation = _thinned(_smoothed(gram, strong, whole, tentative), coarse_smooth)
         entries = prolongation.tocoo(copy=False)  # its rows are too short for a loop over each
     coarse = _galerkin(effort, matrix, prolongation, near)
     return _Transfer(entries, entries.T, near), coarse, norms
@@ -180,6 +181,18 @@ def _smoothed(gram: Any, strong: Any, whole: Array, tentative: Any) -> Any:
     own = tentative[:size]
     own.data *= 1 - _WEIGHT
     return strong @ tentative + own
+
+
+def _thinned(prolongation: Any, smooth: Array) -> Any:
+    """Slight entries would only fill the next level. Its ``smooth`` vector keeps its image."""
+    sums, lengths = prolongation @ smooth, np.diff(prolongation.indptr)
+    shares = np.abs(prolongation.data) * picked(smooth, prolongation.indices)
+    kept = selected(prolongation, shares >= (_SLIGHT * np.abs(sums) / np.maximum(lengths, 1)).repeat(lengths))
+    left = kept @ smooth
+    kept.data *= np.divide(sums, left, out=np.ones_like(left), where=left != 0).repeat(
+        np.diff(kept.indptr)
+    )
+    return kept
 
 
 def _galerkin(effort: Effort, matrix: SplitMatrix, prolongation: Any, near: Halo) -> SplitMatrix:

@@ -60,10 +60,15 @@ class Levels:
         return float(max(self._effort.world.allgather(self._hierarchy.entries)))
 
     def apply(self, block: Array) -> Array:
-        """To a real vector, in the user's units. The result is clear of the free parts."""
+        """To a real vector, in the user's units. The result is clear of the free parts.
+
+        Or to `SIDES` columns, which are 0 on those parts.
+        """
         assert self._hierarchy is not None
-        x = self._hierarchy.cycle(self._directory.fetch(block) * self._scales) * self._scales
-        return self._directory.pool(self.parts.remove_from(x))
+        scales = self._scales if block.ndim == 1 else self._scales[:, None]
+        x = self._hierarchy.cycle(self._directory.fetch(block) * scales)
+        x *= scales
+        return self._directory.pool(self.parts.remove_from(x) if block.ndim == 1 else x)
 
     def confine(self, block: Array) -> Array:
         return self._directory.pool(self.parts.remove_from(self._directory.fetch(block)))
@@ -74,6 +79,6 @@ def _local_part(spread: Spread, values: Array, is_own: Array) -> Any:
     from scipy.sparse import csr_array
 
     places = np.where(is_own, is_own.cumsum(), is_own.sum() + (~is_own).cumsum()) - 1
-    rows, columns = map(places.astype(np.int32).take, spread.graph)
+    rows, columns = spread.graph.renamed(places.astype(np.int32))
     half: Any = csr_array((values, (rows, columns)), (len(places),) * 2)
     return half + half.T

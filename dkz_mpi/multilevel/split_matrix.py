@@ -12,6 +12,7 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.kernels.select import picked
 from dkz_mpi.network.directory import Shipment
 from dkz_mpi.system import Array
 
@@ -119,11 +120,13 @@ def renumbered(arrays: tuple[Array, Array, Array], places: Array, width: int) ->
     """The CSR matrix with these values, columns and starts, whose columns move to ``places``."""
     values, indices, starts = arrays
     is_same = (places == np.arange(len(places))).all()
-    return csr(values, indices if is_same else places.take(indices), starts, width)
+    return csr(values, indices if is_same else picked(places, indices), starts, width)
 
 
 def selected(matrix: Any, chosen: Array) -> Any:
     """Only some of its entries."""
     at = np.flatnonzero(chosen)
-    starts = np.append(np.int32(0), chosen.cumsum(dtype=matrix.indptr.dtype)).take(matrix.indptr)
+    counts = np.zeros(len(chosen) + 1, matrix.indptr.dtype)
+    chosen.cumsum(dtype=counts.dtype, out=counts[1:])
+    starts = picked(counts, matrix.indptr)
     return csr(matrix.data.take(at), matrix.indices.take(at), starts, matrix.shape[1])

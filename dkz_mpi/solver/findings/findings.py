@@ -139,8 +139,7 @@ class Findings:
 
     def probe(self, search: Search, spectrum: Spectrum | None = None) -> None:
         """Have the spectrum, or another one, look for one more null vector."""
-        _ = self.scales.row_spread  # which has the blocks measure their rows
-        (spectrum or self.spectrum).probe(self.ranks.route, search)
+        (spectrum or self.spectrum).probe(self.ranks.route, search, self.scales.row_extremes[0])
 
     def find_null_space(
         self, most: float, search: Search, spectrum: Spectrum | None = None

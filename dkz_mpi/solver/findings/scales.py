@@ -75,14 +75,19 @@ class Scales:
         return spread(self._ranks.route.space, self._norms(1.0, unit_rows=True))
 
     @cached_property
-    def row_spread(self) -> float:
-        """The longest row divided by the shortest, with unit columns.
+    def row_extremes(self) -> tuple[float, float]:
+        """The lengths of the shortest row and of the longest, with unit columns.
 
         From now on, orders can be ``rescaled``.
         """
         route = self._ranks.route
         route.ask(Order(ROWS, f=0.0), inverse(self.columns).astype(route.dtype))
-        shortest, longest = self._row_extremes()
+        return self._row_extremes()
+
+    @property
+    def row_spread(self) -> float:
+        """The second of those divided by the first."""
+        shortest, longest = self.row_extremes
         return max(longest / shortest, 1.0)
 
     def _norms(self, factor: float, unit_rows: bool) -> Array:

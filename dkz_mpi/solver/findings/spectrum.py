@@ -78,17 +78,18 @@ class Spectrum:
     is_stuck: bool = False
     patience: float = 0.0
     """That of the last search."""
+    shortest_row: float = 0.0
     nullity: float = 0.0
     """A rough estimate."""
     found: list[Array] = field(default_factory=list)
     _null_space: NullSpace | None = None
 
-    def probe(self, route: Route, search: Search) -> None:
+    def probe(self, route: Route, search: Search, shortest_row: float) -> None:
         """Find one more null vector, or that there is none. Collective over the team.
 
-        It overwrites the kept residual. The blocks must have measured their rows.
+        It overwrites the kept residual. The rows are measured with unit columns.
         """
-        self.is_stuck, self.patience = False, search.patience
+        self.is_stuck, self.patience, self.shortest_row = False, search.patience, shortest_row
         if search.watch:
             search.watch.restart()
         if self._run(route, search) and search.watch:
@@ -202,6 +203,7 @@ class _Probe:
         if residual <= spectrum.null * size:
             spectrum.take(self._unit_error() / size, size, is_light)
             return None
-        self._next_look = residual / size / 30
+        has_light_rows = _LIGHT * self._usual * spectrum.shortest_row < 1
+        self._next_look = has_light_rows * residual / size / 30
         descent = descent + spectrum.damp * damping if spectrum.damp else descent
         return Bidiagonalisation(space, self._scaled, descent, 1.0, residual, damping)

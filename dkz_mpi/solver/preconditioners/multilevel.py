@@ -13,6 +13,7 @@ import numpy as np
 from dkz_mpi.comm import alerts
 from dkz_mpi.factor.counts import STAGE
 from dkz_mpi.factor.making import Quote
+from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.multilevel.levels import Levels
 from dkz_mpi.network.effort import Interruption
 from dkz_mpi.network.space import Space
@@ -46,7 +47,8 @@ class Multilevel(Preconditioner):
         self._levels: Levels | None = None
         self._passes = 0.0
         """What a cycle costs."""
-        self._long_rows = self._corrections = _NONE.reshape(0, 0)
+        self._corrections = _NONE.reshape(0, 0)
+        """Rows W, of which ``W^T W`` is what the long rows take off the cycle."""
 
     @property
     def obstacle(self) -> str | None:
@@ -83,12 +85,12 @@ class Multilevel(Preconditioner):
             if everywhere.counts.long_rows
             else np.empty((len(self.scales), 0))
         )
-        entries = self._build(self.is_asked, scales=self.scales, held=np.count_nonzero(rows, 1))
+        entries = self._build(self.is_asked, scales=self.scales, held=rows.any(axis=1))
         if entries is None:
             self.failure = "the rows are no network's"
             return
         self._passes = (entries + STAGE / 2) / self._findings.facts.one_pass
-        self._correct_for(rows * self._findings.lengths[:, None])
+        self._correct_for(rows)
         self._probe()
 
     def _build_everywhere(
@@ -104,25 +106,32 @@ class Multilevel(Preconditioner):
         entries, self._levels = levels.coarsen(self._findings.damp, has_long_rows), levels
         return entries
 
-    def _run(self, is_cycle: bool, x: Array = _NONE) -> Array:
+    def _run(self, is_cycle: bool, like: Array, x: Array | None = None) -> Array:
+        """``like`` is x without its rows."""
         assert self._levels is not None
         task = self._levels.apply if is_cycle else self._levels.confine
-        return self._ownership.from_blocks(task(self._ownership.to_blocks(x)))
+        return self._ownership.from_blocks(task(self._ownership.to_blocks(like if x is None else x)))
 
     def _real(self, is_cycle: bool, x: Array) -> Array:
         if x.dtype.kind == "c":
             return self._real(is_cycle, x.real.copy()) + 1j * self._real(is_cycle, x.imag.copy())
         self._ranks.route.cost += self._passes * is_cycle
-        return self._cycle(is_cycle, x=x)
+        return self._cycle(is_cycle, x[:0], x=x)
 
     def _correct_for(self, rows: Array) -> None:
-        """By Woodbury's formula. ``rows`` has the long ones as its columns."""
-        space, images = self._ranks.space, np.empty_like(rows)
-        for k in range(rows.shape[1]):
-            images[:, k] = self._real(True, rows[:, k].copy())
-        middle = np.eye(rows.shape[1]) + space.total(rows.T @ images)
-        self._long_rows = rows
-        self._corrections = images @ space.decide(lambda: np.linalg.inv((middle + middle.T) / 2))
+        """By Woodbury's formula. ``rows`` has the long ones as its columns, for unit columns."""
+        space, lengths, count = self._ranks.space, self._findings.lengths, rows.shape[1]
+        images, some = np.empty((count, len(rows))), np.zeros((len(rows), SIDES))
+        for first in range(0, count, SIDES):
+            width = min(count - first, SIDES)
+            np.multiply(rows[:, first : first + width], lengths[:, None], out=some[:, :width])
+            np.multiply(self._real(True, some).T[:width], lengths, out=images[first:][:width])
+        middle = np.eye(count) + space.total(images @ rows)
+        half = space.decide(lambda: np.linalg.inv(np.linalg.cholesky((middle + middle.T) / 2)))
+        for first in reversed(range(0, count, SIDES)):  # in place, as it is a triangle
+            end = first + SIDES
+            images[first:end] = half[first:end, :end] @ images[:end] * self.scales
+        self._corrections = images
 
     def _probe(self) -> None:
         findings, route = self._findings, self._ranks.route
@@ -148,8 +157,8 @@ class Multilevel(Preconditioner):
 
     def apply(self, descent: Array) -> Array:
         z = self._real(True, descent)
-        if self._long_rows.shape[1]:
-            z = z - self._corrections @ self._ranks.space.total(z @ self._long_rows)
+        if len(self._corrections):
+            z = z - self._ranks.space.total(self._corrections @ descent) @ self._corrections
         return z
 
     def clear_start(self, space: Space, x: Array) -> Array:

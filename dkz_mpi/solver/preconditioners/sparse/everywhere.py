@@ -14,10 +14,12 @@ import numpy as np
 from dkz_mpi.factor.counts import STAGE, Counts, count
 from dkz_mpi.factor.lower import Lower
 from dkz_mpi.factor.making import Making, Quote, first_quote
+from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.system import Array
 
+_CHUNK = 1 << 18  # entries
 _NONE = np.empty(0)  # the part of a vector that a rank outside the team has
 
 
@@ -98,9 +100,17 @@ class Everywhere:
         effort.reserve(4 * dtype.itemsize * self.counts.long_rows * size)
         with effort.working():
             rows: Any = spread.rows.long(spread.scales, dtype)
-            if len(rows) > 1 and world.size > 1:
-                rows = np.linalg.eigh(rows @ rows.T.conj())[1].T.conj() @ rows
+            is_mixed = len(rows) > 1 and world.size > 1
+            mixing = np.linalg.eigh(rows @ rows.T.conj())[1] if is_mixed else None
         counts = world.allgather(len(rows))
-        mine = np.zeros((size, sum(counts)), dtype)
-        mine[:, sum(counts[: world.rank]) :][:, : len(rows)] = rows.T.conj()
-        return self._ownership.from_blocks(spread.directory.pool(mine, np.add))
+        found, mine = np.empty((sum(counts), len(self._ownership.owned)), dtype), counts[: world.rank]
+        # A few at a time, since memory that is touched for the first time is slow.
+        step = max(_CHUNK // self.counts.unknowns, SIDES)
+        for first in range(0, len(found), step):
+            some = np.zeros((size, min(step, len(found) - first)), dtype)
+            own = slice(*(max(end - sum(mine), 0) for end in (first, first + step)))
+            columns = rows[own].T if mixing is None else rows.T @ mixing[:, own].conj()
+            some[:, max(sum(mine) - first, 0) :][:, : columns.shape[1]] = columns.conj()
+            block = spread.directory.pool(some, np.add)
+            found[first : first + step] = self._ownership.from_blocks(block).T
+        return found.T
