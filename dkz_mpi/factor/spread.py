@@ -63,9 +63,7 @@ class Spread:
         world, directory, n = self._effort.world, self.directory, self._counts.unknowns
         size = len(directory.numbers)
         own = sum(tally(ends, size) for ends in self.graph)
-        pooled = directory.pool(
-            np.stack([own, np.ones(size), self.rows.in_dense_rows], 1), np.add
-        )
+        pooled = directory.pool(np.stack([own, np.ones(size), self.rows.in_dense_rows], 1), np.add)
         links, users, in_dense_rows = pooled.T
         world.reduce(total := np.array([links.sum()]))
         is_dense = (in_dense_rows > 0) | (links > _HUB * max(math.sqrt(n), total[0] / n))

@@ -187,7 +187,9 @@ def _thinned(prolongation: Any, smooth: Array) -> Any:
     """Slight entries would only fill the next level. Its ``smooth`` vector keeps its image."""
     sums, lengths = prolongation @ smooth, np.diff(prolongation.indptr)
     shares = np.abs(prolongation.data) * picked(smooth, prolongation.indices)
-    kept = selected(prolongation, shares >= (_SLIGHT * np.abs(sums) / np.maximum(lengths, 1)).repeat(lengths))
+    kept = selected(
+        prolongation, shares >= (_SLIGHT * np.abs(sums) / np.maximum(lengths, 1)).repeat(lengths)
+    )
     left = kept @ smooth
     kept.data *= np.divide(sums, left, out=np.ones_like(left), where=left != 0).repeat(
         np.diff(kept.indptr)

@@ -9,7 +9,7 @@ from precise import exact, largest
 from scipy.sparse import csr_array
 
 import dkz_mpi
-from dkz_mpi.kernels.reference import OUT_OF_RANGE, UNORDERED
+from dkz_mpi.kernels.reference import OUT_OF_RANGE, SIDES, UNORDERED
 from dkz_mpi.kernels.select import builds, norm
 
 every_build = pytest.mark.parametrize("build", builds().values(), ids=builds())
@@ -237,9 +237,10 @@ def test_labels_spread_along_rows(build):
 
 @every_build
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
-def test_gauss_seidel_there_and_back(build, n):
+@pytest.mark.parametrize("sides", [(), (SIDES,)])
+def test_gauss_seidel_there_and_back(build, n, sides):
     rng, A, _ = sparse_rows(n)
-    G, b, x = A.T @ A + np.eye(n), rng.normal(size=n), np.zeros(n)
+    G, b, x = A.T @ A + np.eye(n), rng.normal(size=(n, *sides)), np.zeros((n, *sides))
     L = csr_array(np.tril(G, -1))
     rows = L.data, L.indices.astype(np.int32), L.indptr.astype(np.int64), 1 / G.diagonal()
     build.gauss_seidel(*rows, rest := b.copy(), x, False)
@@ -247,3 +248,22 @@ def test_gauss_seidel_there_and_back(build, n):
     expected = x + np.linalg.solve(np.triu(G), rest)
     build.gauss_seidel(*rows, b.copy(), x, True)
     np.testing.assert_allclose(x, expected, atol=1e-11)
+
+
+@every_build
+@pytest.mark.parametrize("dtype", ["?", "u2", "i4", "f8", "c16"])
+@pytest.mark.parametrize("index", ["i4", "i8"])
+def test_picking(build, dtype, index):
+    rng = np.random.default_rng(0)
+    table, at = rng.integers(3, size=40).astype(dtype)[::2], rng.integers(20, size=50, dtype=index)
+    assert build.picked(table, at).tolist() == [table[k] for k in at]
+    assert build.picked(table, at[:0]).dtype == dtype
+    with pytest.raises(IndexError):
+        build.picked(table[:3], at)
+
+
+@every_build
+def test_tallies(build):
+    at = np.array([3, 0, 3], np.int32)
+    assert build.tally(at, 5).tolist() == [1, 0, 0, 2, 0]
+    assert build.tally(at, 4, np.array([0.5, 2, 4])).tolist() == [2, 0, 0, 4.5]

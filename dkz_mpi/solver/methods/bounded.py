@@ -13,6 +13,7 @@ from dkz_mpi.kernels.select import combine, dot
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking, Reply
 from dkz_mpi.result import Status
+from dkz_mpi.solver.methods.quasi_newton import QuasiNewton
 from dkz_mpi.solver.methods.working_set import WorkingSet
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
@@ -52,7 +53,8 @@ class Faces:
         )
         self._bound, self._origin = bound, self._x[:0]
         self._working = WorkingSet(monitor)
-        self._proportion, self._fruitless = 1.0, Fruitless()
+        self._finder: QuasiNewton | None = None
+        self._runs, self._proportion, self._fruitless = 0, 1.0, Fruitless()
         self.is_running = self._exhausted = self._has_released = False
         self._descent = self._face = self._r = self._p = self._z = self._x[:0]
         self._known: Reply | None = None
@@ -84,12 +86,27 @@ class Faces:
 
     def step(self) -> Asking[Step]:
         if not self.is_running:
-            self.is_running = self._enter_face(
-                self._working.within(self._descent) * self._scales / self._objective.factor
-            )
+            self._enter(self._working.within(self._descent) * self._scales / self._objective.factor)
+        if finder := self._finder:
+            step = yield from finder.step()
+            self.is_running, self._finder = finder.is_running, None if finder.is_over else finder
+            return step
         return (
             (yield from self._descend()) if self.is_running else Step(self._monitor.point.residual)
         )
+
+    def _enter(self, descent: Array) -> None:
+        """The first face may be the right one. If it is not, quasi-Newton steps look for that.
+
+        But a caller who stops early to regularise counts on a steady pace.
+        """
+        self._runs, goal = self._runs + 1, self._monitor.goal
+        may_hurry = goal.maxiter is None and goal.noise is None and not self._exhausted
+        if self._runs == 2 and may_hurry and self._preconditioner.is_diagonal:
+            self._finder = QuasiNewton(self._monitor, self._objective, self._scales, self._working)
+        if self._finder and not self._finder.enter(descent):
+            self._finder = None
+        self.is_running = self._finder is not None or self._enter_face(descent)
 
     def _preconditioned(self, free: Array) -> Array:
         """It could turn an unknown that has just been released back against its bound."""

@@ -19,6 +19,7 @@ from dkz_mpi.system import Array
 _NONE = np.empty(0)  # the part of a vector that a rank outside the team has
 _FEWEST = 1_000_000  # entries on a rank, below which an iteration is mostly Python
 _BETWEEN_COPIES, _BETWEEN_LOOKS = 12, 20  # iterations; a copy takes about three passes
+_BETWEEN_TRIES = 6  # iterations, while there is no set
 _WIDEST, _SHRUNK = 0.5, 0.7  # share of the unknowns; and of a set, for it to be made anew
 
 
@@ -67,7 +68,8 @@ class WorkingSet:
     @property
     def is_due(self) -> bool:
         """Whether the next measurement should be a whole pass."""
-        return self.is_in_use and self._monitor.log.iteration >= self._looked + _BETWEEN_LOOKS
+        wait = _BETWEEN_LOOKS if self.is_in_use else _BETWEEN_TRIES
+        return self._suits and self._monitor.log.iteration >= self._looked + wait
 
     def review(self, descent: Array, is_exhausted: bool) -> None:
         """Given the whole descent direction, with unit columns."""

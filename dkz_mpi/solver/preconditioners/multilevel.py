@@ -110,7 +110,9 @@ class Multilevel(Preconditioner):
         """``like`` is x without its rows."""
         assert self._levels is not None
         task = self._levels.apply if is_cycle else self._levels.confine
-        return self._ownership.from_blocks(task(self._ownership.to_blocks(like if x is None else x)))
+        return self._ownership.from_blocks(
+            task(self._ownership.to_blocks(like if x is None else x))
+        )
 
     def _real(self, is_cycle: bool, x: Array) -> Array:
         if x.dtype.kind == "c":

@@ -103,7 +103,10 @@ class Everywhere:
             is_mixed = len(rows) > 1 and world.size > 1
             mixing = np.linalg.eigh(rows @ rows.T.conj())[1] if is_mixed else None
         counts = world.allgather(len(rows))
-        found, mine = np.empty((sum(counts), len(self._ownership.owned)), dtype), counts[: world.rank]
+        found, mine = (
+            np.empty((sum(counts), len(self._ownership.owned)), dtype),
+            counts[: world.rank],
+        )
         # A few at a time, since memory that is touched for the first time is slow.
         step = max(_CHUNK // self.counts.unknowns, SIDES)
         for first in range(0, len(found), step):
