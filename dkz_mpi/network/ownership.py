@@ -131,6 +131,7 @@ def trade(world: World, outgoing: Mapping[int, Array]) -> dict[int, Array]:
 
 def by_rank(owners: Array) -> dict[int, Array]:
     """For each rank that occurs, in order, the ascending positions where it does."""
+    owners = owners.astype(np.min_scalar_type(-1 - owners.max(initial=0)))  # which sort quickly
     order = np.argsort(owners, kind="stable")
     firsts = np.flatnonzero(np.diff(owners[order], prepend=-1))
     return dict(zip(owners[order[firsts]].tolist(), np.split(order, firsts)[1:], strict=True))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from dkz_mpi.factor.making import Quote
 
-LEAP = 16
+LEAP = 32
 """The work still expected is at most so many times that spent. A rate holds no further."""
 # A stage that may come to nothing costs at most one part in so many of what is expected.
 _GAMBLE = 10

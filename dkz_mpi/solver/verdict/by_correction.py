@@ -147,8 +147,6 @@ class Corrections:
         leap = length / (size + residual / greatest)
         freedom = monitor.findings.facts.shape[0] - rank
         freedom += rank * (monitor.findings.damp > 0 and freedom >= 0)  # the damping's rows
-        if monitor.findings.scales.row_spread > greatest / least / _LEAP:
-            return False
         gain = monitor.space.dot(descent, step) / (unit * residual) / residual
         left = residual * math.sqrt(max(1 - gain, 0)) if freedom >= _FEW_ROWS else math.inf
         if freedom < _FEW_ROWS or greatest > ILL_POSED**2 * least:
@@ -159,6 +157,8 @@ class Corrections:
             is_suspect = leap >= 2 or monitor.findings.damp
             noise = left / math.sqrt(freedom) / least
             is_noise = noise > length / (_LEAP if is_suspect else _MOSTLY)
+        # Rows of uneven length can explain the condition. Measuring them takes a pass.
+        is_noise = is_noise and monitor.findings.scales.row_spread <= greatest / least / _LEAP
         self.declined = left if is_noise else None
         return is_noise
 

@@ -16,7 +16,7 @@ from dkz_mpi.network.orders import RESIDUAL
 from dkz_mpi.solver.findings.ranks import Ranks
 from dkz_mpi.system import Array
 
-_CHUNK = 1 << 17  # entries
+_CHUNK, _IN_CACHE = 1 << 17, 1 << 15  # entries
 LAST = 2.0**-500
 """A factor that makes a column of length 1 the last pivot."""
 
@@ -52,7 +52,7 @@ def _scaled(
     for block in ranks.blocks:
         places = positions(block.numbers, range(len(scales)))
         mine, width = scales[places], max(block.entries // block.rows, 1)
-        for part, rows in block.chunks(height or max(_CHUNK // width, len(scales))):
+        for part, rows in block.chunks(height or max(_IN_CACHE // width, len(scales))):
             residual = ranks.route.row_vector(block, RESIDUAL, lane)[part]
             roots = None if block.scales is None else block.scales[part]
             if isinstance(rows, np.ndarray):
