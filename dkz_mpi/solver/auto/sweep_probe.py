@@ -10,9 +10,11 @@ import math
 
 from dkz_mpi.comm import alerts
 from dkz_mpi.kernels.columns import as_array
+from dkz_mpi.kernels.select import combine, norm
 from dkz_mpi.options import Goal
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.krylov import generic_at
+from dkz_mpi.result import Status
 from dkz_mpi.solver.auto import opening
 from dkz_mpi.solver.auto.outlook import Outlook
 from dkz_mpi.solver.findings.spectrum import GONE, NULL
@@ -37,7 +39,7 @@ class SweepProbe:
         self._monitor = Monitor(findings, Goal(rtol=1e-300), start, Side(solved.side.norm))
         self._end = solved.route.cost + 3 * solved.passes + 10
         self._anchor, self._anchor_residual = self._monitor.point.x.copy(), math.inf
-        self._least = self._column
+        self._least, self._away = self._column, space.zeros()
 
     def run(self, relaxation: Controller) -> float | None:
         """The least singular value that is not zero, or None if the sweeps cannot tell."""
@@ -58,11 +60,9 @@ class SweepProbe:
         """Whether it has settled the matter, or None if it has ended before."""
         monitor, route, space = self._monitor, self._monitor.route, self._monitor.space
         self._outlook.restart()
-        while isinstance(step := route.serve(method.step()), Step):
+        while isinstance(step := self._step(method), Step):
             route.serve(monitor.count(step, False))
-            x, residual = monitor.point.x, monitor.forecast.residual
-            size, distance = space.norm(x), space.norm(x - self._anchor)
-            self._least = min(self._least, self._anchor_residual / (distance or 1e-300))
+            x, residual, size = monitor.point.x, monitor.forecast.residual, self._look()
             if 0 < _DROP * residual < self._anchor_residual:
                 self._anchor[...], self._anchor_residual = x, residual
             ends = size / (GONE * self._scale), residual / (NULL * self._column * size or 1)
@@ -72,6 +72,26 @@ class SweepProbe:
             if is_cut_short or self._outlook.after_probing(*ends, times=1):
                 return False
         return (step.answered or self._is_null(space.norm(monitor.point.x))) or None
+
+    def _step(self, method: Method) -> Step | Status:
+        """One that pools several times ends as soon as x is gone."""
+        monitor, asking = self._monitor, method.step()
+        try:
+            order, x = next(asking)
+            while order.share == 1 or monitor.space.norm(x) > GONE * self._scale:
+                order, x = asking.send(monitor.route.ask(order, x))
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
+        self._look()
+        return Status.CONVERGED
+
+    def _look(self) -> float:
+        """Lower the estimate by how far x has gone from the anchor. Returns its size."""
+        x, away = self._monitor.point.x, self._away
+        lengths = norm(x), norm(away, combine(away, 1.0, x, -1.0, self._anchor))
+        size, distance = self._monitor.space.hypots(*lengths)
+        self._least = min(self._least, self._anchor_residual / (distance or 1e-300))
+        return size
 
     def _is_null(self, size: float) -> bool:
         monitor, point = self._monitor, self._monitor.point
