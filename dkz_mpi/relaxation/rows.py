@@ -86,7 +86,8 @@ def _overlap(world: World, blocks: Iterable[StoredBlock], tall: bool) -> tuple[f
     def own() -> list[float]:
         sums = np.zeros(3)
         for block in blocks:
-            sampled = tall and block.entries > IN_CACHE
+            is_very_tall = block.rows > _SAMPLE**2 * len(block.columns) // 2
+            sampled = tall and (block.entries > IN_CACHE or is_very_tall)
             rows = -(-block.rows // _SAMPLE) if sampled else block.rows
             lower, factor = block.couplings(rows), block.rows / rows
             # A row's overlap with the earlier ones grows with their number: hence factor twice.
