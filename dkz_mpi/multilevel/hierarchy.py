@@ -38,7 +38,7 @@ class _Level:
     """Gauss-Seidel on each rank's rows, with the ghosts as they were."""
 
     def __init__(self, matrix: SplitMatrix, smooth: Array) -> None:
-        from scipy.sparse import coo_array
+        from scipy.sparse import csr_array
 
         (rows, self.halo), own, size = matrix, matrix.row_numbers(), len(smooth)
         sizes, out = np.abs(self.halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
@@ -50,20 +50,22 @@ class _Level:
         weak, inverses = np.flatnonzero(extra), 1 / (diagonal + extra)
         indices, starts = lower.indices.astype(np.int32), lower.indptr.astype(np.int64)
         self._sweep = partial(gauss_seidel, lower.data, indices, starts, inverses)
-        where = np.append(linked, weak), np.append(ghosts, weak)
-        self._beside = coo_array((np.append(links, -extra[weak]), where), rows.shape)
-        """What the matrix has beyond that of the sweeps."""
+        self._rim, places = np.unique(np.append(linked, weak), return_inverse=True)
+        entries = np.append(links, -extra[weak]), (places, np.append(ghosts, weak))
+        self._beside = csr_array(entries, (len(self._rim), rows.shape[1]))
+        """What those rows of the matrix have beyond that of the sweeps."""
 
     def start(self, b: Array) -> tuple[Array, Array]:
         """A forward sweep from 0. Returns x with room for its ghosts, and the residual."""
         x, residual = np.zeros((self.halo.width, *b.shape[1:])), b.copy()
         self._sweep(residual, x[: len(b)], False)
-        residual -= self._beside @ self.halo.fill(x)
+        residual[self._rim] -= self._beside @ self.halo.fill(x)
         return x, residual
 
     def finish(self, x: Array, b: Array) -> Array:
-        """A backward sweep."""
-        self._sweep(b - self._beside @ self.halo.fill(x), x[: len(b)], True)
+        """A backward sweep, which overwrites b."""
+        b[self._rim] -= self._beside @ self.halo.fill(x)
+        self._sweep(b, x[: len(b)], True)
         return x[: len(b)]
 
 
@@ -89,7 +91,7 @@ class Hierarchy:
             self._levels.append(_Level(matrix, smooth))
 
     def cycle(self, b: Array, depth: int = 0) -> Array:
-        """About the solution for this rank's part of b, which may have `SIDES` columns."""
+        """About the solution for this rank's part of b, or of `SIDES` columns. It overwrites b."""
         if depth == len(self._levels):
             assert self._inverse is not None
             whole = np.zeros((self._runs.total, *b.shape[1:]))

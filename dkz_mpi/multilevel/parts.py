@@ -13,6 +13,7 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.kernels.select import combine, dot
 from dkz_mpi.multilevel.split_matrix import SplitMatrix, selected
 from dkz_mpi.network.directory import Directory
 from dkz_mpi.system import Array
@@ -101,13 +102,17 @@ class FreeParts:
 
     def _sums(self, x: Array) -> Array:
         """Over each part."""
-        count, directory = len(self._directory.numbers), self._directory
-        mine = np.array([x.sum()], float) if count == 1 else np.bincount(self._parts, x, count)
-        return directory.fetch(directory.pool(mine.astype(float), np.add))
+        return self._pooled(np.bincount(self._parts, x, len(self._directory.numbers)))
+
+    def _pooled(self, mine: Array) -> Array:
+        return self._directory.fetch(self._directory.pool(mine.astype(float), np.add))
 
     def remove_from(self, x: Array) -> Array:
         """In the user's units, and in place."""
-        if self.count:
+        if self.count and len(self._weights) == 1:  # as in most networks
+            total = self._pooled(np.array([dot(self._vector, x)]))
+            combine(x, 1.0, x, -(total * self._weights).item(), self._vector)
+        elif self.count:
             x -= self._vector * (self._sums(self._vector * x) * self._weights).take(self._parts)
         return x
 
