@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from dkz_mpi.comm import alerts
@@ -117,14 +118,17 @@ class Monitor:
 
     def contrast(self) -> float:
         """The share of b, or of x, that is left beside a constant. Collective."""
-        x, findings = self.point.x, self.findings
-        of_x = 1.0
+        x, of_x = self.point.x, 1.0
         if self.space.unknowns > 1 and 0 < self.point.norm < math.inf:
             total = complex(x.sum()) / self.point.norm
             of_x = beside_mean(
                 abs(complex(*self.space.sums(total.real, total.imag))), self.space.unknowns
             )
-        return min(of_x, findings.contrast_of_b(self.side.norm))
+        return min(of_x, self._contrast_of_b)
+
+    @cached_property
+    def _contrast_of_b(self) -> float:
+        return self.findings.contrast_of_b(self.side.norm)
 
     def verdict(self) -> Status | None:
         """The answer that x is, if it has been measured and is one."""
