@@ -100,6 +100,22 @@ def test_what_never_ends_is_scanned_once(text, file):
         read_system(file("1\n" + "1" * len(text) + "x\n"))
 
 
+def test_the_limits_of_all_enclosing_cgroups_count(monkeypatch):
+    files = {
+        "/proc/self/cgroup": "3:cpu:/other\n0::/job/step\n",
+        "/proc/meminfo": "MemTotal:  900 kB\nMemAvailable:  800 kB\n",
+        "/sys/fs/cgroup//memory.max": "max\n",
+        "/sys/fs/cgroup//job/memory.max": "5000\n",
+        "/sys/fs/cgroup//job/memory.stat": "anon 1000\nanon_thp 700\nfile 900\nshmem 200\n",
+        "/sys/fs/cgroup//job/step/memory.max": "max\n",
+    }
+    monkeypatch.setattr(memory, "_text", files.__getitem__)
+    monkeypatch.setattr(memory, "_tight_cgroups", memory._tight_cgroups.__wrapped__)
+    assert (memory.machine_memory(), memory.free_on_machine()) == (5000, 3800)
+    files["/sys/fs/cgroup//job/memory.max"] = "max\n"
+    assert memory.free_on_machine() == 800 * 1024
+
+
 def test_system_without_ulimit_or_sysconf(monkeypatch, save, tmp_path):
     script = "import sys; sys.modules['resource'] = None; from dkz_mpi import memory;"
     done = launch.python("-c", script + "memory.require_memory(10**18, 'x')")

@@ -10,6 +10,7 @@ from structured import grid, links, on_ranks, second_differences
 from dkz_mpi import InputError, differences, problems, solve
 from dkz_mpi.comm.world import World
 from dkz_mpi.multilevel import hierarchy
+from dkz_mpi.solver.preconditioners.sparse import everywhere
 
 pytestmark = pytest.mark.mpi
 
@@ -75,6 +76,18 @@ def test_each_feature_on_each_network(world, kind, feature):
         whole = np.vstack([roots[:, None] * A.toarray(), damp * L.toarray()])
         rhs = np.append(roots * (b - A @ x0), np.zeros(L.shape[0]))
         assert distance(result.x, x0 + np.linalg.lstsq(whole, rhs, rcond=1e-12)[0]) < 1e-6
+
+
+@pytest.mark.parametrize(("name", "phase"), [("multilevel", 1), ("factor", 1), ("factor", 1j)])
+def test_long_rows_on_every_rank_go_a_few_at_a_time(world, monkeypatch, name, phase):
+    monkeypatch.setattr(everywhere, "_CHUNK", 0)
+    rng = np.random.default_rng(0)
+    long_rows = rng.normal(size=(21, N)) + phase * rng.normal(size=(21, N))
+    A = sp.vstack([grid(24, 30), long_rows], "csr")
+    A, b = A[rng.permutation(A.shape[0])], rng.normal(size=A.shape[0])
+    result = on_ranks(world, A, b, setup={"precondition": name, "method": "lsq"})
+    assert distance(result.x, np.linalg.lstsq(A.toarray(), b, None)[0]) < 1e-6
+    assert result.preconditioner == name and result.iterations <= (3 if name == "factor" else 25)
 
 
 def test_networks_so_small_that_a_rank_has_one_unknown_or_none(world):

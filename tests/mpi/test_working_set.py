@@ -1,9 +1,9 @@
-"""On real ranks: dense rows leave out the unknowns at their bounds, and end at the same x."""
+"""On real ranks: the short cuts of a bounded solve end at the same x."""
 
 import numpy as np
 import pytest
 from paper import distance, share
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, nnls
 
 from dkz_mpi import solve
 from dkz_mpi.kernels.narrowed import Narrowed
@@ -32,3 +32,18 @@ def test_most_unknowns_end_at_a_bound(world, seed, monkeypatch):
     expected = lsq_linear(M, np.r_[b * np.sqrt(weights), 0 * t], (lower, upper), "bvls", 1e-14).x
     assert result.status == "least_squares" and distance(result.x, expected) < 1e-6
     assert len(calls) > 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_quasi_newton_steps_find_the_face_sooner(world, seed):
+    """A solve with a maxiter does without them."""
+    rng, mine = np.random.default_rng(seed), share(world, 400)
+    A = rng.normal(size=(400, 280)) * 10 ** rng.uniform(-3, 3, 280)
+    lengths = np.linalg.norm(A, axis=0)
+    b = A @ (np.maximum(rng.normal(size=280), 0) / lengths) + 0.01 * rng.normal(size=400)
+    options = {"comm": world, "bounds": (0, None), "precondition": "columns"}
+    quick, steady = (solve(A[mine], b[mine], maxiter=most, **options) for most in (None, 10**6))
+    expected = nnls(A / lengths, b)[0]
+    assert quick.success and distance(quick.x * lengths, expected) < 1e-6
+    assert np.array_equal(quick.x == 0, expected == 0)
+    assert quick.iterations < steady.iterations

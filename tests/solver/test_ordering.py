@@ -1,5 +1,6 @@
 """The order of elimination, and what finding it may cost."""
 
+import launch
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -37,3 +38,17 @@ def test_a_factor_that_is_not_made_is_not_dissected(monkeypatch, asked, dissecti
     result = solve(A, A @ x, row_weights=weights, precondition=asked)
     assert (len(calls), result.preconditioner == "factor") == (dissections, asked == "factor")
     np.testing.assert_allclose(result.x, x - x.mean(), atol=1e-5)
+
+
+def test_a_compiled_part_loads_alone_and_leaves_its_package_usable():
+    script = """
+import sys
+from dkz_mpi.imports import compiled_part
+part = compiled_part("pyamg.amg_core.smoothed_aggregation")
+assert "pyamg" not in sys.modules
+import pyamg
+assert pyamg.amg_core.standard_aggregation is part.standard_aggregation
+assert compiled_part("wsgiref.util").guess_scheme({}) == "http"
+"""
+    done = launch.python("-c", script)
+    assert done.returncode == 0, done.stderr

@@ -85,7 +85,7 @@ class Multilevel(Preconditioner):
             if everywhere.counts.long_rows
             else np.empty((len(self.scales), 0))
         )
-        entries = self._build(self.is_asked, scales=self.scales, held=rows.any(axis=1))
+        entries = self._build(self.is_asked, scales=self.scales, held=np.asarray(rows.any(1)))
         if entries is None:
             self.failure = "the rows are no network's"
             return
