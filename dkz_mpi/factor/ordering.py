@@ -12,6 +12,7 @@ from dkz_mpi.kernels.select import lowest_met, picked, tally
 from dkz_mpi.system import Array, scramble
 
 _ROUNDS, _MIXED = 4, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
+_TINY = 500  # unknowns, which minimum degree orders in no time, however they mix
 _FEW_GROUPS = 0.75  # of the unknowns
 
 Way = Callable[[Graph, int], Array]
@@ -73,8 +74,8 @@ def nested_dissection(graph: Graph, size: int) -> Array:
 
 
 def is_well_mixed(graph: Graph, size: int) -> bool:
-    """Whether a few steps from one unknown reach very many."""
-    if size <= 2 * _MIXED or not len(graph.rows):
+    """Whether a few steps from one unknown reach very many, or most."""
+    if size <= _TINY or not len(graph.rows):
         return False
     # A run of entries in one row counts as a clique, so a round goes up to two steps.
     changes = np.flatnonzero(graph.rows[1:] != graph.rows[:-1]) + 1
@@ -83,4 +84,4 @@ def is_well_mixed(graph: Graph, size: int) -> bool:
     labels[graph.columns[len(graph.rows) // 2]] = 0
     for _ in range(_ROUNDS):
         labels = lowest_met(graph.columns, starts, labels)
-    return bool(size - labels.sum() > _MIXED)
+    return bool(size - labels.sum() > min(_MIXED, size / 2))

@@ -79,6 +79,8 @@ class Plan:
         self.pivots, self._may_dissect = len(keys) - len(later), False
         self.height = math.ceil(math.log2(world.size))
         self.nodes = _nodes(world, groups, keys[self._later], self.height)
+        self._is_banded = self._lies_near_diagonal()
+        self._is_mixed = not self._is_banded and ordering.is_well_mixed(self._own(), self.pivots)
 
     def work_on_nodes(self, world: World) -> float:
         """One depth waits for another. Collective."""
@@ -90,7 +92,8 @@ class Plan:
 
     @property
     def work_of_ordering(self) -> float:
-        return self._work(_OWN_WORK if self._is_banded() else _DEGREE_WORK)
+        rates = _DISSECTION_WORK if self._is_mixed else _DEGREE_WORK
+        return self._work(_OWN_WORK if self._is_banded else rates)
 
     def _work(self, rates: tuple[int, int]) -> float:
         return rates[0] * len(self._spread.graph.rows) + rates[1] * self.pivots
@@ -100,7 +103,7 @@ class Plan:
         size, most = self.pivots, self._room(effort)
         with effort.working() as pause:
             little = min(_LITTLE_FILL * len(self._spread.graph.rows) + size, most)
-            found = self._analysed(np.arange(size), little, pause) if self._is_banded() else None
+            found = self._analysed(np.arange(size), little, pause) if self._is_banded else None
             found = found or self._reordered(most, pause, effort.seconds_left)
             if found is None:
                 raise MemoryError
@@ -130,7 +133,7 @@ class Plan:
         places = self._is_own.cumsum(dtype=np.int32) - 1
         return self._spread.graph.among(self._is_own).renamed(places)
 
-    def _is_banded(self) -> bool:
+    def _lies_near_diagonal(self) -> bool:
         """Whether a sample of the entries between own unknowns lies near the diagonal."""
         graph = self._spread.graph
         sample = Graph(*(ends[:: 1 + len(ends) // _SAMPLE] for ends in graph)).among(self._is_own)
@@ -142,7 +145,7 @@ class Plan:
         """The first order that fits. Neither library can be interrupted."""
         graph, size = self._own(), self.pivots
         ways = [(ordering.nested_dissection, _DISSECTION_WORK)]
-        if not ordering.is_well_mixed(graph, size):
+        if not self._is_mixed:
             ways.insert(0, (ordering.minimum_degree, _DEGREE_WORK))
         for way, rates in ways:
             if self._work(rates) * SECONDS >= seconds_left():

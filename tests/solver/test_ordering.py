@@ -40,6 +40,18 @@ def test_a_factor_that_is_not_made_is_not_dissected(monkeypatch, asked, dissecti
     np.testing.assert_allclose(result.x, x - x.mean(), atol=1e-5)
 
 
+@pytest.mark.parametrize("is_mesh", [False, True])
+def test_minimum_degree_is_kept_from_a_small_network_of_far_links(monkeypatch, is_mesh):
+    calls, real = [], ordering.minimum_degree
+    monkeypatch.setattr(ordering, "minimum_degree", lambda *a: calls.append(a) or real(*a))
+    rng, A = np.random.default_rng(0), differences((40, 40)).tocsr()
+    if not is_mesh:
+        A = sp.vstack([A, A[:, rng.permutation(1600)]], "csr")
+    A, x = A[:, rng.permutation(1600)], rng.normal(size=1600)
+    np.testing.assert_allclose(solve(A, A @ x, precondition="factor").x, x - x.mean(), atol=1e-7)
+    assert len(calls) == is_mesh
+
+
 def test_a_compiled_part_loads_alone_and_leaves_its_package_usable():
     script = """
 import sys
