@@ -38,12 +38,13 @@ def networks(scratch: Path, folder: Path) -> None:
 
 
 def cost_of_checking(scratch: Path, folder: Path) -> None:
-    """Our default against ``check=False``."""
+    """Our default against ``check=False``, each at its best of three turns."""
 
     def ratio(path: Path, rtol: float) -> float:
         command = [*python(2), HERE / "contestants.py", "dkz_mpi"]
-        times = [call([*command, way, path, rtol, 3])["seconds"] for way in ("plain", "unchecked")]
-        return min(times[0]) / min(times[1])
+        ways = ["plain", "unchecked"] * 3
+        times = [min(call([*command, way, path, rtol, 3])["seconds"]) for way in ways]
+        return min(times[::2]) / min(times[1::2])
 
     found = {}
     for problem in sorted(path.parent for path in folder.glob("*/problem.json")):
