@@ -113,9 +113,8 @@ def _draw(results: Mapping[str, Mapping[str, Timing]], path: str) -> None:
         Figure(figsize=(7, 3.8), layout="constrained"),
     )
     axes, colours = figure.subplots(), ["tab:blue" if ratios[n] >= 1 else "0.7" for n in names]
-    axes.bar_label(
-        axes.barh(names, [ratios[n] for n in names], color=colours), fmt="%.2g", padding=3
-    )
+    bars = axes.barh(names, [ratios[n] for n in names], color=colours)
+    axes.bar_label(bars, fmt="%.2g", padding=4, bbox={"color": "white", "pad": 1})
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_xlabel("how many times as fast as the best SciPy route")
     axes.spines[["top", "right"]].set_visible(False)
