@@ -105,7 +105,9 @@ class Findings:
         null = max(NULL, 10 * self.facts.precision)
         lengths = self.lengths if is_damped else self.scales.columns
         lengths = lengths if np.all(chosen) else lengths * chosen
-        return Spectrum(lengths, self.damp * is_damped, null, self.condensed)
+        return Spectrum(
+            lengths, self.damp * is_damped, null, self.condensed, self.scales.has_heavy_rows
+        )
 
     @cached_property
     def least_by_damping(self) -> float:

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from dkz_mpi.network import orders
+from dkz_mpi.network.route import Route
 from dkz_mpi.network.space import Space
 from dkz_mpi.solver.findings.scales import spread
 from dkz_mpi.system import Array
@@ -52,6 +54,18 @@ class NullSpace:
         for _ in range(2):  # the second round takes out what rounding left of the first
             x = x - self._basis.T @ (self._mixing @ space.total(self._basis.conj() @ x))
         return x
+
+
+def only_looks_null(route: Route, vector: Array, scales: Array, noise: float) -> bool:
+    """For a ``vector`` of length 1 that A with unit columns takes to 0. Collective over the team.
+
+    A heavy row makes the other entries in its columns tiny, however much they mean to their own
+    rows. With length 1 in the user's units, those rows still see the vector.
+    """
+    kept = scales * (np.abs(vector) > noise)
+    order = orders.image(0.0, orders.SCRATCH)._replace(rescaled=False)
+    seen = route.ask(order, (vector * kept).astype(route.dtype)).unit_norm
+    return bool(seen > noise**0.5 * route.space.largest(kept))
 
 
 def _largest(space: Space, vectors: Array) -> Array:

@@ -19,6 +19,7 @@ from dkz_mpi.system import Array
 
 EVEN_COLUMNS = 2.0
 """The `spread` up to which scaling the columns gains nothing."""
+_GRADED = 1e3  # the spread of the rows from which a factor must take care of the short ones
 _LARGEST = 1e300
 _UNSEEN, _MAGNIFIED = 1e-270, 1e130  # a square so small is measured again, so much larger
 
@@ -89,6 +90,16 @@ class Scales:
         """The second of those divided by the first."""
         shortest, longest = self.row_extremes
         return max(longest / shortest, 1.0)
+
+    @property
+    def has_heavy_rows(self) -> bool:
+        """In the caller's units. Unit columns hide a heavy row that leaves some columns out."""
+        return self.sizes.row_spread > _GRADED
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether some rows are far longer than others, with unit columns or without."""
+        return self.has_heavy_rows or self.row_spread > _GRADED
 
     def _norms(self, factor: float, unit_rows: bool) -> Array:
         route, space = self._ranks.route, self._ranks.route.space

@@ -20,7 +20,7 @@ from dkz_mpi.network import orders
 from dkz_mpi.network.route import Route
 from dkz_mpi.relaxation import krylov
 from dkz_mpi.solver.findings.condensed import Condensed
-from dkz_mpi.solver.findings.null_space import NullSpace
+from dkz_mpi.solver.findings.null_space import NullSpace, only_looks_null
 from dkz_mpi.solver.findings.scales import inverse
 from dkz_mpi.solver.methods.bidiagonal import Bidiagonalisation, Scaled
 from dkz_mpi.solver.preconditioners.face import Preconditioner
@@ -66,6 +66,7 @@ class Spectrum:
     null: float
     """What rounding leaves of a null vector's image."""
     condensed: Condensed
+    has_heavy_rows: bool
     least: float = math.inf
     """An estimate, from above, of the least singular value that is not zero, as preconditioned."""
     greatest: float = 0.0
@@ -129,7 +130,14 @@ class Spectrum:
         """Whether a search with this ``patience`` would be in vain too."""
         return self.is_stuck and (self.is_blind or patience <= 2 * self.patience)
 
-    def take(self, vector: Array, size: float, is_light: bool) -> None:
+    @property
+    def _noise(self) -> float:
+        """In the entries of a null vector."""
+        return min(10 * (self.null + EPSILON) / min(self.least, 1), 1e-6)
+
+    def take(self, route: Route, vector: Array, size: float, is_light: bool) -> None:
+        if self.has_heavy_rows and not is_light:
+            is_light = only_looks_null(route, vector, inverse(self.lengths), self._noise)
         if is_light:
             self.is_blind = self.is_stuck = True
         else:
@@ -139,9 +147,8 @@ class Spectrum:
     def null_space(self, route: Route) -> NullSpace | None:
         """Once `is_complete`. Collective over the team."""
         if self.found and self._null_space is None:
-            noise = min(10 * (self.null + EPSILON) / min(self.least, 1), 1e-6)
             self._null_space = NullSpace(
-                np.array(self.found), inverse(self.lengths), noise, route.space
+                np.array(self.found), inverse(self.lengths), self._noise, route.space
             )
         return self._null_space
 
@@ -201,7 +208,7 @@ class _Probe:
         is_light = unit > self._usual * max(_LIGHT * residual, spectrum.null * size)
         spectrum.rests_on_light_rows |= is_light
         if residual <= spectrum.null * size:
-            spectrum.take(self._unit_error() / size, size, is_light)
+            spectrum.take(self._route, self._unit_error() / size, size, is_light)
             return None
         has_light_rows = _LIGHT * self._usual * spectrum.shortest_row < 1
         self._next_look = has_light_rows * residual / size / 30

@@ -16,7 +16,6 @@ from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.result import Status
 from dkz_mpi.solver.preconditioners.face import Factor
-from dkz_mpi.solver.preconditioners.pooled.factor import GRADED
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.solver.state.patience import Fruitless
@@ -61,7 +60,7 @@ class Corrections:
 
     @property
     def _is_graded(self) -> bool:
-        return self._monitor.findings.scales.row_spread > GRADED
+        return self._monitor.findings.scales.is_graded
 
     def _move(self) -> None:
         assert self._next is not None

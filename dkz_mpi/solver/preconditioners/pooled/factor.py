@@ -31,8 +31,6 @@ from dkz_mpi.system import Array
 
 T = TypeVar("T")
 
-GRADED = 1e3
-"""The spread of the rows from which QR must take care of the short ones."""
 _MOST_FOR_QR = 4096  # unknowns
 _COPIES = 16  # of n^2 numbers, at the peak of QR
 # The Gram matrix squares the condition. Up to the first its inverse gives standard errors, and up
@@ -194,13 +192,14 @@ class PooledQr(Pooled):
         # LAPACK cannot be interrupted.
         if space.agreed(self._ranks.effort.seconds_left() < SECONDS * len(scales) ** 3 / 3):
             raise Interruption
-        row_spread = self._findings.scales.row_spread
-        root = self._root(scales, Form(row_spread > GRADED), damp)
+        form = Form(self._findings.scales.is_graded)
+        root = self._root(scales, form, damp)
         found = space.on_coordinator(lambda: Dependence(root, scales, self._zero))
         is_slight = damp > 0 and space.agreed(found and found.least_pivot < _SLIGHT)
         if is_slight:  # the damped solution is clear of the null space of A, which rounding is not
-            undamped = self._dependence(scales, self._root(scales, Form(row_spread > GRADED), 0.0))
-            found = undamped if space.agreed(undamped and len(undamped.free)) else found
+            undamped = self._dependence(scales, self._root(scales, form, 0.0))
+            is_telling = undamped and (len(undamped.free) or undamped.has_unit_rows)
+            found = undamped if is_telling else found
         elif not damp:
             found = self._dependence(scales, root, found)
         return lambda: Triangle.of_root(root, scales, found) if found else None
@@ -211,12 +210,22 @@ class PooledQr(Pooled):
         """Of A without its damping, on the coordinator."""
         space = self._ranks.space
         found = space.on_coordinator(lambda: found or Dependence(root, scales, self._zero))
-        if space.agreed(found and len(found.free)) and self._findings.scales.row_spread > 10:
-            unit_rows = self._pool(scales, Form(unit_rows=True))
-            found = space.on_coordinator(lambda: Dependence(unit_rows, scales, self._zero, True))
+        free, measured = space.agreed(found and len(found.free)), self._findings.scales
+        if free and measured.row_spread > 10:
+            found, free = self._with_unit_rows(scales)
+        if free and measured.has_heavy_rows:
+            as_given = np.sign(scales)
+            other, fewer = self._with_unit_rows(as_given)
+            found, scales = (other, as_given) if fewer < free else (found, scales)
         if space.agreed(found and found.is_delicate):
             self._refine(found, scales)
         return found
+
+    def _with_unit_rows(self, scales: Array) -> tuple[Dependence | None, int]:
+        """And how many columns are then free."""
+        space, root = self._ranks.space, self._pool(scales, Form(unit_rows=True))
+        found = space.on_coordinator(lambda: Dependence(root, scales, self._zero, True))
+        return found, space.agreed(len(found.free) if found else 0)
 
     def _root(self, scales: Array, form: Form, damp: float) -> Array:
         root = self._pool(scales, form)

@@ -127,8 +127,7 @@ def misfits(rows: Array, vectors: Array) -> Array:
 def reduced(root: Array, rows: Array, graded: bool) -> Array:
     """The `square_root` of a square matrix with more rows below it.
 
-    Rows that are ``graded`` in length are sorted, and the columns pivoted. Each row then suffers
-    errors in proportion to its own length only (Cox and Higham, 1998).
+    Rows that are ``graded`` in length are `pivoted`.
     """
     stacked = np.vstack([root, rows])
     if not graded:
@@ -138,9 +137,17 @@ def reduced(root: Array, rows: Array, graded: bool) -> Array:
 
 
 def pivoted(rows: Array) -> tuple[Array, Array]:
-    """R and the order of the columns, from QR with the longest rows and columns first."""
-    from scipy.linalg import qr
+    """R and the order of the columns, from QR with pivots among both columns and rows.
 
-    longest_first = np.argsort(-np.abs(rows).max(axis=1, initial=0), kind="stable")
-    triangle, order = qr(rows[longest_first], mode="r", pivoting=True, check_finite=False)
-    return triangle[: rows.shape[1]], order
+    With the longest rows first, each suffers errors in proportion to its own length only (Cox and
+    Higham, 1998). But a heavy row with zeros makes rows look as long as itself that are tiny in its
+    columns, and a reflection in another column would wipe those entries out. So each column's
+    pivot is its largest entry (Powell and Reid, 1969), which LAPACK finds only in LU.
+    """
+    from scipy.linalg import lu, qr
+
+    rows = rows[np.argsort(-np.abs(rows).max(axis=1, initial=0), kind="stable")]
+    order = qr(rows, mode="r", pivoting=True, check_finite=False)[1]
+    rows = rows[:, order]
+    places = lu(rows, p_indices=True, check_finite=False)[0]
+    return np.asarray(np.linalg.qr(rows[np.argsort(places)], "r")), order

@@ -16,7 +16,7 @@ from dkz_mpi.kernels.columns import as_array
 from dkz_mpi.network import orders
 from dkz_mpi.relaxation.krylov import generic, generic_at
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.findings.null_space import NullSpace
+from dkz_mpi.solver.findings.null_space import NullSpace, only_looks_null
 from dkz_mpi.solver.preconditioners.face import by_rows
 from dkz_mpi.solver.preconditioners.sparse.inverse import Inverse
 from dkz_mpi.system import Array
@@ -94,6 +94,10 @@ class Listed(Form):
             if space.largest(change) <= 1e-8:
                 break
         if not self._is_null(vectors @ (2 + generic(count) / 4) * scales):
+            return None
+        if findings.scales.has_heavy_rows and any(
+            only_looks_null(self._ranks.route, vector, scales, _NOISE) for vector in vectors.T
+        ):
             return None
         self._null = NullSpace(np.ascontiguousarray(vectors.T), scales, _NOISE, space)
         return count

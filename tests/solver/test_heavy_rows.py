@@ -1,0 +1,66 @@
+"""Constraints as heavy rows that leave some unknowns out. With unit columns they look ordinary."""
+
+import runpy
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from launch import ROOT
+from paper import distance, draw
+from scipy.sparse.linalg import aslinearoperator
+
+from dkz_mpi import solve
+
+STUDY = runpy.run_path(str(ROOT / "benchmarks" / "accuracy.py"))
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+@pytest.mark.parametrize("decades", [9, 12, 13, 14, 16, 20, 30])
+def test_small_systems_in_any_units(decades, repeats):
+    for seed in range(25):
+        rng = np.random.default_rng([decades, seed])
+        n, is_complex = int(rng.integers(4, 12)), seed % 5 == 0
+        B, heavy = draw(rng, (3 * n, n), is_complex), rng.choice(3 * n, n // 3, replace=False)
+        for row in heavy:
+            B[row, rng.choice(n, n // 2, replace=False)] = 0
+        rows, units = np.ones(3 * n), 10 ** rng.uniform(-3, 3, n)
+        rows[heavy] = 10.0**decades
+        mixing = np.hstack([np.eye(n), np.eye(n, repeats)])
+        A, b = rows[:, None] * B * units @ mixing, rows * draw(rng, (3 * n,), is_complex)
+        system = STUDY["System"](A, b, mixing, np.arange(n + repeats), 1 + seed % 7, False)
+        outcome = STUDY["judge"](system)
+        assert outcome.status.answered and outcome.error < 1e-6, (seed, outcome)
+
+
+def constrained(seed, weight, n=300, damp=0.0):
+    """And the fit within the constraints, which such weights leave to all digits."""
+    rng = np.random.default_rng(seed)
+    B = sp.random(3 * n, n, 4 / n, random_state=rng) + 2 * sp.vstack([sp.eye(n)] * 3)
+    C, b, d = np.zeros((3, n)), rng.standard_normal(3 * n), rng.standard_normal(3)
+    for row in C:
+        row[rng.choice(n, 5, replace=False)] = rng.standard_normal(5)
+    start, within = np.linalg.lstsq(C, d, rcond=None)[0], scipy.linalg.null_space(C)
+    damped = sp.vstack([B, damp * sp.eye(n)])
+    misfit = np.append(b, np.zeros(n)) - damped @ start
+    x = start + within @ np.linalg.lstsq(damped @ within, misfit, rcond=None)[0]
+    return sp.vstack([B, sp.csr_array(weight * C)], "csr"), np.append(b, weight * d), x
+
+
+@pytest.mark.parametrize(("seed", "damp"), [(0, 0), (1, 1e-9), (2, 0.5)])
+@pytest.mark.parametrize("n", [12, 300])
+@pytest.mark.parametrize("weight", [1e12, 1e15, 1e20, 1e30])
+def test_what_only_the_light_rows_determine_is_no_null_space(weight, n, seed, damp):
+    A, b, x = constrained(seed, weight, n, damp)
+    result = solve(A, b, damp=damp, nodes=1 + seed)
+    assert result.status.answered and result.rank == len(x)
+    assert distance(result.x, x) < 1e-6
+
+
+@pytest.mark.parametrize(("seed", "damp"), [(0, 0), (1, 1e-9), (2, 0.5)])
+@pytest.mark.parametrize("weight", [1e15, 1e20])
+def test_without_a_factor_there_is_no_wrong_success(weight, seed, damp):
+    A, b, x = constrained(seed, weight, damp=damp)
+    for rows, precondition in (A, "columns"), (aslinearoperator(A), "auto"):
+        result = solve(rows, b, damp=damp, precondition=precondition)
+        assert not result.status.answered or distance(result.x, x) < 1e-6
