@@ -20,6 +20,9 @@ from dkz_mpi.system import Array
 EVEN_COLUMNS = 2.0
 """The `spread` up to which scaling the columns gains nothing."""
 _GRADED = 1e3  # the spread of the rows from which a factor must take care of the short ones
+# The same, in the caller's units. What heavy rows hide matters from a condition of about 1e10, so
+# a lesser spread leaves that mostly to the columns.
+_HEAVY = 1e6
 _LARGEST = 1e300
 _UNSEEN, _MAGNIFIED = 1e-270, 1e130  # a square so small is measured again, so much larger
 
@@ -94,7 +97,7 @@ class Scales:
     @property
     def has_heavy_rows(self) -> bool:
         """In the caller's units. Unit columns hide a heavy row that leaves some columns out."""
-        return self.sizes.row_spread > _GRADED
+        return self.sizes.row_spread > _HEAVY
 
     @property
     def is_graded(self) -> bool:
