@@ -117,3 +117,15 @@ def test_a_frame_s_names_reach_every_rank_and_another_order_is_warned_of(world):
     if world.size > 1:
         with pytest.warns(SolverWarning, match="matched by position"):
             solve(frame[names[::-1]] if world.rank else frame, B[mine], comm=world)
+
+
+@pytest.mark.parametrize("sides", [(), (3,)])
+@pytest.mark.parametrize("n", [20, 300])
+def test_a_fill_value_beside_a_row_of_zeros_on_one_rank(world, n, sides):
+    rng = np.random.default_rng(n)
+    A, b = rng.standard_normal((3 * n, n)), rng.standard_normal((3 * n, *sides))
+    A[-1], b[-1], rows = 0, 1e20, share(world, 3 * n)
+    result = solve(A[rows], b[rows], comm=world)
+    assert result.success
+    assert distance(result.x, np.linalg.lstsq(A[:-1], b[:-1], rcond=None)[0]) < 1e-6
+    assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))

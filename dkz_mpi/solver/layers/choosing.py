@@ -22,7 +22,7 @@ from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import preconditioner
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.layers.course import Course
-from dkz_mpi.solver.layers.curves import Curve, Exact, Projected, TooLong, Trials
+from dkz_mpi.solver.layers.curves import Curve, Exact, Projected, Raised, TooLong, Trials
 from dkz_mpi.solver.layers.search import Search, Span
 from dkz_mpi.solver.methods.driver import Driver
 from dkz_mpi.solver.posing.right_sides import RightSides
@@ -78,7 +78,8 @@ class Choosing:
         probes = min(math.ceil(_PROBED / sides.measurements), _MOST_PROBES)
         self._probes = 0 if goal.noise or self._is_exact else probes
         sides.load(1 + self._probes, goal.has_kinks)
-        self._norms = [float(sides.norms[0]), *map(sides.put_probe, range(1, 1 + self._probes))]
+        self._lanes = [Side(float(sides.posed_norms[0]), float(sides.withheld[0]))]
+        self._lanes += [Side(sides.put_probe(1 + k)) for k in range(self._probes)]
         self._course = Course(self._setup, goal, relaxation, findings, sides)
         self._prepare = self._route.shared(prepare)
         self._grams = self._route.shared(self._grams_everywhere)
@@ -102,7 +103,7 @@ class Choosing:
             is_chosen = False
             with suppress(TooLong):
                 if curve := self._cheap_curve():
-                    self._search(search, curve)
+                    self._search(search, Raised(curve, self._lanes[0].withheld))
                     is_chosen = noise is None  # the noise is to be met by a true solve
             if not is_chosen:
                 self._search(search, trials)
@@ -175,7 +176,7 @@ class Choosing:
         start = Start(None if lane else self._start.x0, bounds, x)
         rungs, route.lane = findings.kept(Rungs), lane
         rungs.begin_solve(preconditioner(self._setup, goal), bounds is not None)
-        monitor = Monitor(findings, goal, start, Side(self._norms[lane]))
+        monitor = Monitor(findings, goal, start, self._lanes[lane])
         status = route.serve(self._course.run(Driver(monitor, (), None), rungs))
         self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
         route.lane = 0

@@ -141,6 +141,17 @@ class Projected(Curve):
             lane.extend()
 
 
+class Raised(Curve):
+    """A cheap curve, with what is ``withheld`` from the lanes' b added to its residuals."""
+
+    def __init__(self, curve: Curve, withheld: float) -> None:
+        self._curve, self._withheld = curve, withheld
+
+    def at(self, weight: float) -> Fit:
+        residual, trace = self._curve.at(weight)
+        return Fit(math.hypot(residual, self._withheld), trace)
+
+
 class Trials(Curve):
     """By a solve for each lane and weight, from where the nearest weight so far has ended."""
 

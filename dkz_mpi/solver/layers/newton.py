@@ -116,7 +116,8 @@ class Newton(Method):
 
     def _first_size(self) -> float:
         """It lets a solution of 0 pass."""
-        return 1e-3 * self._monitor.point.residual or 1e-300
+        point = self._monitor.point
+        return 1e-3 * min(point.residual, point.whole_residual) or 1e-300
 
     def _snap(self) -> Asking[float]:
         """Make the zeros exact, and test x with the multipliers that it had. Undone if it fails."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,15 @@ from dkz_mpi.system import Array
 
 _CHUNK = 1 << 18  # entries
 _FEW = 16  # right-hand sides, whose norms travel with the other figures
+_LOUDEST = 10  # times the norm of the rest of b: what a row of zeros may hold while x is sought
 
 
 class RightSides:
-    """``rhs`` has an array for each of this rank's ranges. Making one is collective."""
+    """``rhs`` has an array for each of this rank's ranges. Making one is collective.
+
+    A row of zeros says nothing about x, but a fill value in its b would drown the other rows in
+    rounding. So the lanes get such an entry capped, and the residual gets what is `withheld`.
+    """
 
     def __init__(
         self, ranks: Ranks, placement: Placement, rhs: Sequence[Array], start: Start, real: bool
@@ -34,7 +39,7 @@ class RightSides:
         starts = [x for x in (start.x0, start.x) if x is not None]
         counted = [block for block in self.blocks if not block.is_penalty]
         widths = {b.shape[1] if b.ndim > 1 else 1 for b in rhs}
-        own = self._own_norms(counted, min(widths, default=0))
+        own = _own_norms(counted, min(widths, default=0), self.of)
         mine = (
             widths,
             {x.shape[1] for x in starts if x.ndim > 1},
@@ -42,9 +47,10 @@ class RightSides:
             any(map(np.iscomplexobj, starts)),
             sum(b.rows if b.scales is None else np.count_nonzero(b.scales) for b in counted),
             sum(np.count_nonzero(b.norms < np.inf) for b in self.blocks if b.is_penalty),
+            any(block.norms.max() == np.inf for block in counted),
             own.tolist() if len(own) <= _FEW else None,
         )
-        counts, of_starts, complex_b, complex_x, rows, priors, norms = zip(
+        counts, of_starts, complex_b, complex_x, rows, priors, idle, norms = zip(
             *self._world.allgather(mine), strict=True
         )
         self.count, *others = sorted(set().union(*counts))
@@ -67,20 +73,40 @@ class RightSides:
         else:
             with np.errstate(over="ignore"):
                 self.norms = np.hypot.reduce([some for some in norms if some])
+        self._caps = np.full(self.count, np.inf)
+        self.posed_norms, self.withheld = self.norms, np.zeros(self.count)
+        """Of what the lanes get, and the root of what its square lacks."""
+        if any(idle) and np.isfinite(self.norms).all():
+            self._cap(counted)
+
+    def _cap(self, blocks: Sequence[Block]) -> None:
+        """Collective."""
+        rest = self._joined(_own_norms(blocks, self.count, self._without_idle))
+        is_drowned = (rest > 0) & (rest < self.norms / _LOUDEST)
+        if is_drowned.any():
+            self._caps[is_drowned] = _LOUDEST * rest[is_drowned]
+            posed = self._joined(_own_norms(blocks, self.count, self._posed))
+            self.posed_norms = np.where(is_drowned, np.minimum(posed, self.norms), self.norms)
+            shares = self.posed_norms / np.where(self.norms, self.norms, 1)
+            self.withheld = self.norms * np.sqrt((1 - shares) * (1 + shares))
+
+    def _without_idle(self, block: Block, columns: Any) -> Array:
+        b = self.of(block, columns)
+        assert b is not None
+        return np.where(block.norms < np.inf, b.T, 0).T
+
+    def _posed(self, block: Block, columns: Any) -> Array | None:
+        """As `of`, within the caps."""
+        b, caps = self.of(block, columns), self._caps[columns]
+        if b is None or np.min(caps) == np.inf:
+            return b
+        weights = (block.norms == np.inf) * (1.0 if block.scales is None else block.scales)
+        sizes = np.abs(b.T * weights).T
+        return np.asarray(b * np.divide(caps, sizes, out=np.ones(b.shape), where=sizes > caps))
 
     def of(self, block: Block, columns: Any) -> Array | None:
         """A block's part of some columns. None for the penalty."""
         return self._placement.side_of(block, self._rhs, columns)
-
-    def _own_norms(self, blocks: Sequence[Block], count: int) -> Array:
-        """Of this rank's part of each right-hand side, with the weights."""
-        norms = np.zeros(count)
-        for block in blocks:
-            width = max(_CHUNK // block.rows, 1)
-            for first in range(0, count, width):
-                part = slice(first, min(first + width, count))
-                norms[part] = np.hypot(norms[part], _column_norms(block, self.of(block, part)))
-        return norms
 
     def _joined(self, norms: Array) -> Array:
         """Collective."""
@@ -98,7 +124,7 @@ class RightSides:
         """
         self.lanes, sides = lanes, {}
         for block in self.blocks:
-            b = self.of(block, 0)
+            b = self._posed(block, 0)
             sides[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
             if self.count > 1 or is_written:
                 sides[block.start] = sides[block.start].copy()
@@ -120,10 +146,21 @@ class RightSides:
     def put(self, lane: int, column: int, clear: bool) -> None:
         """Put a column into a lane. With ``clear``, the rows' own unknowns start at 0."""
         for block in self.blocks:
-            if self.count > 1 and (b := self.of(block, column)) is not None:
+            if self.count > 1 and (b := self._posed(block, column)) is not None:
                 self._ranks.route.row_vector(block, B, lane)[...] = b
             if clear:
                 self._ranks.route.row_vector(block, U, lane).fill(0)
+
+
+def _own_norms(blocks: Sequence[Block], count: int, of: Callable[[Block, slice], Any]) -> Array:
+    """Of this rank's part of each right-hand side, with the weights."""
+    norms = np.zeros(count)
+    for block in blocks:
+        width = max(_CHUNK // block.rows, 1)
+        for first in range(0, count, width):
+            part = slice(first, min(first + width, count))
+            norms[part] = np.hypot(norms[part], _column_norms(block, of(block, part)))
+    return norms
 
 
 def _column_norms(block: Block, b: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from time import perf_counter
 from typing import NamedTuple
@@ -185,13 +186,11 @@ class Solving:
 
     def _monitor(self, column: int) -> Monitor:
         setup, goal, findings, _ = self._context
-        norm, is_auto = (
-            float(self._sides.norms[column]),
-            setup.method == "auto" and not goal.has_kinks,
-        )
+        is_auto = setup.method == "auto" and not goal.has_kinks
+        side = Side(float(self._sides.posed_norms[column]), float(self._sides.withheld[column]))
         if self._sides.count == 1:
-            return Monitor(findings, goal, self._start, Side(norm), is_auto)
-        side = Side(norm, column, self._snapshot)
+            return Monitor(findings, goal, self._start, side, is_auto)
+        side = side._replace(column=column, snapshot=self._snapshot)
         return Monitor(findings, goal, self._start.of_column(column), side, is_auto)
 
     def _solve(self, column: int) -> Asking[None]:
@@ -230,7 +229,9 @@ class Solving:
             damping = monitor.findings.damp * monitor.space.norm(
                 monitor.point.x - monitor.point.centre
             )
-            self._minima[column] = np.hypot(monitor.point.whole_residual, damping)
+            self._minima[column] = math.hypot(
+                monitor.point.whole_residual, damping, monitor.side.withheld
+            )
         if not self._longest or monitor.log.iteration > self._longest[-1].iteration:
             self._longest, self._factors = monitor.log.history, monitor.log.factors
             self._omega = monitor.log.omega or self._context.relaxation.omega

@@ -35,6 +35,8 @@ class Side(NamedTuple):
     """The right-hand side."""
 
     norm: float
+    withheld: float = 0.0
+    """What the true residual has beyond that of the lane's b. See `RightSides`."""
     column: int | None = None
     """Which of several it is."""
     snapshot: Callable[[], Snapshot] | None = None
@@ -63,7 +65,7 @@ class Monitor:
         point = self.point
         norm = self.space.norm(point.x)
         reply = known or (yield orders.residual(norm == 0, factor), point.x)
-        point.note(norm, reply)
+        point.note(norm, reply, self.side.withheld)
         self.forecast.note(point.residual)
         self.log.note_residual(point.residual)
         if self.best:
@@ -98,7 +100,7 @@ class Monitor:
         log = self.log
         if not (log.history and log.history[-1].iteration == log.iteration):
             reply = self.route.ask(orders.residual(keep=False), self.point.x)
-            log.note_residual(reply.other)
+            log.note_residual(math.hypot(reply.other, self.side.withheld))
             if self.best and (self.goal.maxiter is None or self._is_near_limit()):
                 self.best.see(reply.norm)
             self._uncounted += 1

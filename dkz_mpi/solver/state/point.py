@@ -25,14 +25,15 @@ class Point:
             np.clip(self.x, *self.bounds, out=self.x)
         self.norm = self.residual = self.unit_residual = math.inf
         self.whole_residual = math.inf
-        """With the penalty's rows."""
+        """With the penalty's rows, and without what is withheld from b."""
         self.gradient: float | None = None
         self.measured = False
         """Whether these figures belong to the present x."""
 
-    def note(self, norm: float, reply: Reply) -> None:
+    def note(self, norm: float, reply: Reply, withheld: float) -> None:
         """Take a measurement of the residual."""
-        self.norm, self.residual, self.unit_residual = norm, reply.other, reply.unit_norm
+        self.norm, self.unit_residual = norm, reply.unit_norm
+        self.residual = math.hypot(reply.other, withheld)
         self.whole_residual, self.measured = reply.norm, True
 
     def assume(self, norm: float, residual: float) -> None:

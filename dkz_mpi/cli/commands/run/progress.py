@@ -40,10 +40,9 @@ class Meter:
             monitor.look()
         if perf_counter() < self._due:
             return
-        spent, residual = (
-            perf_counter() - self._began,
-            monitor.forecast.residual / (monitor.tolerance.rhs_norm or 1),
-        )
+        spent = perf_counter() - self._began
+        rhs_norm = math.hypot(monitor.tolerance.rhs_norm, monitor.side.withheld)
+        residual = monitor.forecast.residual / (rhs_norm or 1)
         count = monitor.log.iteration
         side = "" if monitor.side.column is None else f"right-hand side {monitor.side.column}, "
         text = f"{side}iteration {count}, {spent:.0f} s, relative residual {residual:.1e}"
