@@ -40,12 +40,6 @@ class Forest:
         self.places: dict[int, Places] = {}
         """Where those children's columns stand in their parent's vector."""
 
-    @property
-    def crosses_ranks(self) -> bool:
-        """Whether any edge joins stages on two ranks."""
-        stages = self.stages
-        return any(s.parent >= 0 and stages[s.parent].rank != s.rank for s in stages)
-
     def turn(self, index: int) -> tuple[bool, int, int]:
         """The order of work. Leaves come last: all estimates are on their way before they start."""
         return not self.children[index], self.depths[index], index

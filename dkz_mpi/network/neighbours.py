@@ -79,14 +79,6 @@ class NeighbourNetwork(Network):
         )
         return rows if len(rows) >= _FEWEST_INTERIOR else range(0)
 
-    def shared_columns(self) -> Array:
-        """Those that this rank touches and another one does too, ascending."""
-        touched = as_array(self.forest.columns[self.root])
-        if self.pattern is None:
-            return touched
-        lent = as_array(self.ownership.owned)[self.pattern.users.places]
-        return np.union1d(touched[self.pattern.owners.places], lent)
-
     def open(self, dtype: np.dtype[Any]) -> Route:
         return NeighbourRoute(self, dtype)
 
