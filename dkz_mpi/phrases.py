@@ -56,15 +56,22 @@ def estimates(names: Sequence[str] | None, x: Array, errors: Array | None, missi
     values = x[:MOST_SHOWN].tolist()
     labels = names[: len(values)] if names else map(str, range(len(values)))
     table = [["unknown", " estimate"]]
-    table += [[_printable(name)[:40], f"{v: .6g}"] for name, v in zip(labels, values, strict=True)]
+    table += [[printable(name)[:40], f"{v: .6g}"] for name, v in zip(labels, values, strict=True)]
     if errors is not None:
         spreads = (missing if e != e else f"{e:.4g}" for e in errors[:MOST_SHOWN].tolist())
         table = [[*row, e] for row, e in zip(table, ["standard error", *spreads], strict=True)]
     return aligned(table)
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
+    """A user's name for a message, with escapes in place of what cannot be seen."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+
+
+def residual_in_words(norm: float, rhs_norm: float) -> str:
+    """Also as a share of b, unless that is 0."""
+    relative = f", {norm / rhs_norm:.2e} of |b|" if rhs_norm else ""
+    return f"|b - Ax| = {norm:.2e}{relative}"
 
 
 def labelled(fields: Sequence[tuple[str, str]]) -> str:

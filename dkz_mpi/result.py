@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import numpy as np
 
-from dkz_mpi.phrases import MOST_SHOWN, entries, estimates, labelled, plural
+from dkz_mpi.phrases import MOST_SHOWN, entries, estimates, labelled, plural, residual_in_words
 from dkz_mpi.system import Array
 
 Basis = Literal["guaranteed", "estimated", "tuned", "adaptive", "given"]
@@ -288,7 +288,6 @@ class Result:
 
     def __str__(self) -> str:
         """A short summary, with any standard errors."""
-        relative = f", {self.residual_norm / self.rhs_norm:.2e} of |b|" if self.rhs_norm else ""
         rank = "" if self.rank is None else f", rank {self.rank:,}"
         outliers = "" if self.outliers is None else f"{len(self.outliers):,} of this rank's rows"
         fields = [
@@ -298,7 +297,7 @@ class Result:
             ("damp", f"{self.damp:.4g}" * bool(self.damp)),
             ("l1", f"{self.l1:.4g}" * bool(self.l1)),
             ("outliers", outliers),
-            ("residual", f"|b - Ax| = {self.residual_norm:.2e}{relative}"),
+            ("residual", residual_in_words(self.residual_norm, self.rhs_norm)),
             ("condition", f"about {self.condition:.2g}{rank}" if self.condition else ""),
         ]
         return labelled(fields)

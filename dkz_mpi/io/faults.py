@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from dkz_mpi.errors import InputError
+from dkz_mpi.phrases import printable
 
 # What a terminal acts on: controls, line breaks, changes of direction. And what UTF-8 cannot hold.
 _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -53,11 +54,6 @@ def quoted(text: str) -> str:
     """A piece of a user's file, short enough for a one-line message."""
     text = text.strip()
     return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
-def printable(name: str) -> str:
-    """A name from a user's file for a message, with escapes in place of what cannot be seen."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
 
 
 def escaped(name: str) -> str:

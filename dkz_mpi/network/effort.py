@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dkz_mpi import memory
+from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import RankLostError
 from dkz_mpi.network.space import Space
@@ -30,6 +31,13 @@ class Interruption(Exception):
 
 class Shortage(Exception):
     """There is too little memory. It is raised on all ranks."""
+
+
+def heed(space: Space) -> None:
+    """Raise `Interruption` if any rank has a reason to end. Collective over the team."""
+    space.sums(0.0)  # for the alerts
+    if space.alerts(alerts.ENDING):
+        raise Interruption
 
 
 class Effort:

@@ -6,9 +6,10 @@ import zipfile
 from collections.abc import Callable, Collection
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, printable, quoted
+from dkz_mpi.io.faults import listing, quoted
 from dkz_mpi.io.readers.contents import Selection
 from dkz_mpi.io.readers.text.decode import check_expansion
+from dkz_mpi.phrases import printable
 
 MOST_MEMBERS = 100_000
 _ENCRYPTED = 1  # a bit of a member's flags

@@ -17,7 +17,7 @@ from itertools import islice
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, printable, reading
+from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.extras import library
@@ -25,6 +25,7 @@ from dkz_mpi.io.readers.table import read_blocks
 from dkz_mpi.io.readers.text.cells import Dialect
 from dkz_mpi.io.readers.text.decode import plain
 from dkz_mpi.memory import require_memory
+from dkz_mpi.phrases import printable
 
 MOST_ROWS = 1_048_576  # as in Excel
 _LONGEST_CELL = 900  # characters that are kept of a text

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import printable
 from dkz_mpi.io.readers.compressed import CompressedRows, compressed_columns
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.hdf5_access import check_storage, needing, opened
 from dkz_mpi.io.readers.packing import default_fill, read_packing
 from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored, matrix_shape, working_dtype
 from dkz_mpi.io.readers.variables import NAMED_AS_DIMENSION, Variable, choose
+from dkz_mpi.phrases import printable
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"

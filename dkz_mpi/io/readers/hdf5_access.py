@@ -14,8 +14,9 @@ from itertools import count, takewhile
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import printable, reading
+from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.extras import library
+from dkz_mpi.phrases import printable
 
 # File systems without locks. The last is ENOTSUPP, which Cray's DVS lets out of the kernel.
 _NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524}

@@ -13,12 +13,13 @@ from typing import IO, Any
 import numpy as np
 from scipy.io import loadmat
 
-from dkz_mpi.io.faults import printable, reading
+from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.compressed import check_indices, check_starts
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.stored import InMemory, Stored
 from dkz_mpi.io.readers.variables import Variable, choose
 from dkz_mpi.memory import require_memory
+from dkz_mpi.phrases import printable
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import printable, reading
+from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.compressed import (
     CompressedRows,
     check_indices,
@@ -24,6 +24,7 @@ from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored, matrix_shape
 from dkz_mpi.io.readers.variables import Variable, choose
 from dkz_mpi.io.shards.format import Names, read_names
 from dkz_mpi.memory import require_memory
+from dkz_mpi.phrases import printable
 
 _SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "shape", "format"}
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import printable, quoted
+from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import RIGHT_SIDES, Contents, Selection
 from dkz_mpi.io.readers.detect import open_file, split_name
 from dkz_mpi.io.readers.stored import check_width
 from dkz_mpi.memory import require_memory
-from dkz_mpi.phrases import plural
+from dkz_mpi.phrases import plural, printable
 from dkz_mpi.system import Array, Matrix
 
 

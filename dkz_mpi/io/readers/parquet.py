@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import printable, quoted, reading
+from dkz_mpi.io.faults import quoted, reading
 from dkz_mpi.io.readers.columns import Choice, choose_columns
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.extras import library
@@ -27,6 +27,7 @@ from dkz_mpi.io.readers.text.labels import (
 from dkz_mpi.io.readers.text.outline import Outline
 from dkz_mpi.io.readers.triplets import as_triplets, doubt_dense
 from dkz_mpi.memory import require_memory
+from dkz_mpi.phrases import printable
 from dkz_mpi.system import Array
 
 _VALUE_BYTES = 32  # as it is decoded, as a double, and in the copies that drop rows and make A

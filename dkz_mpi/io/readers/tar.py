@@ -13,11 +13,12 @@ from contextlib import ExitStack
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, printable, reading
+from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import MOST_MEMBERS
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.detect import format_of, read_opened
 from dkz_mpi.io.readers.text.decode import Text
+from dkz_mpi.phrases import printable
 
 _LONGEST_READ = 1 << 25  # bytes; only an absurd header asks for more at once
 _MATRIX_FILE = re.compile(r"(?:.*/)?(.+)\.(?:mtx|mm|rb|hb|[rcpi][suhzr]a)", re.I | re.S)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import printable
 from dkz_mpi.io.readers.contents import RIGHT_SIDES, Contents, Selection
 from dkz_mpi.io.readers.stored import Stored
+from dkz_mpi.phrases import printable
 
 NAMED_AS_DIMENSION = "_nc4_non_coord_"  # what netCDF puts before a name that a dimension has too
 

@@ -9,11 +9,12 @@ from contextlib import ExitStack
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, printable, reading
+from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents, Selection
 from dkz_mpi.io.readers.detect import format_of, read_opened
 from dkz_mpi.io.readers.text.decode import Text
+from dkz_mpi.phrases import printable
 
 _CLUTTER = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$)|/$")  # folders, and what macOS adds
 _PAPERS = re.compile(r"(?:^|/)(?:readme|licen[cs]e)[^/]*$|\.(?:md|pdf|html?|json|names)$", re.I)

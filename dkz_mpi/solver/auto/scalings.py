@@ -12,14 +12,14 @@ from collections.abc import Iterator
 from dkz_mpi.solver.auto.outlook import Outlook
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.findings.scales import EVEN_COLUMNS, spread
-from dkz_mpi.solver.findings.spectrum import Search
+from dkz_mpi.solver.findings.spectrum import MOST_NULL_VECTORS, Search
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.preconditioners.given import Given
 from dkz_mpi.solver.preconditioners.scaling import Plain, UnitColumns
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.solver.verdict.rule import LOOSE
 
-_FEW_NULL_VECTORS, _MOST_NULL_VECTORS = 8, 64
+_FEW_NULL_VECTORS = 8
 _ROUGHNESS = 10  # the spread that probing an operator can show among even columns
 UNEVEN = 1e3
 """The spread beyond which plain steps are hopeless."""
@@ -58,12 +58,12 @@ class Scalings:
     def _clear_of_null_space(self, best: Preconditioner, uneven: float) -> Iterator[Preconditioner]:
         monitor, findings = self._monitor, self._monitor.findings
         is_bounded, is_asked = monitor.point.bounds is not None, self._asked in ("columns", "given")
-        few = min(max(_FEW_NULL_VECTORS, uneven / 10), _MOST_NULL_VECTORS)
+        few = min(max(_FEW_NULL_VECTORS, uneven / 10), MOST_NULL_VECTORS)
         is_worth = is_asked or monitor.goal.rtol <= LOOSE or uneven > UNEVEN
-        is_known = is_worth and self._find(few if best.is_diagonal else _MOST_NULL_VECTORS)
+        is_known = is_worth and self._find(few if best.is_diagonal else MOST_NULL_VECTORS)
         if not is_known or (is_bounded and findings.spectrum.found and uneven <= UNEVEN):
             yield plain(findings)
-            is_known = self._find(_MOST_NULL_VECTORS)
+            is_known = self._find(MOST_NULL_VECTORS)
         if is_known and not is_bounded:  # among minimisers within bounds, none is promised
             yield best.clear_of(findings.spectrum.null_space(monitor.route))
         elif is_bounded or findings.damp:

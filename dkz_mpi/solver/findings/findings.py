@@ -14,7 +14,7 @@ from dkz_mpi.network import orders
 from dkz_mpi.solver.findings.condensed import Condensed
 from dkz_mpi.solver.findings.ranks import Ranks
 from dkz_mpi.solver.findings.scales import Scales, inverse
-from dkz_mpi.solver.findings.spectrum import NULL, Search, Spectrum
+from dkz_mpi.solver.findings.spectrum import MOST_NULL_VECTORS, NULL, Search, Spectrum
 from dkz_mpi.system import Array
 
 T = TypeVar("T")
@@ -154,6 +154,10 @@ class Findings:
             if len(spectrum.found) == before:
                 break
         return spectrum.is_complete
+
+    def find_whole_null_space(self) -> bool:
+        """The same, with no limit on the passes."""
+        return self.find_null_space(MOST_NULL_VECTORS, Search(1e-8, math.inf))
 
     def times(self, x: Array, back: bool = True) -> tuple[Array, float]:
         """``A^H A x`` if it is to go ``back``, and ``|A x|``, with the damping rows.

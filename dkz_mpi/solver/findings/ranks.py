@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.effort import Effort, Interruption, Shortage
 from dkz_mpi.network.held import HeldRows
@@ -14,6 +16,9 @@ from dkz_mpi.network.space import Space
 
 T = TypeVar("T")
 P = ParamSpec("P")
+
+NO_PART = np.empty(0)
+"""The part of a vector that a rank outside the team has."""
 
 
 class Ranks:

@@ -30,6 +30,8 @@ from dkz_mpi.system import Array
 # The start has entries of about 1, so a direction is missed about once in a thousand matrices.
 GONE = 1e-3
 NULL = 1e-13
+MOST_NULL_VECTORS = 64
+"""That are worth a probe each. The free parts of a network need none."""
 _LIGHT = 30  # how much more a direction must show with unit rows, for light rows to be what sees it
 
 

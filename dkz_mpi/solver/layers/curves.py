@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.comm import alerts
 from dkz_mpi.network import orders
-from dkz_mpi.network.effort import Interruption
-from dkz_mpi.network.space import Space
+from dkz_mpi.network.effort import heed
 from dkz_mpi.solver.auto.scalings import plain
 from dkz_mpi.solver.findings.findings import Findings
 from dkz_mpi.solver.methods.bidiagonal import Bidiagonalisation, Scaled
@@ -68,7 +66,7 @@ class Exact(Curve):
         return found[:, 0] * scales, float(found[:, 1:].trace().real)
 
     def at(self, weight: float) -> Fit:
-        _heed(self._space)
+        heed(self._space)
         step, trace = self._space.decide(lambda: self._solve(weight))
         x = self._centre + self._space.ownership.part_of(step)
         return Fit(self._route.ask(orders.residual(), x).other, trace)
@@ -135,7 +133,7 @@ class Projected(Curve):
             square, fit, lack = self._space.agreed(lane.at(weight))
             if lack <= _SETTLED * min(square, fit):
                 return square, fit
-            _heed(self._space)
+            heed(self._space)
             if lane.steps >= self._most:
                 raise TooLong
             lane.extend()
@@ -166,7 +164,7 @@ class Trials(Curve):
         for lane, start in enumerate(self.starts):
             monitor = self._solve(weight, lane, start)
             self.starts[lane], point = monitor.point.x, monitor.point
-            _heed(monitor.space)
+            heed(monitor.space)
             if lane:
                 damping = monitor.findings.damp * point.norm
                 left = math.hypot(point.whole_residual, damping)
@@ -174,9 +172,3 @@ class Trials(Curve):
             else:
                 residual = point.residual
         return Fit(residual, trace if self._probes else math.nan)
-
-
-def _heed(space: Space) -> None:
-    space.sums(0.0)  # for the alerts
-    if space.alerts(alerts.ENDING):
-        raise Interruption

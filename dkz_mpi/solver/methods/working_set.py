@@ -13,10 +13,10 @@ from dkz_mpi.kernels.narrowed import Narrowed
 from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.network.orders import NARROW, Order
 from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.findings.ranks import NO_PART
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array
 
-_NONE = np.empty(0)  # the part of a vector that a rank outside the team has
 _FEWEST = 1_000_000  # entries on a rank, below which an iteration is mostly Python
 _BETWEEN_COPIES, _BETWEEN_LOOKS = 12, 20  # iterations; a copy takes about three passes
 _BETWEEN_TRIES = 6  # iterations, while there is no set
@@ -31,7 +31,7 @@ class Narrowing:
         self.suits = facts.entries >= max(_FEWEST * facts.ranks, m * n / 2) and facts.is_stored
         self.narrow = self._ranks.shared(self._narrow)
 
-    def _narrow(self, chosen: Array = _NONE, x: Array = _NONE) -> None:
+    def _narrow(self, chosen: Array = NO_PART, x: Array = NO_PART) -> None:
         ranks = self._ranks
         chosen, x = (ranks.network.ownership.whole(v.astype(float)) for v in (chosen, x))
         dense = [block for block in ranks.blocks if block.starts is None]

@@ -19,19 +19,18 @@ from dkz_mpi.network.effort import Interruption
 from dkz_mpi.network.space import Space
 from dkz_mpi.solver.auto.choice import passes_left
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.findings.spectrum import Search
+from dkz_mpi.solver.findings.ranks import NO_PART
+from dkz_mpi.solver.findings.spectrum import MOST_NULL_VECTORS, Search
 from dkz_mpi.solver.preconditioners.face import FREE, NEVER, Preconditioner
 from dkz_mpi.solver.preconditioners.sparse.everywhere import Everywhere
 from dkz_mpi.system import Array
 
-_NONE = np.empty(0)  # the part of a vector that a rank outside the team has
 _SETUP, _CYCLE = 400, 16  # work for each entry of the Gram matrix's triangle
 _CYCLES = 35  # of a probe and a solve
 _LONGEST = 6  # entries in the usual row of a network
 _UNLIKE = 0.1  # the roughness or the disorder beyond which the rows are no network's
 _INSISTING = 1000  # cycles that a probe may take, if the caller has asked for them
 _FEWEST_CYCLES, _MOST_CYCLES = 8, 80  # that show its rate, and that a probe may then seem to need
-_MOST_NULL_VECTORS = 64  # beside those of the free parts
 
 
 class Multilevel(Preconditioner):
@@ -47,7 +46,7 @@ class Multilevel(Preconditioner):
         self._levels: Levels | None = None
         self._passes = 0.0
         """What a cycle costs."""
-        self._corrections = _NONE.reshape(0, 0)
+        self._corrections = NO_PART.reshape(0, 0)
         """Rows W, of which ``W^T W`` is what the long rows take off the cycle."""
 
     @property
@@ -79,12 +78,7 @@ class Multilevel(Preconditioner):
         if not everywhere.is_arranged:
             everywhere.advance(scales=self.scales)
             return
-        assert everywhere.counts is not None
-        rows = (
-            everywhere.long_rows()
-            if everywhere.counts.long_rows
-            else np.empty((len(self.scales), 0))
-        )
+        rows = everywhere.long_rows()
         entries = self._build(self.is_asked, scales=self.scales, held=np.asarray(rows.any(1)))
         if entries is None:
             self.failure = "the rows are no network's"
@@ -94,7 +88,7 @@ class Multilevel(Preconditioner):
         self._probe()
 
     def _build_everywhere(
-        self, is_asked: bool, scales: Array = _NONE, held: Array = _NONE
+        self, is_asked: bool, scales: Array = NO_PART, held: Array = NO_PART
     ) -> float | None:
         making, to_blocks, self._levels = self._everywhere.making, self._ownership.to_blocks, None
         assert making is not None and making.spread is not None
@@ -102,8 +96,8 @@ class Multilevel(Preconditioner):
         levels = Levels(self._ranks.effort, making.spread, self._ownership.unknowns, *blocks)
         if not is_asked and max(levels.parts.roughness, levels.parts.disorder) > _UNLIKE:
             return None
-        has_long_rows = bool(self._everywhere.counts and self._everywhere.counts.long_rows)
-        entries, self._levels = levels.coarsen(self._findings.damp, has_long_rows), levels
+        entries = levels.coarsen(self._findings.damp, self._everywhere.has_long_rows)
+        self._levels = levels
         return entries
 
     def _run(self, is_cycle: bool, like: Array, x: Array | None = None) -> Array:
@@ -139,7 +133,7 @@ class Multilevel(Preconditioner):
         findings, route = self._findings, self._ranks.route
         spectrum, watch = findings.spectrum_of(True, is_damped=True), _Pace(self.is_asked)
         search, self.null = Search(1e-8, _INSISTING, self, watch, _INSISTING * self.is_asked), None
-        findings.find_null_space(_MOST_NULL_VECTORS, search, spectrum)
+        findings.find_null_space(MOST_NULL_VECTORS, search, spectrum)
         if route.space.alerts(alerts.ENDING):
             raise Interruption
         if spectrum.is_complete:

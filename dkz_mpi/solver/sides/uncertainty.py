@@ -18,7 +18,6 @@ from dkz_mpi.result import Status
 from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import spare_work
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.findings.spectrum import Search
 from dkz_mpi.solver.posing.right_sides import RightSides
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.preconditioners.scaling import UnitColumns
@@ -27,7 +26,6 @@ from dkz_mpi.system import Array
 
 _A_SOLVE = 100  # passes for one unknown, where there is no factor
 _ANYHOW = 1e11  # work that a factor for all standard errors may take in any case
-_MOST_NULL_VECTORS = 64
 
 
 class Uncertainty:
@@ -113,7 +111,7 @@ class Uncertainty:
         if found is None:
             found = UnitColumns(findings.unit_scales)
             if not findings.damp:
-                if not findings.find_null_space(_MOST_NULL_VECTORS, Search(1e-8, math.inf)):
+                if not findings.find_whole_null_space():
                     if self._space.alerts(alerts.ENDING):
                         raise Interruption
                     return np.full((len(wanted),) * 2, np.nan), findings.columns

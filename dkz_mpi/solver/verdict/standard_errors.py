@@ -16,7 +16,6 @@ from dkz_mpi.network.orders import Asking
 from dkz_mpi.network.route import Route
 from dkz_mpi.phrases import plural
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.findings.spectrum import Search
 from dkz_mpi.solver.preconditioners.face import Factor
 from dkz_mpi.solver.sides import lanes
 from dkz_mpi.solver.verdict.objective import curvature_along
@@ -26,7 +25,6 @@ Report = Callable[[int, int, float], None]
 """Told how many solves are done, how many there are, and the passes that one takes on average."""
 
 _SMALL_RESIDUAL = 1e-7
-_MOST_NULL_VECTORS = 64
 
 
 class Found(NamedTuple):
@@ -74,7 +72,7 @@ class _Solves:
         if not self._undetermined:
             return Found(self._roots, n, notes)
         spectrum = findings.spectrum
-        if not findings.find_null_space(_MOST_NULL_VECTORS, Search(1e-8, math.inf)):
+        if not findings.find_whole_null_space():
             notes.append("the rank is only estimated, and with it the size of the noise")
         return Found(
             self._roots,

@@ -11,7 +11,16 @@ from dkz_mpi.cli.commands.run.loading import Loaded
 from dkz_mpi.cli.commands.run.request import Request
 from dkz_mpi.io.notes import Routine
 from dkz_mpi.io.output.report import Outlier
-from dkz_mpi.phrases import MOST_SHOWN, aligned, entries, estimates, labelled, plural, span
+from dkz_mpi.phrases import (
+    MOST_SHOWN,
+    aligned,
+    entries,
+    estimates,
+    labelled,
+    plural,
+    residual_in_words,
+    span,
+)
 from dkz_mpi.result import Result
 
 _MOST_NAMED = 8
@@ -30,7 +39,6 @@ def report(
 ) -> str:
     """``baseline`` is the same solve with no over-relaxed leaves."""
     equations, unknowns = loaded.shape
-    relative = f", {result.residual_norm / result.rhs_norm:.2e} of |b|" if result.rhs_norm else ""
     weight = f"{getattr(result, name):.4g}" if (name := request.goal.chosen) else ""
     notes = (note for note in result.notes if request.is_verbose or not isinstance(note, Routine))
     fields = [
@@ -41,7 +49,7 @@ def report(
         ("x", _solution(result, loaded, out)),
         ("covariance", _covariance(result, loaded)),
         ("outliers", _outliers(result, outliers)),
-        ("residual", f"|b - Ax| = {result.residual_norm:.2e}{relative}"),
+        ("residual", residual_in_words(result.residual_norm, result.rhs_norm)),
         ("condition", _condition(result, unknowns)),
         ("columns", _columns(result, loaded)),
         ("status", textwrap.fill(f"{result.status}: {result.status.message}", _WIDTH)),

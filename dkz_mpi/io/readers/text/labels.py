@@ -6,10 +6,10 @@ import re
 import shlex
 from collections.abc import Collection
 
-from dkz_mpi.io.faults import printable
 from dkz_mpi.io.readers.contents import Selection
 from dkz_mpi.io.readers.text.cells import INTEGER, MISSING, counts, is_label, is_lettered
 from dkz_mpi.io.readers.text.outline import Outline
+from dkz_mpi.phrases import printable
 
 INDEX_NAME = re.compile(r"index|idx|id|row|rows|i|#|no\.?|nr\.?|eq|equation|level_0", re.I)
 KEY_NAME = re.compile(r"(?i:index|idx|row|no\.?|nr\.?|key|(?:.*[-_. ])?id)|.*[a-z]I[dD]")

@@ -13,7 +13,7 @@ import numpy as np
 from dkz_mpi.comm import alerts
 from dkz_mpi.factor.making import Quote
 from dkz_mpi.kernels.columns import as_array
-from dkz_mpi.network.effort import Interruption
+from dkz_mpi.network.effort import Interruption, heed
 from dkz_mpi.relaxation.krylov import generic_at
 from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.solver.findings.findings import Findings
@@ -70,9 +70,7 @@ class Cholesky(Factor):
 
     @cached_property
     def _long_rows(self) -> Array:
-        counts = self._everywhere.counts
-        has_any = counts is not None and counts.long_rows
-        return self._everywhere.long_rows() if has_any else np.empty((len(self.scales), 0))
+        return self._everywhere.long_rows()
 
     def _inverse(self, name: str, fixed: Array | bool = False) -> Inverse:
         """A column of zeros gets a pivot of 1, and a ``fixed`` unknown is grounded."""
@@ -188,9 +186,7 @@ class Cholesky(Factor):
         places = np.flatnonzero(doubtful)
         numbers = sum(counts[: space.team.rank]) + np.arange(len(places))
         for first in range(0, sum(counts), _AT_ONCE):
-            space.sums(0.0)  # for the alerts
-            if space.alerts(alerts.ENDING):
-                raise Interruption
+            heed(space)
             now = (numbers >= first) & (numbers < first + _AT_ONCE)
             units = np.zeros((space.length, _AT_ONCE))
             units[places[now], numbers[now] - first] = 1

@@ -17,10 +17,10 @@ from dkz_mpi.factor.making import Making, Quote, first_quote
 from dkz_mpi.kernels.reference import SIDES
 from dkz_mpi.network.effort import Interruption, Shortage
 from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.findings.ranks import NO_PART
 from dkz_mpi.system import Array
 
 _CHUNK = 1 << 18  # entries
-_NONE = np.empty(0)  # the part of a vector that a rank outside the team has
 
 
 class Everywhere:
@@ -37,7 +37,7 @@ class Everywhere:
         self.advance, self.factorise = ranks.shared(self._advance), ranks.shared(self._factorise)
         self.solve, self.drop = ranks.shared(self._solve), ranks.shared(self._drop)
         self.inverse_diagonal = ranks.shared(self._inverse_diagonal)
-        self.long_rows = ranks.shared(self._long_rows)
+        self._pool_long_rows = ranks.shared(self._long_rows)
 
     @property
     def gram_entries(self) -> float:
@@ -54,7 +54,17 @@ class Everywhere:
     def is_analysed(self) -> bool:
         return self.making is not None and self.making.structure is not None
 
-    def _advance(self, scales: Array = _NONE) -> None:
+    @property
+    def has_long_rows(self) -> bool:
+        return self.counts is not None and self.counts.long_rows > 0
+
+    def long_rows(self) -> Array:
+        """As columns, of which there may be none. Collective over the team."""
+        if self.has_long_rows:
+            return self._pool_long_rows()
+        return np.empty((self._ranks.space.length, 0))
+
+    def _advance(self, scales: Array = NO_PART) -> None:
         """Take the next stage towards the structure."""
         ranks = self._ranks
         if self.counts is None:
@@ -70,7 +80,7 @@ class Everywhere:
             self.making, self.quote = None, first_quote(self.counts)
             raise
 
-    def _factorise(self, name: str, planes: int, diagonal: Array = _NONE) -> Array:
+    def _factorise(self, name: str, planes: int, diagonal: Array = NO_PART) -> Array:
         """With more on the ``diagonal``. Returns which pivots are grounded."""
         assert self.making and self.making.structure
         self._drop(name)
