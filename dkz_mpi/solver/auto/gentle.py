@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.solver.auto.outlook import LONG
 from dkz_mpi.solver.auto.scalings import UNEVEN, plain
-from dkz_mpi.solver.findings.scales import spread
 from dkz_mpi.solver.methods.cg import ConjugateGradients
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.methods.least_squares import LeastSquares
@@ -39,7 +38,7 @@ def last_iteration(monitor: Monitor, knowledge: Knowledge | None) -> int:
     if knowledge is None or end < FEWEST_ALLOWED:
         return end
     is_ill_posed = knowledge.greatest > ILL_POSED * knowledge.least
-    if is_ill_posed and spread(monitor.space, monitor.findings.lengths) <= UNEVEN:
+    if is_ill_posed and monitor.findings.column_spread <= UNEVEN:
         return end
     is_regression = knowledge.rank <= (SMALL if knowledge.usual >= FALLING else _FEW)
     return min(max(knowledge.rank, FEWEST_ALLOWED - 1), end - CORRECTIONS * is_regression)

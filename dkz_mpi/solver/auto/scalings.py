@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from dkz_mpi.solver.auto.outlook import Outlook
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.findings.scales import EVEN_COLUMNS, spread
+from dkz_mpi.solver.findings.scales import EVEN_COLUMNS
 from dkz_mpi.solver.findings.spectrum import MOST_NULL_VECTORS, Search
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.preconditioners.given import Given
@@ -44,7 +44,7 @@ class Scalings:
         is_stored, is_bounded = findings.facts.is_stored, monitor.point.bounds is not None
         if asked == "auto" and self._outlook.is_long and is_stored and not is_bounded:
             findings.condensed.make(findings.lengths)
-        uneven = spread(monitor.space, findings.lengths)
+        uneven = findings.column_spread
         is_even = uneven <= EVEN_COLUMNS * (1 if is_stored else _ROUGHNESS)
         if asked == "none" or (is_even and asked not in ("columns", "given")):
             yield plain(findings)
@@ -74,6 +74,6 @@ class Scalings:
         findings, goal = self._monitor.findings, self._monitor.goal
         equations, unknowns = findings.facts.shape
         passes = math.inf if goal.maxiter is None else 2 * goal.maxiter
-        patience = _HOPELESS * (spread(self._monitor.space, findings.lengths) > UNEVEN)
+        patience = _HOPELESS * (findings.column_spread > UNEVEN)
         search = Search(goal.rtol, passes, self._given, self._outlook, patience)
         return unknowns - equations <= most and findings.find_null_space(most, search)

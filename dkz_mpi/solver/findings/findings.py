@@ -13,7 +13,7 @@ from dkz_mpi.kernels.select import add_gradient_twice
 from dkz_mpi.network import orders
 from dkz_mpi.solver.findings.condensed import Condensed
 from dkz_mpi.solver.findings.ranks import Ranks
-from dkz_mpi.solver.findings.scales import Scales, inverse
+from dkz_mpi.solver.findings.scales import Scales, inverse, spread
 from dkz_mpi.solver.findings.spectrum import MOST_NULL_VECTORS, NULL, Search, Spectrum
 from dkz_mpi.system import Array
 
@@ -86,6 +86,11 @@ class Findings:
     def unit_scales(self) -> Array:
         """What gives those columns length 1."""
         return inverse(self.lengths)
+
+    @cached_property
+    def column_spread(self) -> float:
+        """The `spread` of those lengths, over all ranks."""
+        return spread(self.ranks.space, self.lengths)
 
     @cached_property
     def columns(self) -> int:

@@ -6,7 +6,7 @@ import math
 
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.result import Status
-from dkz_mpi.solver.findings.scales import EVEN_COLUMNS, spread
+from dkz_mpi.solver.findings.scales import EVEN_COLUMNS
 from dkz_mpi.solver.methods.bidiagonal import Bidiagonalisation, Scaled
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
@@ -38,7 +38,7 @@ class Lsqr:
         self._size = 1.0 if self._is_plain else math.sqrt(monitor.space.unknowns)
         """The Frobenius norm of the preconditioned A."""
         self._sees_condition = preconditioner.is_diagonal and (
-            not self._is_plain or spread(monitor.space, findings.lengths) <= EVEN_COLUMNS
+            not self._is_plain or findings.column_spread <= EVEN_COLUMNS
         )
         self._run: Bidiagonalisation | None = None
         self.is_running, self._fruitless = False, Fruitless()

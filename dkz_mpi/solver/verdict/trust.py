@@ -10,7 +10,6 @@ from dkz_mpi.network.space import Space
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.phrases import plural
 from dkz_mpi.solver.findings.findings import Findings
-from dkz_mpi.solver.findings.scales import spread
 from dkz_mpi.solver.preconditioners.face import Knowledge
 
 UNCHECKED = (
@@ -79,7 +78,7 @@ def notes_on_the_shortest(findings: Findings, space: Space, rank: int | None) ->
     """Rounding errors in long columns can outweigh whole short ones. Collective over the team."""
     if rank is None or rank == space.unknowns:
         return
-    if (uneven := spread(space, findings.lengths)) > _WIDEST:
+    if (uneven := findings.column_spread) > _WIDEST:
         yield (
             f"many x fit equally well, and the columns' lengths differ by a factor of "
             f"{uneven:.0e}. "
