@@ -23,17 +23,24 @@ _MARGIN, _KEPT = 1.5, 0.9  # on the overlap that a step met; the share of it tha
 
 
 class Ascent(ABC):
-    """The ``duals`` start at 0, and are updated in place. Call `measure` before `step`."""
+    """The ``duals`` start at 0, and are updated in place. Call `start` before `step`."""
 
     def __init__(self, block: Block, b: Array, duals: Array) -> None:
         self._block, self._b, self._duals, self._roots = block, b, duals, block.scales
         duals.fill(0)
 
+    def start(self, out: Array) -> None:
+        """Add the squared lengths of its columns to ``out``. A penalty has yet to `measure`."""
+        self._metric = np.zeros(len(self._block.numbers))
+        self._block.add_column_squares(self._metric, 1.0, False)
+        out += self._metric
+        if not self._block.is_penalty:
+            self.measure(1.0)
+
     def measure(self, shares: Array | float) -> None:
         """``shares`` are the squared lengths that all such blocks give to unit columns."""
-        block, own = self._block, np.zeros(len(self._block.numbers))
-        block.add_column_squares(own, 1.0, False)
-        self._metric = np.divide(np.real(shares), own, out=own, where=own > 0)
+        block, own = self._block, self._metric
+        np.divide(np.real(shares), own, out=own, where=own > 0)
         self._squares = block.row_squares(np.sqrt(self._metric))
         if block.scales is not None:
             self._squares[block.scales == 0] = 0

@@ -123,7 +123,8 @@ PENALTY_SHARES = Order(ASCEND, f=0.0, restricted=True)
 def ascent(length: float, limit: float, careful: bool = False) -> Order:
     """Of the penalty's rows if there is a ``limit``, and else of A's. The duals are kept as `U`.
 
-    Returns the norm of their change, and ``A^H`` of it.
+    Returns the norm of their change, and ``A^H`` of it. The first has no ``length``, and returns
+    the squared lengths of those rows' columns.
     """
     return Order(ASCEND, B, U, length, limit, symmetric=careful, restricted=limit > 0)
 

@@ -62,9 +62,13 @@ class Work:
     def ascend(self, block: Block, x: Array, out: Array) -> None:
         order = self.order
         assert block.ascent
-        if not order.f:
+        if block.is_penalty != order.restricted:
+            return
+        if not order.t:
+            block.ascent.start(out)
+        elif not order.f:
             block.ascent.measure(x)
-        elif block.is_penalty == order.restricted:
+        else:
             square = block.ascent.step(x, out, order.t, order.c, order.symmetric)
             self.norm = hypot(self.norm, sqrt(square))
 

@@ -45,6 +45,21 @@ def test_the_opening_for_l1_finds_the_minimum_by_itself(world, seed, monkeypatch
     assert kinked.gap(posed, result.x, once(world, lambda: kinked.by_convex_solver(posed))) < 1e-5
 
 
+@pytest.mark.parametrize("along_tree", [False, True])
+@pytest.mark.parametrize("x0", [None, np.linspace(0, 0.01, 300)], ids=["zero", "x0"])
+def test_an_early_stop_of_l1_is_never_worse_than_the_start(world, along_tree, x0):
+    A = np.random.default_rng(1).normal(size=(150, 300))
+    b, start, mine = A @ np.repeat([0.1, -0.1], 150), 0 if x0 is None else x0, share(world, 150)
+    options = {"x0": x0, "penalty": differences(300), "nodes": world.size if along_tree else None}
+    for maxiter in (1, 3):
+        x = solve(A[mine], b[mine], comm=world, l1=1e4, maxiter=maxiter, **options).x
+        first, last = (
+            np.sum((b - A @ v) ** 2) + 1e4 * np.abs(np.diff(v - start)).sum()
+            for v in (0 * x + start, x)
+        )
+        assert last <= first * (1 + 1e-12)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_cross_validation_in_random_combinations(world, seed):
     posed = kinked.with_signal(seed, kinked.combination(seed, "cross-validation"))

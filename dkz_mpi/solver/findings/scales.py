@@ -39,6 +39,12 @@ def spread(space: Space, lengths: Array) -> float:
     )
 
 
+def without_zeros(space: Space, lengths: Array) -> Array:
+    """A column that the data do not see counts as a usual one. Collective."""
+    (count,) = space.sums(int(np.count_nonzero(lengths)))
+    return np.where(lengths, lengths, space.norm(lengths) / math.sqrt(count or 1) or 1.0)
+
+
 class Sizes(NamedTuple):
     """Of A as it is given, with the penalty's rows."""
 

@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from dkz_mpi.network import orders
 from dkz_mpi.network.orders import Asking
 from dkz_mpi.options import Goal, Setup
@@ -25,7 +23,6 @@ from dkz_mpi.solver.layers.terms import Shape
 from dkz_mpi.solver.methods.driver import Driver, Turn
 from dkz_mpi.solver.posing.right_sides import RightSides
 from dkz_mpi.solver.state.monitor import Monitor
-from dkz_mpi.system import Array
 
 
 class Course:
@@ -48,30 +45,28 @@ class Course:
 
     def run(self, driver: Driver, rungs: Rungs) -> Asking[Status]:
         monitor, goal, kinks = driver.monitor, driver.monitor.goal, self.kinks
-        if monitor.findings.facts.has_penalty:
+        if monitor.findings.facts.has_penalty and monitor.point.has_centre:
             yield orders.CENTRE, monitor.point.centre
         if kinks is None:
             return (yield from driver.drive(Ladder(self._setup, driver, self._relaxation, rungs)))
-        lengths, limit = _lengths(monitor), goal.weight_of("l1") / 2
-        if limit:
-            yield orders.PENALTY_LENGTHS, (1 / lengths).astype(monitor.space.dtype)
+        limit = goal.weight_of("l1") / 2
         kinks.begin(bool(limit), goal.loss == "huber")
         means = Means(self._setup, self._relaxation, kinks, rungs)
         shape = Shape(goal.loss_scale or math.inf, limit, float(bool(limit)))
-        newton = Newton(monitor, means, lengths, shape, self._noise(monitor, kinks))
+        newton = Newton(monitor, means, shape, self._noise(monitor, kinks))
 
         def turns() -> Iterator[Turn]:
             if limit and goal.loss == "linear" and not driver.stop:
-                yield Turn(PrimalDual(monitor, kinks, lengths, limit))
-                kinks.end_ascent(limit)
+                yield Turn(PrimalDual(monitor, kinks, limit))
+                if driver.is_open:
+                    kinks.end_ascent(limit)
             if driver.is_open:
                 yield Turn(newton)
 
         start = monitor.point.x.copy() if monitor.space.norm(monitor.point.x) else 0.0
         status = yield from driver.drive(turns())
         if goal.loss == "huber":
-            yield orders.IMAGE, monitor.point.x
-            shape = replace(shape, scale=newton.final_scale())
+            shape = replace(shape, scale=(yield from newton.final_scale()))
         if driver.stop and not status.answered:
             yield from retreat(monitor, kinks, shape, start)
         if goal.loss == "huber":
@@ -93,10 +88,3 @@ class Course:
     def close(self) -> None:
         if self.kinks:
             self.kinks.close()
-
-
-def _lengths(monitor: Monitor) -> Array:
-    """Of the columns. One that the data do not see counts as a usual one."""
-    lengths, findings = monitor.findings.lengths, monitor.findings
-    usual = monitor.space.norm(lengths) / math.sqrt(findings.columns or 1)
-    return np.where(lengths, lengths, usual or 1.0)

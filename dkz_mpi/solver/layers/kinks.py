@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.kernels.ascent import ascent
-from dkz_mpi.kernels.select import norm
+from dkz_mpi.kernels.select import combine, norm
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.orders import RESIDUAL, B, U
 from dkz_mpi.solver.auto.rungs import Rungs
@@ -102,20 +102,26 @@ class Kinks:
             norms.append(each.block.weighted_norm(u, 0.0))
         return self._norms(norms)
 
-    def _along(self, length: float) -> Iterator[tuple[Term, Array, Array]]:
-        """Each term, its residual after so much of the move, and the move's image."""
-        for term in self._terms:
-            r, move = self._residual(term), self._vector(term, U)
-            r -= length * move
-            yield term, r, move
+    def _value(self, shape: Shape, share: float) -> list[float]:
+        """The sum of the terms, at that share of the way between two points.
 
-    def _value(self, shape: Shape, length: float) -> list[float]:
-        """The sum of the terms, after so much of the move."""
-        return self._sums(sum(term.value(r, shape) for term, r, _ in self._along(length)))
+        For this alone, `U` holds the first one's residual and `RESIDUAL` the second's.
+        """
+        total = 0.0
+        for term in self._terms:
+            r = np.empty_like(first := self._vector(term, U))
+            combine(r, 1 - share, first, share, self._vector(term, RESIDUAL))
+            total += term.value(r, shape)
+        return self._sums(total)
 
     def _slope(self, shape: Shape, length: float) -> list[float]:
         """How steeply the objective falls along the move, after so much of it."""
-        return self._sums(sum(term.slope(r, move, shape) for term, r, move in self._along(length)))
+        total = 0.0
+        for term in self._terms:
+            r, move = self._residual(term), self._vector(term, U)
+            r -= length * move
+            total += term.slope(r, move, shape)
+        return self._sums(total)
 
     def _learn(self, shape: Shape, length: float) -> None:
         """x is about to take so much of the move."""
@@ -128,11 +134,9 @@ class Kinks:
             term.adopt(term.pulls(self._residual(term), shape))
 
     def _start_ascent(self) -> None:
-        """Give each row a dual unknown. The penalty's rows are yet to be measured."""
+        """Give each row a dual unknown."""
         for term in self._terms:
-            term.block.ascent = made = ascent(term.block, term.b, self._vector(term, U))
-            if not term.block.is_penalty:
-                made.measure(1.0)
+            term.block.ascent = ascent(term.block, term.b, self._vector(term, U))
 
     def _end_ascent(self, limit: float) -> None:
         """The multipliers of l1 are its duals, without the damping's part."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from dkz_mpi.result import Status
 from dkz_mpi.solver.auto.ladder import Ladder
 from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import preconditioner
+from dkz_mpi.solver.findings.scales import without_zeros
 from dkz_mpi.solver.layers.kinks import Kinks, Model
 from dkz_mpi.solver.layers.noise_scale import NoiseScale
 from dkz_mpi.solver.layers.rough import Rough
@@ -52,15 +54,15 @@ class Means(NamedTuple):
 
 
 class Newton(Method):
-    """``lengths`` are those of the columns. It finds the scale of the loss, given a ``noise``."""
+    """It finds the scale of the loss, given a ``noise``."""
 
     name, vouches = "newton", True
 
     def __init__(
-        self, monitor: Monitor, means: Means, lengths: Array, shape: Shape, noise: NoiseScale | None
+        self, monitor: Monitor, means: Means, shape: Shape, noise: NoiseScale | None
     ) -> None:
         self._monitor, self._means, self._kinks, self._noise = monitor, means, means.kinks, noise
-        self._lengths, self._x, self.shape = lengths, monitor.point.x, shape
+        self._x, self.shape, self._has_judged = monitor.point.x, shape, False
         self._descent = self._x[:0]
         self._slot, self._fruitless = 0, Fruitless()
         self._earlier: Preconditioner | None = None
@@ -69,6 +71,11 @@ class Newton(Method):
         """Whether a check has shown that rough steps miss a weak direction."""
         self._is_fresh = monitor.goal.loss == "huber" and not monitor.log.iteration
         """Whether x is yet to see the data. The first step is then one of least squares."""
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """Of the columns. Collective."""
+        return without_zeros(self._monitor.space, self._monitor.findings.lengths)
 
     def _norm(self, x: Array) -> float:
         return self._monitor.space.norm(x * self._lengths)
@@ -94,6 +101,9 @@ class Newton(Method):
 
     def _judge(self) -> Asking[float]:
         """The factor by which x misses the conditions for a minimum. Moves the multipliers."""
+        if self.shape.limit and not self._has_judged:
+            yield orders.PENALTY_LENGTHS, (1 / self._lengths).astype(self._x.dtype)
+        self._has_judged = True
         yield orders.IMAGE, self._x
         drift, size = 0.0, self._norm(self._x)
         if self._noise:
@@ -169,11 +179,14 @@ class Newton(Method):
         yield from self._search(move, inner.monitor.point.x)
         return Step(0.0, miss)
 
-    def final_scale(self) -> float:
-        """Given the image of x. A solve that has stopped early may have none yet."""
-        if self._noise and self.shape.scale == math.inf:
-            return self._noise.follow(math.inf, self._norm(self._x))[0]
-        return self.shape.scale
+    def final_scale(self) -> Asking[float]:
+        """A solve that has stopped early may have none yet. The ranks keep their residual."""
+        if not (self._noise and self.shape.scale == math.inf):
+            return self.shape.scale
+        yield orders.IMAGE, self._x
+        scale = self._noise.follow(math.inf, self._norm(self._x))[0]
+        yield orders.residual(), self._x
+        return scale
 
     def _checked(self, inner: Driver, move: Array) -> Status | None:
         """x has passed on its gradient. It stands if a whole plain solve leaves it where it is."""

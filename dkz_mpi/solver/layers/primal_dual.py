@@ -21,6 +21,7 @@ from dkz_mpi.network.orders import Asking
 from dkz_mpi.relaxation.rows import SMALL
 from dkz_mpi.result import Status
 from dkz_mpi.solver.findings.findings import Facts
+from dkz_mpi.solver.findings.scales import without_zeros
 from dkz_mpi.solver.layers.kinks import Kinks
 from dkz_mpi.solver.methods.driver import Method
 from dkz_mpi.solver.state.forecast import Step
@@ -50,13 +51,13 @@ def _allowed(facts: Facts) -> int:
 
 
 class PrimalDual(Method):
-    """``lengths`` are those of the columns. It ends with no answer."""
+    """It ends with no answer."""
 
     name, vouches = "primal-dual", True
 
-    def __init__(self, monitor: Monitor, kinks: Kinks, lengths: Array, limit: float) -> None:
+    def __init__(self, monitor: Monitor, kinks: Kinks, limit: float) -> None:
         self._monitor, self._kinks, self._limit = monitor, kinks, limit
-        self._lengths, self._metric, self._x = lengths, lengths**-2, monitor.point.x
+        self._x = monitor.point.x
         self._count, self._end = 0, _allowed(monitor.findings.facts)
         self._length, self._eagerness, self._is_careful = _FIRST, _EAGERNESS, False
         self._least = math.inf
@@ -67,7 +68,12 @@ class PrimalDual(Method):
     def _start(self) -> Asking[None]:
         self._monitor.forecast.calibrate(_SIGNAL)
         self._kinks.start_ascent()
-        squares = (yield orders.PENALTY_COLUMNS, self._x).vector
+        lengths = np.sqrt((yield orders.ascent(0.0, 0.0), self._x).vector.real)
+        squares = (yield orders.ascent(0.0, self._limit), self._x).vector
+        if damp := self._monitor.goal.weight_of("damp"):
+            lengths = np.hypot(lengths, damp * np.sqrt(squares.real))
+        self._lengths = without_zeros(self._monitor.space, lengths)
+        self._metric = 1 / np.square(self._lengths)
         yield orders.PENALTY_SHARES, squares * self._metric
 
     def _pulled(self, steps: Array) -> Array:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -129,15 +130,19 @@ class Loss(Kinked):
 
 
 class Absolute(Kinked):
-    """Rows of the penalty, which have been measured with unit columns. Their damping stays."""
+    """Rows of the penalty. Their damping stays."""
 
     def __init__(self, block: Block, b: Array) -> None:
         super().__init__(block, b, block.source.parts == 2)
-        lengths = block.lengths(unit_columns=True)
+        self._multipliers = np.zeros(len(b), b.dtype)
+
+    @cached_property
+    def _softness(self) -> Array:
+        """The rows have just been measured with unit columns."""
+        lengths = self.block.lengths(unit_columns=True)
         if self._has_pairs:  # which must be alike
             lengths = self.moduli(np.where(lengths < np.inf, lengths, 0))
-        self._softness = np.divide(1, lengths**2, out=np.zeros(len(b)), where=lengths > 0)
-        self._multipliers = np.zeros_like(b)
+        return np.asarray(np.divide(1, lengths**2, out=np.zeros(len(self.b)), where=lengths > 0))
 
     def _unlimited(self, r: Array, shape: Shape) -> Array:
         y = self._softness * r

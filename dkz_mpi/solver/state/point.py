@@ -18,6 +18,7 @@ class Point:
     def __init__(self, space: Space, start: Start) -> None:
         self.centre = space.zeros() if start.x0 is None else start.x0.astype(space.dtype)
         """The caller's x0."""
+        self.has_centre = start.x0 is not None
         self.x, self.bounds = space.zeros(), start.bounds
         if start.x is not None or start.x0 is not None:
             self.x[...] = self.centre if start.x is None else start.x
