@@ -125,11 +125,13 @@ def all_of_them(folder: Path) -> None:
     def run(ranks: int, *args: object) -> Any:
         return call([*python(ranks), "-m", "speed.layers", *args])
 
-    runs = run(2, "few_views", folder)
     rows = [
-        [k, r["count"], f"{r['seconds'] * 1e3:.0f}", f"{r['last']:.4f}"] for k, r in runs.items()
+        [ranks, name, r["count"], f"{r['seconds'] * 1e3:.0f}", f"{r['last']:.4f}"]
+        for ranks in (1, 2)
+        for name, r in run(ranks, "few_views", folder).items()
     ]
-    table(f"Total variation, to {SCORE}", ["solver", "iterations", "ms", "score after 300"], rows)
+    header = ["our ranks", "solver", "iterations", "ms", "score after 300"]
+    table(f"Total variation, to {SCORE}", header, rows)
     rows = [
         [name, f"{validated:.1f}", f"{by_noise:.1f}", f"{off:.2%}"]
         for name in ("ct_tooth", "seis_usa")
