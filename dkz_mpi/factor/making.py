@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,10 @@ class Quote(NamedTuple):
     """Of the next stage alone, which may show that the factor is not worth making."""
 
 
-def first_quote(counts: Counts) -> Quote:
+def first_quote(counts: Counts, earlier: Making | None) -> Quote:
     """Before anything has been spent."""
+    if earlier and earlier.structure:
+        return Quote(work := counts.gram + earlier.work, work, 0.0)
     return Quote(counts.least, counts.most, counts.gram)
 
 
@@ -44,11 +47,28 @@ class Making:
         self.spread: Spread | None = None
         """Once it is arranged."""
         self.structure: Structure | None = None
-        self.work_twice = 0.0
-        """Of a factor with that structure, in twice the precision."""
+        self.work = self.work_twice = 0.0
+        """Of a factor with that structure, and of one in twice the precision."""
 
-    def stages(self, scales: Array) -> Iterator[Quote]:
-        """``scales`` is this rank's block of the factors on the columns."""
+    def stages(self, scales: Array, earlier: Making | None) -> Iterator[Quote]:
+        """``scales`` is this rank's block of the factors on the columns.
+
+        What an ``earlier`` one has found for the same rows holds for any weights.
+        """
+        if earlier and earlier.spread:
+            self.spread, self.entries = earlier.spread.renewed(self.effort, scales), earlier.entries
+        else:
+            self.spread = yield from self._arranged(scales)
+        if earlier and earlier.structure:
+            self.structure = copy(earlier.structure)
+            self.structure.spread = self.spread
+            self.work, self.work_twice = earlier.work, earlier.work_twice
+        del earlier  # and its values
+        if not self.structure:
+            yield from self._analysed(self.spread)
+        yield Quote(self.work, self.work, 0.0)
+
+    def _arranged(self, scales: Array) -> Generator[Quote, None, Spread]:
         counts, world = self._counts, self.effort.world
         rows = Rows(self._blocks, counts.unknowns, counts.longest)
         spread = Spread(self.effort, rows, counts, scales)
@@ -56,15 +76,18 @@ class Making:
         arranging = entries * (20 if counts.width <= counts.thin or world.size == 1 else 80)
         least, most = counts.least - counts.gram, counts.most - counts.gram
         yield Quote(least + 100 * entries, most + 100 * entries, arranging + STAGE)
-
         spread.arrange()
-        self.spread = spread
+        return spread
+
+    def _analysed(self, spread: Spread) -> Iterator[Quote]:
+        counts, world = self._counts, self.effort.world
         plan = Plan(world, spread, counts)
         on_nodes = plan.work_on_nodes(world)
         ordering = max(world.allgather(plan.work_of_ordering))
         # On a mesh, the fronts below a separator take several times its own work.
         least = counts.beside + on_nodes * (1 + _BELOW * (not counts.dense)) + ordering + 2 * STAGE
-        yield Quote(least, max(most, least) if ordering else least, ordering / 2)
+        most = max(counts.most - counts.gram, least) if ordering else least
+        yield Quote(least, most, ordering / 2)
 
         subtree = plan.order(self.effort)
         world.reduce(mine := np.array([plan.work_of_improving(subtree), subtree.work]), "MAX")
@@ -77,6 +100,5 @@ class Making:
         mine = np.array([subtree.work, self.structure.fill + 20 * len(spread.numbers)])
         world.reduce(mine, "MAX")
         solves = _SOLVES * (float(mine[1]) * (1 + counts.is_complex) + STAGE / 4)
-        plain = float(mine[0]) + on_nodes + counts.beside + 10 * entries + STAGE
-        self.work_twice, total = TWICE * plain + 3 * counts.gram + solves, plain + solves
-        yield Quote(total, total, 0.0)
+        plain = float(mine[0]) + on_nodes + counts.beside + 10 * self.entries + STAGE
+        self.work, self.work_twice = plain + solves, TWICE * plain + 3 * counts.gram + solves

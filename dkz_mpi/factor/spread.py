@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,19 @@ class Spread:
     def values(self, planes: int) -> Array:
         """Of the entries of ``graph``, in one plane or in twice the precision."""
         if planes != self._values.shape[1]:
-            values = self._own(planes)[0]
-            self._values = self._shipment.send(values) if self._shipment else values
+            self._renew(planes)
         return self._values
+
+    def _renew(self, planes: int) -> None:
+        values = self._own(planes)[0]
+        self._values = self._shipment.send(values) if self._shipment else values
+
+    def renewed(self, effort: Effort, scales: Array) -> Spread:
+        """Another that is arranged alike, for the rows' present weights and these ``scales``."""
+        other = copy(self)
+        other._effort, other.scales = effort, self.directory.fetch(scales)
+        other._renew(1)
+        return other
 
     def arrange(self) -> None:
         """Move the entries, unless the rows already lie well."""

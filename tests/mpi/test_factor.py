@@ -7,6 +7,8 @@ from paper import distance, draw, share
 from structured import FEATURES, N, grid, links, local_rows, on_ranks, second_differences, solved
 
 from dkz_mpi import Solver, solve
+from dkz_mpi.factor import making
+from dkz_mpi.factor.plan import Plan
 
 pytestmark = pytest.mark.mpi
 
@@ -181,3 +183,19 @@ def test_one_factor_serves_real_complex_and_many_right_hand_sides(world):
         b = draw(rng, (A.shape[0], *shape), is_complex)
         result = solver.solve(b[mine])
         assert result.iterations == 1 and distance(result.x, inverse @ b) < 1e-9
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_other_weights_get_a_new_factor_in_the_same_order(world, kind, monkeypatch):
+    plans, rng = [], np.random.default_rng(3)
+    monkeypatch.setattr(making, "Plan", lambda *args: plans.append(1) or Plan(*args))
+    A, L = sp.csr_array(KINDS[kind](rng)), second_differences(N)
+    b, mine = rng.standard_normal(A.shape[0]), share(world, A.shape[0])
+    solver = Solver(A[mine], comm=world, penalty=L[share(world, N - 2)], **FACTOR)
+    for damp in (0.01, 30, 0.5):
+        result = solver.solve(b[mine], damp=damp)
+        gram = (A.conj().T @ A + damp**2 * L.T @ L).toarray()
+        assert distance(result.x, np.linalg.solve(gram, A.conj().T @ b)) < 1e-6
+        assert result.preconditioner == "factor" and result.iterations <= 3
+    assert solver.solve(b[mine], damp=1, loss="huber", loss_scale=1).success
+    assert len(plans) == 1

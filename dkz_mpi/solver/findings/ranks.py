@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from dkz_mpi.factor.making import Making
 from dkz_mpi.kernels.stored import StoredBlock
 from dkz_mpi.network.effort import Effort, Interruption, Shortage
 from dkz_mpi.network.held import HeldRows
@@ -21,6 +23,14 @@ NO_PART = np.empty(0)
 """The part of a vector that a rank outside the team has."""
 
 
+@dataclass
+class Kept:
+    """What holds for these rows, whatever their weights."""
+
+    making: Making | None = None
+    """That which has come furthest towards a sparse factor."""
+
+
 class Ranks:
     """Every rank makes one, and calls `attach` before each solve."""
 
@@ -29,6 +39,7 @@ class Ranks:
         blocks = network.forest.blocks.values()
         self.blocks = [block for block in blocks if isinstance(block, StoredBlock)]
         """This rank's stored rows."""
+        self.kept = Kept()
         self._tasks: dict[str, Callable[..., Any]] = {}
         self._solve: tuple[Route, Callable[..., Any]] | None = None
 
@@ -70,6 +81,7 @@ class Ranks:
     def branch(self, slot: int) -> Ranks:
         """Another, for findings beside the present ones. It takes the place of that in its slot."""
         other = Ranks(self.network)
+        other.kept = self.kept
         other._solve = self.route, self.shared(other._run, f"branch {slot}")
         return other
 

@@ -66,19 +66,21 @@ class Everywhere:
 
     def _advance(self, scales: Array = NO_PART) -> None:
         """Take the next stage towards the structure."""
-        ranks = self._ranks
+        ranks, kept = self._ranks, self._ranks.kept
         if self.counts is None:
             self.counts = count(ranks.world, ranks.blocks, ranks.network.unknowns)
-            self.quote = first_quote(self.counts)
+            self.quote = first_quote(self.counts, kept.making)
             return
         if self.making is None:
             self.making = Making(ranks.effort, ranks.blocks, self.counts)
-            self._stages = self.making.stages(self._ownership.to_blocks(scales))
+            self._stages = self.making.stages(self._ownership.to_blocks(scales), kept.making)
         try:
             self.quote = next(self._stages)
         except (Interruption, Shortage):
-            self.making, self.quote = None, first_quote(self.counts)
+            self.making, self.quote = None, first_quote(self.counts, kept.making)
             raise
+        if self.is_analysed or (self.is_arranged and not (kept.making and kept.making.structure)):
+            kept.making = self.making
 
     def _factorise(self, name: str, planes: int, diagonal: Array = NO_PART) -> Array:
         """With more on the ``diagonal``. Returns which pivots are grounded."""
