@@ -30,7 +30,7 @@ class Quote(NamedTuple):
     """Of the next stage alone, which may show that the factor is not worth making."""
 
 
-def first_quote(counts: Counts, earlier: Making | None) -> Quote:
+def first_quote(counts: Counts, earlier: Making | None = None) -> Quote:
     """Before anything has been spent."""
     if earlier and earlier.structure:
         return Quote(work := counts.gram + earlier.work, work, 0.0)

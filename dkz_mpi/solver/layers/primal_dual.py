@@ -58,6 +58,8 @@ class PrimalDual(Method):
     def __init__(self, monitor: Monitor, kinks: Kinks, limit: float) -> None:
         self._monitor, self._kinks, self._limit = monitor, kinks, limit
         self._x = monitor.point.x
+        self._lengths = self._metric = np.empty(0)
+        """Of the columns, and their inverse squares."""
         self._count, self._end = 0, _allowed(monitor.findings.facts)
         self._length, self._eagerness, self._is_careful = _FIRST, _EAGERNESS, False
         self._least = math.inf
