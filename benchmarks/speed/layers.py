@@ -140,7 +140,7 @@ def all_of_them(folder: Path) -> None:
     table("Choosing, in solves", ["problem", "cross-validation", "noise", "off the noise"], rows)
     rows = [
         [f"{d}-D, {kind}", f"{ratio:.2f}", f"{named:.1%}", f"{blamed:.2%}", f"{cost:.1f}"]
-        for d, kind in ((2, "scattered"), (3, "scattered"), (3, "grid"))
+        for d, kind in ((2, "scattered"), (3, "scattered"), (2, "grid"), (3, "grid"))
         for ratio, named, blamed, cost in [run(2, "robust", d, kind)]
     ]
     header = ["network", "error, over the clean", "wrong rows named", "right rows named", "solves"]
