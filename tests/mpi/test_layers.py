@@ -9,6 +9,8 @@ from posed import pose
 from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
+from dkz_mpi.network.effort import Shortage
+from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky
 
 pytestmark = pytest.mark.mpi
 
@@ -58,6 +60,26 @@ def test_an_early_stop_of_l1_is_never_worse_than_the_start(world, along_tree, x0
             for v in (0 * x + start, x)
         )
         assert last <= first * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("along_tree", [False, True])
+def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree, monkeypatch):
+    A, rng, tries, make = grid(20, 20), np.random.default_rng(0), [], Cholesky._make
+    b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
+
+    def every_other(self, name):
+        tries.append(name)
+        if len(tries) % 2 == 0:
+            raise Shortage("no room")
+        make(self, name)
+
+    monkeypatch.setattr(Cholesky, "_make", every_other)
+    options = {"loss": "huber", "loss_scale": 0.5, "precondition": "factor", "damp": 0.01}
+    result = solve(
+        A[mine], b[mine], comm=world, nodes=world.size if along_tree else None, **options
+    )
+    gradient = A.T @ np.clip(b - A @ result.x, -0.5, 0.5) - 1e-4 * result.x
+    assert result.success and np.abs(gradient).max() < 1e-6 and world.bcast(len(tries)) > 2
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -192,13 +192,14 @@ def test_an_early_stop_is_never_worse_than_the_start(l1, scale, damp):
         assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
 
 
-@pytest.mark.parametrize("options", [{"l1": 1}, {"loss": "huber"}, {"damp": "auto"}])
-def test_memory_is_a_few_vectors_above_that_of_a_plain_solve(options):
-    A = sp.vstack([grid(100, 100), sp.eye_array(10_000)], "csr")
-    b, peaks = A @ np.sin(np.arange(10_000) / 7) + np.sin(np.arange(A.shape[0]) ** 2), []
+@pytest.mark.parametrize("options", [{"l1": 0.1}, {"loss": "huber"}, {"damp": "auto"}])
+@pytest.mark.parametrize("precondition", ["columns", "factor", "multilevel"])
+def test_memory_is_a_few_vectors_above_that_of_a_plain_solve(options, precondition):
+    A, rng, peaks = grid(22, 22, 22), np.random.default_rng(0), []
+    b = A @ rng.normal(size=A.shape[1]) + rng.normal(size=A.shape[0]) ** 3
     for more in (options, options, {}):
         tracemalloc.start()
-        assert solve(A, b, precondition="columns", **more).success
+        assert solve(A, b, precondition=precondition, **more).success
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[2] < 12 * 8 * sum(A.shape)

@@ -63,9 +63,12 @@ class Outlook:
 
         It may cost some ``extra`` work beyond them.
         """
-        found = self._rungs.reach(self._worth(passes) + extra, self.spent)
+        found = self._rungs.reach(self._worth(passes) + extra, self.spent, self._make_room)
         self._price = self._rungs.cheapest(self.spent)
         return found
+
+    def _make_room(self) -> None:
+        """A rung is about to be made."""
 
     def is_due(self, passes: float) -> bool:
         """Whether a rung is ready, once any has been tried that saves so many ``passes``."""

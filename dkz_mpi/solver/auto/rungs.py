@@ -58,12 +58,22 @@ class Rungs:
         """The least expected work at which `reach` would do anything."""
         return min(map(price, self._quotes(spent)), default=math.inf)
 
-    def reach(self, work: float, spent: Collection[Preconditioner] = ()) -> Preconditioner | None:
-        """A rung that is made, once all has been tried that is worth the expected ``work``."""
+    def reach(
+        self,
+        work: float,
+        spent: Collection[Preconditioner] = (),
+        make_room: Callable[[], None] = lambda: None,
+    ) -> Preconditioner | None:
+        """A rung that is made, once all has been tried that is worth the expected ``work``.
+
+        It calls ``make_room`` before a stage whose price is firm, as that of the last one is.
+        """
         while (index := choose(self._quotes(spent), work)) is not None:
             rung = self._rungs[index]
-            if rung.quote() == FREE:
+            if (quote := rung.quote()) == FREE:
                 return rung
+            if quote.least == quote.most:
+                make_room()
             try:
                 rung.advance()
             except Interruption:

@@ -76,6 +76,11 @@ class Findings:
             self._kept[kind] = kind(self)
         return self._kept[kind]  # type: ignore[no-any-return]
 
+    def close(self) -> None:
+        """With their ranks. Any factor is then freed at once, and not by a search for cycles."""
+        self._kept.clear()
+        self.ranks.close()
+
     @cached_property
     def lengths(self) -> Array:
         """Of this rank's columns, with the damping rows."""

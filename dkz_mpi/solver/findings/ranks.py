@@ -85,6 +85,10 @@ class Ranks:
         other._solve = self.route, self.shared(other._run, f"branch {slot}")
         return other
 
+    def close(self) -> None:
+        """Let go of the tasks, and of all that they hold."""
+        self._tasks.clear()
+
     def _run(self, name: str, *args: object, **local: object) -> object:
         try:
             return self._tasks[name](*args, **local)

@@ -51,7 +51,7 @@ class Course:
             return (yield from driver.drive(Ladder(self._setup, driver, self._relaxation, rungs)))
         limit = goal.weight_of("l1") / 2
         kinks.begin(bool(limit), goal.loss == "huber")
-        means = Means(self._setup, self._relaxation, kinks, rungs)
+        means = Means(self._setup, self._relaxation, kinks)
         shape = Shape(goal.loss_scale or math.inf, limit, float(bool(limit)))
         newton = Newton(monitor, means, shape, self._noise(monitor, kinks))
 

@@ -42,6 +42,7 @@ class Kinks:
         self._has_pairs = has_pairs
         self._ranks, self._facts, self._route = ranks, facts, ranks.route
         self._terms, self._losses, self._absolutes = list[Term](), list[Loss](), list[Absolute]()
+        self._slots = dict[int, Findings]()
         self.outliers = np.empty(0, np.int64)
         """The numbers, in the whole system, of this rank's rows that have been named so."""
         share = ranks.route.shared
@@ -50,7 +51,7 @@ class Kinks:
         self.estimate_scale, self.ascend = share(self._estimate_scale), share(self._ascend)
         self.mark_zeros, self.name_outliers = share(self._mark_zeros), share(self._name_outliers)
         self.start_ascent, self.end_ascent = share(self._start_ascent), share(self._end_ascent)
-        self.learn = share(self._learn)
+        self.learn, self.forget = share(self._learn), share(self._forget)
         self._model, self._restore = share(self._model_everywhere), share(self._restore_everywhere)
 
     def _vector(self, term: Term, which: int) -> Array:
@@ -72,6 +73,7 @@ class Kinks:
 
     def _begin(self, has_l1: bool, is_robust: bool) -> None:
         """Take the rows as they are now posed."""
+        self._forget(*self._slots)
         self._terms, self._losses, self._absolutes = [], [], []
         for block in self._ranks.network.forest.blocks.values():
             b = self._route.row_vector(block, B, 0)
@@ -191,14 +193,21 @@ class Kinks:
         self._restore()
 
     def _model_everywhere(self, shape: Shape, damp: float, slot: int) -> Model:
+        self._forget(slot)
         with self._ranks.world.together():
             for term in self._kinked:
                 self._pose(term, *term.model(self._vector(term, RESIDUAL), shape))
             norms = [t.block.weighted_norm(self._vector(t, B), 0.0) for t in self._terms]
         ranks = self._ranks.branch(slot)
-        findings = Findings(ranks, self._facts, Scales(ranks), damp)
+        findings = self._slots[slot] = Findings(ranks, self._facts, Scales(ranks), damp)
         _ = findings.scales.sizes
         return Model(findings, findings.kept(Rungs), *self._norms(norms))
+
+    def _forget(self, *slots: int) -> None:
+        """Free the findings in these slots."""
+        for slot in slots:
+            if findings := self._slots.pop(slot, None):
+                findings.close()
 
     def _restore_everywhere(self) -> None:
         for term in self._kinked:
@@ -213,3 +222,4 @@ class Kinks:
         for term in self._kinked:
             term.block.weigh(term.roots)
         self._drop_ascent()
+        self._forget(*self._slots)

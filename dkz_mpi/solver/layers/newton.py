@@ -21,16 +21,14 @@ from dkz_mpi.options import Setup
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
 from dkz_mpi.solver.auto.ladder import Ladder
-from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import preconditioner
 from dkz_mpi.solver.findings.scales import without_zeros
 from dkz_mpi.solver.layers.kinks import Kinks, Model
 from dkz_mpi.solver.layers.noise_scale import NoiseScale
-from dkz_mpi.solver.layers.rough import Rough
+from dkz_mpi.solver.layers.rough import Handed, Rough
 from dkz_mpi.solver.layers.terms import Shape
 from dkz_mpi.solver.methods.driver import Driver, Method, Turn
 from dkz_mpi.solver.posing.starting import Start
-from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.solver.state.monitor import Monitor, Side
 from dkz_mpi.solver.state.patience import Fruitless
@@ -49,8 +47,6 @@ class Means(NamedTuple):
     setup: Setup
     relaxation: Controller
     kinks: Kinks
-    rungs: Rungs
-    """For the problem's own weights."""
 
 
 class Newton(Method):
@@ -62,15 +58,12 @@ class Newton(Method):
         self, monitor: Monitor, means: Means, shape: Shape, noise: NoiseScale | None
     ) -> None:
         self._monitor, self._means, self._kinks, self._noise = monitor, means, means.kinks, noise
-        self._x, self.shape, self._has_judged = monitor.point.x, shape, False
+        self._x, self.shape, self._has_begun = monitor.point.x, shape, False
         self._descent = self._x[:0]
-        self._slot, self._fruitless = 0, Fruitless()
-        self._earlier: Preconditioner | None = None
+        self._handed, self._fruitless = Handed(means.kinks), Fruitless()
         self._violation = self._violation_before = self._gain = math.inf
         self._is_thorough = False
         """Whether a check has shown that rough steps miss a weak direction."""
-        self._is_fresh = monitor.goal.loss == "huber" and not monitor.log.iteration
-        """Whether x is yet to see the data. The first step is then one of least squares."""
 
     @cached_property
     def _lengths(self) -> Array:
@@ -101,9 +94,6 @@ class Newton(Method):
 
     def _judge(self) -> Asking[float]:
         """The factor by which x misses the conditions for a minimum. Moves the multipliers."""
-        if self.shape.limit and not self._has_judged:
-            yield orders.PENALTY_LENGTHS, (1 / self._lengths).astype(self._x.dtype)
-        self._has_judged = True
         yield orders.IMAGE, self._x
         drift, size = 0.0, self._norm(self._x)
         if self._noise:
@@ -151,12 +141,21 @@ class Newton(Method):
         if (bounds := self._monitor.point.bounds) is not None:
             np.clip(self._x, *bounds, out=self._x)
 
+    def _begin(self) -> Asking[bool]:
+        """Returns whether it took a step of least squares, as Huber's loss does on a fresh x."""
+        monitor, self._has_begun = self._monitor, True
+        if self.shape.limit:
+            yield orders.PENALTY_LENGTHS, (1 / self._lengths).astype(self._x.dtype)
+        if monitor.goal.loss != "huber" or monitor.log.iteration:
+            return False
+        yield orders.IMAGE, self._x
+        squares = replace(self.shape, scale=math.inf, stiffness=0.0)
+        self._x[...] = (yield from self._solve(squares, is_full=False)).monitor.point.x
+        return True
+
     def step(self) -> Asking[Step | Status]:
-        monitor, goal = self._monitor, self._monitor.goal
-        if self._is_fresh:
-            self._is_fresh = False
-            model = Model(monitor.findings, self._means.rungs, monitor.side.norm)
-            self._x[...] = (yield from self._solve(model, is_full=False)).monitor.point.x
+        goal = self._monitor.goal
+        if not self._has_begun and (yield from self._begin()):
             return Step(0.0)
         miss = yield from self._judge()
         if not math.isfinite(miss):
@@ -169,8 +168,7 @@ class Newton(Method):
             return Status.STALLED
         # With no slack, the check meets only those weak directions that are A's own.
         shape = replace(self.shape, slack=1.0) if has_passed else self.shape
-        with self._kinks.modelled(shape, monitor.findings.damp, self._slot) as model:
-            inner = yield from self._solve(model, has_passed or self._is_thorough)
+        inner = yield from self._solve(shape, has_passed or self._is_thorough)
         move = inner.monitor.point.x - self._x
         if has_passed:
             if ending := self._checked(inner, move):
@@ -199,8 +197,14 @@ class Newton(Method):
         is_still = self._norm(move) <= rule.accuracy(monitor.goal.rtol) * size
         return Status.LEAST_SQUARES if is_still else None
 
-    def _solve(self, model: Model, is_full: bool) -> Asking[Driver]:
-        """From x, which it leaves alone. Its iterations count as this solve's."""
+    def _solve(self, shape: Shape, is_full: bool) -> Asking[Driver]:
+        """The model at x, which it leaves alone. Its iterations count as this solve's."""
+        if is_full:
+            self._handed.drop()
+        with self._kinks.modelled(shape, self._monitor.findings.damp, self._handed.slot) as model:
+            return (yield from self._drive(model, is_full))
+
+    def _drive(self, model: Model, is_full: bool) -> Asking[Driver]:
         outer, setup, goal = self._monitor, self._means.setup, self._monitor.goal
         bounds, is_l1 = outer.point.bounds, bool(self.shape.limit)
         plain = replace(
@@ -217,13 +221,13 @@ class Newton(Method):
         start = Start(outer.point.centre, bounds, self._x)
         driver = Driver(Monitor(model.findings, plain, start, Side(model.rhs_norm)), (), None)
         model.rungs.begin_solve(preconditioner(setup, plain), bounds is not None)
-        rough = None if is_full else Rough(setup, driver, model.rungs, self._earlier)
+        rough = None if is_full else Rough(setup, driver, model.rungs, self._handed)
         turns: Iterable[Turn] = rough or Ladder(setup, driver, self._means.relaxation, model.rungs)
         yield from driver.drive(turns)
         outer.log.absorb(driver.monitor.log)
         # New weights on the penalty change the columns' lengths, and bounds the unknowns in play.
         if rough and (made := rough.made) and bounds is None and not (is_l1 and made.is_diagonal):
-            self._earlier, self._slot = made, 1 - self._slot
+            self._handed.take(made)
         return driver
 
     def _search(self, move: Array, end: Array) -> Asking[None]:

@@ -1,7 +1,7 @@
 """A few iterations towards the minimum of a plain problem, for a step of Newton's method.
 
 One step's problem is much like the next one's. So a preconditioner is handed on, until the ladder's
-usual rule finds that a new one costs less.
+usual rule finds that a new one costs less. It is freed before that is made, so memory holds one.
 """
 
 from __future__ import annotations
@@ -15,7 +15,9 @@ from dkz_mpi.solver.auto.outlook import Outlook
 from dkz_mpi.solver.auto.rungs import Rungs
 from dkz_mpi.solver.auto.steps import Steps
 from dkz_mpi.solver.findings.findings import Findings
+from dkz_mpi.solver.layers.kinks import Kinks
 from dkz_mpi.solver.methods.driver import Driver, Turn
+from dkz_mpi.solver.methods.least_squares import LeastSquares
 from dkz_mpi.solver.preconditioners.face import Preconditioner
 from dkz_mpi.solver.state.forecast import Step
 from dkz_mpi.system import Array
@@ -25,12 +27,41 @@ _STEPS_SERVED = 4  # by a preconditioner that is made now
 _A_SOLVE = 4  # passes that one with a sparse factor takes
 
 
-class Stale(Preconditioner):
-    """One that was made for other weights. Its null space is still the right one."""
+class Handed:
+    """What one step hands to the next. All is collective over the team."""
 
-    def __init__(self, made: Preconditioner, findings: Findings) -> None:
+    def __init__(self, kinks: Kinks) -> None:
+        self._kinks, self.slot = kinks, 0
+        """For the next model. The other slot has the findings of what is ``made``."""
+        self.made: Preconditioner | None = None
+
+    @property
+    def is_rung(self) -> bool:
+        return self.made is not None and not self.made.is_diagonal
+
+    def take(self, made: Preconditioner) -> None:
+        """One of the last model."""
+        self.drop()
+        self.made, self.slot = made, 1 - self.slot
+
+    def drop(self) -> None:
+        if self.made:
+            self.made = None
+            self._kinks.forget(1 - self.slot)
+
+
+class Stale(Preconditioner):
+    """A rung that was made for other weights. Its null space is still the right one."""
+
+    def __init__(self, handed: Handed, findings: Findings) -> None:
         super().__init__()
-        self.name, self._made, self._findings = made.name, made, findings
+        self._handed, self._findings = handed, findings
+        self.name = self._made.name
+
+    @property
+    def _made(self) -> Preconditioner:
+        assert self._handed.made is not None
+        return self._handed.made
 
     @property
     def scales(self) -> Array:
@@ -47,9 +78,13 @@ class Stale(Preconditioner):
 class _Short(Outlook):
     """It ends the solve once the gradient has fallen enough."""
 
-    def __init__(self, driver: Driver, rungs: Rungs) -> None:
+    def __init__(self, driver: Driver, rungs: Rungs, handed: Handed) -> None:
         super().__init__(driver.monitor, rungs)
-        self._driver, self._first = driver, 0.0
+        self._driver, self._handed, self._first = driver, handed, 0.0
+
+    def _make_room(self) -> None:
+        if self._handed.is_rung:
+            self._handed.drop()
 
     def restart(self) -> None:
         super().restart()
@@ -65,13 +100,11 @@ class _Short(Outlook):
 
 
 class Rough:
-    """The turns of such a solve. ``earlier`` is what the last one handed on."""
+    """The turns of such a solve."""
 
-    def __init__(
-        self, setup: Setup, driver: Driver, rungs: Rungs, earlier: Preconditioner | None
-    ) -> None:
-        self._driver, self._earlier = driver, earlier
-        self._steps = Steps(setup, driver, rungs, _Short(driver, rungs))
+    def __init__(self, setup: Setup, driver: Driver, rungs: Rungs, handed: Handed) -> None:
+        self._driver, self._handed = driver, handed
+        self._steps = Steps(setup, driver, rungs, _Short(driver, rungs, handed))
         self._steps.note_passed()
 
     def __iter__(self) -> Iterator[Turn]:
@@ -86,17 +119,25 @@ class Rough:
         return False
 
     def _turns(self) -> Iterator[Turn]:
-        steps, earlier = self._steps, self._earlier
+        steps, handed, monitor = self._steps, self._handed, self._driver.monitor
+        if handed.is_rung:
+            yield from steps.rungs(0, steps.spare)
+        if handed.is_rung:
+            steps.outlook.restart()
+            method = LeastSquares(monitor, Stale(handed, monitor.findings), True)
+            yield Turn(method, lambda step: steps.outlook.after(step) or not handed.is_rung)
+            del method
+        if handed.is_rung:
+            return
+        earlier = handed.made
         yield from steps.rungs(0 if earlier else steps.outlook.usual, steps.spare)
-        if earlier and not earlier.is_diagonal:
-            earlier = Stale(earlier, self._driver.monitor.findings)
         for scaling in [earlier] if earlier else steps.scalings():
             yield from steps.scaled(scaling)
 
     @property
     def made(self) -> Preconditioner | None:
-        """The preconditioner that it ended with, unless that is the ``earlier`` one."""
+        """The preconditioner that it ended with, unless that was handed to it."""
         steps = self._steps
         if steps.outlook.spent:
             return steps.outlook.spent[-1]
-        return None if self._earlier else steps.scaling
+        return None if self._handed.made else steps.scaling
