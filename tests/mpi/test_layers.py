@@ -10,6 +10,7 @@ from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
 from dkz_mpi.network.effort import Shortage
+from dkz_mpi.solver.preconditioners.multilevel import Multilevel
 from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky
 
 pytestmark = pytest.mark.mpi
@@ -80,6 +81,19 @@ def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree,
     )
     gradient = A.T @ np.clip(b - A @ result.x, -0.5, 0.5) - 1e-4 * result.x
     assert result.success and np.abs(gradient).max() < 1e-6 and world.bcast(len(tries)) > 2
+
+
+def test_only_the_first_cycle_of_the_huber_loss_and_its_check_are_probed(world, monkeypatch):
+    A, rng, calls = grid(8, 8, 8), np.random.default_rng(0), []
+    for name in ("_probe", "_correct_for"):
+        real = getattr(Multilevel, name)
+        monkeypatch.setattr(Multilevel, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
+    b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
+    result = solve(
+        A[mine], b[mine], comm=world, loss="huber", loss_scale=0.5, precondition="multilevel"
+    )
+    assert result.success and np.abs(A.T @ np.clip(b - A @ result.x, -0.5, 0.5)).max() < 1e-6
+    assert abs(result.x.sum()) < 1e-6 and calls.count("_probe") == 2 < calls.count("_correct_for")
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -46,6 +46,11 @@ class Rungs:
             if not (rung.is_asked or (asked == "auto" and (rung.is_exact or not has_bounds))):
                 self.obstacles[rung] = ""
 
+    def follow(self, earlier: Preconditioner) -> None:
+        """As `Preconditioner.follow`."""
+        for rung in self._rungs:
+            rung.follow(earlier)
+
     @property
     def refusal(self) -> str | None:
         """Why a rung that the caller insists on does not apply."""

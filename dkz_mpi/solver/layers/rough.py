@@ -106,6 +106,8 @@ class Rough:
         self._driver, self._handed = driver, handed
         self._steps = Steps(setup, driver, rungs, _Short(driver, rungs, handed))
         self._steps.note_passed()
+        if handed.made:
+            rungs.follow(handed.made)
 
     def __iter__(self) -> Iterator[Turn]:
         turns = self._turns()

@@ -65,6 +65,9 @@ class Preconditioner(ABC):
         """What it would still cost to make. `NEVER`, if it does not apply or has failed."""
         return FREE
 
+    def follow(self, earlier: Preconditioner) -> None:  # noqa: B027
+        """It is to serve only rough steps, in place of an ``earlier`` one for other weights."""
+
     def advance(self) -> None:  # noqa: B027
         """Make it, or take the next stage towards that.
 

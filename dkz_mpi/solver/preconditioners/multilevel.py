@@ -1,7 +1,7 @@
 """A cycle of smoothed aggregation, for networks whose factor would be too full.
 
 It is not exact, so making it ends with a probe. That finds any further null vectors, and shows
-within a few cycles whether it is any good.
+within a few cycles whether it is any good. One that follows another may do without.
 """
 
 from __future__ import annotations
@@ -44,6 +44,7 @@ class Multilevel(Preconditioner):
         self._everywhere, self._ownership = findings.kept(Everywhere), ranks.network.ownership
         self._build, self._cycle = ranks.shared(self._build_everywhere), ranks.shared(self._run)
         self._levels: Levels | None = None
+        self._earlier_least: float | None = None
         self._passes = 0.0
         """What a cycle costs."""
         self._corrections = NO_PART.reshape(0, 0)
@@ -73,6 +74,11 @@ class Multilevel(Preconditioner):
             return Quote(work, work, work)
         return Quote(work + everywhere.quote.next, math.inf, everywhere.quote.next)
 
+    def follow(self, earlier: Preconditioner) -> None:
+        """Other weights make no null vectors. So if its probe found none, this one needs none."""
+        if isinstance(earlier, Multilevel) and earlier.null is None:
+            self._earlier_least = earlier.least
+
     def advance(self) -> None:
         everywhere = self._everywhere
         if not everywhere.is_arranged:
@@ -85,7 +91,9 @@ class Multilevel(Preconditioner):
             return
         self._passes = (entries + STAGE / 2) / self._findings.facts.one_pass
         self._correct_for(rows)
-        self._probe()
+        self.least = self._earlier_least
+        if self.least is None:
+            self._probe()
 
     def _build_everywhere(
         self, is_asked: bool, scales: Array = NO_PART, held: Array = NO_PART
