@@ -6,7 +6,7 @@ The names in ``__all__`` and the commands are the public interface. The rest may
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 # Loaded on first use, so that a command can limit BLAS threads before NumPy starts them.
 _HOMES = {

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import TYPE_CHECKING, Literal, NamedTuple, overload
+from typing import Literal, NamedTuple, overload
 
 import numpy as np
 
@@ -110,38 +110,20 @@ class Outcome(NamedTuple):
     """As `Result.gradient_norm`, for this column."""
 
 
-if TYPE_CHECKING:
-    _Tuple = object
-else:
-    _Tuple = tuple
-
-
-class Outcomes(Sequence[Outcome], _Tuple):
+class Outcomes(Sequence[Outcome]):
     """A sequence with an `Outcome` for each right-hand side.
 
     ``result.per_column[3].residual_norm`` is that of one column. Each field is also an array over
     all columns, as in ``result.per_column.residual_norm``.
     """
 
-    # `dataclasses.asdict` and `json` walk only through tuples and lists. So this is an empty tuple
-    # with all the methods of a sequence, and it can be made from its outcomes.
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__
-
-    def __new__(cls, _given: object = ()) -> Outcomes:
-        return _Tuple.__new__(cls)
-
-    def __init__(self, rhs_norms: Array | Iterable[Outcome]) -> None:
-        listed = [] if isinstance(rhs_norms, np.ndarray) else list(rhs_norms)
-        rhs_norms = rhs_norms if isinstance(rhs_norms, np.ndarray) else np.zeros(len(listed))
+    def __init__(self, rhs_norms: Array) -> None:
         count = len(rhs_norms)
         self.status = np.array([Status.STOPPED] * count, object)
         self.method = np.full(count, "", object)
         self.iterations = np.zeros(count, int)
         self.residual_norm, self.rhs_norm = rhs_norms.copy(), rhs_norms.copy()
         self.gradient_norm = np.full(count, np.nan)
-        for k, outcome in enumerate(listed):
-            for name, value in outcome._asdict().items():
-                getattr(self, name)[k] = np.nan if value is None else value
 
     def __len__(self) -> int:
         return len(self.status)
@@ -294,8 +276,8 @@ class Result:
             ("status", f"{self.status}, after {plural(self.iterations, 'iteration')}"),
             *(("note", note) for note in self.notes),
             ("x", self._shown()),
-            ("damp", f"{self.damp:.4g}" * bool(self.damp)),
-            ("l1", f"{self.l1:.4g}" * bool(self.l1)),
+            ("damp", f"{self.damp:.4g}" if self.damp else ""),
+            ("l1", f"{self.l1:.4g}" if self.l1 else ""),
             ("outliers", outliers),
             ("residual", residual_in_words(self.residual_norm, self.rhs_norm)),
             ("condition", f"about {self.condition:.2g}{rank}" if self.condition else ""),
@@ -313,11 +295,8 @@ class Result:
         if errors is None and self.names is None:
             return which + entries(x)
         missing = "not determined" if self.success else "not found"
-        return which + estimates(names, x, errors, missing) + "\n..." * (len(x) > MOST_SHOWN)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """One that an earlier release pickled may lack the newer fields."""
-        vars(self).update({"per_column": Outcomes(np.empty(0)), **state})
+        more = "\n..." if len(x) > MOST_SHOWN else ""
+        return which + estimates(names, x, errors, missing) + more
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from paper import distance
 from scipy.sparse.linalg import lsqr
 
-import dkz_mpi
 from dkz_mpi import Solver, solve
 
 RNG = np.random.default_rng(0)
@@ -70,7 +69,8 @@ def test_stop_iteration_from_a_callback_reaches_the_caller(columns):
 
 def as_json(result):
     fields = dataclasses.asdict(result)
-    return json.loads(json.dumps({**fields, "x": fields["x"].tolist()}))
+    fields.update(x=result.x.tolist(), per_column=list(result.per_column))
+    return json.loads(json.dumps(fields))
 
 
 def test_a_result_goes_to_json():
@@ -85,13 +85,3 @@ def test_a_result_can_be_copied(again):
     result = solve(A, np.column_stack([NOISY, A @ X]))
     assert list(again(result).per_column) == list(result.per_column) != []
     assert (again(result).per_column.residual_norm == result.per_column.residual_norm).all()
-
-
-def test_a_result_that_the_first_release_pickled():
-    """It had only these fields."""
-    names = "x status method iterations residual_norm rhs_norm gradient_norm omega ranks kernel"
-    old, result = object.__new__(dkz_mpi.Result), solve(A, NOISY)
-    for name in [*names.split(), "seconds", "traffic", "subnetworks", "history"]:
-        vars(old)[name] = getattr(result, name)
-    stored = as_json(pickle.loads(pickle.dumps(old)))
-    assert (stored["x"], stored["per_column"]) == (result.x.tolist(), [])
