@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
@@ -14,17 +13,18 @@ from dkz_mpi.comm.call import in_step
 from dkz_mpi.comm.interrupts import Hold
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs import callers
-from dkz_mpi.inputs.agreement import check_same, common_width, digests
+from dkz_mpi.inputs import callers, choices, labels
+from dkz_mpi.inputs.agreement import check_same, common_width, digest, digests
 from dkz_mpi.inputs.arrays import (
     as_columns,
     as_rows,
     as_weights,
     is_operator,
+    is_pair,
 )
 from dkz_mpi.inputs.declare import check_names, pick, spelled_out
-from dkz_mpi.inputs.names import column_names, common_names, mark
-from dkz_mpi.inputs.penalty import Penalty
+from dkz_mpi.inputs.labels import CommonColumns, Heading, NameMatcher, Names
+from dkz_mpi.inputs.penalty import Penalty, check_distinct
 from dkz_mpi.kernels.columns import as_array
 from dkz_mpi.options import Goal, Options, Setup, TreeLike
 from dkz_mpi.result import Result
@@ -87,14 +87,25 @@ class _Given(NamedTuple):
     setup: Setup
     weights: Array | None
     penalty: Penalty
-    names: tuple[str, ...] | None
+    names: Names | None
+    """Of the columns of A."""
+    indexes: dict[str, Any]
+    """Of the rows of A and of the weights, for b to be compared with."""
 
     @classmethod
     def of(cls, A: Any, options: Mapping[str, Any]) -> _Given:
-        matrix, setup = as_rows(A, weights=options.get("row_weights")), read_setup(options)
-        given = setup.row_weights
-        weights = None if given is None else as_weights(given, matrix.shape[0])
-        return cls(matrix, setup, weights, Penalty.of(setup.penalty), column_names(A))
+        given = options.get("row_weights")
+        matrix, setup = as_rows(A, weights=given), read_setup(options)
+        rows = matrix.shape[0]
+        weights = None if given is None else as_weights(given, rows)
+        indexes = {
+            "A": labels.index_of(A),
+            "row_weights": labels.index_of(given, labels.vector_axis(given, rows)),
+        }
+        labels.check_same_rows(indexes)
+        return cls(
+            matrix, setup, weights, Penalty.of(setup.penalty), labels.names_of(A, 1), indexes
+        )
 
     @property
     def has_more(self) -> bool:
@@ -135,12 +146,12 @@ class Solver:
 
         def check() -> tuple[Any, ...]:
             read.append(mine := _Given.of(A, options))
-            arrays = {} if mine.penalty.whole is None else {"penalty": mine.penalty.whole}
+            shape, heading = mine.matrix.shape, Heading.of(mine.names, mine.matrix.shape[0])
             flags = is_operator(mine.matrix), mine.weights is not None, mine.has_more
-            return mine.matrix.shape, digests(mine.setup, **arrays), mark(mine.names), *flags
+            return shape, digests(mine.setup), heading, *flags
 
-        sizes, given, marks, operators, weighted, more = zip(*world.gathered(check), strict=True)
-        matrix, setup, self._weights, penalty, names = read[0]
+        sizes, given, headings, operators, weighted, more = zip(*world.gathered(check), strict=True)
+        matrix, setup, self._weights, _, names, self._indexes = read[0]
         self._rows = matrix.shape[0]
         check_same(given)
         counts, unknowns = [rows for rows, _ in sizes], common_width(sizes)
@@ -156,12 +167,17 @@ class Solver:
             raise InputError(
                 "an operator cannot be cut into the nodes of a tree; leave out tree and nodes"
             )
-        self._names = common_names(names, marks, world.broadcast)
-        givers = [rank for rank, passed in enumerate(given) if "penalty" in passed]
-        with world.together() if any(more) else nullcontext():
-            penalty_rows = penalty.share(givers, world.rank, unknowns)
-            if not isinstance(setup.precondition, str):
-                setup.precondition.check(unknowns)
+        self._columns = columns = CommonColumns.agree("A", names, headings, world.broadcast)
+        if columns.reordered:
+            with world.together():
+                if world.rank in columns.reordered:
+                    matrix = columns.arrange("A", matrix, names)
+        # A rank without rows may have named any number of columns.
+        names = columns.names if len(columns.names or ()) == unknowns else None
+        self._names = None if names is None or labels.is_numbering(names) else names
+        self._matcher, penalty_rows = NameMatcher(names, "A"), None
+        if any(more):
+            penalty_rows = self._arrange_operands(read[0], options.get("precondition"), unknowns)
         held = [[rows] for rows in consecutive(counts)]
         layout = plan(
             "parallel" if any(operators) else setup.shape,
@@ -176,6 +192,38 @@ class Solver:
         self._new_engine = partial(Engine, world, layout, equations, setup)
         self._engine, self._is_torn = self._new_engine(), False
         self._has_operators = any(operators)
+
+    def _arrange_operands(self, mine: _Given, precondition: Any, unknowns: int) -> Any:
+        """Check the penalty and a given preconditioner against the columns of A. Collective.
+
+        Returns this rank's rows of the penalty.
+        """
+        world, setup, matcher, penalty = self._world, mine.setup, self._matcher, mine.penalty
+
+        def check() -> tuple[dict[str, int], float, bool]:
+            nonlocal penalty
+            penalty = penalty.arranged(matcher, unknowns)
+            if not isinstance(setup.precondition, str):
+                M = matcher.arrange("precondition", precondition, 0)
+                M = matcher.arrange("precondition", M, 1)
+                if M is not precondition:
+                    setup.precondition = choices.preconditioner(M, "precondition")
+                setup.precondition.check(unknowns)
+            shared = {} if penalty.whole is None else {"penalty": digest(penalty.whole)}
+            if penalty.labels and self._names is None:
+                shared["the labels of penalty"] = digest(penalty.labels)
+            return shared, penalty.fingerprint() if world.size > 1 else 0.0, not penalty.labels
+
+        shared, fingerprints, is_bare = zip(*world.gathered(check), strict=True)
+        check_same(shared)
+        check_distinct(fingerprints)
+        givers = [rank for rank, passed in enumerate(shared) if "penalty" in passed]
+        if all(is_bare[rank] for rank in givers):
+            self._columns.check_unlabelled("penalty", givers)
+        for rank, fingerprint in enumerate(fingerprints):
+            if fingerprint and is_bare[rank]:
+                self._columns.check_unlabelled("penalty", [rank])
+        return penalty.share(givers, world.rank, unknowns)
 
     @property
     def indices(self) -> Array:
@@ -205,20 +253,61 @@ class Solver:
 
         return Hold().run(call)
 
+    def _read_goal(
+        self, b: Any, options: Mapping[str, Any]
+    ) -> tuple[Goal, Array, Sequence[Wishes], Sequence[bool]]:
+        """The goal and b, with whatever is labelled put in order. Collective.
+
+        Also each rank's wishes, and whether it has a callback.
+        """
+        world, ownership = self._world, self._engine.ownership
+        read: list[tuple[Goal, Array, Names | None]] = []
+
+        def check() -> tuple[Any, ...]:
+            goal = Goal(**options)
+            rhs = as_columns(b, "b", self._rows, "rows", self._weights)
+            index = labels.index_of(b, labels.vector_axis(b, self._rows))
+            labels.check_same_rows({**self._indexes, "b": index})
+            sides = labels.names_of(b, 1) if rhs.ndim > 1 else None
+            is_bare = None if goal.x0 is None else labels.index_of(goal.x0) is None
+            has_sides = len(labels.names_of(goal.x0, 1) or ()) > 1
+            self._arrange_start(goal)
+            read.append((goal, rhs, sides))
+            wishes, heading = Wishes.of(ownership, goal), Heading.of(sides, self._rows)
+            return wishes, goal.callback is not None, heading, is_bare, has_sides
+
+        wishes, calls, headings, is_bare, has_sides = zip(*world.gathered(check), strict=True)
+        goal, rhs, sides = read[0]
+        if False not in is_bare and not any(each.splits_x0 for each in wishes):
+            self._columns.check_unlabelled("x0", [k for k, bare in enumerate(is_bare) if bare])
+        columns = CommonColumns.agree("b", sides, headings, world.broadcast)
+        if columns.reordered or any(has_sides):
+            with world.together():
+                if world.rank in columns.reordered:
+                    rhs = columns.arrange("b", rhs, sides)
+                if has_sides[world.rank]:
+                    goal.x0 = NameMatcher(columns.names, "b").arrange("x0", goal.x0, 1)
+        return goal, rhs, wishes, calls
+
+    def _arrange_start(self, goal: Goal) -> None:
+        """Put the goal's x0 and bounds, where they are labelled, in the order of A's columns."""
+        matcher, unknowns = self._matcher.copy(), self._engine.ownership.unknowns
+        part = None if goal.gather else self.indices
+
+        def arranged(what: str, given: Any) -> Any:
+            return matcher.arrange(what, given, labels.vector_axis(given, unknowns), part)
+
+        goal.x0 = arranged("x0", goal.x0)
+        if is_pair(goal.bounds):
+            sides = map(arranged, ("the lower bound", "the upper bound"), goal.bounds)
+            goal.bounds = list(sides) if isinstance(goal.bounds, list) else tuple(sides)
+
     def _solve(self, b: Any, options: Mapping[str, Any]) -> Result:
         if self._is_torn:  # it may hold half a factor, or what came of an operator that failed
             self._world.in_flight.clear()
             self._engine, self._is_torn = self._new_engine(), False
-        world, engine = self._world, self._engine
-        read: list[tuple[Goal, Array]] = []
-
-        def check() -> tuple[bool, Wishes]:
-            goal = Goal(**options)
-            read.append((goal, as_columns(b, "b", self._rows, "rows", self._weights)))
-            return goal.callback is not None, Wishes.of(engine.ownership, goal)
-
-        calls, wishes = zip(*world.gathered(check), strict=True)
-        goal, rhs = read[0]
+        engine = self._engine
+        goal, rhs, wishes, calls = self._read_goal(b, options)
         start = read_start(engine.ownership, goal, wishes)
         if goal.callback is not None:
             goal = replace(goal, callback=partial(callers.call, goal.callback))

@@ -10,6 +10,7 @@ from dkz_mpi.analysis.findings import Analysis
 from dkz_mpi.api import as_tree
 from dkz_mpi.comm.world import World
 from dkz_mpi.inputs.arrays import as_matrix, as_vector
+from dkz_mpi.inputs.labels import check_same_rows, index_of, vector_axis
 from dkz_mpi.inputs.values import non_negative
 from dkz_mpi.options import RTOL, Setup, TreeLike
 from dkz_mpi.system import Array
@@ -61,6 +62,7 @@ def analyze_relaxation(
     check_size(matrix.shape)
     equations = matrix.shape[0]
     rhs = None if b is None else as_vector(b, "b", equations, "rows")
+    check_same_rows({"A": index_of(A), "b": index_of(b, vector_axis(b, equations))})
     setup = Setup(
         tree=as_tree(tree),
         nodes=nodes,

@@ -14,12 +14,13 @@ from dkz_mpi.inputs.declare import declared
 def digests(options: object, **arrays: object) -> dict[str, int]:
     """A checksum of each option that all ranks must share, and of each of ``arrays``."""
     shared = {f.name: getattr(options, f.name) for f, about in declared(options) if about.alike}
-    return {name: _digest(value) for name, value in {**shared, **arrays}.items()}
+    return {name: digest(value) for name, value in {**shared, **arrays}.items()}
 
 
-def _digest(value: object) -> int:
+def digest(value: object) -> int:
+    """A checksum of an array's entries, or of the text of any other value."""
     if isinstance(value, tuple) and value and isinstance(value[0], np.ndarray):
-        value = list(map(_digest, value))
+        value = list(map(digest, value))
     return zlib.crc32(value.data if isinstance(value, np.ndarray) else repr(value).encode())
 
 
@@ -27,8 +28,8 @@ def check_same(options: Sequence[Mapping[str, int]]) -> None:
     """Compare the ranks' `digests`. A rank may leave one out."""
     first: dict[str, int] = {}
     for rank, given in enumerate(options):
-        for name, digest in given.items():
-            if options[first.setdefault(name, rank)][name] != digest:
+        for name, checksum in given.items():
+            if options[first.setdefault(name, rank)][name] != checksum:
                 raise InputError(
                     f"ranks {first[name]} and {rank} passed different values of {name}"
                 )

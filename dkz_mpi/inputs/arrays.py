@@ -9,7 +9,6 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs import missing
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.inputs.warn import warn
 from dkz_mpi.system import Array, Matrix
 
 _KERNEL_TYPES = tuple(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
@@ -156,7 +155,7 @@ def as_columns(
     if array.ndim < 2 or array.shape[1] < 2 or len(array) == 1 != length or not array.size:
         array = _flat(array, name, length, of)
     elif len(array) != length:
-        hint = "; each vector must be a column" * (array.shape[1] == length)
+        hint = "; each vector must be a column" if array.shape[1] == length else ""
         raise InputError(f"{name} has shape {array.shape}, but A has {length} {of}{hint}")
     elif array.dtype not in _KERNEL_TYPES:
         array = _for_kernel(array)
@@ -188,13 +187,28 @@ def is_vector_of(given: Any, length: int) -> bool:
         return False
 
 
+def is_pair(given: Any) -> bool:
+    """Whether it is a tuple or a list of two things."""
+    return isinstance(given, tuple | list) and len(given) == 2
+
+
+def _may_be_pair_for_each(bounds: Any) -> bool:
+    """Whether bounds on two unknowns are written as for SciPy's ``minimize``.
+
+    A tuple of two lists is not: that is how its ``lsq_linear`` takes (lower, upper).
+    """
+    if not (is_pair(bounds) and all(map(is_pair, bounds))):
+        return False
+    return isinstance(bounds, list) or any(isinstance(side, tuple) for side in bounds)
+
+
 def sides_of(bounds: Any) -> tuple[Any, Any]:
     """The lower and the upper bound, yet to be checked."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's, which keeps a number as a vector
         bounds = [
             np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)
         ]
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    if not is_pair(bounds):
         raise InputError("bounds must be a pair (lower, upper) of numbers, vectors or None")
     return bounds[0], bounds[1]
 
@@ -208,10 +222,11 @@ def as_bounds(
     """
     if given is None:
         return None
-    if length == 2 and isinstance(given, list) and all(isinstance(v, tuple) for v in given):
-        warn(
-            "bounds is read as (lower, upper), and not as a pair for each unknown; "
-            "write it as a tuple if that is what you mean"
+    if length == 2 and _may_be_pair_for_each(given):
+        raise InputError(
+            "bounds is ambiguous: it may be (lower, upper), or a pair for each of the two "
+            "unknowns; write bounds=([lower0, lower1], [upper0, upper1]), a tuple of two lists, "
+            "or pass a scipy.optimize.Bounds"
         )
     sides = []
     for side, name, default in zip(

@@ -6,7 +6,7 @@ from paper import distance, share
 from posed import FEATURES, combination, operator, pose
 from scipy.sparse.linalg import LinearOperator
 
-from dkz_mpi import InputError, RankError, SolverWarning, solve
+from dkz_mpi import InputError, RankError, solve
 
 pytestmark = pytest.mark.mpi
 
@@ -105,18 +105,6 @@ def test_one_rank_s_bad_argument_is_named_on_all(world, name, spoil, cause):
         given[name] = spoil(given[name])
     with pytest.raises(InputError, match=cause):
         solve(comm=world, **given)
-
-
-def test_a_frame_s_names_reach_every_rank_and_another_order_is_warned_of(world):
-    import pandas as pd
-
-    mine, names = share(world, 70), [f"x{k}" for k in range(12)]
-    frame = pd.DataFrame(A[mine], columns=names)
-    given = frame if world.rank == world.size - 1 else A[mine]
-    assert solve(given, B[mine], comm=world).names == tuple(names)
-    if world.size > 1:
-        with pytest.warns(SolverWarning, match="matched by position"):
-            solve(frame[names[::-1]] if world.rank else frame, B[mine], comm=world)
 
 
 @pytest.mark.parametrize("sides", [(), (3,)])

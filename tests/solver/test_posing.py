@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from posed import FEATURES, combination, pose
 from scipy.optimize import Bounds
 
-from dkz_mpi import InputError, Solver, SolverWarning, solve
+from dkz_mpi import InputError, Solver, solve
 
 A = np.array([[1.0, 0], [1, 1], [1, 2], [1, 3]])
 B = np.array([1.0, 3, 2, 6])
@@ -76,11 +76,6 @@ def test_one_solver_serves_a_range_of_damp(precondition):
 )
 def test_other_ways_to_write_bounds(bounds):
     np.testing.assert_allclose(solve(A, B, bounds=bounds).x, [1.5, 1])
-
-
-def test_bounds_that_look_like_a_pair_for_each_unknown_are_warned_of():
-    with pytest.warns(SolverWarning, match="not as a pair for each unknown"):
-        np.testing.assert_allclose(solve(A, B, bounds=[(0, 0), (2, 1)]).x, [1.5, 1])
 
 
 def test_scipy_bounds_of_two_numbers():

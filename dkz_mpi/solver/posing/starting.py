@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkz_mpi.inputs.agreement import check_same, digests
-from dkz_mpi.inputs.arrays import as_bounds, as_columns, is_vector_of, sides_of
+from dkz_mpi.inputs.arrays import as_bounds, as_columns, is_pair, is_vector_of, sides_of
 from dkz_mpi.network import blocks
 from dkz_mpi.network.ownership import Ownership
 from dkz_mpi.options import Goal
@@ -50,8 +50,7 @@ class Wishes(NamedTuple):
         def is_split(given: Any) -> bool:
             return not goal.gather and is_vector_of(given, owned) and owned != ownership.unknowns
 
-        is_pair = isinstance(goal.bounds, tuple | list) and len(goal.bounds) == 2
-        sides = sides_of(goal.bounds) if is_pair or hasattr(goal.bounds, "ub") else ()
+        sides = sides_of(goal.bounds) if is_pair(goal.bounds) or hasattr(goal.bounds, "ub") else ()
         has_any = goal.x0 is not None or goal.bounds is not None
         return cls(is_split(goal.x0), any(map(is_split, sides)), has_any, digests(goal))
 
