@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dkz_mpi.factor import metis
 from dkz_mpi.factor.graph import Graph, symmetric
-from dkz_mpi.imports import importing
 from dkz_mpi.kernels.select import lowest_met, picked, tally
 from dkz_mpi.system import Array, scramble
 
@@ -62,15 +62,11 @@ def minimum_degree(graph: Graph, size: int) -> Array:
 
 def nested_dissection(graph: Graph, size: int) -> Array:
     """The same, by METIS. It takes longer on a mesh, and leaves less fill on a large one."""
-    with importing():
-        import pymetis
-
     apart = graph.rows != graph.columns
     links = symmetric(graph.rows[apart], graph.columns[apart], np.ones(apart.sum(), bool), size)
     if not links.nnz:
         return np.arange(size, dtype=np.int32)
-    _, position = pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))
-    return np.array(position, np.int32)
+    return metis.nested_dissection(links.indptr, links.indices)
 
 
 def is_well_mixed(graph: Graph, size: int) -> bool:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from dkz_mpi.factor import metis
 from dkz_mpi.factor.graph import Graph, symmetric
-from dkz_mpi.imports import importing
 from dkz_mpi.kernels.select import lowest_met
 from dkz_mpi.network.directory import Directory, Shipment
 from dkz_mpi.network.effort import Effort
@@ -56,19 +56,10 @@ def _grow_cells(effort: Effort, directory: Directory, unknowns: int, graph: Grap
 
 def _cut(edges: Array, sizes: Array, unknowns: int, ranks: int) -> tuple[Array, Array]:
     """The cells' ascending names, and their parts. Halving the ranks halves the graph."""
-    with importing():
-        import pymetis
-
     names, which = np.unique(sizes[:, 0], return_inverse=True)
     if len(names) < 2 * ranks:
         return names, np.arange(len(names), dtype=np.int32) * ranks // len(names)
     one, other = (names.searchsorted(end) for end in np.divmod(edges[:, 0], unknowns))
     links = symmetric(one, other, edges[:, 1], len(names))
-    found = pymetis.part_graph(
-        ranks,
-        pymetis.CSRAdjacency(links.indptr, links.indices),
-        vweights=np.bincount(which, sizes[:, 1]).astype(np.int64),
-        eweights=links.data if links.nnz else None,
-        recursive=True,
-    )
-    return names, np.array(found.vertex_part, np.int32)
+    weights = np.bincount(which, sizes[:, 1])
+    return names, metis.partition(links.indptr, links.indices, ranks, weights, links.data)

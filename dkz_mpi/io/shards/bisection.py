@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pymetis
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from dkz_mpi.factor import metis
 from dkz_mpi.inputs.matrices import csr, index_dtype
 from dkz_mpi.system import Array
 
@@ -54,7 +54,7 @@ def _links(A: Any) -> Any:
 
 def _graph(links: Any) -> tuple[Array, Array]:
     """The starts and the neighbours of the vertices: first the rows, then the columns."""
-    columns, index = links.tocsc(), pymetis.zero_copy_dtype()
+    columns, index = links.tocsc(), np.int64
     starts = np.concatenate([links.indptr, columns.indptr[1:].astype(index) + links.nnz])
     return starts, np.concatenate([links.indices.astype(index) + links.shape[0], columns.indices])
 
@@ -71,15 +71,15 @@ def _sides(links: Any, weights: Array, share: float, slack: float) -> Array:
     """For each row, 0 if it is in the half that is to have this ``share`` of the weight, else 1."""
     if not links.nnz:
         return np.zeros(len(weights), int)
-    _, sides = pymetis.part_graph(
+    sides = metis.partition(
+        *_graph(links),
         2,
-        pymetis.CSRAdjacency(*_graph(links)),
-        vweights=np.append(weights, np.zeros(links.shape[1], int)),
-        tpwgts=[share, 1 - share],
-        recursive=True,
-        options=pymetis.Options(seed=0, ufactor=max(int(1000 * slack), 1)),
+        np.append(weights, np.zeros(links.shape[1], int)),
+        shares=[share, 1 - share],
+        seed=0,
+        ufactor=max(int(1000 * slack), 1),
     )
-    return np.asarray(sides)[: len(weights)]
+    return sides[: len(weights)]
 
 
 def _groups(links: Any, rows: Array, entries: Array, parts: int, slack: float) -> Iterator[Array]:
