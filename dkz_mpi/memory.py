@@ -8,7 +8,7 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import accumulate
+from itertools import accumulate, product
 
 from dkz_mpi.errors import InputError
 
@@ -34,8 +34,10 @@ def _cgroups() -> Iterator[tuple[int, str]]:
             _, controllers, group = line.split(":", 2)
             if controllers not in ("", "memory"):
                 continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in accumulate(group.rstrip("/").split("/"), "{}/{}".format):
+            # Beyond memory.high the kernel kills nothing, but slows the job almost to a stop.
+            names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
+            folders = accumulate(group.rstrip("/").split("/"), "{}/{}".format)
+            for folder, name in product(folders, names):
                 place = f"/sys/fs/cgroup/{controllers}{folder}"
                 with suppress(OSError, ValueError):  # absent, or "max"
                     yield int(_text(f"{place}/{name}")), f"{place}/memory.stat"
