@@ -28,10 +28,15 @@ add_open_mpi() {
     export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe PATH="$own/bin:$PATH"
 }
 
+# A checksum of what an installation is made from.
+build_state() {
+    (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/kernels/{*.{pyx,pxi,h},*/*.pxi}) | cksum
+}
+
 # need EXTRAS: install the package in place with these extras, unless that is already done.
 need() {
     local state extra ready=true
-    state=$( (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/kernels/{*.{pyx,pxi,h},*/*.pxi}) | cksum)
+    state=$(build_state)
     for extra in ${1//,/ }; do
         [ "$(cat "$venv/installed-$extra" 2>/dev/null)" = "$state" ] || ready=false
     done
