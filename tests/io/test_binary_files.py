@@ -163,19 +163,21 @@ def test_a_header_is_no_signature(name, file):
     assert read_system(file(f"{name},x\n1,2\n")).A.tolist() == [[1, 2]]
 
 
-def test_sparse_arrays_without_a_format(tmp_path, capsys):
+def test_sparse_arrays_without_a_format(tmp_path):
     def read(matrix, name=""):
         parts = {key: getattr(matrix, key) for key in ("data", "indices", "indptr", "shape")}
         np.savez(tmp_path / "A.npz", **parts)
-        return read_system(f"{tmp_path}/A.npz{name}").A.toarray().tolist(), capsys.readouterr().err
+        return read_system(f"{tmp_path}/A.npz{name}").A.toarray().tolist()
 
-    square = [[1, 2], [0, 3]]
-    assert read(sparse.csc_array(A)) == read(sparse.csr_array(A)) == (A.tolist(), "")
-    assert read(sparse.csc_array(square), ":csc") == (square, "")
-    assert read(sparse.csr_array(square), ":csr") == (square, "")
-    assert read(sparse.csc_array([[1, 2], [2, 3]]))[1] == ""
-    found, said = read(sparse.csr_array(square))
-    assert found == square and "dkz: warning:" in said and "A.npz:csc" in said
+    square, symmetric = [[1, 2], [0, 3]], [[1, 2], [2, 3]]
+    assert read(sparse.csc_array(A)) == read(sparse.csr_array(A)) == A.tolist()
+    assert (
+        read(sparse.csc_array(square), ":csc") == read(sparse.csr_array(square), ":csr") == square
+    )
+    assert read(sparse.csc_array(symmetric)) == symmetric
+    for matrix, name in [(square, ""), (square, ":A"), ([[1, 1j], [-1j, 3]], "")]:
+        with pytest.raises(InputError, match=r"no array 'format'.*A.npz:csr or .*A.npz:csc"):
+            read(sparse.csr_array(matrix), name)
 
 
 @pytest.mark.parametrize(

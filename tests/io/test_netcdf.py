@@ -46,6 +46,15 @@ def test_masked_or_never_written(kind, b, fill, write):
     np.testing.assert_array_equal(b_with_gaps(path), [2, 4, np.nan])
 
 
+@pytest.mark.parametrize("kind", ["f8", "i2", "u1"])
+@pytest.mark.parametrize("b", [MASKED, [2, 4]])
+def test_a_fill_value_of_0_marks_what_is_missing(kind, b, write):
+    with pytest.raises(InputError, match=r"b: entry 3 .* marked as missing"):
+        read_system(path := write(b, kind, fill=0))
+    np.testing.assert_array_equal(b_with_gaps(path), [2, 4, np.nan])
+    np.testing.assert_array_equal(b_with_gaps(write([2, 4, 0], missing_value=0)), [2, 4, np.nan])
+
+
 def test_file_that_netcdf_has_not_signed(write):
     with h5py.File(path := write(MASKED), "a") as file:
         del file.attrs["_NCProperties"], file["b"].attrs["_Netcdf4Coordinates"]

@@ -133,12 +133,13 @@ def _sparse_variables(archive: _Archive) -> dict[str, Variable]:
     return {name: Variable(sizes, partial(_sparse, archive, sizes, k)) for name, k in kinds.items()}
 
 
-def _doubt_layout(path: str, contents: Contents) -> None:
+def _check_symmetric(path: str, contents: Contents) -> None:
+    """Only then are a square matrix's CSR and CSC the same."""
     matrix: Any = contents.A.whole()
     if (matrix != matrix.T).nnz:
-        contents.warnings.append(
-            f"{path}: has no array 'format', so it was read as CSR, which transposes CSC; "
-            f"give it as {path}:csr or {path}:csc"
+        raise InputError(
+            f"{path}: has no array 'format', so this square matrix may be stored by rows or by "
+            f"columns; give it as {path}:csr or {path}:csc"
         )
 
 
@@ -157,7 +158,7 @@ def read(selection: Selection) -> Contents:
                 variables[name] = Variable(shape, partial(archive.dense, name))
         contents = choose(selection, variables)
         if is_doubtful and contents.A.sparse:
-            _doubt_layout(selection.path, contents)
+            _check_symmetric(selection.path, contents)
     if archive.shard_names is not None and not selection.vector:
         _name_shard(contents, archive.shard_names)
     return contents

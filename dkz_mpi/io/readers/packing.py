@@ -1,7 +1,7 @@
 """The attributes by which netCDF's conventions pack numbers and mark missing ones.
 
-They are those of the netCDF User's Guide, "Attribute Conventions", with two exceptions. A number
-beyond the fill value is data, as it is for netCDF's Python library. An unscaled 0 is never missing.
+They are those of the netCDF User's Guide, "Attribute Conventions", with one exception. A number
+beyond the fill value is data, as it is for netCDF's Python library.
 """
 
 from __future__ import annotations
@@ -87,12 +87,11 @@ def _limits(attributes: Mapping[str, Any], where: str) -> list[Array | None]:
     return given("valid_min", 1) + given("valid_max", 1) if both[0] is None else both
 
 
-def _marks(attributes: Mapping[str, Any], dtype: np.dtype[Any], is_scaled: bool) -> Array:
+def _marks(attributes: Mapping[str, Any], dtype: np.dtype[Any]) -> Array:
     marks = np.empty(0, dtype)
     for key in ("_FillValue", "missing_value"):
         if (given := np.ravel(attributes.get(key, []))).dtype.kind in "iuf":
-            # A plain 0 that marks what was not written is the zero of a matrix.
-            given = given[np.isfinite(given) & ((given != 0) | is_scaled)]
+            given = given[np.isfinite(given)]
             if given.size:
                 marks = np.append(marks, _like(given, dtype, False))
     return marks
@@ -123,7 +122,7 @@ def read_packing(
         if is_scaled:
             raise InputError(f"{where}: holds records, which scale_factor cannot be applied to")
         return None
-    marks = _marks(attributes, dtype, is_scaled)
+    marks = _marks(attributes, dtype)
     if is_netcdf and "_FillValue" not in attributes:
         marks = np.append(marks, default_fill(dtype))
     low, high = _limits(attributes, where) if dtype.kind in "iuf" else (None, None)
