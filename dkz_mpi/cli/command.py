@@ -78,9 +78,10 @@ def collective(
         show("")
         return status
     except InputError as error:
-        if comm is None or comm.Get_rank() == 0:
+        rank = 0 if comm is None else comm.Get_rank()
+        if rank == 0:
             say("error", error)
-        return BAD_INPUT
+        return exit_status(BAD_INPUT, rank)
     except BrokenPipeError:  # the reader of standard output has gone, as `head` does
         return BROKE_OFF
     except (Exception, KeyboardInterrupt) as error:
@@ -91,6 +92,15 @@ def collective(
         return _break_off(error, comm)
     finally:
         _drop_unwritten()
+
+
+def exit_status(status: int, rank: int) -> int:
+    """What one of the living ranks exits with, when all know the job's ``status``.
+
+    Under ULFM, Open MPI 5's launcher can hang if several ranks exit with a status other than 0.
+    It reports that of a single one, so only the first does.
+    """
+    return ANSWERED if rank > 0 and launch.ulfm_is_on() else status
 
 
 def show(text: str) -> None:
@@ -156,7 +166,7 @@ def alone(
     def on_first_rank(args: argparse.Namespace, world: World) -> int:
         with world.together():
             status = job(args) if world.rank == 0 else None
-        return world.broadcast(status, 0)
+        return exit_status(world.broadcast(status, 0), world.rank)
 
     return collective(parser, on_first_rank, argv)
 

@@ -112,7 +112,7 @@ def mismatch(started: Launcher) -> InputError:
 
 def join(started: Launcher) -> MPI.Intracomm:
     """Initialise MPI in a process that a launcher started, and return the world."""
-    if _ulfm_is_on():  # else Open MPI's last barrier waits for a dead rank now and then, for ever
+    if ulfm_is_on():  # else Open MPI's last barrier waits for a dead rank now and then, for ever
         os.environ.setdefault("OMPI_MCA_async_mpi_finalize", "1")
     loaded = library()
     from mpi4py import MPI
@@ -186,13 +186,14 @@ def _is_heard(started: Launcher) -> bool:
     return MPI.COMM_WORLD.Get_attr(MPI.APPNUM) is not None  # only a launcher sets it
 
 
-def _ulfm_is_on() -> bool:
+def ulfm_is_on() -> bool:
+    """Whether Open MPI's launcher was told to let the job outlive its ranks."""
     return os.environ.get(_ULFM_SWITCH, "").lower() in ("1", "true")
 
 
 def tolerates_faults(comm: MPI.Intracomm) -> bool:
     """Whether the job will outlive a rank. Only Open MPI says so, in its environment."""
-    if not _ulfm_is_on():
+    if not ulfm_is_on():
         return False
     try:
         comm.Is_revoked()

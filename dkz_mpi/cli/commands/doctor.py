@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from dkz_mpi.cli.command import ANSWERED, NO_ANSWER, Parser, collective, show
+from dkz_mpi.cli.command import ANSWERED, NO_ANSWER, Parser, collective, exit_status, show
 
 if TYPE_CHECKING:
     from dkz_mpi.comm.world import World
@@ -21,7 +21,7 @@ def _job(_args: argparse.Namespace, world: World) -> int:
     problems = checkup.problems(ranks)
     if world.rank == 0:
         show(checkup.report(ranks, problems))
-    return NO_ANSWER if problems else ANSWERED
+    return exit_status(NO_ANSWER if problems else ANSWERED, world.rank)
 
 
 def _unjoined() -> None:
