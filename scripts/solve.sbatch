@@ -33,7 +33,9 @@ for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do srun --mpi=none t
 # --signal stops the ranks, not this script. They save, write the estimate, and report
 # "interrupted". While they load they have nothing to save, and die of it: srun then gives 143.
 # SLURM_MPI_TYPE chooses how srun starts them: pmi2 for MPICH, pmix for Open MPI.
-srun --kill-on-bad-exit "${solver[@]}" --checkpoint "$checkpoint" --resume "$@" | tee "$output"
+solve() { srun --kill-on-bad-exit "${solver[@]}" --checkpoint "$checkpoint" --resume "$@"; }
+# Both streams are copied, since under --quiet only a warning tells how the solve ended.
+{ { solve "$@" | tee -a "$output"; } 2>&1 >&3 | tee -a "$output" >&2; } 3>&1
 status=$?
 
 # scancel sends the ranks the same signal, and a cancelled job must stay so.
@@ -44,7 +46,7 @@ requeue() {
     esac
 }
 
-outcome=$(sed -n 's/^status  *\([a-z_]*\).*/\1/p' "$output")
+outcome=$(sed -nE 's/^(status +|dkz: warning: no answer, )([a-z_]+).*/\2/p' "$output")
 if [ "$status" -eq 143 ] && [ -z "$outcome" ]; then
     if [ ! -e "$stalled" ] && touch "$stalled"; then
         requeue

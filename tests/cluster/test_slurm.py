@@ -138,6 +138,17 @@ def test_an_array_requeues_only_the_element_that_was_stopped(system, tmp_path):
     assert "JobState=COMPLETED" in finished and "Restarts=0" in finished
 
 
+def test_a_quiet_job_requeues_too(system, tmp_path):
+    flags = "--quiet", "--checkpoint-every", 0.5
+    job = Batch(tmp_path, *system.args, *ENDLESS, *flags, options=["--ntasks=2"])
+    wait_for(job.checkpoint.exists)
+    stop_ranks(job.id)
+    wait_for(lambda: job.field("Restarts") == "1" or job.field("JobState") == "FAILED")
+    restarts = job.field("Restarts")
+    slurm("scancel", job.id)
+    assert restarts == "1", job.log
+
+
 def test_commands_in_the_shell_of_srun_pty_run_alone_and_srun_there_joins(tmp_path):
     commands = "dkz --version >version; dkz run >alone; srun --overlap -n2 dkz run >joined; exit\n"
     ours, theirs = pty.openpty()
