@@ -10,12 +10,14 @@ is ``dkz_mpi checkpoint``. The last 32 bytes are the checksum of all before them
     dtype               ``<f8`` or ``<c16``
     history             pairs of an iteration and its residual norm; the last belongs to x
 
-Three more fields are optional, and the version is 1 with or without them:
+Four more fields are optional, and the version is 1 with or without them:
 
     posed               a fingerprint of the row weights, the penalty and ``--real``; else zeros
     columns             the number of right-hand sides; else 1. With several, x is stored row by
                         row, and ``history`` has the last pair of each
     min_norm            false if the solve ran under ``--no-min-norm``; else true
+    finished            true if the solve had come to its own end, and not to a limit or a signal;
+                        else false
 
 Nothing else of a method is kept. So ``cg``, ``lsq``, adaptive sweeps and sweeps for images restart
 from x, and after damped ``kaczmarz`` it is ``lsq`` that finishes the solve.
@@ -66,7 +68,9 @@ def _digest(rows: Array, columns: Array, values: Array) -> int:
     places = scramble(rows.astype(np.uint64) + np.uint64(1)) + np.uint64(2) * columns.astype(
         np.uint64
     )
-    for shift, part in enumerate((values.real, values.imag)[: 1 + (values.dtype.kind == "c")]):
+    for shift, part in enumerate(
+        (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    ):
         words = scramble(
             scramble(places + np.uint64(shift)) ^ part.astype(np.float64).view(np.uint64)
         )
@@ -133,7 +137,26 @@ def check_path(path: str) -> None:
             )
 
 
-def write(path: str, solve: Identity, x: Iterator[Array], history: Sequence[Measurement]) -> None:
+def check_finished(path: str) -> None:
+    """Refuse to start afresh over the checkpoint of a solve that could still go on."""
+    if not os.path.exists(path) or not os.path.getsize(path):
+        return
+    with faults.reading(path), open(path, "rb") as file:
+        is_finished = _header(path, file).get("finished", False)
+    if not is_finished:
+        raise InputError(
+            f"{path}: holds an unfinished solve, which would be lost; "
+            "pass --resume to go on with it, or delete the file to start afresh"
+        )
+
+
+def write(
+    path: str,
+    solve: Identity,
+    x: Iterator[Array],
+    history: Sequence[Measurement],
+    is_finished: bool,
+) -> None:
     """Replace the checkpoint atomically. The last of ``history`` belongs to the blocks ``x``."""
     finite = [entry for entry in history if math.isfinite(entry.residual_norm)]
     if solve.columns > 1:
@@ -147,6 +170,7 @@ def write(path: str, solve: Identity, x: Iterator[Array], history: Sequence[Meas
                 **solve._asdict(),
                 "dtype": data.dtype.str,
                 "history": finite,
+                "finished": is_finished,
             }
             start = b"" if number else _MAGIC + json.dumps(header).encode() + b"\n"
             for piece in (start, data.view(np.uint8).data):

@@ -33,6 +33,12 @@ from dkz_mpi.system import Array
 
 _OVERHEAD = 0.1  # the greatest share of the time that periodic writes may take
 _BACKLOG = 1 << 20  # bytes that may wait for the thread, beside one block
+_CUT_SHORT = Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.INTERRUPTED
+
+
+def is_finished(result: Result) -> bool:
+    """Whether the solve came to its own end for each right-hand side, and not to a limit."""
+    return all(status not in _CUT_SHORT for status in (result.status, *result.per_column.status))
 
 
 class Saver:
@@ -50,24 +56,29 @@ class Saver:
         self._fed = perf_counter()
         self._due = self._fed + every if self._is_writer else math.inf
 
-    def resume(self, wanted: bool, notes: list[str]) -> tuple[Array | None, list[Measurement]]:
-        """Claim the path. If ``wanted``, return this rank's block of its x, and the history."""
+    def claim(self, may_replace: bool) -> None:
+        """Lock the path against other jobs. Refuse an unfinished solve, unless ``may_replace``."""
+        with self._engine.world.together():
+            if self._is_writer:
+                checkpoint.check_path(self._path)
+                self._claim.enter_context(claimed(self._path))
+                if not may_replace:
+                    checkpoint.check_finished(self._path)
+                remove_leftovers(self._path)
+
+    def resume(self, notes: list[str]) -> tuple[Array | None, list[Measurement]]:
+        """This rank's block of the saved x, and its history. None if there is no checkpoint."""
         world, root, found = self._engine.world, self._engine.coordinator, None
         with ExitStack() as files:
             with world.together():
-                if self._is_writer:
-                    checkpoint.check_path(self._path)
-                    self._claim.enter_context(claimed(self._path))
-                    remove_leftovers(self._path)
-                    if wanted and os.path.exists(self._path):
-                        found = files.enter_context(checkpoint.reading(self._path, self._identity))
+                if self._is_writer and os.path.exists(self._path):
+                    found = files.enter_context(checkpoint.reading(self._path, self._identity))
             dtype, history = world.broadcast(found[:2] if found else (None, []), root)
             if dtype is None:
-                fresh = f"there is no checkpoint {self._path} yet, so this is a fresh start"
-                notes += [fresh] * wanted
+                notes.append(f"there is no checkpoint {self._path} yet, so this is a fresh start")
                 return None, []
-            columns = self._identity.columns
-            block = np.empty((len(self._engine.ownership.block), *[columns] * (columns > 1)), dtype)
+            rows, columns = len(self._engine.ownership.block), self._identity.columns
+            block = np.empty((rows, columns) if columns > 1 else rows, dtype)
             blocks.deal(world, self._engine.shape[1], block, root, found and found.fill)
         notes.append(f"resumed from iteration {max(history).iteration} in {self._path}")
         return block, history
@@ -97,7 +108,7 @@ class Saver:
             self._unsent = space.team, block, deque(range(space.team.size))
             if self._is_writer:
                 self._due = math.inf
-                self._writer = _Writer(partial(self._save, history, perf_counter()))
+                self._writer = _Writer(partial(self._save, history, False, perf_counter()))
 
     def _feed(self, patience: float) -> None:
         """Pass blocks to the writer, waiting for room for up to ``patience`` seconds."""
@@ -110,10 +121,12 @@ class Saver:
         if not ranks:
             self._unsent = None
 
-    def _save(self, history: Sequence[Measurement], began: float, x: Iterator[Array]) -> None:
+    def _save(
+        self, history: Sequence[Measurement], finished: bool, began: float, x: Iterator[Array]
+    ) -> None:
         """If this fails the previous checkpoint stands, and the solve goes on."""
         try:
-            checkpoint.write(self._path, self._identity, x, history)
+            checkpoint.write(self._path, self._identity, x, history, finished)
             self._saved, self._warned = history[-self._identity.columns :], False
         except OSError as error:
             if not self._warned:
@@ -142,9 +155,10 @@ class Saver:
         history, columns = list(result.history), self._identity.columns
         if columns > 1:
             history = [Measurement(o.iterations, o.residual_norm) for o in result.per_column]
-        worth = result.status is not Status.DIVERGED and history[-columns:] != self._saved
-        if world.broadcast(worth, root):
-            save = partial(self._save, history, perf_counter())
+        finished = is_finished(result)
+        is_new = finished or history[-columns:] != self._saved
+        if world.broadcast(result.status is not Status.DIVERGED and is_new, root):
+            save = partial(self._save, history, finished, perf_counter())
             blocks.collect(world, self._engine.shape[1], block, root, save)
 
 
@@ -189,7 +203,8 @@ class _Writer(threading.Thread):
 
     def put(self, block: Array, is_last: bool) -> None:
         with self._changed:
-            self._waiting += [] if self._over else [block]
+            if not self._over:
+                self._waiting.append(block)
             self._complete = is_last
             self._changed.notify_all()
 

@@ -167,6 +167,24 @@ def test_a_checkpoint_of_another_solve_is_refused_and_kept(here, system, tmp_pat
     assert Path("ck").read_bytes() == before
 
 
+@pytest.mark.parametrize("end", [["--maxiter", 3], ["--time-limit", 1e-9], "version1.ckpt"])
+def test_an_unfinished_solve_is_not_overwritten_without_resume(here, system, end):
+    if isinstance(end, str):  # which does not say whether it is finished
+        shutil.copy(DATA / end, "ck")
+    else:
+        assert here(*system.args, *PLAIN, *end, *SAVE).returncode == 1
+    before, done = Path("ck").read_bytes(), here(*system.args, *SAVE)
+    assert (done.returncode, ["pass --resume" in text for text in errors(done)]) == (2, [True])
+    assert Path("ck").read_bytes() == before
+
+
+def test_a_finished_solve_makes_way_for_another(here, system, tmp_path):
+    system.check(here(*system.args, *PLAIN, *SAVE, "--checkpoint-every", 1e-9))
+    assert parse("ck")[0]["finished"] is True
+    other = System(tmp_path, seed=1)
+    other.check(here(*other.args, *SAVE))
+
+
 def test_a_refusal_is_said_once_on_many_ranks(here, solve, system, tmp_path):
     here(*System(tmp_path, seed=1).args, "--maxiter", 3, *SAVE)
     done = solve(*system.args, *RESUME, ranks=3)

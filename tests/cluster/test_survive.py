@@ -104,6 +104,24 @@ def test_bad_input_is_still_one_message(solve):
 
 
 @needs_ulfm
+@pytest.mark.parametrize(("maxiter", "status"), [(2, 1), (-1, 2)])
+def test_only_one_rank_exits_with_the_job_s_status(solve, system, tmp_path, maxiter, status):
+    """Open MPI's launcher can hang if several do."""
+    script = '"$@"; status=$?; echo $status >status.$OMPI_COMM_WORLD_RANK; exit $status'
+    wrap = 'exec "$1" --with-ft ulfm "$2" "$3" sh -c "$0" sh "${@:4}"'
+    launcher = ["bash", "-c", wrap, script, launch.MPIRUN]
+    done = solve(*system.args, *FLAGS, "--maxiter", maxiter, ranks=3, launcher=launcher)
+    statuses = [int((tmp_path / f"status.{rank}").read_text()) for rank in range(3)]
+    assert (done.returncode, statuses) == (status, [status, 0, 0])
+
+
+@needs_ulfm
+def test_the_job_s_own_checkpoint_is_no_obstacle_after_a_death(solve, system):
+    flags = ["--checkpoint", "ck", "--checkpoint-every", 1e-9]
+    system.check(solve(*system.args, *FLAGS, *flags, ranks=3, launcher=ULFM, mishaps=[kill(2)]))
+
+
+@needs_ulfm
 def test_an_output_that_fails_after_a_death_is_reported_as_that(solve, system):
     system.report_path.symlink_to("/dev/full")
     done = solve(*system.args, *FLAGS, ranks=3, launcher=ULFM, mishaps=[kill(0)])

@@ -58,6 +58,8 @@ def files(tmp_path, monkeypatch):
         ("b.{rank}.csv --out hard.csv", "--out B"),
         ("b.{rank}.csv --out b.{rank}.csv --no-gather", "--out B"),
         ("b.0.csv --out b.{rank}.csv --no-gather", "--out B"),
+        ("b.1.csv --out b.{rank}.csv --no-gather", "--out B"),  # it would go as a stale part
+        ("b.1.csv --coefficients b.{rank}.csv", "--coefficients B"),
         ("linked.{rank}.csv:u --out loads.csv", "--out B"),
         ("site{rank:02}/b.csv --out site01/b.csv", "--out B"),
         ("--bounds b.csv, --out b.csv", "--out --bounds"),
@@ -97,7 +99,7 @@ def test_what_destroys_nothing_is_allowed(words, out):
 def test_weights_penalties_and_errors_are_guarded(name):
     given = {name: "b.csv", "errors_out": "b.csv"}
     with pytest.raises(InputError, match=f"(?=.*--errors-out)(?=.*--{name.replace('_', '-')}[: ])"):
-        check_clashes(argparse.Namespace(survive=False, gather=None, **given), World())
+        check_clashes(argparse.Namespace(survive=False, gather=None, **given), World(), [0])
 
 
 @pytest.mark.parametrize(

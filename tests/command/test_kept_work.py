@@ -9,8 +9,9 @@ from pathlib import Path
 import h5py
 import launch
 import numpy as np
+import pandas as pd
 import pytest
-from cluster.jobs import errors
+from cluster.jobs import errors, on_ranks
 from scipy import sparse
 from scipy.io import savemat
 
@@ -55,10 +56,11 @@ def npz_with_a_text(path):
         ("st.h5", lambda path: hdf5(path, {"run/x": START, "run/title": "third"})),
     ],
 )
-def test_an_archive_with_more_than_x0_is_not_replaced(capsys, name, write):
+@pytest.mark.parametrize("flags", ["--x0 {0} --out {0}", "--out {0}", "--errors-out {0}"])
+def test_an_archive_with_several_arrays_is_not_replaced(capsys, name, write, flags):
     write(name)
     before = Path(name).read_bytes()
-    assert main([*SYSTEM, "--x0", name, "--out", name]) == 2
+    assert main([*SYSTEM, *flags.format(name).split()]) == 2
     assert f"{name} holds other arrays too" in capsys.readouterr().err
     assert Path(name).read_bytes() == before
 
@@ -72,9 +74,11 @@ def test_an_archive_with_more_than_x0_is_not_replaced(capsys, name, write):
         ("st.h5", lambda path: hdf5(path, {"run/x": START})),
     ],
 )
-def test_an_archive_with_x0_alone_is_replaced(name, write):
+def test_an_archive_of_one_array_is_replaced_only_if_that_is_x0_or_an_earlier_x(name, write):
     write(name)
+    assert main([*SYSTEM, "--out", name]) == 2
     assert main([*SYSTEM, "--x0", name, "--out", name]) == 0
+    assert main([*SYSTEM, "--out", name]) == 0
     assert main([*SYSTEM, "--x0", name, "--out", "x.npy", "--maxiter", "0"]) == 0
     np.testing.assert_allclose(np.load("x.npy"), X)
 
@@ -90,6 +94,79 @@ def test_a_run_that_diverges_leaves_x0(name, flags):
     assert os.path.exists(spare[1].format(rank=1))
     for path, values in starts.items():
         np.testing.assert_array_equal(np.load(path), values)
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        ("--out x.csv", "x.csv"),
+        ("--coefficients x.csv", "x.csv"),
+        ("--coefficients x.{rank}.csv", "x.0.csv"),
+        ("--out x.{rank}.csv --no-gather", "x.1.csv"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the relaxation parameters are not admissible")
+def test_a_run_that_diverges_replaces_no_file(capsys, flags, name):
+    Path(name).write_text("1\n2\n")
+    assert main([*SYSTEM, *DIVERGING, *flags.split()]) == 1
+    assert "is left as it was" in capsys.readouterr().err
+    assert [(path.name, path.read_text()) for path in Path().glob("x*")] == [(name, "1\n2\n")]
+
+
+def test_x0_stays_until_the_solve_that_can_be_resumed_is_finished():
+    np.save("x.npy", START)
+    flags = [*SYSTEM, "--x0", "x.npy", "--out", "x.npy", "--checkpoint", "ck", "--resume"]
+    assert main([*flags, "--method", "kaczmarz", "--maxiter", "1"]) == 1
+    np.testing.assert_array_equal(np.load("x.npy"), START)
+    assert main(flags) == 0
+    np.testing.assert_allclose(np.load("x.npy"), X)
+
+
+def test_no_stale_part_outlives_a_run_on_fewer_ranks():
+    flags = ["--problem", "dense:rows=30,columns=5,sigma=0.1", "--no-gather"]
+    flags += ["--out", "x.{rank}.npy", "--errors-out", "e{rank:02}.npz"]
+    flags += ["--coefficients", "c.{rank}.csv"]
+    assert launch.run(*flags, ranks=3).returncode == 0
+    whole = np.concatenate([np.load(f"x.{rank}.npy") for rank in range(3)])
+    table = pd.concat(pd.read_csv(f"c.{rank}.csv") for rank in range(3))
+    assert table.name.tolist() == [0, 1, 2, 3, 4] and table.standard_error.min() > 0
+    np.testing.assert_allclose(table.estimate, whole)
+    assert main([*flags, "--x0", "x.{rank}.npy"]) == 0
+    assert sorted(os.listdir()) == [*SYSTEM, "c.0.csv", "e00.npz", "x.0.npy"]
+    np.testing.assert_allclose(np.load("x.0.npy"), whole)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("x2024.npz", "would pass for"), ("x1.npz", "holds other arrays")]
+)
+def test_a_file_that_is_no_stale_part_is_not_deleted_as_one(capsys, name, cause):
+    np.savez(name, times=[1, 2])
+    assert main([*SYSTEM, "--no-gather", "--out", "x{rank}.npz"]) == 2
+    assert f"{name} {cause}" in capsys.readouterr().err and os.path.exists(name)
+
+
+def test_each_site_gets_all_coefficients_in_its_own_folder():
+    Path("A.csv").write_text("km,toll,fare\n2,1,4\n0,4,8\n1,1,3\n")
+    for rank in range(2):
+        os.mkdir(f"site{rank}")
+    flags = "--b-column", "fare", "--coefficients", "site{rank}/fit.csv"
+    assert launch.run("A.csv", *flags, ranks=2).returncode == 0
+    for rank in range(2):
+        table = pd.read_csv(f"site{rank}/fit.csv", index_col="name")
+        assert table.estimate.to_dict() == pytest.approx({"km": 1, "toll": 2})
+
+
+def test_rank_in_the_name_of_x_needs_no_gather(capsys):
+    assert main([*SYSTEM, "--out", "x.{rank}.npy"]) == 2
+    assert "needs --no-gather" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "flag", ["--bounds 0,1$RANK", "--damp 1$RANK", "$([ $RANK = 0 ] || echo --out x.npy)"]
+)
+def test_ranks_that_were_given_different_flags_are_refused(flag):
+    done = launch.run(*SYSTEM, ranks=2, launcher=on_ranks(f'exec "$@" {flag}'))
+    assert (done.returncode, ["different values of --" in e for e in errors(done)]) == (2, [True])
 
 
 @needs_full
@@ -143,11 +220,15 @@ def test_x_goes_home_if_the_working_folder_is_gone(tmp_path, monkeypatch, capsys
         ("converged", 137, False),
     ],
 )
+@pytest.mark.parametrize(
+    "says",
+    ["echo 'status  {}: so it ended'", "echo 'dkz: warning: no answer, {}: so it ended' >&2"],
+)
 def test_the_batch_script_deletes_the_checkpoint_only_after_status_0(
-    tmp_path, outcome, status, requeued
+    tmp_path, says, outcome, status, requeued
 ):
     slurm = {
-        "srun": f"echo 'status  {outcome}: so it ended'; exit {status}",
+        "srun": f"{says.format(outcome)}; exit {status}",
         "squeue": "echo RUNNING",
         "scontrol": "touch requeued",
     }

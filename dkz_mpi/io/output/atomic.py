@@ -167,7 +167,7 @@ def _put_in_place(complete: str, target: str) -> None:
             _overwrite(complete, target)
             os.unlink(complete)
     except OSError as error:
-        kept = f"; what it should hold is in {complete}" * os.path.exists(complete)
+        kept = f"; what it should hold is in {complete}" if os.path.exists(complete) else ""
         raise OSError(error.errno, f"{error.strerror}{kept}", target) from error
 
 

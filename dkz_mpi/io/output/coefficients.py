@@ -38,13 +38,15 @@ def write_coefficients(
     names: tuple[Sequence[str] | None, Sequence[str] | None],
     has_errors: bool,
     blocks: Iterator[Array],
+    first: int = 0,
 ) -> None:
-    """``names`` are those of the unknowns and of the right-hand sides.
+    """Write the unknowns from number ``first``, as many as the ``blocks`` have.
 
-    If it ``has_errors``, each block has x and its standard errors along its last axis.
+    ``names`` are those of all unknowns and of the right-hand sides. If it ``has_errors``, each
+    block has x and its standard errors along its last axis.
     """
     (unknowns, sides), delimiter = names, _DELIMITERS[os.path.splitext(path)[1].lower()]
-    labels = map(_as_text, unknowns) if unknowns else map(str, itertools.count())
+    labels = map(_as_text, unknowns[first:]) if unknowns else map(str, itertools.count(first))
     # Excel takes a file for UTF-8 only if it begins with the mark.
     is_plain = all(name.isascii() for name in (*(unknowns or ()), *(sides or ())))
     with replacing(path) as file:

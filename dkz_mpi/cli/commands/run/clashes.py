@@ -1,4 +1,4 @@
-"""Refuse an output that is a file which the run reads, or which another output writes."""
+"""Refuse an output that would destroy an input, another output, or the arrays of an archive."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dkz_mpi.cli.commands.run.outputs import ESTIMATE
+from dkz_mpi.cli.commands.run.parts import is_first_in_folder, other_files
 from dkz_mpi.comm.places import machine
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sites import FIELD, is_per_site, number_pattern, site_path
+from dkz_mpi.phrases import printable
 from dkz_mpi.tree.shapes import is_shape
 
 
@@ -44,11 +46,11 @@ _INPUTS: dict[str, Callable[[str], Iterable[str]]] = {
     "--bounds": _bound_files,
     "--tree": _tree_file,
 }
-# For an output: whether each rank writes a part of it under --no-gather.
+# For an output: whether each rank writes a file of its own, if the name has {rank}.
 _OUTPUTS = {
     "--out": True,
     "--errors-out": True,
-    "--coefficients": False,
+    "--coefficients": True,
     "--report": False,
     "--plot": False,
     "--checkpoint": False,
@@ -63,31 +65,42 @@ class _Output(NamedTuple):
     marks: list[Hashable]
 
 
-def check_clashes(args: argparse.Namespace, world: World) -> bool:
-    """Raise `InputError` if an output would destroy an input or another output. Collective.
+def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) -> bool:
+    """Raise `InputError` if an output would destroy what it should not. Collective.
 
-    The one exception is that ``--out`` may replace ``--x0``, if that file holds nothing else.
-    Returns whether it would.
+    ``sites`` has the number that stands for ``{rank}`` on each rank. The one input that ``--out``
+    may replace is ``--x0``, if that file holds nothing else. Returns whether it would.
     """
     wanted = {flag: path for flag in _OUTPUTS if (path := _value(args, flag)) is not None}
     if args.survive:
         wanted = {"--out": ESTIMATE, **wanted}
     if not wanted:
         return False
-    # One rank looks for all that share its host and its working folder.
-    host, place = machine(), [world.hosts[world.rank]]
-    with suppress(OSError):
-        place.append(os.getcwd())
-    looks = world.allgather(place).index(place) == world.rank
+    host, looks = machine(), is_first_in_folder(world)
+    paths, strays = [], []
+    for flag, path in wanted.items():
+        if _OUTPUTS[flag] and is_per_site(path):
+            others = other_files(world, path, sites)  # the stale ones are to be deleted
+            paths += [(flag, own) for own in (site_path(path, sites[world.rank]), *others.stale)]
+            strays += [(flag, stray) for stray in others.strays]
+        elif looks:
+            paths.append((flag, path))
+    everyones = world.gathered(lambda: [_Output(flag, p, _marks(p, host)) for flag, p in paths])
+    outputs = [output for some in everyones for output in some]
+
+    def check() -> set[str]:
+        for flag, stray in strays:
+            raise InputError(
+                f"{flag}: {stray} would pass for one of its files, and is not written by this "
+                "run; move it, or choose another name"
+            )
+        return _compare(args, outputs, host) if looks else set()
+
+    x0_files = set().union(*world.gathered(check))
     with world.together():
-        mine = []
-        for flag, path in wanted.items():
-            in_parts = _OUTPUTS[flag] and args.gather is False and is_per_site(path)
-            if in_parts or looks:
-                own = site_path(path, world.rank) if in_parts else path
-                mine.append(_Output(flag, own, _marks(own, host)))
-    outputs = [output for some in world.allgather(mine) for output in some]
-    return any(world.gathered(lambda: looks and _compare(args, outputs, host)))
+        for flag, path in paths:
+            _check_archive(flag, path, path in x0_files)
+    return bool(x0_files)
 
 
 def _value(args: argparse.Namespace, flag: str) -> str | None:
@@ -108,9 +121,10 @@ def _marks(path: str, host: str) -> list[Hashable]:
     return [os.path.realpath(path)]
 
 
-def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) -> bool:
+def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) -> set[str]:
+    """Compare the outputs with each other and with the inputs. Returns those that hold x0."""
     written: dict[Hashable, _Output] = {}
-    replaces_x0 = False
+    x0_files = set()
     for output in outputs:
         for mark in output.marks:
             first = written.setdefault(mark, output)
@@ -123,20 +137,24 @@ def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) ->
                 for output in filter(None, map(written.get, _marks(path, host))):
                     if (output.flag, flag, part) != ("--out", "--x0", None):
                         raise _clash(output, flag, path)
-                    _check_alone(path)
-                    replaces_x0 = True
+                    x0_files.add(output.path)
                 if replaces:
                     _check_behind(flag, path, written, host)
-    return replaces_x0
+    return x0_files
 
 
-def _check_alone(x0: str) -> None:
-    from dkz_mpi.io.readers.members import holds_several
+def _check_archive(flag: str, path: str, is_x0: bool) -> None:
+    """Refuse to replace an archive, unless all it holds is an earlier x, or else x0."""
+    if not os.path.isfile(path):
+        return
+    from dkz_mpi.io.readers.members import members
 
-    if holds_several(x0):
+    names = members(path)
+    if names not in ([], ["x"]) and not (is_x0 and len(names) == 1):
+        shown = ", ".join(map(printable, names[:4])) + (", ..." if len(names) > 4 else "")
         raise InputError(
-            f"--out would overwrite --x0: {x0} holds other arrays too, which would be lost; "
-            "give --out another name"
+            f"{flag} would replace a whole archive: {path} holds other arrays too ({shown}), "
+            f"which would be lost; give {flag} another name"
         )
 
 

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.cli import demo
-from dkz_mpi.cli.command import ANSWERED, BAD_INPUT, NO_ANSWER, show
+from dkz_mpi.cli.command import ANSWERED, BAD_INPUT, NO_ANSWER, exit_status, show
 from dkz_mpi.cli.commands.run import display
 from dkz_mpi.cli.commands.run.clashes import check_clashes
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
-from dkz_mpi.cli.commands.run.outputs import ESTIMATE, PLACE, Answer, Outputs, own_path
+from dkz_mpi.cli.commands.run.outliers import gather_outliers
+from dkz_mpi.cli.commands.run.outputs import ESTIMATE, PLACE, Answer, Outputs
 from dkz_mpi.cli.commands.run.progress import Meter
-from dkz_mpi.cli.commands.run.request import Request, read_request
+from dkz_mpi.cli.commands.run.request import Request, check_own_outputs, read_request, shared_flags
 from dkz_mpi.cli.commands.run.sizes import check_generated
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.output.report import Outlier
-from dkz_mpi.io.output.solution import check_solution_path
+from dkz_mpi.inputs.agreement import check_same
 from dkz_mpi.options import Goal
 from dkz_mpi.phrases import MOST_SHOWN, say
 from dkz_mpi.resilience import signals
@@ -76,7 +76,7 @@ class Job:
             finally:
                 if ending.failure is not None:
                     say("error", ending.failure)
-        return ending.status if ending.failure is None else BAD_INPUT
+        return exit_status(ending.status if ending.failure is None else BAD_INPUT, ranks.world.rank)
 
     def _attempt(self) -> _Ending:
         world, memory = self._ranks.world, self._memory
@@ -107,16 +107,16 @@ class Job:
             return _Ending(summary, status, outputs.failure())
 
     def _outputs(self) -> Outputs:
-        return Outputs(self._args, self._ranks.world, bool(self._args.resume or self._ranks.lost))
+        return Outputs(self._args, self._ranks, bool(self._args.resume or self._ranks.lost))
 
     def _request(self) -> tuple[Request, bool]:
         """What is asked for, and whether ``--out`` is the file of x0."""
         args, world, sites = self._args, self._ranks.world, len(self._ranks.names)
+        check_same(world.allgather(shared_flags(args)))
         with world.together():
             mine = read_request(args, sites) if world.rank == 0 else None
-            for path in filter(None, (args.out, args.errors_out)) if args.gather is False else ():
-                check_solution_path(own_path(path, world.rank))
-        replaces_x0 = check_clashes(args, world)
+            check_own_outputs(args, self._ranks.site)
+        replaces_x0 = check_clashes(args, world, self._ranks.sites)
         request = world.broadcast(mine, 0)
         check_generated(args, request.setup, world)
         return request, replaces_x0
@@ -128,14 +128,19 @@ class Job:
             engine = Engine(world, loaded.layout, loaded.equations, request.setup)
         with ExitStack() as stack:
             meter = stack.enter_context(closing(Meter(args.plot is not None, args.quiet)))
-            watchers: list[Watcher] = [meter.watcher, *[self._estimate.watcher] * args.survive]
+            watchers: list[Watcher] = [meter.watcher]
+            if args.survive:
+                watchers.append(self._estimate.watcher)
             x, history = self._estimate.restore(world) if self._ranks.lost else (None, None)
             if args.checkpoint is not None:
                 saver = Saver(args.checkpoint, request.checkpoint_every, engine, loaded.identity)
                 stack.enter_context(closing(saver))
                 watchers.append(lambda _route: saver.watch)
-                saved = saver.resume(args.resume and x is None, notes)
-                x, history = saved if x is None else (x, history)
+                # After a death, the checkpoint may be this job's own.
+                saver.claim(args.resume or bool(self._memory.recall("has claimed")))
+                self._memory.learn("has claimed", lambda: True)
+                if args.resume and x is None:
+                    x, history = saver.resume(notes)
             self._note_losses(history, notes)
             start = _start(engine, loaded, x)._replace(history=history or ())
             with world.timed(args.timeout):
@@ -144,7 +149,7 @@ class Job:
             block = engine.ownership.to_blocks(result.x)
             if args.checkpoint is not None:
                 saver.finish(result, block)
-        errors, outliers = result.standard_errors, _outliers(world, loaded, result.outliers)
+        errors, outliers = result.standard_errors, gather_outliers(world, loaded, result.outliers)
         errors = None if errors is None else engine.ownership.to_blocks(errors)
         result = replace(
             result,
@@ -197,19 +202,6 @@ class Job:
         place = outputs.keep("x", path, self._memory.recall("shape")[1], block)
         summary = f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
         return _Ending(summary, NO_ANSWER, outputs.failure())
-
-
-def _outliers(world: World, loaded: Loaded, own: Array | None) -> list[Outlier]:
-    """Of all ranks. Collective."""
-    if own is None:
-        return []
-    held = loaded.layout.held[world.rank]
-    rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
-    return [
-        Outlier(rank, *pair)
-        for rank, pairs in enumerate(world.allgather(np.column_stack([own, rows])))
-        for pair in pairs.tolist()
-    ]
 
 
 def _head(world: World, length: int, block: Array) -> Array:

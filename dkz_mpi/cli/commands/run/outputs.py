@@ -11,14 +11,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dkz_mpi.cli.commands.run.loading import Names
-from dkz_mpi.comm.world import World
+from dkz_mpi.cli.commands.run.parts import other_files
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.output import solution
 from dkz_mpi.io.output.atomic import remove_leftovers
+from dkz_mpi.io.output.coefficients import write_coefficients
 from dkz_mpi.io.output.report import Outlier, write_report
 from dkz_mpi.network import blocks
+from dkz_mpi.phrases import say
+from dkz_mpi.resilience.saver import is_finished
+from dkz_mpi.resilience.survival import Survivors
 from dkz_mpi.result import Result, Status
-from dkz_mpi.system import Array
+from dkz_mpi.system import Array, share
 
 ESTIMATE = "dkz_estimate.npy"
 """Where ``--survive`` leaves its last estimate if it must give up, and there is no ``--out``."""
@@ -48,8 +53,8 @@ class Outputs:
     With ``tidy``, it first removes what a killed writer left. Its methods are collective.
     """
 
-    def __init__(self, args: argparse.Namespace, world: World, tidy: bool) -> None:
-        self._args, self._world, self._tidy = args, world, tidy
+    def __init__(self, args: argparse.Namespace, ranks: Survivors, tidy: bool) -> None:
+        self._args, self._ranks, self._world, self._tidy = args, ranks, ranks.world, tidy
         self._failures: list[str] = []
 
     def write(self, answer: Answer, block: Array, replaces_x0: bool) -> str:
@@ -59,15 +64,28 @@ class Outputs:
         both = block
         if result.standard_errors is not None:
             block, errors = block[..., 0], block[..., 1].real
-        statuses = {result.status, *(outcome.status for outcome in result.per_column)}
-        if replaces_x0 and Status.DIVERGED in statuses:
-            spare = self._write_spare("x", unknowns, block) or _NOWHERE
-            summary = summary.replace(PLACE, f"{spare}; {args.out} still holds x0")
-        elif args.out is not None:
-            summary = summary.replace(PLACE, self.keep("x", args.out, unknowns, block))
-        if args.errors_out is not None:
+        has_diverged = Status.DIVERGED in (result.status, *result.per_column.status)
+
+        def may_write(path: str) -> bool:
+            if not has_diverged or not self._exists(path):
+                return True
+            if world.rank == 0:
+                say("warning", f"the solve diverged, so {path} is left as it was")
+            return False
+
+        if args.out is not None:
+            # A checkpoint can be resumed only from the same x0.
+            needs_x0 = replaces_x0 and args.checkpoint is not None and not is_finished(result)
+            if may_write(args.out) and not needs_x0:
+                place = self.keep("x", args.out, unknowns, block)
+            else:
+                place = self._write_spare("x", unknowns, block) or _NOWHERE
+                if replaces_x0:
+                    place += f"; {args.out} still holds x0"
+            summary = summary.replace(PLACE, place)
+        if args.errors_out is not None and may_write(args.errors_out):
             self.keep("errors", args.errors_out, unknowns, errors)
-        if args.coefficients is not None:
+        if args.coefficients is not None and may_write(args.coefficients):
             self._write_coefficients(answer, both)
         if args.plot is not None and answer.image is not None:
             result = replace(result, x=blocks.whole(world, unknowns, block))
@@ -83,16 +101,22 @@ class Outputs:
 
     def _write_coefficients(self, answer: Answer, block: Array) -> None:
         """If that fails and no other file holds x, a spare one does."""
-        from dkz_mpi.io.output.coefficients import write_coefficients
-
+        world, path, unknowns = self._world, self._args.coefficients, answer.shape[1]
         has_errors, before = answer.result.standard_errors is not None, len(self._failures)
 
-        def write(parts: Iterator[Array]) -> None:
+        def write(parts: Iterator[Array], first: int = 0) -> None:
             task = partial(write_coefficients, names=answer.names, has_errors=has_errors)
-            self._try(self._args.coefficients, partial(task, blocks=parts))
+            self._try(self._own(path), partial(task, blocks=parts, first=first))
 
-        blocks.collect(self._world, answer.shape[1], block, 0, write)
-        if self._world.any(len(self._failures) > before) and self._args.out is None:
+        if not is_per_site(path):
+            blocks.collect(world, unknowns, block, 0, write)
+        elif self._args.gather is False:
+            write(iter([block]), share(unknowns, world.size, world.rank).start)
+        else:
+            write(iter([blocks.whole(world, unknowns, block)]))
+        if not world.any(len(self._failures) > before):
+            self._remove_stale(path)
+        elif self._args.out is None:
             spare = self._write_spare("x", answer.shape[1], block[..., 0] if has_errors else block)
             if spare and len(self._failures) > before:
                 self._failures[before] += f"; x is in {spare}"
@@ -101,6 +125,7 @@ class Outputs:
         """Write a vector to ``path``, or else to a spare file. Returns where it is."""
         before = len(self._failures)
         if self._write_vector(path, unknowns, block):
+            self._remove_stale(path)
             return path
         spare = self._write_spare(name, unknowns, block)
         if len(self._failures) > before:
@@ -115,13 +140,37 @@ class Outputs:
         rank = next((rank for rank, text in enumerate(failures) if text), None)
         if rank is None:
             return None
-        return InputError(f"rank {rank}: " * (rank > 0) + failures[rank])
+        return InputError(f"rank {rank}: {failures[rank]}" if rank else failures[rank])
+
+    def _own(self, path: str) -> str:
+        """This rank's file, if the name has ``{rank}``. Not collective."""
+        return site_path(path, self._ranks.site)
+
+    def _exists(self, path: str) -> bool:
+        """Whether writing this output would replace or delete a file."""
+        if not is_per_site(path):
+            return self._world.any(self._world.rank == 0 and os.path.isfile(path))
+        stale = other_files(self._world, path, self._ranks.sites).stale
+        return self._world.any(bool(stale) or os.path.isfile(self._own(path)))
+
+    def _remove_stale(self, path: str) -> None:
+        """Delete what an earlier run on more ranks left, which would pass for this run's."""
+        if not is_per_site(path):
+            return
+        for stale in reversed(other_files(self._world, path, self._ranks.sites).stale):
+            try:
+                with suppress(FileNotFoundError):  # a rank on another host was quicker
+                    os.unlink(stale)
+            except OSError as error:
+                self._failures.append(
+                    f"{stale}: is from an earlier run, and cannot be deleted: {error.strerror}"
+                )
 
     def _write_spare(self, name: str, unknowns: int, block: Array) -> str | None:
         """Try the working folder, the home folder and the temporary one, in that order."""
         world, in_parts = self._world, self._args.gather is False
         mark = world.broadcast(secrets.token_hex(4), 0)
-        file = f"dkz_{name}_{mark}{'.{rank}' * in_parts}.npy"
+        file = f"dkz_{name}_{mark}.{{rank}}.npy" if in_parts else f"dkz_{name}_{mark}.npy"
         places = ["", os.path.expanduser("~"), os.environ.get("TMPDIR", ""), "/tmp"]
         failures = list(self._failures)
         for folder in dict.fromkeys(world.broadcast(places, 0)):
@@ -129,9 +178,9 @@ class Outputs:
             self._failures = list(failures)
             if is_written:
                 host = "each rank's host" if in_parts else world.hosts[0]
-                return path + f" on {host}" * (len(set(world.hosts)) > 1)
+                return f"{path} on {host}" if len(set(world.hosts)) > 1 else path
             with suppress(OSError):  # this rank's part is no use without the others
-                os.unlink(own_path(path, world.rank) if in_parts else path)
+                os.unlink(self._own(path))
         return None
 
     def _write_vector(self, path: str, unknowns: int, block: Array) -> bool:
@@ -142,7 +191,7 @@ class Outputs:
 
         before = len(self._failures)
         if self._args.gather is False:
-            write(own_path(path, self._world.rank), len(block), iter([block]))
+            write(self._own(path), len(block), iter([block]))
         else:
             blocks.collect(self._world, unknowns, block, 0, partial(write, path, unknowns))
         return not self._world.any(len(self._failures) > before)
@@ -156,12 +205,3 @@ class Outputs:
             self._failures.append(f"{path}: cannot be written: {error.strerror or error}")
         except MemoryError:
             self._failures.append(f"{path}: cannot be written: not enough memory")
-
-
-def own_path(path: str, rank: int) -> str:
-    """Where a rank writes its block of x, under ``--no-gather``."""
-    from dkz_mpi.io.distribute.sites import is_per_site, site_path
-
-    if not is_per_site(path):
-        raise InputError(f"{path}: --no-gather needs {{rank}} in the name, as in 'x.{{rank}}.npy'")
-    return site_path(path, rank)

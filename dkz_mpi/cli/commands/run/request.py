@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from dkz_mpi.cli import arguments, demo
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs.agreement import digest
 from dkz_mpi.inputs.values import positive
+from dkz_mpi.io.distribute.sites import is_per_site, site_path
+from dkz_mpi.io.output.atomic import check_writable
+from dkz_mpi.io.output.coefficients import check_coefficients_path
 from dkz_mpi.io.output.solution import check_solution_path
-from dkz_mpi.options import Goal, Setup
+from dkz_mpi.options import Goal, Options, Setup
 from dkz_mpi.tree.tree import check_nodes
 
 _CHECKPOINT_SECONDS = 60.0
@@ -62,17 +66,42 @@ def read_request(args: argparse.Namespace, ranks: int) -> Request:
     return Request(setup, goal, is_demo, every, args.covariance, shows_tree, args.verbose)
 
 
+def shared_flags(args: argparse.Namespace) -> dict[str, int]:
+    """A checksum of each flag that all ranks must be given alike, which a launcher need not do."""
+    values = {field.name: getattr(args, field.name, None) for field in fields(Options)}
+    del values["timeout"]
+    values |= {name: getattr(args, name) for name in ("problem", "resume", "survive")}
+    for name in ("out", "errors_out", "coefficients", "plot", "checkpoint"):
+        path = getattr(args, name)
+        values[name] = path and is_per_site(path)  # hosts may differ in their folders
+    return {f"--{name.replace('_', '-')}": digest(value) for name, value in values.items()}
+
+
+def check_own_outputs(args: argparse.Namespace, site: int) -> None:
+    """Check the outputs with ``{rank}`` in their name, of which each rank writes its own."""
+    for path in (args.out, args.errors_out):
+        if path is not None and is_per_site(path):
+            check_solution_path(site_path(path, site))
+    if args.coefficients is not None and is_per_site(args.coefficients):
+        check_coefficients_path(site_path(args.coefficients, site))
+
+
 def _check_outputs(args: argparse.Namespace) -> None:
-    for path in (args.out, args.errors_out) if args.gather is not False else ():
-        if path is not None:
+    """Check those that the first rank writes."""
+    for path in (args.out, args.errors_out):
+        if path is None:
+            continue
+        if args.gather is False and not is_per_site(path):
+            raise InputError(
+                f"{path}: --no-gather needs {{rank}} in the name, as in 'x.{{rank}}.npy'"
+            )
+        if args.gather is not False and is_per_site(path):
+            raise InputError(f"{path}: {{rank}} in the name needs --no-gather")
+        if not is_per_site(path):
             check_solution_path(path)
     if args.report is not None:
-        from dkz_mpi.io.output.atomic import check_writable
-
         check_writable(args.report)
-    if args.coefficients is not None:
-        from dkz_mpi.io.output.coefficients import check_coefficients_path
-
+    if args.coefficients is not None and not is_per_site(args.coefficients):
         check_coefficients_path(args.coefficients)
     if args.plot is not None:
         from dkz_mpi.cli.commands.run.plot import check_plot_path

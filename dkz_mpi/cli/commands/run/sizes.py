@@ -33,7 +33,7 @@ def check_generated(args: argparse.Namespace, setup: Setup, world: World) -> Non
         return
     from dkz_mpi.memory import require_memory
 
-    whose = "this host's share of " * (world.size > 1)
+    whose = "this host's share of " if world.size > 1 else ""
     with world.together():
         require_memory(
             mine,
