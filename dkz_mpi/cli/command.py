@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING
 from dkz_mpi.cli import ancestry, threads
 from dkz_mpi.cli.parser import Parser as Parser
 from dkz_mpi.comm import launch
-from dkz_mpi.comm.rollcall import SilenceError
+from dkz_mpi.comm.timeouts import RankTimeoutError
 from dkz_mpi.errors import InputError, RankError
 from dkz_mpi.imports import importing
 from dkz_mpi.phrases import say, tell
@@ -36,9 +36,9 @@ if TYPE_CHECKING:
 
 ANSWERED, NO_ANSWER, BAD_INPUT, BROKE_OFF = range(4)
 
-_GRACE = 2.0  # seconds that a rank leaves another to have its say, before it ends the job
+_GRACE_SECONDS = 2.0  # in which another rank can print its error, before this one ends the job
 _ABORT_SECONDS = 3
-_FLUSH = 0.1  # seconds for the launcher to pass on what was just written
+_FLUSH_SECONDS = 0.1  # for the launcher to pass on what was just written
 
 
 def collective(
@@ -86,10 +86,10 @@ def collective(
         return BROKE_OFF
     except (Exception, KeyboardInterrupt) as error:
         if started is not None and comm is None:
-            _explain(error, started.rank, 1)
+            _print_cause(error, started.rank, 1)
             launch.end_job(BROKE_OFF)
             return BROKE_OFF
-        return _break_off(error, comm)
+        return _abort_job(error, comm)
     finally:
         _drop_unwritten()
 
@@ -104,7 +104,7 @@ def exit_status(status: int, rank: int) -> int:
 
 
 def show(text: str) -> None:
-    """Write a command's last words to standard output. Its status stands if nobody reads them."""
+    """Write a command's summary to standard output. A closed pipe does not change its status."""
     try:
         print(text, end="\n" if text else "", flush=True)
     except OSError as error:
@@ -151,6 +151,7 @@ def _ending_on_ctrl_c() -> Iterator[None]:
 
 
 def _join(started: launch.Launcher) -> MPI.Intracomm:
+    """Start MPI, and return the communicator of all ranks."""
     comm = launch.join(started)
     _ignore("SIGUSR1")  # again: MPICH has put in a handler, which takes it for news of a death
     # Once a rank has exited with 1 or 2, srun ends the slower ones and would report that signal.
@@ -180,33 +181,34 @@ def _refuse(error: InputError, started: launch.Launcher, unjoined: Callable[[], 
     """End a job whose ranks cannot talk to each other. It may be that only some of them fail."""
     _ignore("SIGTERM")  # or srun would report that signal, in place of the status
     if started.rank:
-        time.sleep(_GRACE)  # the launcher may end all processes once one has failed
+        time.sleep(_GRACE_SECONDS)  # the launcher may end all processes once one has failed
         if not launch.can_end_job():
             return BAD_INPUT
-        time.sleep(_GRACE + _turn(started.rank))
+        time.sleep(_GRACE_SECONDS + _speaking_delay(started.rank))
     unjoined()
     say("error", f"on {socket.gethostname()}: {error}" if started.rank else error)
-    time.sleep(_FLUSH if launch.can_end_job() else _GRACE)  # for slower ranks to get this far
+    # Slower ranks must get this far too.
+    time.sleep(_FLUSH_SECONDS if launch.can_end_job() else _GRACE_SECONDS)
     launch.end_job(BAD_INPUT)
     return BAD_INPUT
 
 
-def _turn(rank: int) -> float:
-    """How long a rank lets those before it speak."""
-    return _GRACE * math.log(rank + 1)
+def _speaking_delay(rank: int) -> float:
+    """Seconds that a rank waits before it prints an error, so that only the lowest one does."""
+    return _GRACE_SECONDS * math.log(rank + 1)
 
 
-def _break_off(error: BaseException, comm: MPI.Intracomm | None) -> int:
+def _abort_job(error: BaseException, comm: MPI.Intracomm | None) -> int:
     """Say why the job ends, and end it. Of the ranks with an error, the first to speak does."""
     rank, size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
     if size > 1:
         _ignore("SIGINT")  # a second Ctrl-C must not keep this rank from ending the job
-    if isinstance(error, SilenceError) and not error.verdict:
-        time.sleep(2 * _GRACE)  # another rank is saying it
+    if isinstance(error, RankTimeoutError) and not error.is_reporter:
+        time.sleep(2 * _GRACE_SECONDS)  # another rank is saying it
     else:
-        _explain(error, rank, size)
+        _print_cause(error, rank, size)
     if comm is not None and size > 1:
-        time.sleep(_FLUSH)
+        time.sleep(_FLUSH_SECONDS)
         if hasattr(signal, "alarm"):  # on a host that is cut off, no launcher hears the abort
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
             signal.alarm(_ABORT_SECONDS)
@@ -214,11 +216,14 @@ def _break_off(error: BaseException, comm: MPI.Intracomm | None) -> int:
     return BROKE_OFF
 
 
-def _explain(error: BaseException, rank: int, size: int) -> None:
+def _print_cause(error: BaseException, rank: int, size: int) -> None:
+    """Print an error, after a delay in which a rank that knows more may abort the job."""
     if isinstance(error, RankError) and not launch.is_loss(error):
-        time.sleep(2 * _GRACE + _turn(size))  # the rank that failed has the traceback
-    if not isinstance(error, SilenceError):
-        time.sleep(_turn(rank))
+        time.sleep(
+            2 * _GRACE_SECONDS + _speaking_delay(size)
+        )  # the rank that failed has the traceback
+    if not isinstance(error, RankTimeoutError):
+        time.sleep(_speaking_delay(rank))
     if isinstance(error, KeyboardInterrupt):
         say("error", "interrupted")
     elif isinstance(error, RankError):

@@ -17,51 +17,55 @@ T = TypeVar("T")
 def in_step(world: World, hold: Hold, task: Callable[[], T]) -> T:
     """Run ``task``, which a signal handler's exception on any rank asks to stop. Collective.
 
-    If the ranks hear of that in time, those without an exception raise `RankError`. An error that
+    If the ranks learn of that in time, those without an exception raise `RankError`. An error that
     they could not agree on leaves them out of step: the others are told, and later calls refused.
     """
 
     def alert() -> None:
         world.alerts |= alerts.STOP
 
-    world.twin.check()
+    world.private.check()
     world.hold = hold
     try:
         try:
-            hold.alert, hold.at_once = alert, world.size == 1
+            hold.alert, hold.may_cancel = alert, world.size == 1
             if hold.error is not None:
                 alert()
-            return _to_the_end(world, hold, task)
+            return _run_to_end(world, hold, task)
         finally:
             hold.alert = None
     except BaseException as error:
-        if world.size > 1 and not _is_everywhere(world, error):
+        if world.size > 1 and not _is_raised_on_all(world, error):
             world.break_off(error)
         raise
     finally:
         world.hold = None
-        if hold.error is not None or hold.is_heard:
+        if hold.error is not None or hold.is_known_to_all:
             world.alerts = 0
 
 
-def _is_everywhere(world: World, error: BaseException) -> bool:
+def _is_raised_on_all(world: World, error: BaseException) -> bool:
+    """Whether every rank raises this error at the same point, so that they stay in step."""
     return error is world.agreed or isinstance(error, InputError)
 
 
-def _to_the_end(world: World, hold: Hold, task: Callable[[], T]) -> T:
+def _run_to_end(world: World, hold: Hold, task: Callable[[], T]) -> T:
     try:
         answer = task()
     except BaseException as error:
-        if _is_everywhere(world, error):
-            _raise_if_heard(world, hold)
+        if _is_raised_on_all(world, error):
+            _raise_if_interrupted(world, hold)
         raise
-    _raise_if_heard(world, hold)
+    _raise_if_interrupted(world, hold)
     return answer
 
 
-def _raise_if_heard(world: World, hold: Hold) -> None:
-    """The news has come with the call's own messages, so only a call that it ends pays a round."""
-    if hold.is_heard:
+def _raise_if_interrupted(world: World, hold: Hold) -> None:
+    """Raise `RankError` on all ranks if a signal handler has raised on any.
+
+    The call's own collectives carry that flag, so a call that was not interrupted sends nothing.
+    """
+    if hold.is_known_to_all:
         reports = world.allgather(None if hold.error is None else described(hold.error))
         rank = next(rank for rank, report in enumerate(reports) if report)
         world.agreed = RankError(f"rank {rank}: {reports[rank]}")

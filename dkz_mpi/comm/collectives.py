@@ -1,4 +1,4 @@
-"""Values and arrays between the ranks. The small ones also carry the news of a signal."""
+"""Values and arrays between the ranks. Small collectives also carry a flag for interrupts."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ T = TypeVar("T")
 
 _CHUNK_BYTES = 1 << 28  # MPI before 4.0 counts in 32 bits
 _SLOT = 1024  # bytes; a pickle that fits travels in one round
-_HELD = 7  # the last byte of a slot's length, which says that a signal handler has raised
+_INTERRUPTED = 7  # the last byte of a slot's length, which says that a signal handler has raised
 
 
 class Collectives(Waiting):
-    """With one rank, nothing travels."""
+    """Collective and point-to-point operations. With one rank, they send nothing."""
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's ``value``, whose size must not grow with the ranks. Collective."""
@@ -30,11 +30,11 @@ class Collectives(Waiting):
             return [value]
         mine, slots = pickle.dumps(value), bytearray(self.size * _SLOT)
         slot = _slot(mine)
-        slot[_HELD] = self.is_held
+        slot[_INTERRUPTED] = self.is_held
         self.wait(self.comm.Iallgather(slot, slots))
-        if any(slots[_HELD::_SLOT]):
-            slots[_HELD::_SLOT] = bytes(self.size)
-            self._hear()
+        if any(slots[_INTERRUPTED::_SLOT]):
+            slots[_INTERRUPTED::_SLOT] = bytes(self.size)
+            self._note_interrupt()
         view = memoryview(slots)
         sizes = np.frombuffer(slots, "<i8")[:: _SLOT // 8].tolist()
         starts = [8 + _SLOT * rank for rank in range(self.size)]
@@ -73,7 +73,7 @@ class Collectives(Waiting):
         counts = np.array([flag, self.is_held], np.int32)
         self.reduce(counts)
         if counts[1]:
-            self._hear()
+            self._note_interrupt()
         return bool(counts[0])
 
     @property
@@ -81,9 +81,10 @@ class Collectives(Waiting):
         """Whether a signal handler has raised on this rank, in the call in progress."""
         return self.hold is not None and self.hold.error is not None
 
-    def _hear(self) -> None:
+    def _note_interrupt(self) -> None:
+        """A collective has just told all ranks that a signal handler has raised on one."""
         if self.hold is not None:
-            self.hold.is_heard = True
+            self.hold.is_known_to_all = True
 
     def allgather_in_place(self, array: Array, sizes: Sequence[int]) -> None:
         """Each rank has filled its part of ``array``, of so many bytes. Collective; under 2 GiB."""

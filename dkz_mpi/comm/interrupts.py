@@ -25,7 +25,7 @@ T = TypeVar("T")
 Handler = Callable[[int, FrameType | None], object]
 
 PATIENCE = 5.0
-"""Seconds that an exception waits for another rank, or before a second one cuts the call off."""
+"""Seconds that an exception waits for another rank, or before a second one cancels the call."""
 
 _NUMBERS = sorted(map(int, signal.valid_signals()))
 _bare = importlib.import_module("_signal")  # `signal` adds enums, which take 30 times as long
@@ -33,22 +33,25 @@ _sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *_: -
 _Action = ctypes.c_int64 * 32  # room for any system's struct sigaction
 
 
-class _Cut(BaseException):
+class _Cancelled(BaseException):
     """Ends a call wherever it is. Nothing in the solve catches it, or takes it for its own."""
 
 
 class Hold:
-    """That of one call on one rank. Handlers run on the main thread, so others have none."""
+    """Defers the exceptions of signal handlers during one library call on one rank.
+
+    Python runs handlers only on the main thread, so in any other this has nothing to do.
+    """
 
     def __init__(self) -> None:
         self.error: BaseException | None = None
         """What a handler has raised here."""
-        self.is_heard = False
+        self.is_known_to_all = False
         """Whether all ranks know that one of them has an error."""
-        self.at_once = False
-        """Whether an error is to cut the call off, since no other rank depends on it."""
+        self.may_cancel = False
+        """Whether an error is to cancel the call at once, since no other rank depends on it."""
         self.has_cut = False
-        """Whether one has done so."""
+        """Whether an error has cancelled the call in the middle of a step."""
         self.alert: Callable[[], None] | None = None
         """Asks the solve to end."""
         self._since = math.inf
@@ -81,10 +84,11 @@ class Hold:
             failure = self.error = None  # or a cycle would keep the solve's memory
 
     def is_overdue(self, start: float) -> bool:
-        """Whether an error has waited too long for what this rank began to wait for then."""
+        """Whether an error has been deferred too long by a wait that began at time ``start``."""
         return self.error is not None and perf_counter() - max(start, self._since) > PATIENCE
 
     def _wrap(self, top: FrameType | None) -> None:
+        """Wrap each of Python's handlers in `_handle`. ``top`` is the frame of the library call."""
         self._top = top
         if threading.current_thread() is not threading.main_thread():
             return
@@ -100,6 +104,7 @@ class Hold:
             del self._wrappers[number]
 
     def _handle(self, handler: Handler, number: int, frame: FrameType | None) -> None:
+        """Run the caller's ``handler``, and defer what it raises."""
         before = [*map(_bare.getsignal, _NUMBERS)]
         try:
             handler(number, frame)
@@ -111,9 +116,9 @@ class Hold:
                 raise
             is_insistent = self.is_overdue(-math.inf)
             self._keep(error)
-            if (self.at_once or is_insistent) and self.alert and not self.has_cut:
+            if (self.may_cancel or is_insistent) and self.alert and not self.has_cut:
                 self.has_cut = True
-                raise _Cut from None
+                raise _Cancelled from None
         finally:
             if self.alert and before != [*map(_bare.getsignal, _NUMBERS)]:
                 self._wrap(self._top)

@@ -154,7 +154,7 @@ def check_communicator(comm: MPI.Intracomm) -> None:
         raise InputError(f"comm must be an mpi4py intracommunicator, {fault}")
     from mpi4py import MPI
 
-    if MPI.COMM_WORLD.Get_size() == 1 and (started := launcher()) and not _is_heard(started):
+    if MPI.COMM_WORLD.Get_size() == 1 and (started := launcher()) and not _has_joined(started):
         raise mismatch(started)
 
 
@@ -175,7 +175,7 @@ def _unusable(comm: MPI.Intracomm) -> str | None:
         return "but it is no longer valid: it has been freed through another handle"
 
 
-def _is_heard(started: Launcher) -> bool:
+def _has_joined(started: Launcher) -> bool:
     """Whether a world of one rank is what the launcher made, and not MPI starting without it."""
     from mpi4py import MPI
 

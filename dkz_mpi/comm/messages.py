@@ -38,12 +38,14 @@ class Messages:
         self._count, self._size = len(outgoing), sum(part.nbytes for part in outgoing.values())
 
     def start(self) -> None:
+        """Post all receives and sends. The buffers belong to MPI until `finish`."""
         for request, _ in self._requests:
             request.Start()
         self._world.messages += self._count
         self._world.bytes += self._size
 
     def finish(self) -> None:
+        """Wait until all messages have been sent and received."""
         for request, name in self._requests:
             self._world.wait(request, name, 1.0)
 
@@ -61,7 +63,7 @@ class Summation:
         self._by_count: dict[int, tuple[struct.Struct, list[memoryview], Messages]] = {}
 
     def of(self, *values: float) -> list[float]:
-        """Collective."""
+        """The sum of each value over all ranks. Collective."""
         world = self._world
         if world.size > FEW_RANKS:
             numbers = np.array(values, float)

@@ -17,24 +17,24 @@ from contextlib import contextmanager, suppress
 from time import perf_counter, sleep
 from typing import TYPE_CHECKING
 
-from dkz_mpi.comm import rollcall, tags
+from dkz_mpi.comm import tags, timeouts
 from dkz_mpi.comm.interrupts import Hold
 from dkz_mpi.comm.places import place
-from dkz_mpi.comm.twin import Twin, abandoned, meet, twin_of
+from dkz_mpi.comm.private import PrivateCommunicator, abandoned, gather_places, private_communicator
 from dkz_mpi.errors import InputError, RankLostError
 from dkz_mpi.inputs.callers import described
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_LONGEST_NEWS = 1024  # characters
-_NAP_AFTER = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
+_LONGEST_MESSAGE = 1024  # characters
+_SLEEP_AFTER = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
 _SPINS = range(200)  # tests between two looks at the clock
 _yield_core = getattr(os, "sched_yield", lambda: sleep(0))
 
 
-class _Overdue(RankLostError):
-    """This rank will wait no longer, and the others do not know that yet."""
+class _InterruptedWait(RankLostError):
+    """A signal has ended this rank's wait for another, and the others do not know that yet."""
 
 
 class Waiting:
@@ -64,35 +64,41 @@ class Waiting:
         """Buffers that MPI may still write to if a solve breaks off."""
         self.hosts = [socket.gethostname()]
         self.crowded = False
+        """Whether this machine has more ranks than cores, so that a wait must yield its core."""
         self.hold: Hold | None = None
-        """That of the library call in progress."""
-        self.twin = twin = Twin() if comm is None or self.size == 1 else twin_of(comm)
+        """The exceptions of signal handlers that the library call in progress holds back."""
+        self.private = private = (
+            PrivateCommunicator() if comm is None or self.size == 1 else private_communicator(comm)
+        )
         self._holder: int | None = None
         self.comm: MPI.Intracomm
         if comm is not None and self.size > 1:
-            twin.check()
-            if twin.comm is None:
+            private.check()
+            if private.comm is None:
                 try:
-                    self._settle(meet(comm, place(), timeout, hold or Hold(), _rest))
+                    self._record_places(
+                        gather_places(comm, place(), timeout, hold or Hold(), _idle)
+                    )
                 except BaseException as error:
-                    twin.fault = str(error) or described(error)
+                    private.fault = str(error) or described(error)
                     raise
-                twin.comm, twin.hosts, twin.crowded = comm.Dup(), self.hosts, self.crowded
-            self.comm, self.hosts, self.crowded = twin.comm, twin.hosts, twin.crowded
+                private.comm, private.hosts, private.crowded = comm.Dup(), self.hosts, self.crowded
+            self.comm, self.hosts, self.crowded = private.comm, private.hosts, private.crowded
 
-    def _settle(self, places: Sequence[tuple[str, str, int]]) -> None:
+    def _record_places(self, places: Sequence[tuple[str, str, int]]) -> None:
+        """Note the ranks' hosts, and whether they crowd this machine, from each one's `place`."""
         here = [cores for _, where, cores in places if where == places[self.rank][1]]
         self.hosts = [sys.intern(host) for host, _, _ in places]
         self.crowded = len(here) > functools.reduce(operator.or_, here).bit_count()
 
-    def wait(self, request: MPI.Request, what: str = "", patience: float = 2.5) -> None:
-        """Finish ``request``, or raise `RankLostError` after ``patience`` times the timeout."""
+    def wait(self, request: MPI.Request, what: str = "", timeouts_allowed: float = 2.5) -> None:
+        """Finish ``request``, or raise `RankLostError` after so many times the timeout."""
         try:
             if request.Test():
                 return
             start = perf_counter()
             if self.crowded or self.timeout is not None:
-                self._poll(request, start, what, patience)
+                self._poll(request, start, what, timeouts_allowed)
             else:
                 self._spin(request, start)
             self.waited += perf_counter() - start
@@ -108,12 +114,12 @@ class Waiting:
             for _ in _SPINS:
                 if request.Test():
                     return
-            if perf_counter() - start > _NAP_AFTER:
-                self._heed(start)
+            if perf_counter() - start > _SLEEP_AFTER:
+                self._check_cancelled(start)
 
-    def _poll(self, request: MPI.Request, start: float, what: str, patience: float) -> None:
+    def _poll(self, request: MPI.Request, start: float, what: str, timeouts_allowed: float) -> None:
         # MPI's own wait spins, which starves the rank it waits for if they share a core.
-        while perf_counter() - start < _NAP_AFTER:
+        while perf_counter() - start < _SLEEP_AFTER:
             if request.Test():
                 return
             _yield_core()
@@ -123,31 +129,33 @@ class Waiting:
                 # A leap of the clock means that this rank was suspended, as a whole job may be.
                 now = perf_counter()
                 silence, then = silence + min(now - then, timeout / 4), now
-                if silence > patience * timeout or rollcall.is_called(self.comm):
-                    mine = rollcall.Wait(patience, what)
-                    raise rollcall.attend(self.comm, mine, timeout, self.name)
-            self._heed(start)
+                if silence > timeouts_allowed * timeout or timeouts.is_pinged(self.comm):
+                    mine = timeouts.Wait(timeouts_allowed, what)
+                    raise timeouts.diagnose(self.comm, mine, timeout, self.name)
+            self._check_cancelled(start)
             sleep(2e-4)
 
-    def _heed(self, start: float) -> None:
+    def _check_cancelled(self, start: float) -> None:
         """End a long wait in a library call, if another rank has left or this one is to."""
         if self.hold is None:
             return
         if message := self.comm.improbe(tag=tags.LEFT):
             raise RankLostError(message.recv())
         if self.hold.is_overdue(start):
-            raise _Overdue("a signal came, and another rank kept this one waiting")
+            raise _InterruptedWait("a signal came, and another rank kept this one waiting")
 
     def break_off(self, error: BaseException) -> None:
         """Leave a call alone: tell the other ranks, and refuse all later calls."""
         abandoned.append((self, error))
-        self.twin.fault = str(error)
-        if isinstance(error, _Overdue) or not isinstance(error, RankLostError):
+        self.private.fault = str(error)
+        if isinstance(error, _InterruptedWait) or not isinstance(error, RankLostError):
             cause = error if self.hold is None or self.hold.error is None else self.hold.error
-            self.twin.fault = news = f"{self.name(self.rank)} left the call: {described(cause)}"
+            self.private.fault = message = (
+                f"{self.name(self.rank)} left the call: {described(cause)}"
+            )
             for rank in set(range(self.size)) - {self.rank}:
                 with suppress(RuntimeError):  # MPI.Exception
-                    abandoned.append(self.comm.isend(news[:_LONGEST_NEWS], rank, tags.LEFT))
+                    abandoned.append(self.comm.isend(message[:_LONGEST_MESSAGE], rank, tags.LEFT))
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -155,7 +163,7 @@ class Waiting:
 
         Ranks cannot: each might let another thread go first, and solve a mixture of two systems.
         """
-        if not self.twin.lock.acquire(
+        if not self.private.lock.acquire(
             blocking=self.size == 1 and self._holder != threading.get_ident()
         ):
             raise InputError(
@@ -167,7 +175,7 @@ class Waiting:
             yield
         finally:
             self._holder = None
-            self.twin.lock.release()
+            self.private.lock.release()
 
     @contextmanager
     def timed(self, timeout: float | None) -> Iterator[None]:
@@ -188,5 +196,9 @@ class Waiting:
         return f"rank {rank} on {self.hosts[rank]}" if rank < len(self.hosts) else f"rank {rank}"
 
 
-def _rest(waited: float) -> None:
-    sleep(2e-4) if waited > _NAP_AFTER else _yield_core()
+def _idle(waited: float) -> None:
+    """Give up the core between two tests of a request, after so many seconds of waiting."""
+    if waited > _SLEEP_AFTER:
+        sleep(2e-4)
+    else:
+        _yield_core()

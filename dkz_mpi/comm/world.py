@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 from dkz_mpi.comm.collectives import Collectives
 from dkz_mpi.comm.places import place
-from dkz_mpi.comm.twin import abandoned
+from dkz_mpi.comm.private import abandoned
 from dkz_mpi.errors import InputError, OutOfMemoryError, RankError, RankLostError
 from dkz_mpi.inputs.callers import described
 
@@ -81,7 +81,7 @@ class World(Collectives):
     def _adopt(self, comm: MPI.Intracomm) -> None:
         """Take a communicator that nobody else uses, and learn where its ranks are. Collective."""
         self.comm, self.rank, self.size, self.crowded = comm, comm.Get_rank(), comm.Get_size(), True
-        self._settle(self.allgather(place()))
+        self._record_places(self.allgather(place()))
 
 
 @contextmanager

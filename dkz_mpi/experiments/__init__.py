@@ -1,5 +1,5 @@
 """``python -m dkz_mpi.experiments``: the paper's experiments, regenerated from a seed."""
 
-from dkz_mpi.cli.commands.experiments import main
+from dkz_mpi.experiments.command import main
 
 __all__ = ["main"]

@@ -22,12 +22,15 @@ from dkz_mpi.solver.methods.driver import Watch
 from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array, share
 
-_FEWEST, _MOST, _SMALL = 2, 8, 1 << 20  # holders of a block: as many as fit in _SMALL bytes
+# A block has as many replicas as fit in these bytes, within these limits.
+_REPLICA_BYTES, _FEWEST_REPLICAS, _MOST_REPLICAS = 1 << 20, 2, 8
 _LEAST_SECONDS = 0.2
 _OVERHEAD = 0.02  # the share of the time that copying the estimate may take
 
 
 class _Generation(NamedTuple):
+    """One version of the vector: the blocks that this rank holds, by their start and stop."""
+
     length: int
     label: Any
     blocks: dict[tuple[int, int], Array]
@@ -43,8 +46,8 @@ class Copies:
     def keep(self, world: World, length: int, block: Array, label: object = None) -> None:
         """Replace the vector, with a small ``label``. Collective. ``block`` must not change."""
         size, longest = world.size, len(share(length, world.size, 0))
-        fitting = _SMALL // (block.itemsize * longest * math.prod(block.shape[1:]))
-        holders = min(size, _MOST, max(_FEWEST, fitting))
+        fitting = _REPLICA_BYTES // (block.itemsize * longest * math.prod(block.shape[1:]))
+        holders = min(size, _MOST_REPLICAS, max(_FEWEST_REPLICAS, fitting))
         ring = sorted(range(size), key=world.hosts.__getitem__)
         me, steps = ring.index(world.rank), [k * size // holders for k in range(1, holders)]
         parts = {ring[me - step]: share(length, size, ring[me - step]) for step in steps}
@@ -72,10 +75,10 @@ class Copies:
             holders: dict[tuple[int, int], int] = {}
             for rank, known in enumerate(everyones):
                 if number in known:
-                    length, teller = known[number][0], rank
+                    length, source = known[number][0], rank
                     holders |= dict.fromkeys(known[number][1], rank)
             if sum(stop - start for start, stop in holders) == length:
-                return self._reassemble(world, self._generations.get(number), holders, teller)
+                return self._reassemble(world, self._generations.get(number), holders, source)
         return None, None
 
     def _reassemble(
@@ -83,10 +86,11 @@ class Copies:
         world: World,
         kept: _Generation | None,
         holders: dict[tuple[int, int], int],
-        teller: int,
+        source: int,
     ) -> tuple[Array, Any]:
+        """Cut the blocks anew for the living ranks. ``holders`` has a rank for each old block."""
         sample = kept and (kept.length, kept.label, next(iter(kept.blocks.values()))[:0])
-        length, label, empty = world.broadcast(sample, teller)
+        length, label, empty = world.broadcast(sample, source)
         wanted = [share(length, world.size, rank) for rank in range(world.size)]
         mine = wanted[world.rank]
         block = np.empty((len(mine), *empty.shape[1:]), empty.dtype)

@@ -98,6 +98,7 @@ class Saver:
         self._fed = perf_counter()
 
     def _begin(self, monitor: Monitor) -> None:
+        """Take a snapshot of x and start its writer, unless the last one is still at work."""
         space = monitor.space
         if space.agreed(self._writer is not None and self._writer.is_alive()):
             return
@@ -110,10 +111,10 @@ class Saver:
                 self._due = math.inf
                 self._writer = _Writer(partial(self._save, history, False, perf_counter()))
 
-    def _feed(self, patience: float) -> None:
-        """Pass blocks to the writer, waiting for room for up to ``patience`` seconds."""
+    def _feed(self, seconds: float) -> None:
+        """Pass blocks to the writer, waiting for room for up to so many ``seconds``."""
         assert self._unsent
-        (team, block, ranks), writer, end = self._unsent, self._writer, perf_counter() + patience
+        (team, block, ranks), writer, end = self._unsent, self._writer, perf_counter() + seconds
         while ranks and bool(team.broadcast(bool(writer and writer.has_room(end)), 0)):
             part = blocks.fetch(team, self._engine.shape[1], block, ranks.popleft(), 0)
             if writer:

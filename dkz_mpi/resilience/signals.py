@@ -15,12 +15,14 @@ from contextlib import contextmanager
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
 
-_WISHES: dict[int, int] = {signal.SIGTERM: alerts.STOP, signal.SIGINT: alerts.STOP}
+_ALERTS: dict[int, int] = {signal.SIGTERM: alerts.STOP, signal.SIGINT: alerts.STOP}
 if hasattr(signal, "SIGUSR1"):
-    _WISHES[signal.SIGUSR1] = alerts.SAVE
+    _ALERTS[signal.SIGUSR1] = alerts.SAVE
 
 
 class Signals:
+    """Turns the signals that reach this rank into alerts, over all attempts of one job."""
+
     def __init__(self) -> None:
         self._stop = 0  # outlasts a world that has lost ranks
 
@@ -29,11 +31,11 @@ class Signals:
         """Outside this block there is nothing to save, and the signals act as they did before."""
 
         def alert(number: int, _frame: object) -> None:
-            self._stop |= _WISHES[number] & alerts.STOP
-            world.alerts |= _WISHES[number]
+            self._stop |= _ALERTS[number] & alerts.STOP
+            world.alerts |= _ALERTS[number]
 
         world.alerts |= self._stop
-        numbers = _WISHES if threading.current_thread() is threading.main_thread() else ()
+        numbers = _ALERTS if threading.current_thread() is threading.main_thread() else ()
         before = {number: signal.signal(number, alert) for number in numbers}
         try:
             yield

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
 from dkz_mpi.comm import launch
-from dkz_mpi.comm.rollcall import SilenceError
+from dkz_mpi.comm.timeouts import RankTimeoutError
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.phrases import say
@@ -58,7 +58,7 @@ class Survivors:
             try:
                 ending = self._regrouped(attempt)
                 finished = True
-            except SilenceError:  # the rank may well be alive, and MPI would wait for it
+            except RankTimeoutError:  # the rank may well be alive, and MPI would wait for it
                 raise
             except Exception as error:
                 # Bad input too needs agreeing on: some ranks may have seen a death instead.
@@ -76,6 +76,7 @@ class Survivors:
                 self.world = living  # another rank has an error to end the job with
 
     def _regrouped(self, attempt: Callable[[], T]) -> T:
+        """Note and report the ranks that have died since the last attempt, and make this one."""
         world, before = self.world, self.sites
         if world.size < len(before):
             self.lost = sorted(set(range(len(self.names))) - set(world.allgather(self.site)))
@@ -109,5 +110,5 @@ class Memory:
         """After a death, tell every rank what only some had learnt. Collective."""
         known = world.allgather(set(self._facts))
         for name in sorted(set.union(*known) - set.intersection(*known)):
-            teller = next(rank for rank, names in enumerate(known) if name in names)
-            self._facts[name] = world.broadcast(self._facts.get(name), teller)
+            source = next(rank for rank, names in enumerate(known) if name in names)
+            self._facts[name] = world.broadcast(self._facts.get(name), source)

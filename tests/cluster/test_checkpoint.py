@@ -141,6 +141,14 @@ def test_version_1_stays_readable(here):
     np.testing.assert_allclose(np.load("x.npy"), [1, 2, 3, 4], atol=1e-6)
 
 
+@pytest.mark.parametrize("flags", [SAVE, RESUME])
+def test_a_stored_checkpoint_of_a_finished_solve_stays_readable(here, flags):
+    shutil.copy(DATA / "version1-finished.ckpt", "ck")
+    done = here(DATA / "version1.csv", "--b-column", "last", "--out", "x.npy", *flags)
+    assert (done.returncode, "resumed from" in done.stdout) == (0, flags == RESUME)
+    np.testing.assert_allclose(np.load("x.npy"), [1, 2, 3, 4], atol=1e-6)
+
+
 def test_the_same_system_in_another_format_is_accepted(here, system):
     here(*system.args, "--maxiter", 3, *SAVE)
     sparse.save_npz("A.npz", sparse.csc_array(system.A))

@@ -107,7 +107,8 @@ def test_bad_input_is_still_one_message(solve):
 @pytest.mark.parametrize(("maxiter", "status"), [(2, 1), (-1, 2)])
 def test_only_one_rank_exits_with_the_job_s_status(solve, system, tmp_path, maxiter, status):
     """Open MPI's launcher can hang if several do."""
-    script = '"$@"; status=$?; echo $status >status.$OMPI_COMM_WORLD_RANK; exit $status'
+    script = """"$@"; status=$?; echo $status >status.$OMPI_COMM_WORLD_RANK
+        until [ -s status.0 -a -s status.1 -a -s status.2 ]; do sleep 0.1; done; exit $status"""
     wrap = 'exec "$1" --with-ft ulfm "$2" "$3" sh -c "$0" sh "${@:4}"'
     launcher = ["bash", "-c", wrap, script, launch.MPIRUN]
     done = solve(*system.args, *FLAGS, "--maxiter", maxiter, ranks=3, launcher=launcher)
@@ -174,6 +175,16 @@ def test_input_that_has_changed_is_not_taken_for_the_same(start, system, tmp_pat
     done = after(start, system, tmp_path, system.files, lambda: np.save(system.files[1], -system.b))
     check_gave_up(done, system, "29 to 42")
     assert "has changed" in done.stderr
+
+
+@needs_ulfm
+def test_an_earlier_job_s_estimate_is_not_replaced(start, system, tmp_path):
+    (earlier := tmp_path / "dkz_estimate.npy").write_text("precious")
+    system.outputs = []
+    done = after(start, system, tmp_path, system.files, system.files[1].unlink)
+    spare = re.search(r"is in (dkz_x_\w+\.npy)", done.stdout)[1]
+    assert (done.returncode, earlier.read_text()) == (1, "precious")
+    assert np.load(tmp_path / spare).shape == (42,)
 
 
 @needs_ulfm

@@ -24,7 +24,6 @@ FILES = {
     "site00/b.csv": "2\n",
     "site01/b.csv": "8\n",
     "tree.json": '{"parents": [-1, 0]}',
-    "dkz_estimate.npy": "2\n8\n",
 }
 
 
@@ -68,7 +67,6 @@ def files(tmp_path, monkeypatch):
         ("--x0 x0.csv --report x0.csv", "--report --x0"),
         ("--x0 loads.csv:u --out loads.csv", "--out --x0"),
         ("b.csv --x0 b.csv --out b.csv", "--out B"),
-        ("dkz_estimate.npy --survive", "--out B"),
         ("--out new.npy --checkpoint dangling", "--out --checkpoint"),
         ("--out x.{rank}.npy --no-gather --report x.0.npy", "--out --report"),
         ("--report p.svg --plot ./p.svg", "--report --plot"),
@@ -99,7 +97,7 @@ def test_what_destroys_nothing_is_allowed(words, out):
 def test_weights_penalties_and_errors_are_guarded(name):
     given = {name: "b.csv", "errors_out": "b.csv"}
     with pytest.raises(InputError, match=f"(?=.*--errors-out)(?=.*--{name.replace('_', '-')}[: ])"):
-        check_clashes(argparse.Namespace(survive=False, gather=None, **given), World(), [0])
+        check_clashes(argparse.Namespace(**given), World(), [0])
 
 
 @pytest.mark.parametrize(

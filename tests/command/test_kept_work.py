@@ -205,6 +205,7 @@ def test_x_goes_home_if_the_working_folder_is_gone(tmp_path, monkeypatch, capsys
     assert main([*paths[:2], "--out", paths[2]]) == 2
     (spare,) = (tmp_path / "home").iterdir()
     assert capsys.readouterr().err.endswith(f"is in {spare}\n")
+    assert spare.stat().st_mode & 0o077 == 0
     np.testing.assert_allclose(np.load(spare), X)
 
 

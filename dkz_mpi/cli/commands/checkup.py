@@ -50,7 +50,7 @@ class Rank:
 
 
 def examine(is_first: bool) -> Rank:
-    """Look around. Starts no MPI, and works without one."""
+    """Describe this rank's surroundings. Starts no MPI, and works without one."""
     library = failure = None
     try:
         library = launch.library()
@@ -177,7 +177,8 @@ def _machines(ranks: Sequence[Rank]) -> Iterator[tuple[list[Rank], int]]:
 def _listed(names: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(names))
     more = len(distinct) - _MOST_HOSTS
-    return ", ".join(distinct[:_MOST_HOSTS]) + f" and {more} more" * (more > 0)
+    shown = ", ".join(distinct[:_MOST_HOSTS])
+    return f"{shown} and {more} more" if more > 0 else shown
 
 
 def _lines(fields: Iterable[tuple[str, str]]) -> str:

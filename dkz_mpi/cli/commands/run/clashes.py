@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from dkz_mpi.cli.commands.run.outputs import ESTIMATE
 from dkz_mpi.cli.commands.run.parts import is_first_in_folder, other_files
 from dkz_mpi.comm.places import machine
 from dkz_mpi.comm.world import World
@@ -72,8 +71,6 @@ def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) 
     may replace is ``--x0``, if that file holds nothing else. Returns whether it would.
     """
     wanted = {flag: path for flag in _OUTPUTS if (path := _value(args, flag)) is not None}
-    if args.survive:
-        wanted = {"--out": ESTIMATE, **wanted}
     if not wanted:
         return False
     host, looks = machine(), is_first_in_folder(world)

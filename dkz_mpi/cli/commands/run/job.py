@@ -1,4 +1,4 @@
-"""The solving command's course: load the rows, solve, write; and again, if ranks died."""
+"""The steps of the solving command: load the rows, solve, write; and again, if ranks died."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from dkz_mpi.cli.commands.run import display
 from dkz_mpi.cli.commands.run.clashes import check_clashes
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
 from dkz_mpi.cli.commands.run.outliers import gather_outliers
-from dkz_mpi.cli.commands.run.outputs import ESTIMATE, PLACE, Answer, Outputs
-from dkz_mpi.cli.commands.run.progress import Meter
+from dkz_mpi.cli.commands.run.outputs import PLACE, Answer, Outputs
+from dkz_mpi.cli.commands.run.progress import ProgressMeter
 from dkz_mpi.cli.commands.run.request import Request, check_own_outputs, read_request, shared_flags
 from dkz_mpi.cli.commands.run.sizes import check_generated
 from dkz_mpi.comm.world import World
@@ -70,13 +70,15 @@ class Job:
             if not ranks.lost:
                 raise
             ending = _Ending("", BAD_INPUT, error)  # the first rank may be gone
+        failures = [] if ending.failure is None else [ending.failure]
         if ranks.world.rank == 0:
             try:
                 show(ending.summary)
-            finally:
-                if ending.failure is not None:
-                    say("error", ending.failure)
-        return exit_status(ending.status if ending.failure is None else BAD_INPUT, ranks.world.rank)
+            except InputError as error:
+                failures.append(error)
+            for failure in failures:
+                say("error", failure)
+        return exit_status(BAD_INPUT if failures else ending.status, ranks.world.rank)
 
     def _attempt(self) -> _Ending:
         world, memory = self._ranks.world, self._memory
@@ -91,7 +93,7 @@ class Job:
                 try:
                     loaded = self._loader.load(request.setup)
                 except RowsLostError as error:
-                    return self._give_up(error)
+                    return self._give_up(error, replaces_x0)
                 until_written.enter_context(self._signals.caught(world))
                 answer, block = self._solve(request, loaded)
                 if self._args.survive:
@@ -127,7 +129,7 @@ class Job:
         with world.timed(args.timeout):
             engine = Engine(world, loaded.layout, loaded.equations, request.setup)
         with ExitStack() as stack:
-            meter = stack.enter_context(closing(Meter(args.plot is not None, args.quiet)))
+            meter = stack.enter_context(closing(ProgressMeter(args.plot is not None, args.quiet)))
             watchers: list[Watcher] = [meter.watcher]
             if args.survive:
                 watchers.append(self._estimate.watcher)
@@ -190,16 +192,16 @@ class Job:
             return goal
         return replace(goal, time_limit=max(goal.time_limit - (now - self._began), 1e-9))
 
-    def _give_up(self, error: RowsLostError) -> _Ending:
+    def _give_up(self, error: RowsLostError, replaces_x0: bool) -> _Ending:
         """Save the estimate, which is all that is left, and say so."""
-        world, path = self._ranks.world, self._args.out or ESTIMATE
+        world = self._ranks.world
         block, history = self._estimate.restore(world)
         if world.rank == 0:
             say("error", error)
         if block is None:
             return _Ending("No answer, and no estimate yet.", NO_ANSWER)
         outputs = self._outputs()
-        place = outputs.keep("x", path, self._memory.recall("shape")[1], block)
+        place = outputs.keep_estimate(self._memory.recall("shape")[1], block, replaces_x0)
         summary = f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
         return _Ending(summary, NO_ANSWER, outputs.failure())
 

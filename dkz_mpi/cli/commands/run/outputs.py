@@ -77,14 +77,14 @@ class Outputs:
             # A checkpoint can be resumed only from the same x0.
             needs_x0 = replaces_x0 and args.checkpoint is not None and not is_finished(result)
             if may_write(args.out) and not needs_x0:
-                place = self.keep("x", args.out, unknowns, block)
+                place = self._keep("x", args.out, unknowns, block)
             else:
                 place = self._write_spare("x", unknowns, block) or _NOWHERE
                 if replaces_x0:
                     place += f"; {args.out} still holds x0"
             summary = summary.replace(PLACE, place)
         if args.errors_out is not None and may_write(args.errors_out):
-            self.keep("errors", args.errors_out, unknowns, errors)
+            self._keep("errors", args.errors_out, unknowns, errors)
         if args.coefficients is not None and may_write(args.coefficients):
             self._write_coefficients(answer, both)
         if args.plot is not None and answer.image is not None:
@@ -121,7 +121,14 @@ class Outputs:
             if spare and len(self._failures) > before:
                 self._failures[before] += f"; x is in {spare}"
 
-    def keep(self, name: str, path: str, unknowns: int, block: Array) -> str:
+    def keep_estimate(self, unknowns: int, block: Array, replaces_x0: bool) -> str:
+        """Write the last estimate of a solve that cannot go on. Returns where it is."""
+        out = self._args.out
+        if (out is None and self._exists(ESTIMATE)) or (replaces_x0 and self._args.checkpoint):
+            return self._write_spare("x", unknowns, block) or _NOWHERE
+        return self._keep("x", out or ESTIMATE, unknowns, block)
+
+    def _keep(self, name: str, path: str, unknowns: int, block: Array) -> str:
         """Write a vector to ``path``, or else to a spare file. Returns where it is."""
         before = len(self._failures)
         if self._write_vector(path, unknowns, block):
@@ -174,7 +181,11 @@ class Outputs:
         places = ["", os.path.expanduser("~"), os.environ.get("TMPDIR", ""), "/tmp"]
         failures = list(self._failures)
         for folder in dict.fromkeys(world.broadcast(places, 0)):
-            is_written = self._write_vector(path := os.path.join(folder, file), unknowns, block)
+            path = os.path.join(folder, file)
+            if in_parts or world.rank == 0:
+                with suppress(OSError):  # private, since the user did not choose this folder
+                    os.close(os.open(self._own(path), os.O_CREAT | os.O_EXCL, 0o600))
+            is_written = self._write_vector(path, unknowns, block)
             self._failures = list(failures)
             if is_written:
                 host = "each rank's host" if in_parts else world.hosts[0]

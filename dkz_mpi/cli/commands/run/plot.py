@@ -30,10 +30,10 @@ def check_plot_path(path: str) -> None:
 
 
 def draw(path: str, result: Result, truth: Array | None) -> None:
-    """``truth`` is the image that x should show, if it is one."""
+    """Write the plot to ``path``. ``truth`` is the image that x should show, if it is one."""
     from matplotlib.figure import Figure
 
-    count = 1 + bool(result.trials) + 2 * (truth is not None)
+    count = 1 + (1 if result.trials else 0) + (0 if truth is None else 2)
     figure = Figure(figsize=(3.3 * count + 2, 3.6), layout="constrained")
     axes = figure.subplots(1, count, squeeze=False)[0]
     iterations, residuals = np.array(result.history).T

@@ -19,7 +19,7 @@ _FIRST_LINE, _LONGEST_GAP = 2.0, 60.0
 _CLEAR_LINE = "\r\x1b[K"
 
 
-class Meter:
+class ProgressMeter:
     """Shows how one solve goes. ``dense_history`` measures often enough for a smooth plot."""
 
     def __init__(self, dense_history: bool, is_quiet: bool = False) -> None:

@@ -12,7 +12,7 @@ from dkz_mpi.tree.tree import Tree
 
 # The least that any method needs, so that nothing is refused which could be solved.
 _ROW_BYTES, _UNKNOWN_BYTES = 24, 24
-_TRIFLE = 1 << 24  # bytes; the demo is not to pay for looking up the limits
+_UNCHECKED_BYTES = 1 << 24  # the demo is not to pay for looking up the limits
 
 
 def check_generated(args: argparse.Namespace, setup: Setup, world: World) -> None:
@@ -29,7 +29,7 @@ def check_generated(args: argparse.Namespace, setup: Setup, world: World) -> Non
     rows = (recipe.stored_bytes + _ROW_BYTES * equations) // holders
     # A chunk's scratch space is given back before the solver makes its vectors.
     mine = rows + max(recipe.scratch_bytes, _UNKNOWN_BYTES * unknowns // world.size)
-    if mine * world.size < _TRIFLE:
+    if mine * world.size < _UNCHECKED_BYTES:
         return
     from dkz_mpi.memory import require_memory
 

@@ -10,6 +10,7 @@ _MOST_NODES, _MOST_NAMED = 15, 8
 
 
 def outline(layout: Layout, ranks: int) -> str:
+    """The shape and the size of the tree, on one line."""
     tree = layout.tree
     text = f"{layout.shape}, {plural(len(tree), 'node')} on {plural(ranks, 'rank')}"
     if len(tree) > _MOST_NODES:
@@ -19,6 +20,7 @@ def outline(layout: Layout, ranks: int) -> str:
 
 
 def relaxation(result: Result, scale: float) -> str:
+    """The lines on omega and the leaves' over-relaxation, or nothing if no sweep ran."""
     if result.method == "lsq":
         return ""
     omega = result.omega if isinstance(result.omega, tuple) else [result.omega]
@@ -29,12 +31,12 @@ def relaxation(result: Result, scale: float) -> str:
     if not (factors := result.leaf_factors):
         return text
     first = " ".join(f"{factor:.3g}" for factor in factors[:_MOST_NAMED])
-    return f"{text}\nfactors chosen: {first}" + f" ... (in all, {span(factors)})" * (
-        len(factors) > _MOST_NAMED
-    )
+    more = f" ... (in all, {span(factors)})" if len(factors) > _MOST_NAMED else ""
+    return f"{text}\nfactors chosen: {first}{more}"
 
 
 def drawing(result: Result, layout: Layout) -> str:
+    """A table with a line for each node, or nothing if the tree is too large for one."""
     tree = layout.tree
     if not 1 < len(tree) <= _MOST_NODES:
         return ""
@@ -60,8 +62,7 @@ def drawing(result: Result, layout: Layout) -> str:
             )
         owned = f"{rows[0]}-{rows[-1]}" if len(rows) > 1 else str(rows[0]) if rows else "relay"
         weight = f"{tree.weights[node]:.3g}" if parent >= 0 else ""
-        relaxed = rows and result.method != "lsq"
-        table.append(
-            [f"{branch}{node}", str(layout.homes[node]), owned, weight, omega * bool(relaxed)]
-        )
+        if not rows or result.method == "lsq":
+            omega = ""
+        table.append([f"{branch}{node}", str(layout.homes[node]), owned, weight, omega])
     return aligned(table)

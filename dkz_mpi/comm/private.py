@@ -1,4 +1,4 @@
-"""The private duplicate of a caller's communicator, and the meeting at which it is made."""
+"""The private duplicate of a caller's communicator, on which all our messages travel."""
 
 from __future__ import annotations
 
@@ -11,24 +11,28 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any, cast
 
 from dkz_mpi.comm.interrupts import Hold
-from dkz_mpi.comm.rollcall import SilenceError
+from dkz_mpi.comm.timeouts import RankTimeoutError
 from dkz_mpi.errors import RankLostError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_CARD = 2048  # bytes, for a host's name and a mask of 8,192 cores
+_RECORD_BYTES = 2048  # for a host's name and a mask of 8,192 cores
 abandoned: list[object] = []
-"""Buffers that a broken-off operation may still write to."""
+"""Requests that never completed, kept for ever because MPI may still write to their buffers."""
 
 
 @dataclass
-class Twin:
-    """What all solves on one communicator share. It is freed with that communicator."""
+class PrivateCommunicator:
+    """The duplicate of a caller's communicator, with what all solves on it share.
+
+    It is cached as an attribute of that communicator, and freed with it.
+    """
 
     comm: MPI.Intracomm | None = None
     hosts: list[str] = field(default_factory=list)
     crowded: bool = False
+    """Whether this machine has more ranks than cores."""
     lock: threading.Lock = field(default_factory=threading.Lock)
     fault: str | None = None
     """Why the ranks are out of step, if a call has broken off."""
@@ -51,55 +55,55 @@ class Twin:
 def _key() -> int:
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, twin: twin.free())
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, private: private.free())
 
 
-def twin_of(comm: MPI.Intracomm) -> Twin:
-    """It has no duplicate before the ranks `meet`."""
-    if (twin := comm.Get_attr(_key())) is None:
-        comm.Set_attr(_key(), twin := Twin())
-    return cast("Twin", twin)
+def private_communicator(comm: MPI.Intracomm) -> PrivateCommunicator:
+    """The state that is cached on ``comm``. Its ``comm`` is None until the first call makes it."""
+    if (private := comm.Get_attr(_key())) is None:
+        comm.Set_attr(_key(), private := PrivateCommunicator())
+    return cast("PrivateCommunicator", private)
 
 
-def meet(
+def gather_places(
     comm: MPI.Intracomm,
     place: object,
     timeout: float | None,
     hold: Hold,
-    rest: Callable[[float], None],
+    idle: Callable[[float], None],
 ) -> list[Any]:
     """Wait until all ranks have made the call, and return each one's ``place``. Collective.
 
     Duplicating must come after this, since it blocks and heeds no timeout. Open MPI's fault
-    tolerance does not cover the form that does not block. A rank that gives up leaves an empty
-    card in the second round, so that a late one learns of it, and all have made the same two
-    calls on the caller's communicator.
+    tolerance does not cover the form that does not block. A rank that gives up sends an empty
+    record in the second round, so that a late one learns of it, and all have made the same two
+    calls on the caller's communicator. ``idle`` is called while it waits, with the seconds so far.
     """
-    began, cards = perf_counter(), bytearray(comm.Get_size() * _CARD)
+    began, records = perf_counter(), bytearray(comm.Get_size() * _RECORD_BYTES)
 
     def finish(request: MPI.Request) -> None:
         while not request.Test():
             waited = perf_counter() - began
             if timeout is not None and waited > timeout:
                 abandoned.append(request)
-                raise SilenceError(
+                raise RankTimeoutError(
                     f"timeout: not all ranks had made this call after {timeout:g} s", True
                 )
             if hold.is_overdue(began):
                 abandoned.append(request)
                 raise RankLostError("a signal came, and not all ranks had made the call")
-            rest(waited)
+            idle(waited)
 
-    card = bytes(_CARD)
+    record = bytes(_RECORD_BYTES)
     try:
         finish(comm.Ibarrier())
-        card = pickle.dumps(place).ljust(_CARD)
+        record = pickle.dumps(place).ljust(_RECORD_BYTES)
     finally:
-        abandoned.append(request := comm.Iallgather(card, cards))
+        abandoned.append(request := comm.Iallgather(record, records))
     finish(request)
     abandoned[:] = [other for other in abandoned if other is not request]
-    starts = range(0, len(cards), _CARD)
+    starts = range(0, len(records), _RECORD_BYTES)
     for rank, start in enumerate(starts):
-        if not cards[start]:
+        if not records[start]:
             raise RankLostError(f"rank {rank} gave up waiting for the others to make this call")
-    return [pickle.loads(cards[start : start + _CARD]) for start in starts]
+    return [pickle.loads(records[start : start + _RECORD_BYTES]) for start in starts]
