@@ -16,8 +16,8 @@ if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform(
     VARIANTS["avx2"] = ["-mavx2", "-mfma"]
     VARIANTS["avx512"] = ["-mavx512f", "-mavx512vl", "-mfma"]
 
-COMPILED = runpy.run_path("dkz_mpi/kernels/compiled.py")
-DIGEST, LAST_BUILT = COMPILED["digest"]("dkz_mpi/kernels"), Path("build", COMPILED["STAMP"])
+COMPILED = runpy.run_path("dkz_mpi/rows/compiled.py")
+DIGEST, LAST_BUILT = COMPILED["digest"]("dkz_mpi/rows"), Path("build", COMPILED["STAMP"])
 
 
 class Stamped(build_ext):
@@ -36,10 +36,10 @@ setup(
     ext_modules=cythonize(
         [
             Extension(
-                f"dkz_mpi.kernels._{name}",
-                [f"dkz_mpi/kernels/_{name}.pyx"],
-                include_dirs=["dkz_mpi/kernels"],
-                depends=["dkz_mpi/kernels/sparse_rows.h"],
+                f"dkz_mpi.rows._{name}",
+                [f"dkz_mpi/rows/_{name}.pyx"],
+                include_dirs=["dkz_mpi/rows"],
+                depends=["dkz_mpi/rows/sparse_rows.h"],
                 # C99 complex products call a library routine that sorts out infinities.
                 define_macros=[("CYTHON_CCOMPLEX", "0")],
                 extra_compile_args=[] if MSVC else ["-O3", "-g0", "-Wno-unused-function", *flags],

@@ -59,7 +59,7 @@ def stopped(A: Any, b: np.ndarray, way: str, count: int, **options: Any) -> dkz_
         return dkz_mpi.solve(A, b, maxiter=count, **options)
     if way == "callback":
         return dkz_mpi.solve(A, b, callback=lambda now: now.iteration == count, **options)
-    from dkz_mpi.network import space
+    from dkz_mpi.parallel import space
 
     def advance(now: dkz_mpi.Progress) -> None:
         space.perf_counter = lambda: np.inf if now.iteration >= count else 0.0

@@ -15,6 +15,7 @@ import numpy as np
 from dkz_mpi import Status, analyze_relaxation, solve
 from dkz_mpi.analysis.trial import trial
 from dkz_mpi.options import Goal, Setup
+from dkz_mpi.parallel.requests import Sweep, cost
 from dkz_mpi.tree.layout import plan
 from dkz_mpi.tree.tree import Tree
 
@@ -90,7 +91,7 @@ def run(A, b, tree, omega, leaf_omega=None, rtol=RTOL, maxiter=MAXITER):
     )
     layout = plan(setup.tree, None, len(A), ["here"])
     result, route = trial(A, b, layout, setup, Goal(rtol=rtol, maxiter=maxiter))
-    probes = round(route.passes) - result.iterations - len(result.history)
+    probes = round((route.cost - len(result.history)) / cost(Sweep())) - result.iterations
     return Run(result.status, result.iterations, probes)
 
 
@@ -128,7 +129,7 @@ def passes(A, b, tree, method, leaf_omega=None):
     setup = Setup(tree=Tree.from_mapping(tree), method=method, leaf_omega=leaf_omega)
     layout = plan(setup.tree, None, len(A), ["here"])
     result, route = trial(A, b, layout, setup, Goal(rtol=RTOL, maxiter=MAXITER))
-    return route.passes + (method == "cg") * result.iterations if result.status.answered else np.inf
+    return route.cost if result.status.answered else np.inf
 
 
 def study_adaptive(seed, count):

@@ -155,8 +155,17 @@ class Goal:
 
     x0: Any = option(
         None,
-        "The first estimate, default 0. One rank passing it is enough.",
-        flag=Flag(PROBLEM, "FILE", str, "the first estimate (default: 0)"),
+        "What x is to be near, default 0: the centre of any damping or penalty, and the first "
+        "estimate. One rank passing it is enough.",
+        flag=Flag(
+            PROBLEM, "FILE", str, "the first estimate, and what x is to be near (default: 0)"
+        ),
+        alike=False,
+    )
+    start: Any = option(
+        None,
+        "The first estimate, where that is not ``x0``. It changes no answer.",
+        flag=Flag(PROBLEM, "FILE", str, "a first estimate that changes no answer (default: x0)"),
         alike=False,
     )
     damp: float | str = option(
@@ -290,7 +299,7 @@ class Goal:
         return float(getattr(self, name))
 
     @property
-    def has_kinks(self) -> bool:
+    def is_nonsmooth(self) -> bool:
         """Whether the objective is more than a sum of squares."""
         return bool(self.l1) or self.loss == "huber"
 
@@ -322,7 +331,7 @@ class Goal:
             "set real to keep them so": bounded and is_complex,
             f"{spread} do not hold with bounds: x is then not linear in b": errors and bounded,
             f"{spread} do not hold with {kinks}: x is then not linear in b": errors
-            and self.has_kinks,
+            and self.is_nonsmooth,
             f"{spread} need method lsq or auto: {method} does not find the least-squares "
             "solution": errors and sweeps,
             f"{spread} do not go with noise, which stops short of the least-squares "
@@ -331,7 +340,7 @@ class Goal:
                 last >= unknowns
             ),
             f"{kinks} needs method auto or lsq: {method} knows only squares": sweeps
-            and self.has_kinks,
+            and self.is_nonsmooth,
             "loss_scale needs loss huber": self.loss_scale is not None and not is_robust,
             "damp and l1 cannot both be auto: the noise settles only one": (
                 self.damp == self.l1 == "auto"

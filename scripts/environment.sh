@@ -30,7 +30,7 @@ add_open_mpi() {
 
 # A checksum of what an installation is made from.
 build_state() {
-    (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/kernels/{*.{pyx,pxi,h},*/*.pxi}) | cksum
+    (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/rows/{*.{pyx,pxi,h},*/*.pxi}) | cksum
 }
 
 # need EXTRAS: install the package in place with these extras, unless that is already done.
@@ -40,7 +40,7 @@ need() {
     for extra in ${1//,/ }; do
         [ "$(cat "$venv/installed-$extra" 2>/dev/null)" = "$state" ] || ready=false
     done
-    if [ "$(cat "$venv/built" 2>/dev/null)" != "$state" ] || ! compgen -G "$root/dkz_mpi/kernels/*.so" >/dev/null; then
+    if [ "$(cat "$venv/built" 2>/dev/null)" != "$state" ] || ! compgen -G "$root/dkz_mpi/rows/*.so" >/dev/null; then
         echo "Compiling the kernel, which can take a few minutes" >&2
         pip_into "$venv" --editable "${root}[$1]"
         echo "$state" >"$venv/built"

@@ -41,8 +41,8 @@ def with_kinks(seed, features, l1, huber):
 
 def with_opening_alone(seed, monkeypatch):
     """One with l1, which must be solved before Newton's method has taken a step."""
-    monkeypatch.setattr("dkz_mpi.solver.layers.primal_dual._FEW", 10**6)
-    monkeypatch.setattr("dkz_mpi.solver.layers.newton.Newton.step", _no_step)
+    monkeypatch.setattr("dkz_mpi.regularise.primal_dual._FEW", 10**6)
+    monkeypatch.setattr("dkz_mpi.regularise.newton.Newton.run", _no_step)
     features = combination(seed, "kinks")
     posed = with_kinks(seed, features, True, False)
     if "penalty" in features and features & {"complex", "real"}:
@@ -52,7 +52,6 @@ def with_opening_alone(seed, monkeypatch):
 
 
 def _no_step(_newton):
-    yield from ()
     return Status.STALLED
 
 

@@ -11,9 +11,9 @@ from time import perf_counter
 
 import numpy as np
 
-from dkz_mpi.kernels.block import Source
-from dkz_mpi.kernels.stored import StoredBlock
-from dkz_mpi.kernels.sweeper import Sweeper
+from dkz_mpi.rows.block import Source
+from dkz_mpi.rows.stored import StoredBlock
+from dkz_mpi.rows.sweeper import Sweeper
 from speed.harness import HERE, call, generate, python, table
 
 

@@ -160,7 +160,7 @@ def grid(side: str) -> dict[str, Any]:
     solver = dkz_mpi.Solver(A, comm=COMM, precondition="factor")
     b = rng.standard_normal(len(rows))
     result = solver.solve(b, gather=False)
-    from dkz_mpi.solver.preconditioners.sparse.everywhere import Everywhere
+    from dkz_mpi.precondition.cholesky.normal_matrix import Everywhere
 
     structure = solver._engine._findings.kept(Everywhere).making.structure
     return {

@@ -7,8 +7,8 @@ import textwrap
 from collections.abc import Sequence
 
 from dkz_mpi.analysis.findings import Analysis, SubnetworkAnalysis
-from dkz_mpi.kernels.select import norm
 from dkz_mpi.phrases import aligned, entries, labelled, plural, span
+from dkz_mpi.rows.select import norm
 from dkz_mpi.tree.layout import Layout
 
 _MOST_SUBNETWORKS, _MOST_LEAVES, _MOST_REASONS, _MOST_VALUES = 12, 16, 3, 7

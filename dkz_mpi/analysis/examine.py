@@ -13,12 +13,12 @@ from dkz_mpi.analysis.findings import Analysis, SubnetworkAnalysis
 from dkz_mpi.analysis.sor import SorForm, paths, unit_rows
 from dkz_mpi.analysis.trial import sweep_order, trial
 from dkz_mpi.errors import InputError
-from dkz_mpi.kernels.select import EPSILON, norm
 from dkz_mpi.options import Goal, Setup
+from dkz_mpi.parallel.generic import generic
 from dkz_mpi.relaxation.controller import SETTLED
-from dkz_mpi.relaxation.krylov import generic
 from dkz_mpi.relaxation.parameters import Parameters
 from dkz_mpi.result import LeafRelaxation
+from dkz_mpi.rows.select import EPSILON, norm
 from dkz_mpi.system import Array, Matrix
 from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout

@@ -8,13 +8,13 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import SolverWarning
-from dkz_mpi.network.route import Route
+from dkz_mpi.monitor.monitor import Watch
 from dkz_mpi.options import Goal, Setup
+from dkz_mpi.parallel.route import Route
+from dkz_mpi.posing.equations import Equations
+from dkz_mpi.posing.starting import Start
 from dkz_mpi.result import Result
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.solver.methods.driver import Watch
-from dkz_mpi.solver.posing.equations import Equations
-from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.system import Array, Matrix
 from dkz_mpi.tree.layout import Layout
 

@@ -26,7 +26,6 @@ from dkz_mpi.cli.parser import Parser as Parser
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.timeouts import RankTimeoutError
 from dkz_mpi.errors import InputError, RankError
-from dkz_mpi.imports import importing
 from dkz_mpi.phrases import say, tell
 
 if TYPE_CHECKING:
@@ -61,7 +60,7 @@ def collective(
     atexit.register(gc.freeze)  # Python's last search for cycles takes longer than a small solve
     comm = None
     try:
-        with importing(), _ending_on_ctrl_c() if started else contextlib.nullcontext():
+        with _ending_on_ctrl_c() if started else contextlib.nullcontext():
             args = _read(parser, sys.argv[1:] if argv is None else argv, started)
             from dkz_mpi.comm.world import World
 

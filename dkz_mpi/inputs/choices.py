@@ -33,7 +33,10 @@ def leaf_relaxation(given: object, name: str) -> float | str:
 
 
 def preconditioner(given: Any, name: str) -> object:
-    if isinstance(given, str) or not (hasattr(given, "shape") or isinstance(given, list)):
+    """A name is checked later, where the preconditioners that can be made are known."""
+    if isinstance(given, str):
+        return given
+    if not (hasattr(given, "shape") or isinstance(given, list)):
         return one_of(PRECONDITIONERS, given, name)
     from dkz_mpi.inputs.given import GivenInverse
 

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dkz_mpi.network.route import Head, Route
-from dkz_mpi.relaxation import krylov
+from dkz_mpi.parallel.generic import generic_at
+from dkz_mpi.parallel.route import Head, Route
+from dkz_mpi.relaxation import arnoldi
 from dkz_mpi.relaxation.iteration import Iteration
 from dkz_mpi.relaxation.parameters import Parameters
 from dkz_mpi.system import Array
@@ -25,10 +26,10 @@ MARGIN = 0.9
 _UNEVEN = 2.0  # the ratio of two leaves' weights from which they are worth a look of their own
 
 
-def _start(head: Head, steps: int) -> krylov.Arnoldi:
+def _start(head: Head, steps: int) -> arnoldi.Arnoldi:
     start = head.space.zeros()
-    start[head.places] = krylov.generic_at(head.numbers)
-    return krylov.Arnoldi(head.space, start, steps)
+    start[head.places] = generic_at(head.numbers)
+    return arnoldi.Arnoldi(head.space, start, steps)
 
 
 def probe(route: Route, parameters: Parameters, subnetworks: Sequence[Subnetwork]) -> list[Array]:
@@ -36,7 +37,7 @@ def probe(route: Route, parameters: Parameters, subnetworks: Sequence[Subnetwork
     rank = max(int(parameters.counts[list(sub.nodes)].sum()) for sub in subnetworks)
     steps = max(1, min(STEPS, rank, route.network.unknowns))
     mine: dict[int, Array] = {}
-    for heads, apply in route.probes(subnetworks):
+    for heads, apply in route.subnetwork_steps(subnetworks):
         with route.world.together():
             runs = {key: _start(head, steps) for key, head in heads.items()}
         for _ in range(steps + 1):
@@ -67,7 +68,7 @@ def choose(
     for group, hessenberg in zip(groups, hessenbergs, strict=True):
         leaves = [leaf for leaf in group.leaves if parameters.counts[leaf]]
         if hessenberg.size:
-            factor = max(1.0, MARGIN * krylov.admissible_limit(hessenberg))
+            factor = max(1.0, MARGIN * arnoldi.admissible_limit(hessenberg))
             limits[leaves] *= factor
         if leaves and parameters.single[leaves].all():
             uneven |= plain[leaves].max() > _UNEVEN * plain[leaves].min()
@@ -117,5 +118,5 @@ def is_proven(parameters: Parameters, group: Subnetwork, hessenberg: Array, rati
     """
     if parameters.counts[list(group.leaves)].max() > 1:
         return False
-    largest = 1 - np.sort(krylov.ritz_values(hessenberg).real)[:-1].sum()
+    largest = 1 - np.sort(arnoldi.ritz_values(hessenberg).real)[:-1].sum()
     return bool(parameters.scale * ratio * largest < 2 - 1e-6)

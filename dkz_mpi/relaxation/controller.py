@@ -8,11 +8,11 @@ from contextlib import suppress
 import numpy as np
 
 from dkz_mpi.inputs.warn import warn
-from dkz_mpi.network.route import Route
-from dkz_mpi.relaxation import automatic, krylov, tuning
+from dkz_mpi.parallel.route import Route
+from dkz_mpi.relaxation import arnoldi, automatic, tuning
 from dkz_mpi.relaxation.iteration import Iteration, OutOfTimeError
 from dkz_mpi.relaxation.parameters import Parameters
-from dkz_mpi.relaxation.rows import Choice
+from dkz_mpi.relaxation.row_order import RowOrder
 from dkz_mpi.result import Basis, LeafRelaxation
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -38,7 +38,7 @@ class Controller:
         parameters: Parameters,
         subnetworks: list[Subnetwork],
         mode: str | None,
-        choice: Choice,
+        choice: RowOrder,
     ) -> None:
         self.parameters, self.subnetworks, self.mode = parameters, subnetworks, mode
         self.choice, self.omega = choice, choice.omega
@@ -50,7 +50,9 @@ class Controller:
         self._levelled = parameters.leaf_omega.copy()
         self._hessenbergs: dict[tuple[int, ...], Array] = {}
         """What probing showed of each leaf subnetwork, by its nodes."""
-        self._chosen = self._tuned = self._checked = False
+        self.is_provisional = mode is not None
+        """Whether the values are only safe ones, which `revise` may yet improve on."""
+        self._tuned = self._checked = False
         self.version = 0
         """It counts the changes of the values."""
         self.suits_cg = not parameters.strong_nodes()
@@ -76,7 +78,7 @@ class Controller:
         parameters = self.parameters
         leaves = self._route.network.layout.tree.leaves
         cheap = parameters.counts[leaves].max() <= 1
-        if not self._chosen and (self.mode == "tune" or (self.mode and cheap)):
+        if self.is_provisional and (self.mode == "tune" or cheap):
             self._choose()
         on_caller = self.mode is None or parameters.scale > 1 or not self.suits_cg
         if on_caller and not self._checked and not self.is_guaranteed:
@@ -89,15 +91,13 @@ class Controller:
                         "The iteration may still converge"
                     )
 
-    def revise(self, count: int, growth: float, rate: float) -> bool:
+    def revise(self, count: int, growth: float, rate: float) -> None:
         """Perhaps change the values after step ``count``, ``growth`` times the shortest so far."""
-        if self.mode is None:
-            return False
-        if not self._chosen and count >= _PATIENCE and rate > _SLOW_RATE:
+        if self.is_provisional and count >= _PATIENCE and rate > _SLOW_RATE:
             self._choose()
-            return True
-        if growth < _GROWTH[self.mode]:
-            return False
+            return
+        if self.mode is None or growth < _GROWTH[self.mode]:
+            return
         leaf_omega = self.parameters.leaf_omega.copy()
         for group in self._groups:
             if not self._is_sure(group):
@@ -105,10 +105,8 @@ class Controller:
                 leaf_omega[leaves] = np.maximum(
                     _BACK_OFF * leaf_omega, np.minimum(leaf_omega, self._levelled)
                 )[leaves]
-        lowered = self._route.space.agreed(bool((leaf_omega < self.parameters.leaf_omega).any()))
-        if lowered:
+        if self._route.space.agreed(bool((leaf_omega < self.parameters.leaf_omega).any())):
             self._publish(leaf_omega, self.parameters.scale)
-        return lowered
 
     def report(self, factors: Sequence[float]) -> tuple[LeafRelaxation, ...]:
         """The leaf omegas now in force, before ``scale``, and with the last of any ``factors``."""
@@ -152,7 +150,7 @@ class Controller:
                 leaf_omega = automatic.choose(iteration, parameters, self._groups, found)
             if self.mode == "tune":
                 leaf_omega, self._tuned = tuning.tune(iteration, leaf_omega, self._groups), True
-            self._chosen = True
+            self.is_provisional = False
         self._publish(np.where(parameters.working, leaf_omega, self._levelled), scale)
 
     def _fault(self) -> str | None:
@@ -161,9 +159,9 @@ class Controller:
         if loose := parameters.loose_faults(self.subnetworks):
             return loose[0]
         for subnetwork, hessenberg in zip(self.subnetworks, self._probe(False), strict=True):
-            factor = krylov.contraction(hessenberg, 1.0)
+            factor = arnoldi.contraction(hessenberg, 1.0)
             # A norm of 1 to rounding may be a reflection, or only a tiny singular value.
-            reflects = factor > 1 - 1e-12 and krylov.contraction(hessenberg, 1.001) > 1.001
+            reflects = factor > 1 - 1e-12 and arnoldi.contraction(hessenberg, 1.001) > 1.001
             if (factor > 1 + 1e-9 or reflects) and not parameters.is_guaranteed(subnetwork):
                 return (
                     f"the subnetwork from node {subnetwork.tops[0]} has a contraction factor of "

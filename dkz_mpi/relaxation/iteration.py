@@ -11,12 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dkz_mpi.comm import alerts
-from dkz_mpi.kernels.columns import as_array
-from dkz_mpi.network import orders
-from dkz_mpi.network.route import Route
-from dkz_mpi.relaxation import krylov
+from dkz_mpi.parallel.generic import generic_at, orthogonalise
+from dkz_mpi.parallel.requests import RowVector, Sweep
+from dkz_mpi.parallel.route import Route
+from dkz_mpi.relaxation import arnoldi
+from dkz_mpi.rows.columns import as_array
 from dkz_mpi.system import Array
 
+_LINEAR = Sweep(RowVector.ZERO)  # P x - x, the step for b = 0
 _HOPELESS = 1e100  # an iteration that magnifies this much leaves nothing but rounding to measure
 
 
@@ -41,30 +43,30 @@ class Iteration:
         of_nodes[self._leaves] = leaf_omega[self._leaves]
         self._publish(of_nodes)
 
-    def _step(self, x: Array, order: orders.Order = orders.LINEAR_STEP) -> Array:
+    def _step(self, x: Array, sweep: Sweep = _LINEAR) -> Array:
         if self.space.alerts(alerts.ENDING):
             raise OutOfTimeError
-        return self._route.ask(order, x).vector
+        return self._route.ask(sweep, x).vector
 
-    def _arnoldi(self, leaf_omega: Array, steps: int, order: orders.Order) -> krylov.Arnoldi:
+    def _arnoldi(self, leaf_omega: Array, steps: int, sweep: Sweep) -> arnoldi.Arnoldi:
         self._set(leaf_omega)
-        start = krylov.generic_at(self._numbers)
-        run = krylov.Arnoldi(self.space, start, min(steps, self.dimension))
+        start = generic_at(self._numbers)
+        run = arnoldi.Arnoldi(self.space, start, min(steps, self.dimension))
         while not run.done:
-            run.feed(-self._step(run.vector, order))
+            run.feed(-self._step(run.vector, sweep))
         return run
 
     def of_all(self, leaf_omega: Array, steps: int) -> Array:
         """The Arnoldi matrix of ``I - P``."""
-        return self._arnoldi(leaf_omega, steps, orders.LINEAR_STEP).hessenberg
+        return self._arnoldi(leaf_omega, steps, _LINEAR).hessenberg
 
     def of_leaves(self, leaf_omega: Array, steps: int) -> Array:
         """The Arnoldi matrix of ``I - P`` with only the leaves at work."""
-        return self._arnoldi(leaf_omega, steps, orders.LEAF_STEP).hessenberg
+        return self._arnoldi(leaf_omega, steps, _LINEAR._replace(leaves_only=True)).hessenberg
 
     def project(self, directions: Array) -> tuple[Array, Array]:
         """`restrict` to the whole Krylov space at the first direction, whose part is then free."""
-        run = self._arnoldi(directions[0], self.dimension, orders.LINEAR_STEP)
+        run = self._arnoldi(directions[0], self.dimension, _LINEAR)
         base, parts = self.restrict(run.basis, directions[1:])
         first = np.eye(len(base)) - run.hessenberg[:-1] - base
         return base, np.array([first, *parts])
@@ -76,13 +78,13 @@ class Iteration:
         starts, images = (np.zeros((count, space.length), space.dtype) for _ in range(2))
         triangle = np.zeros((count, count), space.dtype)
         for k in range(count):
-            starts[k] = krylov.generic_at(self._numbers, k + 1)
-            krylov.orthogonalise(space, starts[:k], starts[k])
+            starts[k] = generic_at(self._numbers, k + 1)
+            orthogonalise(space, starts[:k], starts[k])
             starts[k] /= space.norm(starts[k])
             images[k] = self._step(starts[k])
             if not (size := space.norm(images[k])) < _HOPELESS:
                 return images[:0]
-            triangle[:k, k] = krylov.orthogonalise(space, images[:k], images[k])
+            triangle[:k, k] = orthogonalise(space, images[:k], images[k])
             length = space.norm(images[k])
             # What is left of a dependent image is rounding, which need not be orthogonal.
             triangle[k, k] = length = length if length > 1e-14 * size else 0.0

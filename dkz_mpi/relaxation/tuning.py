@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dkz_mpi.relaxation import krylov
+from dkz_mpi.relaxation import arnoldi
 from dkz_mpi.relaxation.iteration import Iteration, OutOfTimeError
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -38,20 +38,20 @@ def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) 
     space, factors = iteration.space, None
     with space.team.together(), suppress(OutOfTimeError):
         if space.is_coordinator:
-            factors = _minimise_radius(base, parts, space.is_pressed)
+            factors = _minimise_radius(base, parts, space.must_stop)
     if (factors := space.agreed(factors)) is None:
         raise OutOfTimeError
     return np.asarray(factors @ directions)
 
 
-def _minimise_radius(base: Array, parts: Array, is_pressed: Callable[[], bool]) -> Array:
+def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -> Array:
     """The positive factors t that minimise the spectral radius of ``base + sum(t * parts)``."""
     from scipy.optimize import minimize
 
     count, flat = len(parts), parts.reshape(len(parts), -1)
 
     def radius(logs: Array) -> float:
-        if is_pressed():
+        if must_stop():
             raise OutOfTimeError
         matrix = base + (np.exp(logs.clip(-7, 14)) @ flat).reshape(base.shape)
         return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
@@ -91,7 +91,7 @@ def _matrix_free(iteration: Iteration, leaf_omega: Array) -> float:
         if not np.isfinite(hessenberg).all():
             return np.inf
         return iteration.space.agreed(
-            float(np.abs(1 - krylov.ritz_values(hessenberg)).max(initial=0))
+            float(np.abs(1 - arnoldi.ritz_values(hessenberg)).max(initial=0))
         )
 
     factor = 1.0

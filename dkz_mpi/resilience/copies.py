@@ -16,10 +16,9 @@ import numpy as np
 
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
-from dkz_mpi.network.route import Route
+from dkz_mpi.monitor.monitor import Monitor, Watch
+from dkz_mpi.parallel.route import Route
 from dkz_mpi.result import Measurement
-from dkz_mpi.solver.methods.driver import Watch
-from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array, share
 
 # A block has as many replicas as fit in these bytes, within these limits.

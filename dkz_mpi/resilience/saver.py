@@ -22,13 +22,13 @@ import numpy as np
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
 from dkz_mpi.io.output.atomic import remove_leftovers
-from dkz_mpi.network import blocks
+from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.parallel import blocks
 from dkz_mpi.phrases import say
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.lock import claimed
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.solver.state.monitor import Monitor
 from dkz_mpi.system import Array
 
 _OVERHEAD = 0.1  # the greatest share of the time that periodic writes may take

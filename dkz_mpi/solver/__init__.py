@@ -1,1 +1,1 @@
-"""The course of a solve: the driver, the stopping rules and the methods."""
+"""One call of ``solve``, from the laid-out system to the result."""

@@ -1,6 +1,12 @@
 """A system laid out on its ranks, ready for one solve after another.
 
-The library and the command both come through here.
+The library and the command both come through here. Work is kept in three tiers:
+
+- what depends on the pattern of A: owners, halos, the ordering for a factor, and aggregates;
+- what depends on its values and weights: norms, the relaxation, and preconditioners;
+- what depends on b, which lasts for one solve.
+
+An engine for new values takes the first tier over from the one before it.
 """
 
 from __future__ import annotations
@@ -13,31 +19,32 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dkz_mpi.accuracy.standard_errors import Report
+from dkz_mpi.auto.candidates import Candidates, names
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.warn import warn
-from dkz_mpi.kernels import select
-from dkz_mpi.network import locality
-from dkz_mpi.network.along_tree import TreeNetwork
-from dkz_mpi.network.neighbours import NeighbourNetwork
-from dkz_mpi.network.route import Network
+from dkz_mpi.matrix.cache import MatrixCache, Traits
+from dkz_mpi.matrix.norms import Norms
+from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal, Setup
-from dkz_mpi.relaxation import rows as row_choices
+from dkz_mpi.parallel import locality
+from dkz_mpi.parallel.along_tree import TreeNetwork
+from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.parallel.neighbours import NeighbourNetwork
+from dkz_mpi.parallel.ranks import Ranks
+from dkz_mpi.parallel.route import Network
+from dkz_mpi.posing.equations import Equations, Placement, with_identity
+from dkz_mpi.posing.right_sides import RightSides
+from dkz_mpi.posing.starting import Start
+from dkz_mpi.regularise.choosing import ChosenWeight, Posed, WeightChooser
+from dkz_mpi.relaxation import row_order
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
-from dkz_mpi.relaxation.rows import SMALL
+from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Result, Seconds, Traffic
-from dkz_mpi.solver.auto.rungs import Rungs
-from dkz_mpi.solver.findings.findings import Facts, Findings
-from dkz_mpi.solver.findings.ranks import Ranks
-from dkz_mpi.solver.findings.scales import Scales
-from dkz_mpi.solver.layers.choosing import Choice, Choosing, Posed
-from dkz_mpi.solver.methods.driver import Watcher
-from dkz_mpi.solver.posing.equations import Equations, Placement, with_identity
-from dkz_mpi.solver.posing.right_sides import RightSides
-from dkz_mpi.solver.posing.starting import Start
-from dkz_mpi.solver.sides.solving import Context, Solving
-from dkz_mpi.solver.verdict.standard_errors import Report
+from dkz_mpi.rows import select
+from dkz_mpi.solver.solving import Context, Solving
 from dkz_mpi.system import Array
 from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout
@@ -48,53 +55,51 @@ _SLOW_WITHOUT_KERNEL = 2000  # rows
 
 
 class Engine:
-    """Making one is collective."""
+    """Making one is collective. The rows of an ``earlier`` one must have had the same pattern."""
 
-    def __init__(self, world: World, layout: Layout, equations: Equations, setup: Setup) -> None:
+    def __init__(
+        self,
+        world: World,
+        layout: Layout,
+        equations: Equations,
+        setup: Setup,
+        earlier: Engine | None = None,
+    ) -> None:
         began = perf_counter()
         self.world, self._setup = world, setup
         self.shape = sum(layout.counts), equations.unknowns
         self._placement = placement = Placement(world, layout, equations, setup)
         self._check_fits()
-        layout = placement.layout
         with world.together():
             assert setup.omega is None or isinstance(setup.omega, float | tuple)
             strong = self._parameters(setup.omega or 1.0).strong_nodes()
-            found = subnetworks.find(layout.tree, layout.counts, cover=set(strong))
+            found = subnetworks.find(
+                placement.layout.tree, placement.layout.counts, cover=set(strong)
+            )
             forest = placement.forest({top for subnetwork in found for top in subnetwork.tops})
-        kind = TreeNetwork if placement.is_along_tree else NeighbourNetwork
-        self.network: Network = kind(layout, forest, equations.unknowns)
+
+        self._forest: Forest = forest
+        self.network: Network
+        self._patterns: dict[bool, dict[type, Any]]
+        """What `Ranks` keeps for the pattern: without the identity as a penalty, and with it."""
+        if earlier:
+            with world.together():
+                self.network = earlier.network.with_values(forest, earlier._forest.columns)
+            self._patterns = earlier._patterns
+        else:
+            kind = TreeNetwork if placement.is_along_tree else NeighbourNetwork
+            self.network = kind(placement.layout, forest, equations.unknowns)
+            self._patterns = {False: {}, True: {}}
         self.coordinator, self.ownership = self.network.coordinator, self.network.ownership
-        self._ranks = Ranks(self.network)
-        self._forest, self._has_identity = forest, False
-        self._facts, self._kernel = self._survey()
-        self._findings: Findings | None = None
+        self._ranks = Ranks(self.network, self._patterns[False])
+        self._has_identity = False
+        self._traits, self._kernel = self._survey()
+        self._cache: MatrixCache | None = None
         self._damp: float | None = None
-        sweeps = setup.method != "lsq" and placement.is_stored and not placement.has_penalty
-        choice = row_choices.choose(self.network, self._facts.entries, setup, sweeps)
-        with world.together():
-            mode = setup.leaf_omega if isinstance(setup.leaf_omega, str) else None
-            self._relaxation = Controller(self._parameters(choice.omega), found, mode, choice)
-            if setup.method == "cg" and (strong := self._relaxation.parameters.strong_nodes()):
-                raise InputError(
-                    f"cg needs omega below 2, but with the scale it is "
-                    f"{self._relaxation.parameters.scaled_rows()[strong[0]]:.4g} on node "
-                    f"{strong[0]}, "
-                    "so its operator is not positive definite; only leaf_omega and leaves with one "
-                    "equation may go higher"
-                )
-            if (
-                "numpy" in self._kernel
-                and self.shape[0] >= _SLOW_WITHOUT_KERNEL
-                and world.rank == self.coordinator
-            ):
-                warn(
-                    "the compiled kernel is not in use, so this will be far "
-                    "slower; install the package again, with a C compiler at hand"
-                )
-        self._notes = (
-            locality.advice(self.network, self._facts.entries) if placement.is_stored else []
-        )
+        self._relaxation = self._relax(found)
+        self._notes: list[str] = earlier._notes if earlier else []
+        if placement.is_stored and not earlier:
+            self._notes = locality.advice(self.network, self._traits.entries)
         self._setup_seconds = perf_counter() - began
 
     def _check_fits(self) -> None:
@@ -104,7 +109,7 @@ class Engine:
                 f"method {setup.method} needs the rows of A, and an operator has none; use auto "
                 "or lsq"
             )
-        if not is_stored and setup.precondition in ("factor", "multilevel"):
+        if not is_stored and setup.precondition in names():
             raise InputError(
                 f"precondition {setup.precondition} needs the rows of A, and an operator has none"
             )
@@ -114,8 +119,31 @@ class Engine:
         given = None if isinstance(leaf_omega, str) else leaf_omega
         return Parameters(self._placement.layout, omega, given, self._setup.scale)
 
-    def _survey(self) -> tuple[Facts, str]:
-        """And the names of the ranks' kernels."""
+    def _relax(self, found: list[subnetworks.Subnetwork]) -> Controller:
+        """Choose the relaxation and the order of the rows. Collective."""
+        setup, placement = self._setup, self._placement
+        sweeps = setup.method != "lsq" and placement.is_stored and not placement.has_penalty
+        choice = row_order.choose(self.network, self._traits.entries, setup, sweeps)
+        with self.world.together():
+            mode = setup.leaf_omega if isinstance(setup.leaf_omega, str) else None
+            relaxation = Controller(self._parameters(choice.omega), found, mode, choice)
+            if setup.method == "cg" and (strong := relaxation.parameters.strong_nodes()):
+                raise InputError(
+                    f"cg needs omega below 2, but with the scale it is "
+                    f"{relaxation.parameters.scaled_rows()[strong[0]]:.4g} on node {strong[0]}, "
+                    "so its operator is not positive definite; only leaf_omega and leaves with one "
+                    "equation may go higher"
+                )
+            is_slow = "numpy" in self._kernel and self.shape[0] >= _SLOW_WITHOUT_KERNEL
+            if is_slow and self.world.rank == self.coordinator:
+                warn(
+                    "the compiled kernel is not in use, so this will be far "
+                    "slower; install the package again, with a C compiler at hand"
+                )
+        return relaxation
+
+    def _survey(self) -> tuple[Traits, str]:
+        """Count what the ranks hold. Returns the names of their kernels too. Collective."""
         blocks, placement = self.network.forest.blocks.values(), self._placement
         mine = (
             sum(block.entries for block in blocks),
@@ -127,22 +155,22 @@ class Engine:
         entries, pairs, precisions, complexes, kernels = zip(
             *self.world.allgather(mine), strict=True
         )
-        penalty_rows = placement.penalty_rows + self._has_identity * self.shape[1]
-        facts = Facts(
-            (placement.equations + penalty_rows, self.shape[1]),
-            sum(entries),
-            sum(pairs),
-            self.world.size,
-            len(set(self.world.hosts)),
-            max(precisions),
-            any(complexes),
-            placement.is_stored,
-            placement.has_penalty or self._has_identity,
+        penalty_rows = self.shape[1] if self._has_identity else placement.penalty_rows
+        traits = Traits(
+            shape=(placement.equations + penalty_rows, self.shape[1]),
+            entries=sum(entries),
+            pairs=sum(pairs),
+            ranks=self.world.size,
+            hosts=len(set(self.world.hosts)),
+            precision=max(precisions),
+            is_complex=any(complexes),
+            is_stored=placement.is_stored,
+            has_penalty=placement.has_penalty or self._has_identity,
         )
-        return facts, "+".join(sorted(set(kernels)))
+        return traits, "+".join(sorted(set(kernels)))
 
     def _pose(self, has_identity: bool) -> None:
-        """With the identity as a penalty, for l1, or without. Collective."""
+        """Add the identity as the penalty, which l1 needs, or take it away. Collective."""
         if has_identity == self._has_identity:
             return
         network, first = self.network, self._placement.equations
@@ -151,21 +179,29 @@ class Engine:
             if has_identity:
                 owned = self.ownership.owned
                 network.forest = with_identity(self._forest, owned, first, self.shape[1])
-        self._ranks, self._has_identity, self._findings = Ranks(network), has_identity, None
-        self._facts = self._survey()[0]
+        network.caches.clear()
+        self._ranks = Ranks(network, self._patterns[has_identity])
+        self._has_identity, self._cache = has_identity, None
+        self._traits = self._survey()[0]
 
-    def _prepare(self, damp: float) -> Findings:
-        """The findings for this damping. Collective."""
-        has_penalty, old = self._facts.has_penalty, self._findings
+    def cache_for(self, damp: float) -> MatrixCache:
+        """That for this damping, which is also the weight of any penalty. Collective."""
+        has_penalty, old = self._traits.has_penalty, self._cache
         if old and damp == self._damp:
             return old
         for block in self.network.forest.blocks.values():
             if block.is_penalty:
-                block.weigh(np.full(block.rows, damp))
-        scales = old.scales if old and not has_penalty else Scales(self._ranks)
-        self._findings = Findings(self._ranks, self._facts, scales, 0.0 if has_penalty else damp)
+                self.network.reweigh(block, np.full(block.rows, damp))
+        norms = old.norms if old and not has_penalty else Norms(self._ranks)
+        self._cache = MatrixCache(self._ranks, self._traits, norms, 0.0 if has_penalty else damp)
         self._damp = damp
-        return self._findings
+        self._cache.kept(Candidates)  # all ranks must make them, and the team may be only one
+        return self._cache
+
+    def close(self) -> None:
+        """Free the preconditioners now. The collector of cycles would come to them much later."""
+        if self._cache:
+            self._cache.close()
 
     def solve(
         self,
@@ -183,7 +219,7 @@ class Engine:
         world.messages, world.bytes, world.waited = 0, 0, 0.0
         self._pose(bool(goal.l1) and not self._placement.has_penalty)
         sides = RightSides(self._ranks, self._placement, rhs, start, setup.real)
-        is_complex = self._facts.is_complex or sides.is_complex
+        is_complex = self._traits.is_complex or sides.is_complex
         replace(goal, bounds=start.bounds).check_fits(
             setup.method, self._placement.has_penalty, is_complex, (self.shape[1], sides.count)
         )
@@ -192,46 +228,41 @@ class Engine:
         dtype, choice = np.dtype(np.complex128 if is_complex else np.float64), None
         if goal.chosen:
             choice, x = self._choose(goal, start, sides, dtype)
-            start = start if start.x is not None else start._replace(x=x)
+            if start.x is None:
+                start = start._replace(x=x)
             left = goal.time_limit and max(goal.time_limit - (perf_counter() - began), 1e-9)
             goal = replace(goal.with_weight(choice.weight), time_limit=left)
-        context = Context(setup, goal, self._open(goal.weight_of("damp")), self._relaxation)
+        context = Context(setup, goal, self.cache_for(goal.weight_of("damp")), self._relaxation)
         with world.together():
             self._ranks.attach(self.network.open(dtype))
             solving = Solving(context, sides, start, watchers, report)
-        with closing(solving.course):
+        with closing(solving.minimiser):
             result = self._conduct(solving.run)
         if result is not None:
             seconds = Seconds(0.0, self._setup_seconds, perf_counter() - began)
-            result = replace(
-                result, kernel=self._kernel, seconds=seconds, notes=(*self._notes, *result.notes)
-            )
+            notes = (*self._notes, *result.notes)
+            result = replace(result, kernel=self._kernel, seconds=seconds, notes=notes)
             result = choice.recorded_in(result) if choice else result
         return self._share(result, solving)
 
-    def _open(self, damp: float) -> Findings:
-        """`_prepare`, with what needs all ranks, where the team may be only one."""
-        findings = self._prepare(damp)
-        _ = findings.scales.sizes, findings.kept(Rungs)
-        return findings
-
     def _choose(
         self, goal: Goal, start: Start, sides: RightSides, dtype: np.dtype[Any]
-    ) -> tuple[Choice, Array | None]:
+    ) -> tuple[ChosenWeight, Array | None]:
         """The weight that is to be chosen, and this rank's part of an x near its solution."""
         posed = Posed(self._setup, goal, start, self._relaxation, sides)
-        findings = self._open(0.0)
+        cache = self.cache_for(0.0)
         self._ranks.attach(self.network.open(dtype))
-        with closing(Choosing(posed, findings, self._open)) as choosing:
-            choice = self.world.broadcast(self._conduct(choosing.run), self.coordinator)
-        return choice, choosing.x
+        with closing(WeightChooser(posed, cache, self.cache_for)) as chooser:
+            choice = self.world.broadcast(self._conduct(chooser.run), self.coordinator)
+        return choice, chooser.x
 
     def _conduct(self, job: Callable[[], T]) -> T | None:
+        """Run a job on the team, while any other ranks serve it. Collective."""
         with np.errstate(all="ignore"):
             answer = self._ranks.route.conduct(job)
-        for block in self._ranks.blocks:
-            block.narrowed = None
-        if not self._facts.is_stored:
+        for cache in self.network.caches.values():
+            cache.subset = None
+        if not self._traits.is_stored:
             self._raise_failure()
         return answer
 
@@ -240,7 +271,7 @@ class Engine:
         blocks = self.network.forest.blocks.values()
         failure = next((block.failure for block in blocks if block.failure), None)
         if self.world.any(failure is not None):
-            self._findings = None
+            self._cache = None
             for block in blocks:
                 block.failure = None
             self.world.agree(failure)
@@ -253,8 +284,8 @@ class Engine:
         traffic = Traffic(sum(messages), sum(sizes), waits)
         shared = world.broadcast(result, self.coordinator)
         errors, outliers = solving.uncertainty.errors, None
-        if shared.loss_scale is not None and solving.course.kinks:
-            outliers = self._placement.own_numbers(solving.course.kinks.outliers)
+        if shared.loss_scale is not None and solving.minimiser.terms:
+            outliers = self._placement.own_numbers(solving.minimiser.terms.outliers)
         return replace(
             shared, x=solving.x, standard_errors=errors, outliers=outliers, traffic=traffic
         )

@@ -19,9 +19,9 @@ POINTS = {
     "request": "dkz_mpi.cli.commands.run.job:read_request",
     "open": "dkz_mpi.io.distribute.sources:open_system",
     "load": "dkz_mpi.io.distribute.stacked:StackedFiles.fetch",
-    "set-up": "dkz_mpi.network.forest:Forest.__init__",
-    "pass": "dkz_mpi.network.traversal:Traversal.run",
-    "probe": "dkz_mpi.relaxation.krylov:Arnoldi.feed",
+    "set-up": "dkz_mpi.parallel.forest:Forest.__init__",
+    "pass": "dkz_mpi.parallel.traversal:Traversal.run",
+    "probe": "dkz_mpi.relaxation.arnoldi:Arnoldi.feed",
     "result": "dkz_mpi.solver.engine:Engine._share",
     "output": "dkz_mpi.io.output.solution:write_solution",
     "sync": "os:fsync",  # a checkpoint or an output is written, but not yet in its place

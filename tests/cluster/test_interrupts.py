@@ -14,7 +14,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 from dkz_mpi import Solver, solve
-from dkz_mpi.solver.preconditioners.pooled.factor import Pooled
+from dkz_mpi.precondition.dense.factor import Pooled
 
 COUNT = int(os.environ.get("DKZ_INTERRUPTS", 20))
 START = """
@@ -92,7 +92,7 @@ attempt()
 
 def test_no_callback_starts_once_a_handler_has_raised():
     code = """
-from dkz_mpi.solver.state.monitor import Monitor
+from dkz_mpi.monitor.monitor import Monitor
 
 real, calls = Monitor.look, []
 if comm.rank == 0:

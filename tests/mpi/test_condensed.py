@@ -7,7 +7,7 @@ from paper import distance, share
 from structured import FEATURES, N, local_rows, solved
 
 from dkz_mpi import Solver, solve
-from dkz_mpi.kernels import gram
+from dkz_mpi.rows import gram
 from dkz_mpi.solver.auto import rungs
 from dkz_mpi.solver.findings import condensed
 

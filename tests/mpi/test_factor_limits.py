@@ -10,8 +10,8 @@ from structured import grid
 
 from dkz_mpi import Solver, memory
 from dkz_mpi.comm import alerts
-from dkz_mpi.network import effort
-from dkz_mpi.network.space import Space
+from dkz_mpi.parallel import effort
+from dkz_mpi.parallel.space import Space
 
 pytestmark = pytest.mark.mpi
 
@@ -41,17 +41,17 @@ def test_without_the_memory_it_goes_on_and_says_so(world, monkeypatch, tree, hol
 @pytest.mark.parametrize("tree", ["auto", "binary"])
 def test_interrupted_at_any_point_it_leaves_the_solver_as_good_as_new(world, monkeypatch, tree):
     fresh, b, _ = network(world, tree=tree)
-    expected, is_pressed = fresh.solve(b), Space.is_pressed
+    expected, must_stop = fresh.solve(b), Space.must_stop
     for moment in itertools.count():
         solver, looks = network(world, tree=tree)[0], itertools.count()
 
         def time_is_up(space, looks=looks, moment=moment):
             if world.rank == world.size - 1 and next(looks) == moment:
                 space._world.alerts |= alerts.TIME_UP
-            return is_pressed(space)
+            return must_stop(space)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Space, "is_pressed", time_is_up)
+            patch.setattr(Space, "must_stop", time_is_up)
             first = solver.solve(b, time_limit=1e6)
         again = solver.solve(b)
         assert (again.x == expected.x).all() and again.iterations == expected.iterations

@@ -9,9 +9,9 @@ from posed import pose
 from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
-from dkz_mpi.network.effort import Shortage
-from dkz_mpi.solver.preconditioners.multilevel import Multilevel
-from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky
+from dkz_mpi.parallel.cancellable import Shortage
+from dkz_mpi.precondition.multilevel.cycle import Multilevel
+from dkz_mpi.precondition.cholesky.factor import Cholesky
 
 pytestmark = pytest.mark.mpi
 

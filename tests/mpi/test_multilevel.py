@@ -9,7 +9,7 @@ from structured import grid, links, on_ranks, second_differences
 
 from dkz_mpi import InputError, differences, problems, solve
 from dkz_mpi.comm.world import World
-from dkz_mpi.multilevel import hierarchy
+from dkz_mpi.precondition.multilevel import hierarchy
 from dkz_mpi.solver.preconditioners.sparse import everywhere
 
 pytestmark = pytest.mark.mpi
@@ -119,7 +119,7 @@ def test_auto_takes_it_where_a_factor_is_too_full(world, monkeypatch):
 def test_auto_sees_within_a_few_cycles_when_it_fails(world, monkeypatch):
     """Every gate that would have spared it the attempt is taken away."""
     prefix, cycles, cycle = (
-        "dkz_mpi.solver.preconditioners.multilevel.",
+        "dkz_mpi.precondition.multilevel.cycle.",
         [],
         hierarchy.Hierarchy.cycle,
     )

@@ -11,8 +11,8 @@ from paper import distance, share
 
 from dkz_mpi import InputError, Solver, problems, solve
 from dkz_mpi.comm.world import World
-from dkz_mpi.network.ownership import Ownership
-from dkz_mpi.network.space import Space
+from dkz_mpi.parallel.ownership import Ownership
+from dkz_mpi.parallel.space import Space
 
 pytestmark = pytest.mark.mpi
 

@@ -14,7 +14,7 @@ N = 260
 @pytest.fixture
 def system(world, monkeypatch):
     """Two leaves a rank, with work enough for rounds. It counts as large."""
-    monkeypatch.setattr("dkz_mpi.relaxation.rows.IN_CACHE", 0)
+    monkeypatch.setattr("dkz_mpi.relaxation.row_order.IN_CACHE", 0)
     rng = np.random.default_rng(0)
     A, x = rng.standard_normal((1402 * world.size, N)), rng.standard_normal(N)
     return A, x, share(world, len(A)), {"comm": world, "nodes": 2 * world.size}

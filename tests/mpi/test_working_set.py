@@ -6,9 +6,9 @@ from paper import distance, share
 from scipy.optimize import lsq_linear, nnls
 
 from dkz_mpi import solve
-from dkz_mpi.kernels.narrowed import Narrowed
+from dkz_mpi.rows.column_subset import Narrowed
 from dkz_mpi.solver.auto import rungs
-from dkz_mpi.solver.methods import working_set
+from dkz_mpi.iterations import working_set
 
 pytestmark = pytest.mark.mpi
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dkz_mpi.relaxation.krylov import generic
+from dkz_mpi.parallel.generic import generic
 
 
 def hidden_cluster():

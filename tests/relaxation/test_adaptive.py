@@ -97,7 +97,7 @@ def test_cg_is_refused_when_the_scale_takes_the_chosen_omega_to_2():
 @pytest.mark.parametrize("unknowns", [40, 200])
 def test_tune_heeds_the_time_limit(unknowns, monkeypatch):
     clock = iter(range(10**9))  # a second passes at each look
-    for module in ("network.space", "solver.sides.solving"):
+    for module in ("parallel.space", "solver.solving"):
         monkeypatch.setattr(f"dkz_mpi.{module}.perf_counter", lambda: next(clock))
     A = np.random.default_rng(0).standard_normal((unknowns, unknowns))
     options = {"tree": "binary", "nodes": 15, "method": "kaczmarz", "leaf_omega": "tune"}
@@ -109,7 +109,11 @@ def test_tune_heeds_the_time_limit(unknowns, monkeypatch):
 def test_rounds_do_not_count_as_the_work_that_would_pay_for_a_factor():
     A, b = paper.generated("dense:rows=6000,columns=600")
     result = solve(A, b, nodes=2)
-    assert (result.method, result.status, result.rank) == ("kaczmarz", "converged", None)
+    assert (result.method, result.status, result.preconditioner) == (
+        "kaczmarz",
+        "converged",
+        "none",
+    )
 
 
 def tall(seed):
@@ -141,7 +145,7 @@ def test_a_sweep_that_paused_too_soon_goes_on_where_it_was(monkeypatch):
     A, z = tall(2)
     options = {"nodes": 2, "precondition": "none"}
     unbroken = solve(A, A @ z, rtol=1e-12, maxiter=3, **options)
-    monkeypatch.setattr("dkz_mpi.solver.methods.adaptive._CAUTION", 0.2)
+    monkeypatch.setattr("dkz_mpi.iterations.adaptive._CAUTION", 0.2)
     seen = []
     result = solve(A, A @ z, rtol=6e-7, callback=lambda p: seen.append(p.x), **options)
     assert (result.method, result.status) == ("kaczmarz", "converged")

@@ -6,10 +6,10 @@ from pathlib import Path
 import launch
 import pytest
 
-from dkz_mpi.kernels import compiled, select
+from dkz_mpi.rows import compiled, select
 
 pytestmark = pytest.mark.skipif(select.NAME == "numpy", reason="needs a compiled kernel")
-SHOW = "from dkz_mpi.kernels import select as s; print(s.NAME, s.builds()['baseline'].__file__)"
+SHOW = "from dkz_mpi.rows import select as s; print(s.NAME, s.builds()['baseline'].__file__)"
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def folders(tmp_path):
     for name in ("checkout", "site"):
         ignored = shutil.ignore_patterns("*.so", "*.stamp")
         shutil.copytree(package, tmp_path / name / "dkz_mpi", ignore=ignored)
-        kernels.append(tmp_path / name / "dkz_mpi/kernels")
+        kernels.append(tmp_path / name / "dkz_mpi/rows")
     (tmp_path / "checkout/setup.py").touch()
     build(kernels[1])
     return kernels

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dkz_mpi import solve
-from dkz_mpi.network import space
-from dkz_mpi.solver.preconditioners.box import Box
+from dkz_mpi.parallel import space
+from dkz_mpi.precondition.active_set import Box
 
 
 @pytest.mark.parametrize("size", [60, 400], ids=["pooled", "spread"])

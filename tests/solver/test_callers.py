@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dkz_mpi import InputError, Solver, SolverWarning, solve
-from dkz_mpi.kernels import select
+from dkz_mpi.rows import select
 
 
 @pytest.mark.parametrize("method", ["auto", "lsq"])
@@ -55,7 +55,7 @@ def test_a_warning_points_at_the_callers_line(call, monkeypatch):
 def test_a_missing_avx_build_leaves_the_others(missing, monkeypatch):
     whole = list(select.builds())
     for name in missing:
-        monkeypatch.setitem(sys.modules, f"dkz_mpi.kernels._{name}", None)
+        monkeypatch.setitem(sys.modules, f"dkz_mpi.rows._{name}", None)
     left = list(select.builds())
     assert left == [name for name in whole if name not in missing]
     assert left[-2:] == ["baseline", "numpy"]

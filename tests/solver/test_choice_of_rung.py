@@ -4,10 +4,10 @@ import math
 
 import pytest
 
-from dkz_mpi.factor.counts import Counts
-from dkz_mpi.factor.making import Quote, first_quote
+from dkz_mpi.precondition.cholesky.counts import Counts
+from dkz_mpi.precondition.cholesky.symbolic import Quote, first_quote
 from dkz_mpi.solver.auto.choice import choose, passes_left
-from dkz_mpi.solver.preconditioners.face import FREE, NEVER
+from dkz_mpi.precondition.base import FREE, NEVER
 
 
 def firm(work):

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from paper import draw
 from precise import exact, largest, rounded
 
-from dkz_mpi.kernels.cholesky import reference
-from dkz_mpi.kernels.select import builds
+from dkz_mpi.rows.cholesky import reference
+from dkz_mpi.rows.select import builds
 
 BUILDS = {**builds(), "numpy": reference}
 every_build = pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from posed import Posed
 
 from dkz_mpi import InputError, differences, solve
-from dkz_mpi.solver.layers import choosing
+from dkz_mpi.regularise import choosing
 
 
 def blurred(n, noise=0.05):

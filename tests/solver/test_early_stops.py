@@ -46,7 +46,7 @@ def test_no_iterate_and_not_the_start_is_better(seed):
 
 
 def test_the_time_limit_too(monkeypatch):
-    monkeypatch.setattr("dkz_mpi.network.space.perf_counter", lambda: next(clock))
+    monkeypatch.setattr("dkz_mpi.parallel.space.perf_counter", lambda: next(clock))
     rng = np.random.default_rng(0)
     A, b, ends = rng.normal(size=(2000, 100)), rng.normal(size=2000), set()
     for looks in range(1, 6):

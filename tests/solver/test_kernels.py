@@ -9,8 +9,8 @@ from precise import exact, largest
 from scipy.sparse import csr_array
 
 import dkz_mpi
-from dkz_mpi.kernels.reference import OUT_OF_RANGE, SIDES, UNORDERED
-from dkz_mpi.kernels.select import builds, norm
+from dkz_mpi.rows.reference import OUT_OF_RANGE, LANES, UNORDERED
+from dkz_mpi.rows.select import builds, norm
 
 every_build = pytest.mark.parametrize("build", builds().values(), ids=builds())
 TYPES = [("f4", "f8"), ("f8", "f8"), ("f4", "c16"), ("f8", "c16"), ("c8", "c16"), ("c16", "c16")]
@@ -256,7 +256,7 @@ def test_labels_spread_along_rows(build):
 
 @every_build
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
-@pytest.mark.parametrize("sides", [(), (SIDES,)])
+@pytest.mark.parametrize("sides", [(), (LANES,)])
 def test_gauss_seidel_there_and_back(build, n, sides):
     rng, A, _ = sparse_rows(n)
     G, b, x = A.T @ A + np.eye(n), rng.normal(size=(n, *sides)), np.zeros((n, *sides))

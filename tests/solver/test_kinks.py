@@ -37,7 +37,7 @@ def test_the_opening_for_l1_finds_the_minimum_by_itself(seed, monkeypatch):
 
 def test_sweeps_that_prove_unstable_go_both_ways(monkeypatch):
     """In their own order, the rows of a blur are."""
-    monkeypatch.setattr("dkz_mpi.kernels.ascent.mixed_order", lambda rows, _: np.arange(rows))
+    monkeypatch.setattr("dkz_mpi.rows.ascent.mixed_order", lambda rows, _: np.arange(rows))
     blur = sp.diags_array([1.0, 4, 6, 4, 1], offsets=range(-2, 3), shape=(24, 24)) / 16
     A, L = sp.kron(blur, blur, "csr"), differences((24, 24))
     b = A @ phantom(24, np.arange(24**2)) + 0.01 * np.sin(np.arange(24**2) ** 2)

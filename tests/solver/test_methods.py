@@ -159,7 +159,9 @@ def test_auto_takes_the_quickest_route():
     rng = np.random.default_rng(0)
     tall, square = rng.standard_normal((2000, 50)), rng.standard_normal((50, 50))
     assert solve(tall, tall.sum(axis=1)).method == "kaczmarz"
-    assert solve(square, square.sum(axis=1)).method == "cg"
+    assert solve(square, square.sum(axis=1)).method == "cg+lsq"
+    large = rng.standard_normal((1500, 1500)) + 200 * np.eye(1500)
+    assert solve(large, large @ rng.standard_normal(1500)).method == "cg"
     assert solve(tall, rng.standard_normal(2000)).method == "kaczmarz+lsq"
 
 

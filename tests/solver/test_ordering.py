@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dkz_mpi import differences, solve
-from dkz_mpi.factor import ordering
-from dkz_mpi.factor.graph import Graph
+from dkz_mpi.precondition.cholesky import ordering
+from dkz_mpi.precondition.cholesky.graph import Graph
 
 
 def fill(gram, positions):

@@ -8,10 +8,10 @@ from structured import grid
 
 from dkz_mpi import solve
 from dkz_mpi.comm import alerts
-from dkz_mpi.network.effort import Interruption
-from dkz_mpi.solver.preconditioners.pooled.triangle import Triangle
-from dkz_mpi.solver.preconditioners.sparse.cholesky import Cholesky
-from dkz_mpi.solver.sides.uncertainty import Uncertainty
+from dkz_mpi.parallel.cancellable import Interruption
+from dkz_mpi.precondition.dense.triangle import Triangle
+from dkz_mpi.precondition.cholesky.factor import Cholesky
+from dkz_mpi.solver.uncertainty import Uncertainty
 
 WAYS = pytest.mark.parametrize(
     ("form", "precondition"), [(np.array, "auto"), (np.array, "columns"), (operator, "auto")]

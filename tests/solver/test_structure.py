@@ -9,7 +9,7 @@ from structured import grid
 
 from dkz_mpi import solve
 from dkz_mpi.solver.auto import rungs
-from dkz_mpi.solver.preconditioners.face import Preconditioner
+from dkz_mpi.precondition.base import Preconditioner
 
 FILES = sorted((ROOT / "dkz_mpi" / "solver").rglob("*.py"))
 CLASSES = {

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from dkz_mpi.factor import metis
 from dkz_mpi.inputs.matrices import csr, index_dtype
+from dkz_mpi.precondition.cholesky import metis
 from dkz_mpi.system import Array
 
 _IMBALANCE = 0.03  # of a group's entries, over all the halvings that make it

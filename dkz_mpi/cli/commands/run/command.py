@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from dkz_mpi import options
 from dkz_mpi.cli import arguments, files
 from dkz_mpi.cli.command import Parser, collective
-from dkz_mpi.imports import importing
 
 if TYPE_CHECKING:
     from dkz_mpi.comm.world import World
@@ -61,8 +60,7 @@ def _parser() -> Parser:
 
 
 def _job(args: argparse.Namespace, world: World) -> int:
-    with importing():
-        from dkz_mpi.cli.commands.run.job import Job
+    from dkz_mpi.cli.commands.run.job import Job
 
     return Job(args, world).run()
 

@@ -24,16 +24,16 @@ from dkz_mpi.cli.commands.run.sizes import check_generated
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.agreement import check_same
+from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal
 from dkz_mpi.phrases import MOST_SHOWN, say
+from dkz_mpi.posing.starting import Start
 from dkz_mpi.resilience import signals
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.saver import Saver
 from dkz_mpi.resilience.survival import Memory, Survivors, check_support
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.solver.methods.driver import Watcher
-from dkz_mpi.solver.posing.starting import Start
 from dkz_mpi.system import Array, share
 
 

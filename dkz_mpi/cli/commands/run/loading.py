@@ -19,10 +19,10 @@ from dkz_mpi.inputs.arrays import as_bounds
 from dkz_mpi.io.distribute.sites import is_per_site, listed, merged
 from dkz_mpi.io.output.solution import check_solution_size
 from dkz_mpi.options import Setup
+from dkz_mpi.posing.equations import Equations
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.survival import Memory, Survivors
-from dkz_mpi.solver.posing.equations import Equations
 from dkz_mpi.system import Array, Source, share
 from dkz_mpi.tree.layout import Layout, plan
 from dkz_mpi.tree.tree import Tree

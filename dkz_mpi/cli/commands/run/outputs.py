@@ -18,7 +18,7 @@ from dkz_mpi.io.output import solution
 from dkz_mpi.io.output.atomic import remove_leftovers
 from dkz_mpi.io.output.coefficients import write_coefficients
 from dkz_mpi.io.output.report import Outlier, write_report
-from dkz_mpi.network import blocks
+from dkz_mpi.parallel import blocks
 from dkz_mpi.phrases import say
 from dkz_mpi.resilience.saver import is_finished
 from dkz_mpi.resilience.survival import Survivors

@@ -13,8 +13,8 @@ import numpy as np
 from dkz_mpi.comm.world import World
 from dkz_mpi.inputs import differences
 from dkz_mpi.inputs.arrays import as_columns, as_matrix, as_weights, diagonal_rows
+from dkz_mpi.posing.equations import Equations
 from dkz_mpi.resilience import checkpoint
-from dkz_mpi.solver.posing.equations import Equations
 from dkz_mpi.system import Array, Rows, Source, share
 
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
 
-from dkz_mpi.network.route import Route
+from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.parallel.route import Route
 from dkz_mpi.phrases import say, tell
-from dkz_mpi.solver.state.monitor import Monitor
 
 _WIDEST_BAR, _NARROWEST_BAR = 24, 8
 _FIRST_BAR, _BAR_EVERY = 0.5, 0.1
@@ -42,7 +42,7 @@ class ProgressMeter:
             return
         spent = perf_counter() - self._began
         rhs_norm = math.hypot(monitor.tolerance.rhs_norm, monitor.side.withheld)
-        residual = monitor.forecast.residual / (rhs_norm or 1)
+        residual = monitor.predicted / (rhs_norm or 1)
         count = monitor.log.iteration
         side = "" if monitor.side.column is None else f"right-hand side {monitor.side.column}, "
         text = f"{side}iteration {count}, {spent:.0f} s, relative residual {residual:.1e}"
@@ -91,7 +91,7 @@ def _share_done(monitor: Monitor, spent: float) -> float:
         monitor.log.iteration / (goal.maxiter or math.inf),
         spent / (goal.time_limit or math.inf),
     ]
-    target = max(monitor.tolerance.residual, goal.noise or 0)
-    if 0 < target < first and 0 < monitor.forecast.residual < first:
-        shares.append(math.log(first / monitor.forecast.residual) / math.log(first / target))
+    target = max(monitor.tolerance.asked, goal.noise or 0)
+    if 0 < target < first and 0 < monitor.predicted < first:
+        shares.append(math.log(first / monitor.predicted) / math.log(first / target))
     return min(max(shares), 1.0)

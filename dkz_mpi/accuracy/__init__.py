@@ -1,0 +1,1 @@
+"""When x is a least-squares solution, how accurate it is, and its standard errors."""

@@ -1,0 +1,1 @@
+"""The default method: which iteration runs when, and which preconditioner is worth making."""

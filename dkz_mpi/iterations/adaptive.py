@@ -1,0 +1,179 @@
+"""The paper's iteration with the best over-relaxation in each step.
+
+If z solves the system, a tracked sweep tells ``<step, z - x>`` without knowing z. That is enough
+to go to the point of the step's line that is nearest z. The error is then orthogonal to that
+line, so later steps are first made orthogonal to it. docs/method.md has the derivation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from dkz_mpi.iterations.sweeps import GivesUp, Steps, move
+from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.state import Step
+from dkz_mpi.parallel.requests import Sweep
+from dkz_mpi.parallel.space import Space
+from dkz_mpi.relaxation.controller import Controller
+from dkz_mpi.result import Status
+from dkz_mpi.rows.select import combine, in_range
+from dkz_mpi.system import Array
+
+# Earlier moves to remember: at least the first, and more while they fit in so many entries.
+_FEWEST_MOVES, _MOST_MOVES, _CHEAP = 10, 32, 1 << 16
+_LONGER = 4  # how much longer a move may be than any of the last few
+_OVERSHOOT = 1.5  # the factor that an opening allows even one leaf
+_PARALLEL = 1e-5  # a step with less than this outside the earlier moves is mostly their rounding
+_SPIKE, _PATIENCE, _FIRST_PAUSE = 10, 40, 4
+_CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sweep
+
+
+def adaptive_sweeps(
+    monitor: Monitor, relaxation: Controller, gives_up: GivesUp | None = None, parts: int = 1
+) -> Status:
+    """With several ``parts``, the leaves pool so many times in each sweep."""
+    space, point, steps = monitor.space, monitor.point, Steps(monitor, gives_up)
+    memory = min(max(_FEWEST_MOVES, _CHEAP // space.unknowns), _MOST_MOVES)
+    # Noise makes the best factor seem huge, so a factor of our choosing at most sums the leaves.
+    leaves = int(relaxation.parameters.working.sum())
+    longest = max(leaves, _OVERSHOOT) if relaxation.mode == "auto" else math.inf
+    search = _LineSearch(space, memory if parts == 1 and point.bounds is None else 0, longest)
+    residuals, safeguard = _Residuals(monitor.would_pass), _Safeguard()
+    while True:
+        moved, factors = 0.0, list[float]()
+        for part in range(parts):
+            reply = monitor.A.ask(Sweep(tracked=True, part=part, parts=parts), point.x)
+            step, gain = reply.vector, reply.gain
+            if steps.taken and parts == 1 and monitor.would_pass(reply.unit_norm):
+                step = step.copy()
+                if verdict := _verdict_before_step(monitor, reply.unit_norm):
+                    return verdict
+            length = reply.length or space.norm(step)
+            # |x + t step - z| is least at t = <step, z - x> / |step|^2.
+            is_known = length > 0 and in_range(abs(gain))
+            best = gain / length / length if is_known else 1.0
+            if is_known and length > steps.rounding() and safeguard.allows:
+                factor, length = search.redirect(step, length, gain)
+            else:
+                search.forget()
+                factor = min(max(2 * best, 0.0), 1.0)  # up to twice the best, no error grows
+            moved = math.hypot(moved, move(monitor, step, factor, length))
+            factors.append(factor)
+            if residuals.should_pause(reply.unit_norm):
+                monitor.log.add_leaf_factor(sum(factors) / len(factors))
+                if status := monitor.count(Step(0.0)):
+                    return status
+                moved, factors = 0.0, []
+        residual = residuals.finish()
+        safeguard.see(residual, best)
+        monitor.log.add_leaf_factor(sum(factors) / len(factors))
+        if status := steps.count(moved, residual):
+            return status
+
+
+def _verdict_before_step(monitor: Monitor, signal: float) -> Status | None:
+    """The residuals that a sweep has met suggest that the x which it started from is an answer."""
+    if not monitor.point.is_measured:
+        monitor.measure()
+    monitor.calibrate(signal)
+    return monitor.verdict()
+
+
+class _Residuals:
+    """Those that the parts of a sweep meet. They tell when x is likely to be an answer."""
+
+    def __init__(self, would_pass: Callable[[float], bool]) -> None:
+        self._would_pass = would_pass
+        self._met, self._earlier, self._paused_at = list[float](), list[float](), math.inf
+
+    def should_pause(self, met: float) -> bool:
+        """Note a part, and say whether to measure x before the rest of the sweep.
+
+        The signal is that of a whole sweep, taken over the latest pass over each part. It tells the
+        residual of a sweep ago, which has since fallen as these parts' own did.
+        """
+        self._met.append(met)
+        done = len(self._met)
+        if done >= len(self._earlier) or not (then := math.hypot(*self._earlier[:done])):
+            return False
+        now = math.hypot(*self._met)
+        signal = math.hypot(now, *self._earlier[done:]) * (now / then)
+        if not (signal < self._paused_at / 2 and self._would_pass(_CAUTION * signal)):
+            return False
+        self._paused_at = signal
+        return True
+
+    def finish(self) -> float:
+        """The norm of the residuals that the whole sweep met."""
+        self._earlier, self._met = self._met, []
+        return math.hypot(*self._earlier)
+
+
+class _LineSearch:
+    """It keeps the directions of the last few moves, which are orthogonal to the error.
+
+    A move is at ``most`` so many times as long as its step.
+    """
+
+    def __init__(self, space: Space, memory: int, most: float) -> None:
+        self._space, self._count, self._most = space, 0, most
+        self._moves = np.empty((memory, space.length), space.dtype).view(np.float64)
+        self._distances: deque[float] = deque(maxlen=_FEWEST_MOVES)
+
+    def forget(self) -> None:
+        self._count = 0
+
+    def redirect(self, step: Array, length: float, gain: float) -> tuple[float, float]:
+        """Leave in ``step`` only what is new. Returns the best factor on that, and its length."""
+        space, real, moves = self._space, step.view(np.float64), self._moves[: self._count]
+        new = length
+        if len(moves):
+            old = np.einsum("i,ij->j", space.total(np.einsum("ij,j->i", moves, real)), moves)
+            new = space.norm(old, combine(old, 1.0, real, -1.0, old))
+            if new > _PARALLEL * length:
+                real[...] = old
+            else:
+                new, self._count = length, 0
+        distance = gain / new
+        longest = max(_LONGER * max(self._distances, default=math.inf), length)
+        longest = min(longest, self._most * length)
+        if abs(distance) > longest:
+            distance, self._count = math.copysign(longest, distance), 0
+        elif len(self._moves):
+            np.divide(real, new, out=self._moves[self._count % len(self._moves)])
+            self._count += 1
+        self._distances.append(abs(distance))
+        return distance / new, new
+
+
+class _Safeguard:
+    """On an inconsistent system the search overshoots, more and more. Plain steps then take over.
+
+    A slow consistent system can look the same, so the search is tried again after a pause, which
+    doubles each time. The pause goes on while the residual is well above its lowest, and while the
+    best factor keeps growing, as it does on the way to a fixed point.
+    """
+
+    def __init__(self) -> None:
+        self.allows = True
+        self._least = self._factor = math.inf
+        self._count, self._since, self._pause = 0, 0, _FIRST_PAUSE
+
+    def see(self, met: float, best: float) -> None:
+        """``met`` is the norm of the residuals that a sweep met, and ``best`` its best factor."""
+        self._count += 1
+        waited = self._count - self._since
+        if not self.allows:
+            self._factor = best if waited == self._pause // 2 else self._factor
+            if waited >= self._pause:
+                self.allows = met < 2 * self._least and best < 1.5 * self._factor
+                self._pause, self._since = 2 * self._pause, self._count
+        elif met < self._least:
+            self._since = self._count
+        elif not met < _SPIKE * self._least or waited > max(_PATIENCE, self._count // 4):
+            self.allows, self._since = False, self._count
+        self._least = min(self._least, met)

@@ -1,0 +1,1 @@
+"""The recurrences of conjugate gradients and of LSQR, with no stopping rule."""

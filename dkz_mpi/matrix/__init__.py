@@ -1,0 +1,1 @@
+"""What is computed once from the values of A, and kept from one solve to the next."""

@@ -1,0 +1,60 @@
+"""Let LSQR run on the blocks' own Gram matrices, where those are much smaller than their rows.
+
+They never leave their ranks. They square the condition, so they serve only while that is low, and
+each run on them starts from the true residual and is judged by it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dkz_mpi.parallel.ranks import Ranks
+from dkz_mpi.rows import gram
+from dkz_mpi.rows.select import SAFE_TO_SQUARE
+from dkz_mpi.system import Array
+
+_WORST_CONDITION = 1e4
+_FEWEST = 100_000  # entries on a rank, below which an iteration is mostly Python
+_LONGEST = 24  # entries in a row, on average; making the matrix takes about that many passes
+_SHRINKING = 3  # by which a block must shrink, and by a little less the work of the busiest rank
+
+
+class LocalGrams:
+    """Every rank makes one. The rest is collective over the team."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks, self._make = ranks, ranks.shared(self._make_everywhere)
+        self.is_ready = self._has_tried = False
+        """Whether a `GramProduct` is cheap, and has not yet proved too inexact."""
+
+    def make(self, lengths: Array) -> None:
+        """Make them once, where that pays. ``lengths`` are the norms of this rank's columns."""
+        if not self._has_tried:
+            self._has_tried = True
+            squares = lengths[lengths > 0] ** 2
+            is_safe = np.all((squares > 1 / SAFE_TO_SQUARE) & (squares < SAFE_TO_SQUARE))
+            self.is_ready = not self._ranks.space.any(not is_safe) and self._make()
+
+    def note_condition(self, condition: float) -> None:
+        """Give them up if a run of LSQR has met too high a condition number."""
+        self.is_ready &= condition <= _WORST_CONDITION
+
+    def _make_everywhere(self) -> bool:
+        world, blocks, caches = self._ranks.world, self._ranks.blocks, self._ranks.network.caches
+        before, sizes = sum(block.entries for block in blocks), {}
+        with world.together():
+            for block in filter(gram.suits, blocks if before >= _FEWEST else ()):
+                most = block.entries // _SHRINKING
+                if caches[block].gram is not None:
+                    sizes[block] = 0
+                elif len(block.columns) < most and block.pairs() <= _LONGEST * block.entries:
+                    sizes[block] = gram.estimate_size(block, most)
+            sizes = {b: size for b, size in sizes.items() if size < b.entries // _SHRINKING}
+        after = before + sum(size - block.entries for block, size in sizes.items())
+        befores, afters = zip(*world.allgather((before, after)), strict=True)
+        if 2 * max(afters) >= max(befores):
+            return False
+        with world.together():
+            for block in sizes:
+                caches[block].gram = caches[block].gram or gram.gram_of(block, block.entries // 2)
+        return True

@@ -1,0 +1,1 @@
+"""The state of one right-hand side's solve: x, its measurements, and the limits."""

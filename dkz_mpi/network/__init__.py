@@ -1,1 +1,0 @@
-"""Split vectors, and the two routes by which estimates disperse and steps pool."""

@@ -1,0 +1,138 @@
+"""The route along the tree, for trees whose inner nodes hold equations.
+
+The root's rank owns every unknown, and alone runs the method. Its request goes down the edges as
+the header of the estimate, and the other ranks do what the headers say. So an iteration is the
+paper's: one message down each edge, and one up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from dkz_mpi.errors import RankLostError
+from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.parallel.ownership import SoleOwnership
+from dkz_mpi.parallel.requests import Call, Reply, Request, RowVector, Sweep
+from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
+from dkz_mpi.parallel.space import alone
+from dkz_mpi.parallel.traversal import Traversal
+from dkz_mpi.parallel.workspace import Workspace
+from dkz_mpi.rows.reference import LANES
+from dkz_mpi.system import Array
+from dkz_mpi.tree.layout import Layout
+from dkz_mpi.tree.subnetworks import Subnetwork
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_END = Call(-1)
+
+
+class TreeNetwork(Network):
+    def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
+        super().__init__(layout, forest, unknowns)
+        self.coordinator = forest.stages[0].rank
+        with self.world.together():
+            forest.columns[0] = range(unknowns)
+            forest.settle()
+            self.ownership = SoleOwnership(self.world, unknowns, self.coordinator)
+
+    def open(self, dtype: np.dtype[Any]) -> Route:
+        return TreeRoute(self, dtype)
+
+
+class TreeRoute(Route):
+    def __init__(self, network: TreeNetwork, dtype: np.dtype[Any]) -> None:
+        super().__init__(network, dtype)
+        self.space = alone(len(network.ownership.owned), dtype, self.world)
+        self._tasks: list[Callable[..., object]] = []
+        self._in_step = True
+
+    def ask(self, request: Request, x: Array) -> Reply:
+        traversal = self._traversal
+        root, found = traversal.roots[0], traversal.workspace
+        root.received[...], self._in_step = x, False
+        traversal.run(request, self.lane)
+        self.cost, self._in_step = self.cost + traversal.cost, True
+        return Reply(root.x, found.norm, found.data_norm, found.unit_norm, found.gain)
+
+    def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
+        if x is not None:
+            traversal.roots[0].received[...] = x
+        traversal.run(request)
+        return np.empty((0, LANES)) if x is None else traversal.roots[0].x
+
+    def shared(self, task: Callable[P, T]) -> Callable[P, T]:
+        call = Call(len(self._tasks))
+        self._tasks.append(task)
+
+        def start(*args: P.args, **local: P.kwargs) -> T:
+            self._in_step = False
+            self._traversal.run(call)
+            self.world.broadcast(args, self.network.coordinator)
+            answer = task(*args, **local)
+            self._in_step = True
+            return answer
+
+        return task if self.world.size == 1 else start
+
+    def _conduct(self, job: Callable[[], T]) -> T | None:
+        answer = None
+        error: BaseException | None = None
+        if self.world.rank == self.network.coordinator:
+            try:
+                answer = job()
+            except (Exception, SystemExit) as caught:
+                told = self._in_step or caught is self.world.agreed  # or can be, between passes
+                if isinstance(caught, RankLostError) or not told:
+                    raise
+                error = caught
+            self._traversal.run(_END)
+        else:
+            error = self._obey()
+        self.world.agree(error)
+        return answer
+
+    def _obey(self) -> BaseException | None:
+        error = None
+        while (request := self._traversal.run(None)) != _END:
+            if isinstance(request, Call):
+                args: tuple[object, ...] = self.world.broadcast(None, self.network.coordinator)
+                try:
+                    self._tasks[request.task](*args)
+                except (Exception, SystemExit) as caught:
+                    if caught is not self.world.agreed:
+                        raise
+                    error = caught  # the coordinator has it too, and will call the end
+        return error
+
+    def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
+        """All at once, each on vectors of the rank that heads it."""
+        forest = self.network.forest
+        first = {s.node: index for index, s in enumerate(forest.stages) if s.weight is not None}
+        with self.world.together():
+            part = forest.below([[first[top] for top in sub.tops] for sub in subnetworks])
+            traversal = Traversal(part, self.dtype, Workspace(self._vectors, self.network.caches))
+            traversal.relax(self.network.layout.tree, self._leaf_omega)
+            heads = {position: self._head(part, position) for position in traversal.roots}
+        self.world.in_flight.append(traversal)
+        yield SubnetworkSteps(heads, partial(self._apply, traversal))
+        traversal.close()
+        self.world.in_flight.remove(traversal)
+
+    def _head(self, forest: Forest, root: int) -> Head:
+        """Its columns are numbered apart: which others the head holds depends on the placement."""
+        own = np.zeros(len(forest.columns[root]), bool)
+        for child in forest.children[root]:
+            own[forest.places[child]] = True
+        return Head(alone(len(own), self.dtype), np.flatnonzero(own), np.arange(own.sum()))
+
+    def _apply(self, traversal: Traversal, vectors: Mapping[int, Array]) -> dict[int, Array]:
+        for position, root in traversal.roots.items():
+            root.received[...] = vectors[position]
+        traversal.run(Sweep(RowVector.ZERO))
+        return {position: root.x for position, root in traversal.roots.items()}

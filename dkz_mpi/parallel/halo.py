@@ -1,0 +1,195 @@
+"""Dispersion and pooling between neighbours.
+
+A rank works on the columns that its rows touch. Those that other ranks own are its *halo*.
+Dispersion fills the halo from the owners, and pooling sends its steps back to be added in rank
+order, so that a run repeats bit for bit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.comm import tags
+from dkz_mpi.comm.messages import Messages
+from dkz_mpi.parallel.ownership import Ownership, by_rank, trade
+from dkz_mpi.rows import columns as column_sets
+from dkz_mpi.rows.columns import Action, Columns, Places, adding, putting, taking
+from dkz_mpi.system import Array, even_counts, share
+from dkz_mpi.tree.layout import consecutive
+
+
+class Neighbours(NamedTuple):
+    """Positions in one of this rank's vectors, rank after rank, and how many each rank has."""
+
+    counts: Mapping[int, int]
+    places: Places
+
+    @classmethod
+    def of(cls, places: Mapping[int, Array]) -> Neighbours:
+        joined = np.concatenate([np.empty(0, np.intp), *places.values()])
+        return cls({rank: len(at) for rank, at in places.items()}, column_sets.as_places(joined))
+
+    def cut(self, buffer: Array) -> dict[int, Array]:
+        """Each rank's part of a buffer with one entry for each position."""
+        parts = consecutive(list(self.counts.values()))
+        return {
+            r: _doubles(buffer[p.start : p.stop]) for r, p in zip(self.counts, parts, strict=True)
+        }
+
+
+class Pattern(NamedTuple):
+    """Who needs what of whom."""
+
+    owners: Neighbours
+    """The halo, among the touched columns."""
+    users: Neighbours
+    """What other ranks touch, among the owned unknowns."""
+    own_touched: Places
+    """The unknowns that this rank both touches and owns, among the touched."""
+    own_owned: Places
+    """The same, among the owned."""
+
+    @classmethod
+    def find(cls, ownership: Ownership, touched: Columns, owners: Array) -> Pattern:
+        """From the owner of each touched column. Collective."""
+        world, numbers, halo = ownership.world, column_sets.as_array(touched), by_rank(owners)
+        own = halo.pop(world.rank, np.empty(0, np.intp))
+        asked = trade(world, {rank: numbers[at] for rank, at in halo.items()})
+        owned = column_sets.as_array(ownership.owned)
+        users = Neighbours.of({rank: owned.searchsorted(some) for rank, some in asked.items()})
+        own_owned = column_sets.positions(column_sets.from_sorted(numbers[own]), ownership.owned)
+        return cls(Neighbours.of(halo), users, column_sets.as_places(own), own_owned)
+
+    @classmethod
+    def complete(cls, ownership: Ownership) -> Pattern:
+        """For ranks that all touch every column, and each own their block."""
+        world, block = ownership.world, ownership.block
+        others = [rank for rank in range(world.size) if rank != world.rank]
+        parts = {rank: share(ownership.unknowns, world.size, rank) for rank in others}
+        halo = {rank: column_sets.as_array(part) for rank, part in parts.items() if part}
+        users = dict.fromkeys(others if block else (), np.arange(len(block) * bool(others)))
+        own = slice(block.start, block.stop), slice(0, len(block))
+        return cls(Neighbours.of(halo), Neighbours.of(users), *own)
+
+
+class ThinExchange:
+    """One message to each neighbour, by persistent requests.
+
+    MPI's neighbourhood collectives send the same messages. But they need a communicator of their
+    own, whose making heeds no timeout, and they cannot say which neighbour is silent.
+    """
+
+    def __init__(
+        self, ownership: Ownership, pattern: Pattern, received: Array, steps: Array
+    ) -> None:
+        """``received`` and ``steps`` are over the touched columns."""
+        owners, users, own_touched, own_owned = pattern
+        world, length, dtype = ownership.world, len(ownership.owned), received.dtype
+        sides = received.shape[1:]
+        halo, lent = (
+            np.zeros((sum(end.counts.values()), *sides), dtype) for end in (owners, users)
+        )
+        self._before: list[Action] = []
+        self._after: list[Action] = []
+        self._gather: list[Action] = []
+        self._sum: list[Action] = []
+        if len(received) - len(halo) == length and isinstance(own_touched, slice):
+            self._x, self._pooled = received[own_touched], steps[own_touched]
+        else:
+            self._x = self._pooled = np.zeros((length, *sides), dtype)
+            both = np.zeros((len(received) - len(halo), *sides), dtype)
+            self._after += taking(both, self._x, own_owned), putting(received, own_touched, both)
+            self._sum += partial(self._pooled.fill, 0), taking(both, steps, own_touched)
+            self._sum.append(putting(self._pooled, own_owned, both))
+        self._sum.append(adding(self._pooled, users.places, 1.0, lent))
+        # What stands together in its vector travels from there, or to there, with no copy.
+        lent_out, halo_in, halo_back = lent, halo, halo
+        if isinstance(users.places, slice):
+            lent_out = self._x[users.places]
+        else:
+            self._before.append(taking(lent, self._x, users.places))
+        if isinstance(owners.places, slice):
+            halo_in, halo_back = received[owners.places], steps[owners.places]
+        else:
+            self._after.append(putting(received, owners.places, halo))
+            self._gather.append(taking(halo, steps, owners.places))
+        self._out = Messages(world, owners.cut(halo_in), users.cut(lent_out), tags.HALO_OUT, "halo")
+        self._back = Messages(world, users.cut(lent), owners.cut(halo_back), tags.HALO_BACK, "halo")
+
+    def start_dispersion(self, x: Array) -> None:
+        """Start to fill the received from the vector whose owned part is ``x``. Collective."""
+        self._x[...] = x
+        for action in self._before:
+            action()
+        self._out.start()
+
+    def finish_dispersion(self) -> None:
+        self._out.finish()
+        for action in self._after:
+            action()
+
+    def start_pooling(self) -> None:
+        """Send off the halo's part of the steps. Collective."""
+        for action in self._gather:
+            action()
+        self._back.start()
+
+    def finish_pooling(self) -> Array:
+        """The owned part of the sum of all ranks' steps."""
+        self._back.finish()
+        for action in self._sum:
+            action()
+        return self._pooled
+
+    def close(self) -> None:
+        self._out.close()
+        self._back.close()
+
+
+class WideExchange:
+    """For many ranks that all touch every column: an all-gather, and a reduce-scatter.
+
+    The latter is an all-to-all and a sum here. Open MPI's non-blocking reduce-scatter passes the
+    whole vector through rank 0.
+    """
+
+    def __init__(self, ownership: Ownership, received: Array, steps: Array) -> None:
+        self._world = world = ownership.world
+        block, doubles = ownership.block, received[:1].nbytes // 8
+        counts = [doubles * count for count in even_counts(ownership.unknowns, world.size)]
+        self._pooled = np.zeros_like(received[block.start : block.stop])
+        self._parts = np.zeros((world.size, *self._pooled.shape), received.dtype)
+        self._received, self._steps = ((_doubles(vector), counts) for vector in (received, steps))
+        self._incoming = _doubles(self._parts), [counts[world.rank]] * world.size
+        self._sizes = (world.size - 1) * self._pooled.nbytes, steps.nbytes - self._pooled.nbytes
+
+    def start_dispersion(self, x: Array) -> None:
+        self._world.wait(self._world.comm.Iallgatherv(_doubles(x), self._received))
+        self._count(self._sizes[0])
+
+    def finish_dispersion(self) -> None:
+        """No row can start early, so the start has waited."""
+
+    def start_pooling(self) -> None:
+        self._request = self._world.comm.Ialltoallv(self._steps, self._incoming)
+        self._count(self._sizes[1])
+
+    def finish_pooling(self) -> Array:
+        self._world.wait(self._request)
+        with np.errstate(all="ignore"):
+            return np.sum(self._parts, axis=0, out=self._pooled)
+
+    def _count(self, size: int) -> None:
+        self._world.messages += self._world.size - 1
+        self._world.bytes += size
+
+    def close(self) -> None:
+        """There is nothing to give back."""
+
+
+def _doubles(array: Array) -> Array:
+    return array.reshape(-1).view(np.float64)

@@ -1,0 +1,187 @@
+"""The route between neighbours, for trees whose inner nodes are relays.
+
+Such a tree is a weighted sum of its leaves' steps, so nothing has to pass through its root. Each
+rank owns some unknowns and runs the method on them. Only a leaf whose rows lie on several ranks
+still sends along its own path.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from dkz_mpi.comm.messages import FEW_RANKS
+from dkz_mpi.parallel import ownership
+from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.parallel.halo import Pattern, ThinExchange, WideExchange
+from dkz_mpi.parallel.requests import DualStep, Product, Reply, Request, RowVector, Sweep, reads_x
+from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
+from dkz_mpi.parallel.space import Space
+from dkz_mpi.parallel.traversal import Traversal
+from dkz_mpi.rows.columns import as_array
+from dkz_mpi.rows.select import dot, in_range
+from dkz_mpi.rows.stored import StoredBlock
+from dkz_mpi.system import Array
+from dkz_mpi.tree.layout import Layout
+from dkz_mpi.tree.subnetworks import Subnetwork
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_WIDE = 0.75  # of the largest possible halos, from which every rank simply takes every column
+_FEWEST_INTERIOR = 1000  # rows
+
+
+class NeighbourNetwork(Network):
+    """``halo`` is how many unknowns the ranks touch but do not own, all together."""
+
+    def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
+        super().__init__(layout, forest, unknowns)
+        world, self.coordinator = self.world, 0
+        self.root = next(index for index in forest.local if forest.stages[index].parent < 0)
+        touched = forest.columns[self.root]
+        counts = world.allgather(len(touched))
+        self.halo = max(sum(counts) - unknowns, 0)
+        self.pattern: Pattern | None = None
+        if self.halo >= _WIDE * (world.size - 1) * unknowns:
+            forest.columns[self.root] = range(unknowns)
+            self.ownership = ownership.Ownership(world, unknowns)
+            if world.size <= FEW_RANKS:
+                self.pattern = Pattern.complete(self.ownership)
+        else:
+            self.ownership, owners = ownership.assign(world, unknowns, touched, counts)
+            self.pattern = Pattern.find(self.ownership, touched, owners)
+        with world.together():
+            forest.settle()
+            self.interior = self._interior()
+
+    def _interior(self) -> range:
+        """Rows that need no halo, if they are worth taking while it travels.
+
+        A sweep must keep its order, so only products do that. Within a host it gains nothing,
+        since there the ranks themselves do the copying.
+        """
+        block, pattern, hosts = self.forest.blocks.get(self.root), self.pattern, self.world.hosts
+        if not (isinstance(block, StoredBlock) and pattern) or len(self.forest.local) > 1:
+            return range(0)
+        if all(hosts[rank] == hosts[self.world.rank] for rank in pattern.owners.counts):
+            return range(0)
+        own = pattern.own_touched
+        if self.forest.children[self.root] or not isinstance(own, slice):
+            return range(0)
+        rows = (
+            block.rows_within(own)
+            if own.stop - own.start == len(self.ownership.owned)
+            else range(0)
+        )
+        return rows if len(rows) >= _FEWEST_INTERIOR else range(0)
+
+    def open(self, dtype: np.dtype[Any]) -> Route:
+        return NeighbourRoute(self, dtype)
+
+
+class NeighbourRoute(Route):
+    def __init__(self, network: NeighbourNetwork, dtype: np.dtype[Any]) -> None:
+        super().__init__(network, dtype)
+        self.space = Space(network.ownership, dtype, self.world, self._announce)
+        self._announced: Array | None = None
+        self._spans_hosts = network.pattern is not None and len(set(self.world.hosts)) > 1
+        self._pattern, self._root = network.pattern, network.root
+        self._exchanges: dict[Traversal, ThinExchange | WideExchange] = {}
+        self._exchange = self._connect(self._traversal)
+        self._traversal.workspace.interior = (
+            network.interior if len(network.forest.local) == 1 else range(0)
+        )
+
+    def load(self, sides: Mapping[int, Array], lanes: int = 1) -> None:
+        super().load(sides, lanes)
+        for traversal in self._traversals[1:]:
+            self._connect(traversal)
+
+    def _connect(self, traversal: Traversal) -> ThinExchange | WideExchange:
+        root, owned = traversal.roots[self._root], self.network.ownership
+        if self._pattern is None:
+            self._exchanges[traversal] = WideExchange(owned, root.received, root.x)
+        else:
+            self._exchanges[traversal] = ThinExchange(owned, self._pattern, root.received, root.x)
+        traversal.workspace.wait_for_halo = self._exchanges[traversal].finish_dispersion
+        return self._exchanges[traversal]
+
+    def _announce(self, x: Array) -> None:
+        """Start to disperse x early. That pays only between hosts, and for one right-hand side."""
+        if self._spans_hosts and len(self._traversals) == 1:
+            self._withdraw()
+            self._exchange.start_dispersion(x)
+            self._announced = x
+
+    def _withdraw(self) -> None:
+        if self._announced is not None:
+            self._exchange.finish_dispersion()
+            self._announced = None
+
+    def ask(self, request: Request, x: Array) -> Reply:
+        exchange, traversal, space = self._exchange, self._traversal, self.space
+        if not reads_x(request):
+            self._withdraw()
+        elif self._announced is x:
+            self._announced = None
+        else:
+            self._withdraw()
+            exchange.start_dispersion(x)
+        traversal.run(request, self.lane)
+        self.cost, mine = self.cost + traversal.cost, traversal.workspace
+        if traversal.pools_vector:
+            exchange.start_pooling()
+        if isinstance(request, Sweep) and request.tracked:
+            step = exchange.finish_pooling()
+            unit_square = mine.unit_norm * mine.unit_norm
+            square, unit_square, gain = space.sums(dot(step, step), unit_square, mine.gain)
+            length = math.sqrt(square) if in_range(square) else 0.0
+            return Reply(step, unit_norm=math.sqrt(unit_square), gain=gain, length=length)
+        norms: Sequence[float] = ()  # they are summed while the vector travels
+        match request:
+            case Product(all_norms=True):
+                norms = space.hypots(mine.norm, mine.data_norm, mine.unit_norm)
+            case Product(penalty_only=False) | DualStep():
+                norms = space.hypots(mine.norm)
+        return Reply(exchange.finish_pooling() if traversal.pools_vector else self.nothing, *norms)
+
+    def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
+        assert x is not None
+        exchange = self._exchanges[traversal]
+        exchange.start_dispersion(x)
+        traversal.run(request)
+        if not traversal.pools_vector:
+            return x[:0]
+        exchange.start_pooling()
+        return exchange.finish_pooling()
+
+    def shared(self, task: Callable[P, T]) -> Callable[P, T]:
+        return task
+
+    def _close(self) -> None:
+        self._withdraw()
+        super()._close()
+        for exchange in self._exchanges.values():
+            exchange.close()
+        self.space.close()
+
+    def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
+        """One after another, with the other leaves idle. By default there is only one."""
+        tree, leaf_omega = self.network.layout.tree, self._leaf_omega
+        head = Head(self.space, slice(None), as_array(self.network.ownership.owned))
+
+        def apply(vectors: Mapping[int, Array]) -> dict[int, Array]:
+            linear = Sweep(RowVector.ZERO)
+            return {position: self.ask(linear, x).vector for position, x in vectors.items()}
+
+        for position, subnetwork in enumerate(subnetworks):
+            alone, leaves = np.zeros_like(leaf_omega), list(subnetwork.leaves)
+            above = tree.path_weights[subnetwork.head] if subnetwork.head >= 0 else 1.0
+            alone[leaves] = leaf_omega[leaves] / above
+            self._traversal.relax(tree, alone)
+            yield SubnetworkSteps({position: head}, apply)
+        self._traversal.relax(tree, leaf_omega)

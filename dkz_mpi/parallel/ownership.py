@@ -1,0 +1,147 @@
+"""Which rank owns each unknown, and moving a vector between its owners and consecutive blocks.
+
+Rank r's *block* is its even share of the unknowns, in order. Files and copies hold vectors that
+way, since it does not depend on the rows. A block's rank is also its directory: it knows the owner
+of each unknown there, so that no rank has to know them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dkz_mpi.comm.world import World
+from dkz_mpi.parallel import blocks
+from dkz_mpi.rows import columns as column_sets
+from dkz_mpi.rows.columns import Columns
+from dkz_mpi.system import Array, scramble, share
+
+_RUN = 64  # neighbouring unknowns draw their lots together, which keeps owners' parts in runs
+
+
+class Ownership:
+    """This rank owns ``owned``. With no ``owners`` of its block, every rank owns just its block."""
+
+    def __init__(
+        self, world: World, unknowns: int, owned: Columns | None = None, owners: Array | None = None
+    ) -> None:
+        self.world, self.unknowns = world, unknowns
+        self.block = share(unknowns, world.size, world.rank)
+        self.owned = self.block if owned is None else owned
+        self._in_block = None if owners is None else by_rank(owners)
+        self._in_owned = {} if owners is None else _by_block(self.owned, unknowns, world.size)
+
+    def to_blocks(self, x: Array) -> Array:
+        """This rank's block, given its owned part. Collective. It may be ``x`` itself."""
+        if self._in_block is None:
+            return x
+        block = np.empty((len(self.block), *x.shape[1:]), x.dtype)
+        parts = {rank: block[: len(at)].copy() for rank, at in self._in_block.items()}
+        x = np.ascontiguousarray(x)
+        self.world.swap({rank: x[part] for rank, part in self._in_owned.items()}, parts)
+        for rank, at in self._in_block.items():
+            block[at] = parts[rank]
+        return block
+
+    def from_blocks(self, block: Array) -> Array:
+        """The reverse of `to_blocks`. Collective."""
+        if self._in_block is None:
+            return block
+        x = np.empty((len(self.owned), *block.shape[1:]), block.dtype)
+        parts = {rank: block[at] for rank, at in self._in_block.items()}
+        self.world.swap(parts, {rank: x[part] for rank, part in self._in_owned.items()})
+        return x
+
+    def whole(self, x: Array) -> Array:
+        """The whole vector, on every rank. Collective. It may be ``x``."""
+        if self.world.size == 1:
+            return x
+        return blocks.whole(self.world, self.unknowns, self.to_blocks(x))
+
+    def part_of(self, whole: Array) -> Array:
+        """The owned entries of a whole vector."""
+        return whole[column_sets.positions(self.owned, range(self.unknowns))]
+
+
+class SoleOwnership(Ownership):
+    """The rank ``owner`` owns every unknown."""
+
+    def __init__(self, world: World, unknowns: int, owner: int) -> None:
+        super().__init__(world, unknowns, range(unknowns if world.rank == owner else 0))
+        self._owner = owner
+
+    def to_blocks(self, x: Array) -> Array:
+        block = np.empty((len(self.block), *x.shape[1:]), x.dtype)
+        return blocks.scatter(self.world, self.unknowns, block, self._owner, x)
+
+    def from_blocks(self, block: Array) -> Array:
+        x = np.empty((len(self.owned), *block.shape[1:]), block.dtype)
+        parts = blocks.cut(x, self.world.size) if len(x) else {}
+        self.world.swap({self._owner: np.ascontiguousarray(block)}, parts)
+        return x
+
+    def whole(self, x: Array) -> Array:
+        x = np.ascontiguousarray(x) if len(x) else np.empty((self.unknowns, *x.shape[1:]), x.dtype)
+        self.world.broadcast_array(x, self._owner)
+        return x
+
+
+def assign(
+    world: World, unknowns: int, touched: Columns, counts: Sequence[int]
+) -> tuple[Ownership, Array]:
+    """Give each unknown to a rank that touches it. Collective.
+
+    Returns also the owner of each ``touched`` column. ``counts`` says how many each rank touches.
+    An unknown stays with its block's rank if that touches it, or if none does. Otherwise the
+    ranks draw lots, with odds against those that touch many, which evens out the shares.
+    """
+    block, numbers = share(unknowns, world.size, world.rank), column_sets.as_array(touched)
+    asked = _by_block(touched, unknowns, world.size)
+    claims = trade(world, {rank: numbers[part] for rank, part in asked.items()})
+    owners, best = np.full(len(block), world.rank, np.int32), np.full(len(block), np.inf)
+    for rank, claimed in claims.items():
+        at, lots = claimed - block.start, np.full(len(claimed), -1.0)
+        if rank != world.rank:
+            words = scramble((claimed // _RUN * world.size + rank).astype(np.uint64))
+            lots = -np.log(((words >> np.uint64(11)) + 1.0) / 2**53) * counts[rank]
+        wins = lots < best[at]
+        owners[at[wins]], best[at[wins]] = rank, lots[wins]
+    found = np.empty(len(numbers), np.int32)
+    answers = {rank: owners[claimed - block.start] for rank, claimed in claims.items()}
+    world.swap(answers, {rank: found[part] for rank, part in asked.items()})
+    if not world.any(bool((owners != world.rank).any())):
+        return Ownership(world, unknowns), found
+    parts = numbers[found == world.rank], block.start + np.flatnonzero(owners == world.rank)
+    owned = column_sets.union([column_sets.from_sorted(part) for part in parts], unknowns)
+    return Ownership(world, unknowns, owned, owners), found
+
+
+def trade(world: World, outgoing: Mapping[int, Array]) -> dict[int, Array]:
+    """Send column numbers to ranks that do not expect them. Returns what came. Collective."""
+    counts, coming = np.zeros((2, world.size), np.int64)
+    counts[list(outgoing)] = [len(numbers) for numbers in outgoing.values()]
+    world.wait(world.comm.Ialltoall(counts, coming))
+    incoming = {rank: np.empty(coming[rank], np.int64) for rank in coming.nonzero()[0].tolist()}
+    world.swap(
+        {rank: part.astype(np.int64, copy=False) for rank, part in outgoing.items()}, incoming
+    )
+    return incoming
+
+
+def by_rank(owners: Array) -> dict[int, Array]:
+    """For each rank that occurs, in order, the ascending positions where it does."""
+    owners = owners.astype(np.min_scalar_type(-1 - owners.max(initial=0)))  # which sort quickly
+    order = np.argsort(owners, kind="stable")
+    firsts = np.flatnonzero(np.diff(owners[order], prepend=-1))
+    return dict(zip(owners[order[firsts]].tolist(), np.split(order, firsts)[1:], strict=True))
+
+
+def _by_block(columns: Columns, unknowns: int, ranks: int) -> dict[int, slice]:
+    """The part of ``columns`` that lies in each rank's block, where there is one."""
+    starts = np.array([share(unknowns, ranks, rank).start for rank in range(ranks + 1)])
+    if isinstance(columns, range):
+        cuts = (starts - columns.start).clip(0, len(columns)).tolist()
+    else:
+        cuts = columns.searchsorted(starts).tolist()
+    return {r: slice(*cuts[r : r + 2]) for r in range(ranks) if cuts[r] < cuts[r + 1]}

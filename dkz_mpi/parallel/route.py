@@ -1,0 +1,220 @@
+"""How estimates disperse and steps pool: what the two routes have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+
+from dkz_mpi.comm import alerts
+from dkz_mpi.comm.world import World
+from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.parallel.operator import Operator
+from dkz_mpi.parallel.ownership import Ownership
+from dkz_mpi.parallel.requests import Product, Reply, Request, RowVector, Sweep
+from dkz_mpi.parallel.space import Space
+from dkz_mpi.parallel.traversal import Traversal
+from dkz_mpi.parallel.workspace import (
+    BlockCache,
+    LaneWorkspace,
+    RowVectors,
+    Workspace,
+    row_vectors,
+)
+from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.columns import Columns, Places
+from dkz_mpi.rows.reference import LANES
+from dkz_mpi.system import Array
+from dkz_mpi.tree.layout import Layout
+from dkz_mpi.tree.subnetworks import Subnetwork
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+class Network(ABC):
+    """The blocks on their ranks, and who owns each unknown. Making one is collective."""
+
+    coordinator: int
+    ownership: Ownership
+
+    def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
+        self.layout, self.forest, self.world = layout, forest, forest.world
+        self.unknowns = unknowns
+        self.caches = defaultdict[Block, BlockCache](BlockCache)
+        forest.gather_columns(unknowns)
+
+    def with_values(self, forest: Forest, columns: Mapping[int, Columns]) -> Network:
+        """The same owners and halos, for a new ``forest`` whose rows have the same pattern.
+
+        ``columns`` are those of the old one. Not collective.
+        """
+        other = copy(self)
+        other.forest, other.caches = forest, defaultdict(BlockCache)
+        forest.columns = dict(columns)
+        forest.settle()
+        return other
+
+    def reweigh(self, block: Block, roots: Array | None) -> None:
+        """Give a block's rows other weights, whose square roots are ``roots``."""
+        block.weigh(roots)
+        self.caches[block].gram = None
+
+    def relax(self, omega: Array, damp: float = 0.0) -> None:
+        """Set the relaxation of this rank's rows, given that of each node."""
+        for index, sweeper in self.forest.sweepers.items():
+            stage = self.forest.stages[index]
+            sweeper.relax(omega[stage.node : stage.node + stage.nodes], damp)
+
+    @abstractmethod
+    def open(self, dtype: np.dtype[Any]) -> Route:
+        """The route of a new solve, whose vectors have this type."""
+
+
+class Head(NamedTuple):
+    """The vectors that enter a subnetwork. Its own columns are at ``places``, with ``numbers``."""
+
+    space: Space
+    places: Places
+    numbers: Array
+
+
+class SubnetworkSteps(NamedTuple):
+    """The operators ``P_G - I`` of some subnetworks G, times their weights, keyed by position.
+
+    Every rank calls ``apply``, with a vector for each of its ``heads``.
+    """
+
+    heads: Mapping[int, Head]
+    apply: Callable[[Mapping[int, Array]], Mapping[int, Array]]
+
+
+class Route(ABC):
+    """The buffers and requests of one solve. The ranks of ``space.team`` ask it for passes."""
+
+    space: Space
+
+    def __init__(self, network: Network, dtype: np.dtype[Any]) -> None:
+        self.network, self.world, self.dtype = network, network.world, dtype
+        self.A = Operator(self.ask)
+        self.cost = 0.0
+        """The time of all requests so far, in passes of a product over all rows."""
+        self.amplification = 1.0
+        """How much the leaves' over-relaxation can magnify a rounding error."""
+        self.lane = 0
+        """That of the right-hand side which is asking."""
+        self._vectors: RowVectors = {}
+        self._traversal = Traversal(network.forest, dtype, Workspace(self._vectors, network.caches))
+        self._traversals = [self._traversal]
+        self.nothing = np.empty(0, dtype)
+        """The part of a vector that a rank outside the team has."""
+
+    def load(self, sides: Mapping[int, Array], lanes: int = 1) -> None:
+        """Take each block's part of b, by its first row, and make room for so many ``lanes``.
+
+        With several, each has a copy of b, to be written to. Every rank calls this, before `relax`.
+        """
+        for start, b in sides.items():
+            copies = [b.astype(self.dtype, copy=lanes > 1) for _ in range(lanes)]
+            self._vectors[start] = list(map(row_vectors, copies))
+        if lanes > 1:
+            self._lanes = LaneWorkspace(self._vectors, self.network.caches)
+            self._traversals.append(Traversal(self.network.forest, self.dtype, self._lanes))
+            self._everyone = Space(Ownership(self.world, 0), self.dtype, World())
+            self._pass_for_lanes = self.shared(self._pass_for_lanes_everywhere)
+
+    def row_vector(self, block: Block, which: RowVector, lane: int) -> Array:
+        """One of the vectors that this solve keeps beside a block."""
+        return self._vectors[block.start][lane][which]
+
+    @abstractmethod
+    def ask(self, request: Request, x: Array) -> Reply:
+        """One dispersion of x and one pooling. Collective over the team."""
+
+    def ask_lanes(self, wanted: Mapping[int, tuple[Request, Array]]) -> list[Reply]:
+        """One pass for the requests of up to `LANES` lanes. Collective over the team."""
+        vectors = np.zeros((self.space.length, LANES), self.dtype)
+        for k, (_, x) in enumerate(wanted.values()):
+            vectors[:, k] = x
+        replies = self._pass_for_lanes({lane: pair[0] for lane, pair in wanted.items()}, x=vectors)
+        self.cost += 2 * self._traversals[1].cost  # about twice the time of a pass for one lane
+        return replies
+
+    def _pass_for_lanes_everywhere(
+        self, requests: Mapping[int, Any], x: Array | None = None
+    ) -> list[Reply]:
+        lanes, count, request = self._lanes, len(requests), next(iter(requests.values()))
+        lanes.requests = requests
+        if isinstance(request, Product):
+            request = Product(gamma=float(any(each.gamma for each in requests.values())))
+        vectors = np.ascontiguousarray(self._carry(self._traversals[1], request, x)[:, :count].T)
+        figures = np.array([lanes.norms, lanes.data_norms, lanes.unit_norms, lanes.gains])[
+            :, :count
+        ]
+        if isinstance(request, Product):
+            figures[:3] = np.reshape(self._everyone.hypots(*figures[:3].ravel().tolist()), (3, -1))
+        elif isinstance(request, Sweep) and request.tracked:
+            figures[2] = self._everyone.hypots(*figures[2].tolist())
+            figures[3] = self._everyone.sums(*figures[3].tolist())
+        return list(map(Reply, vectors, *figures.tolist()))
+
+    def relax(self, leaf_omega: Array) -> None:
+        """Scale each node's net step by its ``leaf_omega``. Every rank must set the same."""
+        tree, self._leaf_omega = self.network.layout.tree, leaf_omega
+        for traversal in self._traversals:
+            traversal.relax(tree, leaf_omega)
+        self.amplification = max(
+            1.0, sum(tree.path_weights[v] * leaf_omega[v] for v in tree.leaves)
+        )
+
+    def _close(self) -> None:
+        """Give the requests back to MPI, after a solve that did not break off."""
+        for traversal in self._traversals:
+            traversal.close()
+        if len(self._traversals) > 1:
+            self._everyone.close()
+        self.world.in_flight.remove(self)
+        # What a signal asked for still stands.
+        self.world.alerts = (
+            self.world.alerts | self.space.alerts(alerts.SIGNALLED)
+        ) & alerts.SIGNALLED
+
+    @abstractmethod
+    def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
+        """Disperse and pool, where all ranks know the request. Returns this rank's part."""
+
+    @abstractmethod
+    def shared(self, task: Callable[P, T]) -> Callable[P, T]:
+        """Let the team start a ``task`` that is collective over all ranks.
+
+        All ranks share the same tasks, in order, before `conduct`. Ranks outside the team get the
+        positional arguments, and the defaults of the others.
+        """
+
+    def conduct(self, job: Callable[[], T]) -> T | None:
+        """Run ``job`` on the team, while any other ranks serve it. Collective.
+
+        An error that the ranks have agreed on is raised on all. Any other may leave them in the
+        middle of an exchange. It is then raised on its own rank, whose caller must tell the
+        others or abort the job.
+        """
+        self.world.in_flight.append(self)
+        try:
+            answer = self._conduct(job)
+        except BaseException as error:
+            if error is self.world.agreed or self.world.size == 1:
+                self._close()
+            raise
+        self._close()
+        return answer
+
+    def _conduct(self, job: Callable[[], T]) -> T | None:
+        return job()
+
+    @abstractmethod
+    def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
+        """Groups of operators that together cover the subnetworks. Collective over all ranks."""

@@ -1,0 +1,289 @@
+"""Carry a request down the edges of this rank's stages, and its reply back up.
+
+Every request goes through the paper's `disperse` and `pool`. A sweep updates the estimate on its
+way down. Any other request hands x on unchanged, and pools the sum of the blocks' results.
+
+No rank can block another for good: all ranks take the stages in one order, parents first, and
+every receive is posted before its sender can need it.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+from math import hypot, prod
+from operator import attrgetter
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dkz_mpi import kaczmarz
+from dkz_mpi.comm import tags
+from dkz_mpi.kaczmarz import Node
+from dkz_mpi.parallel import requests
+from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.parallel.requests import HEADER_BYTES, Call, Product, Request, Sweep
+from dkz_mpi.parallel.workspace import Workspace
+from dkz_mpi.rows.columns import Places, aligned_zeros
+from dkz_mpi.rows.select import combine, gather, scatter_add
+from dkz_mpi.system import Array
+from dkz_mpi.tree.tree import Tree
+
+_REPLY_HEADER = struct.Struct("=q4d")  # the alerts, three norms and the gain
+
+
+def _take(out: Array, x: Array, places: Places) -> None:
+    """``out = x[places]``."""
+    if isinstance(places, slice):
+        out[...] = x[places]
+    else:
+        gather(out, places, x)
+
+
+def _add(out: Array, places: Places, x: Array) -> None:
+    """``out[places] += x``."""
+    if isinstance(places, slice):
+        combine(part := out[places], 1.0, part, 1.0, x)
+    else:
+        scatter_add(out, places, 1.0, x)
+
+
+class _LocalEdge:
+    """To a ``child`` on this rank, whose unknowns are at ``places`` in its parent's vector."""
+
+    def __init__(self, traversal: Traversal, child: Node, places: Places) -> None:
+        self._traversal, self._child, self._places = traversal, child, places
+
+    def send_estimate(self, x: Array) -> None:
+        _take(self._child.received, x, self._places)
+
+    def wait_until_sent(self) -> None:
+        """Nothing travels."""
+
+    def add_step(self, x: Array) -> None:
+        if self._traversal.pools_vector:
+            _add(x, self._places, self._child.x)
+
+
+class _RemoteEdge:
+    """This rank's end of the edge above stage ``child``, which joins two ranks.
+
+    A message is a header and a vector, in one buffer. Messages between two ranks are told apart by
+    their order, so receives must be posted by ``turn``, which is the order of sending.
+    """
+
+    def __init__(self, traversal: Traversal, child: int, dtype: DTypeLike) -> None:
+        self._traversal, forest = traversal, traversal.forest
+        self._world, self._workspace, parent = (
+            forest.world,
+            traversal.workspace,
+            forest.stages[child].parent,
+        )
+        is_child_here = forest.stages[child].rank == forest.world.rank
+        here, there = (child, parent) if is_child_here else (parent, child)
+        self._places = slice(0) if is_child_here else forest.places[child]
+
+        shape, head = (len(forest.columns[child]), *self._workspace.entry_shape), HEADER_BYTES // 8
+        doubles = head + prod(shape) * np.dtype(dtype).itemsize // 8
+        outgoing, incoming = (aligned_zeros((doubles,), float, HEADER_BYTES) for _ in range(2))
+        self._header_out, self.header_in = (v[:head].data.cast("B") for v in (outgoing, incoming))
+        self.vector_out, self.vector_in = (
+            v[head:].view(dtype).reshape(shape) for v in (outgoing, incoming)
+        )
+
+        comm, peer = forest.world.comm, forest.stages[there].rank
+        self.name = f"the edge from {forest.name(there)} to {forest.name(here)}"
+        # When a rank falls silent, everyone ends up waiting. Its parent's patience runs out first,
+        # so that the edge named is the faulty one; a silent root is named by its children.
+        depth = forest.depths[child] / forest.height
+        self.turn: tuple[int, ...]
+        if is_child_here:
+            tag_in, tag_out, self._patience = tags.EDGE_DOWN, tags.EDGE_UP, 1.75 + depth / 2
+            self.turn = (*forest.turn(parent), -child)
+        else:
+            tag_in, tag_out, self._patience = tags.EDGE_UP, tags.EDGE_DOWN, 1.5 - depth / 2
+            self.turn = tuple(-k for k in forest.turn(child))
+        self.incoming = comm.Recv_init(incoming, peer, tag_in)
+        self._header_only = comm.Send_init(outgoing[:head], peer, tag_out)
+        self._whole = self._sent = comm.Send_init(outgoing, peer, tag_out)
+
+    def _send(self, with_vector: bool) -> None:
+        self._sent = self._whole if with_vector else self._header_only
+        self._sent.Start()
+        self._world.messages += 1
+        self._world.bytes += HEADER_BYTES + (self.vector_out.nbytes if with_vector else 0)
+
+    def wait_until_sent(self) -> None:
+        self._world.wait(self._sent, self.name, self._patience)
+
+    def receive_estimate(self) -> None:
+        self._world.wait(self.incoming, self.name, self._patience)
+
+    def send_estimate(self, x: Array) -> None:
+        traversal = self._traversal
+        self._header_out[:] = traversal.header
+        if traversal.is_pass:
+            _take(self.vector_out, x, self._places)
+        self._send(traversal.is_pass)
+
+    def send_step(self) -> None:
+        """The alerts and the norms that this rank has so far go with it, and so reach a root."""
+        world, mine = self._world, self._workspace
+        figures = mine.norm, mine.data_norm, mine.unit_norm, mine.gain
+        _REPLY_HEADER.pack_into(self._header_out, 0, world.alerts, *figures)
+        world.alerts, mine.norm, mine.data_norm, mine.unit_norm, mine.gain = 0, 0.0, 0.0, 0.0, 0.0
+        self._send(self._traversal.pools_vector)
+
+    def add_step(self, x: Array) -> None:
+        world, mine = self._world, self._workspace
+        world.wait(self.incoming, self.name, self._patience)
+        alerts, norm, data_norm, unit_norm, gain = _REPLY_HEADER.unpack(self.header_in)
+        world.alerts |= alerts
+        if norm or unit_norm or gain:
+            mine.norm, mine.data_norm = hypot(mine.norm, norm), hypot(mine.data_norm, data_norm)
+            mine.unit_norm, mine.gain = hypot(mine.unit_norm, unit_norm), mine.gain + gain
+        if self._traversal.pools_vector:
+            _add(x, self._places, self.vector_in)
+
+    def free(self) -> None:
+        for request in (self.incoming, self._header_only, self._whole):
+            request.Free()
+
+
+class Traversal:
+    """The nodes and edges of one solve. ``roots`` are those nodes that have no parent, by stage.
+
+    Fill ``received`` of each root, and call `run`. The pooled vector is then the root's ``x``, and
+    the norms of all that lies below it are in the ``workspace``.
+    """
+
+    def __init__(self, forest: Forest, dtype: DTypeLike, workspace: Workspace) -> None:
+        self.forest, self.workspace = forest, workspace
+        self._stages: dict[int, Node] = {}
+        self._uplinks, self._downlinks = list[_RemoteEdge](), list[_RemoteEdge]()
+        self._connect(dtype)
+        self._nodes = list(self._stages.values())
+        self.roots = {i: v for i, v in self._stages.items() if forest.stages[i].parent < 0}
+        self._blocks = [(self._stages[i], forest.blocks.get(i)) for i in self._stages]
+        self._is_leaf: dict[int, bool] = {}
+
+        # What `_prepare` has derived from the present request.
+        self.header, self.is_pass, self.pools_vector, self.cost = b"", False, False, 0.0
+        self._request: Request | None = None
+        self._update: Callable[[Node], Array] | None = None
+        self._finish: Callable[[Node], None] = kaczmarz.take_step
+        self._has_norms = self._overlaps_halo = False
+
+    def _connect(self, dtype: DTypeLike) -> None:
+        forest, stages = self.forest, self._stages
+        for index in forest.local:
+            parent = forest.stages[index].parent
+            if parent < 0 or parent in stages:
+                shape = len(forest.columns[index]), *self.workspace.entry_shape
+                stages[index] = Node(aligned_zeros(shape, dtype), aligned_zeros(shape, dtype))
+            else:
+                self._uplinks.append(edge := _RemoteEdge(self, index, dtype))
+                stages[index] = Node(edge.vector_in, edge.vector_out, parent=edge)
+        for index, node in stages.items():
+            for child in forest.children[index]:
+                if child in stages:
+                    node.children.append(_LocalEdge(self, stages[child], forest.places[child]))
+                else:
+                    self._downlinks.append(edge := _RemoteEdge(self, child, dtype))
+                    node.children.append(edge)
+        self._uplinks.sort(key=attrgetter("turn"))
+        self._downlinks.sort(key=attrgetter("turn"))
+
+    def relax(self, tree: Tree, leaf_omega: Array) -> None:
+        """Over-relax each node's step by its ``leaf_omega``. With 0 a leaf does not sweep."""
+        for index, node in self._stages.items():
+            stage = self.forest.stages[index]
+            factor = float(leaf_omega[stage.node])
+            node.weight = 1.0 if stage.weight is None else stage.weight * factor
+            self.workspace.path_weights[node] = float(tree.path_weights[stage.node]) * factor
+            self._is_leaf[index] = not tree.children[stage.node]
+        self._request, self.header = None, b""
+
+    def run(self, request: Request | None, lane: int = 0) -> Request:
+        """Carry out a request; with None, the one that comes from above. Collective."""
+        workspace, nodes = self.workspace, self._nodes
+        for edge in self._uplinks:
+            edge.incoming.Start()
+        if request is None:
+            self._uplinks[0].receive_estimate()
+            if (header := self._uplinks[0].header_in) != self.header:
+                self._prepare(*requests.decode(header.tobytes()))
+        elif request is not self._request or lane != workspace.lane:
+            self._prepare(request, lane)
+        if not self.is_pass:
+            kaczmarz.disperse(nodes, _unchanged)
+            return workspace.request
+
+        for edge in self._downlinks:
+            edge.incoming.Start()
+        if self._has_norms:
+            workspace.clear()
+        if workspace.wait_for_halo and not self._overlaps_halo:
+            workspace.wait_for_halo()
+        if self._update is not None:
+            kaczmarz.disperse(nodes, self._update)
+            kaczmarz.pool(nodes, self._finish)
+        else:
+            kaczmarz.disperse(nodes, _unchanged)
+            self._apply_blocks()
+            kaczmarz.pool(nodes, _unweighted)
+        for edge in self._uplinks:
+            edge.wait_until_sent()
+        return workspace.request
+
+    def _apply_blocks(self) -> None:
+        for node, block in self._blocks:
+            if self.pools_vector:
+                node.x.fill(0)
+            if block is not None:
+                self.workspace.apply(block, node.received, node.x)
+
+    def _prepare(self, request: Request, lane: int) -> None:
+        workspace = self.workspace
+        self._request = workspace.request = request
+        workspace.lane, self.cost = lane, requests.cost(request)
+        self.header = requests.encode(request, lane) if self._uplinks or self._downlinks else b""
+        self.is_pass, self.pools_vector = (
+            not isinstance(request, Call),
+            requests.returns_vector(request),
+        )
+        self._overlaps_halo = (
+            bool(workspace.interior) and isinstance(request, Product) and not request.on_subset
+        )
+        self._update, self._has_norms = None, True
+        if isinstance(request, Sweep):
+            self._prepare_sweep(request)
+
+    def _prepare_sweep(self, request: Sweep) -> None:
+        workspace, self._has_norms = self.workspace, request.tracked
+        for index, node in self._stages.items():
+            is_idle = request.leaves_only and not self._is_leaf[index]
+            is_idle = is_idle or not workspace.path_weights[node]
+            node.rows = None if is_idle else self.forest.sweepers.get(index)
+            node.b = None if node.rows is None else workspace.rhs(node.rows, request)
+        is_plain = request == Sweep(request.rhs, leaves_only=request.leaves_only)
+        if is_plain and not workspace.entry_shape:
+            self._update, self._finish = kaczmarz.update, kaczmarz.take_step
+        else:
+            self._update, self._finish = workspace.update, workspace.finish
+
+    def close(self) -> None:
+        """Give the requests back to MPI, and let go of the edges, which refer back to this."""
+        for edge in (*self._uplinks, *self._downlinks):
+            edge.free()
+        for node in self._nodes:
+            node.children, node.parent = [], None
+        self._uplinks, self._downlinks = [], []
+
+
+def _unchanged(node: Node) -> Array:
+    return node.received
+
+
+def _unweighted(node: Node) -> None:
+    """The blocks' results are summed as they are."""

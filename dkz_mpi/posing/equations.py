@@ -1,0 +1,155 @@
+"""From a rank's matrices, weights and penalty to the blocks of its stages."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkz_mpi.comm.world import World
+from dkz_mpi.inputs.arrays import double, is_operator, real_rows
+from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.options import Setup
+from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.relaxation.row_order import SMALL
+from dkz_mpi.rows.block import Block, Source
+from dkz_mpi.rows.columns import Columns, as_array
+from dkz_mpi.rows.matrix_free import OperatorBlock
+from dkz_mpi.rows.stored import StoredBlock
+from dkz_mpi.system import Array
+from dkz_mpi.tree.layout import Layout, consecutive
+from dkz_mpi.tree.stages import NO_NODE, Stage, leaf_stages, stages_of
+
+
+class Equations(NamedTuple):
+    """This rank's checked input. There is a matrix, and perhaps weights, for each of its ranges.
+
+    If they are ``expendable``, sparse matrices have their columns renumbered in place.
+    """
+
+    matrices: Sequence[Any]
+    unknowns: int
+    weights: Sequence[Array] | None = None
+    penalty: Any = None
+    expendable: bool = False
+
+
+class Placement:
+    """Where the rows go. Making one is collective.
+
+    With ``real``, each equation becomes two, and ``layout`` counts those. The penalty's rows follow
+    all of A's, on stages of their own that take part in products only.
+    """
+
+    def __init__(self, world: World, layout: Layout, equations: Equations, setup: Setup) -> None:
+        real = setup.real
+        self._world, self._equations, self._parts = world, equations, 1 + real
+        self.layout = _doubled(layout) if real else layout
+        self.equations = sum(self.layout.counts)
+        penalty, matrices = equations.penalty, equations.matrices
+        self._penalty_parts = self._parts if penalty is not None and _is_complex(penalty) else 1
+        mine = (
+            None if penalty is None else self._penalty_parts * penalty.shape[0],
+            any(map(is_operator, [*matrices, penalty])),
+            any(map(_is_complex, matrices)),
+        )
+        counts, operators, complexes = zip(*world.allgather(mine), strict=True)
+        self.is_stored, self.was_complex = not any(operators), any(complexes)
+        self.has_penalty = any(count is not None for count in counts)
+        self.penalty_rows = sum(filter(None, counts))
+        spans = consecutive([self.equations, *(count or 0 for count in counts)])[1:]
+        self._penalties = {rank: span for rank, span in enumerate(spans) if span}
+        # For a few unknowns, a trip down the tree and up takes fewer messages than halos and sums.
+        is_small = equations.unknowns < SMALL and world.size > 1 and self.is_stored
+        is_ours = setup.tree == "auto" and setup.nodes is None
+        self.is_along_tree = layout.has_inner_rows or (is_small and is_ours)
+        self._places: dict[int, tuple[int, slice]] = {}
+
+    def forest(self, apart: Collection[int]) -> Forest:
+        """This rank's view of the stages. Each node in ``apart`` opens one. Not collective."""
+        layout, rank, equations = self.layout, self._world.rank, self._equations
+        stages = (
+            stages_of(layout, apart) if self.is_along_tree else leaf_stages(layout, self._penalties)
+        )
+        roots = {stage.rank: index for index, stage in enumerate(stages) if stage.parent < 0}
+        for home, rows in self._penalties.items():
+            stages.append(
+                Stage(0 if self.is_along_tree else roots[home], home, rows, NO_NODE, None)
+            )
+        matrices, blocks = [_split(A, self._parts) for A in equations.matrices], {}
+        for index, stage in enumerate(stages):
+            if stage.rank != rank or not stage.rows:
+                continue
+            source = Source(stage.rows.start, parts=self._parts)
+            if stage.node == NO_NODE:
+                A, part = _split(equations.penalty, self._penalty_parts), slice(0, len(stage.rows))
+                source = source._replace(first_penalty=self.equations, parts=self._penalty_parts)
+            else:
+                which, part = self._places[source.start] = self._locate(stage.rows)
+                A = matrices[which]
+                if equations.weights is not None:
+                    own = slice(part.start // self._parts, part.stop // self._parts)
+                    source = source._replace(
+                        weights=equations.weights[which][own].repeat(self._parts)
+                    )
+            blocks[index] = self._block(A, range(part.start, part.stop), source)
+        return Forest(self._world, stages, blocks)
+
+    def _block(self, A: Any, part: range, source: Source) -> Block:
+        if is_operator(A):
+            return OperatorBlock(A, source)
+        return StoredBlock(A, part, source, self._equations.expendable)
+
+    def _locate(self, rows: range) -> tuple[int, slice]:
+        """Which of this rank's ranges holds ``rows``, and where in it."""
+        held = self.layout.held[self._world.rank]
+        which = bisect_right(held, rows.start, key=lambda part: part.start) - 1
+        return which, slice(rows.start - held[which].start, rows.stop - held[which].start)
+
+    def own_numbers(self, rows: Array) -> Array:
+        """Of some of this rank's rows, counted among them and not in the whole system."""
+        held = self.layout.held[self._world.rank]
+        starts = np.array([part.start for part in held], np.int64) // self._parts
+        before = np.cumsum([0, *map(len, held)]) // self._parts
+        which = starts.searchsorted(rows, "right") - 1
+        return np.asarray(rows - starts[which] + before[which])
+
+    def side_of(self, block: Block, rhs: Sequence[Array], columns: Any = ...) -> Array | None:
+        """A block's part of some ``columns`` of b, which has an array for each range.
+
+        None for the penalty.
+        """
+        if block.is_penalty:
+            return None
+        which, part = self._places[block.start]
+        b = rhs[which][part.start // self._parts : part.stop // self._parts]
+        b = np.asarray(b[:, columns], double(b.dtype)) if b.ndim > 1 else b
+        return b if self._parts == 1 else np.stack([b.real, b.imag], 1).reshape(-1, *b.shape[1:])
+
+
+def with_identity(forest: Forest, owned: Columns, first: int, unknowns: int) -> Forest:
+    """With the identity as its penalty, from row ``first``.
+
+    Each rank has the unknowns that it owns. One that no row touches stays at x0 anyway.
+    """
+    numbers = np.intersect1d(as_array(owned), as_array(forest.columns[forest.local[0]]), True)
+    if not len(numbers):
+        return forest
+    rows = csr(np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1), unknowns)
+    return forest.with_leaf(StoredBlock(rows, range(len(numbers)), Source(first, None, first)))
+
+
+def _is_complex(A: Any) -> bool:
+    return bool(np.dtype(A.dtype).kind == "c")
+
+
+def _split(A: Any, parts: int) -> Any:
+    return real_rows(A) if parts == 2 and not is_operator(A) else A
+
+
+def _doubled(layout: Layout) -> Layout:
+    held = [[range(2 * rows.start, 2 * rows.stop) for rows in ranges] for ranges in layout.held]
+    return replace(layout, counts=[2 * count for count in layout.counts], held=held)

@@ -1,0 +1,175 @@
+"""The right-hand sides of one solve, and putting each into a lane of the route."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkz_mpi.errors import InputError
+from dkz_mpi.parallel.generic import generic_at
+from dkz_mpi.parallel.local_rows import column_squares
+from dkz_mpi.parallel.ranks import Ranks
+from dkz_mpi.parallel.requests import RowVector
+from dkz_mpi.posing.equations import Placement
+from dkz_mpi.posing.starting import Start
+from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.select import dot
+from dkz_mpi.system import Array
+
+_CHUNK = 1 << 18  # entries
+_FEW = 16  # right-hand sides, whose norms travel with the other figures
+_LOUDEST = 10  # times the norm of the rest of b: what a row of zeros may hold while x is sought
+
+
+class RightSides:
+    """``rhs`` has an array for each of this rank's ranges. Making one is collective.
+
+    A row of zeros says nothing about x, but a fill value in its b would drown the other rows in
+    rounding. So the lanes get such an entry capped, and the residual gets what is `withheld`.
+    """
+
+    def __init__(
+        self, ranks: Ranks, placement: Placement, rhs: Sequence[Array], start: Start, real: bool
+    ) -> None:
+        self._ranks, self._world, self._placement, self._rhs = ranks, ranks.world, placement, rhs
+        self.lanes = 1
+        self.blocks = list(ranks.network.forest.blocks.values())
+        starts = [x for x in (start.x0, start.x) if x is not None]
+        counted = [block for block in self.blocks if not block.is_penalty]
+        widths = {b.shape[1] if b.ndim > 1 else 1 for b in rhs}
+        own = _own_norms(counted, min(widths, default=0), self.of)
+        mine = (
+            widths,
+            {x.shape[1] for x in starts if x.ndim > 1},
+            any(map(np.iscomplexobj, rhs)),
+            any(map(np.iscomplexobj, starts)),
+            sum(b.rows if b.scales is None else np.count_nonzero(b.scales) for b in counted),
+            sum(np.count_nonzero(b.norms < np.inf) for b in self.blocks if b.is_penalty),
+            any(block.norms.max() == np.inf for block in counted),
+            own.tolist() if len(own) <= _FEW else None,
+        )
+        counts, of_starts, complex_b, complex_x, rows, priors, idle, norms = zip(
+            *self._world.allgather(mine), strict=True
+        )
+        self.count, *others = sorted(set().union(*counts))
+        if others:
+            raise InputError(f"b has {self.count} columns on one rank, but {others[0]} on another")
+        if odd := set().union(*of_starts) - {self.count}:
+            raise InputError(f"the first estimate has {odd.pop()} columns, but b has {self.count}")
+        if real and any(complex_x):
+            raise InputError("the first estimate is complex, but the unknowns are to be real")
+        self.is_complex = not real and any(complex_b + complex_x)
+        if not any(rows):
+            raise InputError("row_weights are all 0, so no equation is left")
+        self.parts = 2 if real and (placement.was_complex or any(complex_b)) else 1
+        """The real equations that each complex one has become."""
+        self.measurements = int(sum(rows)) * self.parts // (1 + real)
+        self.observations = self.measurements + int(sum(priors))
+        """The rows that count for a statistician. As in mixed estimation, the penalty's do too."""
+        if None in norms:
+            self.norms = self._joined(own if len(own) else np.zeros(self.count))
+        else:
+            with np.errstate(over="ignore"):
+                self.norms = np.hypot.reduce([some for some in norms if some])
+        self._caps = np.full(self.count, np.inf)
+        self.posed_norms, self.withheld = self.norms, np.zeros(self.count)
+        """Of what the lanes get, and the root of what its square lacks."""
+        if any(idle) and np.isfinite(self.norms).all():
+            self._cap(counted)
+
+    def _cap(self, blocks: Sequence[Block]) -> None:
+        """Collective."""
+        rest = self._joined(_own_norms(blocks, self.count, self._without_idle))
+        is_drowned = (rest > 0) & (rest < self.norms / _LOUDEST)
+        if is_drowned.any():
+            self._caps[is_drowned] = _LOUDEST * rest[is_drowned]
+            posed = self._joined(_own_norms(blocks, self.count, self._posed))
+            self.posed_norms = np.where(is_drowned, np.minimum(posed, self.norms), self.norms)
+            shares = self.posed_norms / np.where(self.norms, self.norms, 1)
+            self.withheld = self.norms * np.sqrt((1 - shares) * (1 + shares))
+
+    def _without_idle(self, block: Block, columns: Any) -> Array:
+        b = self.of(block, columns)
+        assert b is not None
+        return np.where(block.norms < np.inf, b.T, 0).T
+
+    def _posed(self, block: Block, columns: Any) -> Array | None:
+        """As `of`, within the caps."""
+        b, caps = self.of(block, columns), self._caps[columns]
+        if b is None or np.min(caps) == np.inf:
+            return b
+        weights = (block.norms == np.inf) * (1.0 if block.scales is None else block.scales)
+        sizes = np.abs(b.T * weights).T
+        return np.asarray(b * np.divide(caps, sizes, out=np.ones(b.shape), where=sizes > caps))
+
+    def of(self, block: Block, columns: Any) -> Array | None:
+        """A block's part of some columns. None for the penalty."""
+        return self._placement.side_of(block, self._rhs, columns)
+
+    def _joined(self, norms: Array) -> Array:
+        """Collective."""
+        largest = norms.copy()
+        self._world.reduce(largest, "MAX")
+        with np.errstate(invalid="ignore"):
+            squares = (norms / np.where(largest, largest, 1)) ** 2
+        self._world.reduce(squares)
+        return np.asarray(largest * np.sqrt(squares))
+
+    def load(self, lanes: int, is_written: bool = False) -> None:
+        """Give the route its row vectors, with a copy of b if that ``is_written`` to.
+
+        Every rank calls this.
+        """
+        self.lanes, sides = lanes, {}
+        for block in self.blocks:
+            b = self._posed(block, 0)
+            sides[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
+            if self.count > 1 or is_written:
+                sides[block.start] = sides[block.start].copy()
+        self._ranks.route.load(sides, lanes)
+
+    def put_probe(self, lane: int) -> float:
+        """Put seeded signs into a lane, in the weighted rows. Returns their norm. Collective."""
+        square = np.zeros(1)
+        for block in self.blocks:
+            if not block.is_penalty:
+                numbers = np.arange(block.start, block.start + block.rows)
+                signs = np.sign(generic_at(numbers, lane)) * (block.norms < np.inf)
+                roots = 1 if block.scales is None else np.where(block.scales, block.scales, 1)
+                self._ranks.route.row_vector(block, RowVector.B, lane)[...] = signs / roots
+                square += np.count_nonzero(signs)
+        self._world.reduce(square)
+        return float(np.sqrt(square[0]))
+
+    def put(self, lane: int, column: int, clear: bool) -> None:
+        """Put a column into a lane. With ``clear``, the rows' own unknowns start at 0."""
+        for block in self.blocks:
+            if self.count > 1 and (b := self._posed(block, column)) is not None:
+                self._ranks.route.row_vector(block, RowVector.B, lane)[...] = b
+            if clear:
+                self._ranks.route.row_vector(block, RowVector.U, lane).fill(0)
+
+
+def _own_norms(blocks: Sequence[Block], count: int, of: Callable[[Block, slice], Any]) -> Array:
+    """Of this rank's part of each right-hand side, with the weights."""
+    norms = np.zeros(count)
+    for block in blocks:
+        width = max(_CHUNK // block.rows, 1)
+        for first in range(0, count, width):
+            part = slice(first, min(first + width, count))
+            norms[part] = np.hypot(norms[part], _column_norms(block, of(block, part)))
+    return norms
+
+
+def _column_norms(block: Block, b: Any) -> Any:
+    with np.errstate(all="ignore"):
+        if b.ndim == 1:
+            return block.weighted_norm(b, dot(b, b) if block.scales is None else 0.0)
+        squares = column_squares(b, block.scales)
+        norms = np.sqrt(squares)
+        for k in np.flatnonzero(~((squares > 1e-280) & (squares < 1e280))):
+            if b[:, k].any():
+                norms[k] = block.weighted_norm(np.ascontiguousarray(b[:, k]), 0.0)
+        return norms

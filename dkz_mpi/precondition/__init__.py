@@ -1,0 +1,1 @@
+"""Approximate and exact inverses of ``A^H A``. `base` has what they have in common."""

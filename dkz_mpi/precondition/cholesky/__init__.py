@@ -1,0 +1,1 @@
+"""The sparse Cholesky factor of ``A^H A``, over the ranks."""

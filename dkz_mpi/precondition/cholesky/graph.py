@@ -1,0 +1,34 @@
+"""Where a Hermitian matrix has entries."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from dkz_mpi.rows.select import picked
+from dkz_mpi.system import Array
+
+
+class Graph(NamedTuple):
+    """Each entry stands for its mirror image too, and may occur more than once."""
+
+    rows: Array
+    columns: Array
+
+    def among(self, chosen: Array) -> Graph:
+        """The entries between the ``chosen`` unknowns."""
+        if chosen.all():
+            return self
+        kept = picked(chosen, self.rows) & picked(chosen, self.columns)
+        return Graph(self.rows[kept], self.columns[kept])
+
+    def renamed(self, names: Array) -> Graph:
+        """With these for the unknowns' numbers."""
+        return Graph(picked(names, self.rows), picked(names, self.columns))
+
+
+def symmetric(rows: Array, columns: Array, weights: Array, size: int) -> Any:
+    """The CSR matrix with these entries and their mirror images, as METIS takes it."""
+    from scipy.sparse import csr_array
+
+    half = csr_array((weights, (rows, columns)), (size, size))
+    return half + half.T

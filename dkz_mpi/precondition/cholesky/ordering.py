@@ -1,0 +1,83 @@
+"""The order in which a rank eliminates its own unknowns. Libraries find it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dkz_mpi.precondition.cholesky import metis
+from dkz_mpi.precondition.cholesky.graph import Graph, symmetric
+from dkz_mpi.rows.select import lowest_met, picked, tally
+from dkz_mpi.system import Array, scramble
+
+_ROUNDS, _MIXED = 4, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
+_TINY = 500  # unknowns, which minimum degree orders in no time, however they mix
+_FEW_GROUPS = 0.75  # of the unknowns
+
+Way = Callable[[Graph, int], Array]
+
+
+def in_groups(way: Way, graph: Graph, size: int) -> Array:
+    """The positions by that way, where unknowns with the same neighbours count as one.
+
+    The coordinates of one point are such a group (Ashcraft, 1995). A sum of random numbers tells
+    them, and a false match would only cost fill.
+    """
+    (rows, columns), lots = graph, (scramble(np.arange(1, size + 1, dtype=np.uint64)) >> 30) * 1.0
+    sums = tally(rows, size, picked(lots, columns)) + tally(columns, size, picked(lots, rows))
+    sums -= lots * tally(rows[rows == columns], size)
+    if np.count_nonzero(np.diff(np.sort(sums))) >= _FEW_GROUPS * size:
+        return way(graph, size)
+    _, firsts, groups = np.unique(sums, return_index=True, return_inverse=True)
+    is_first = np.zeros(size, bool)
+    is_first[firsts] = True
+    places, positions = is_first.cumsum(dtype=np.int32) - 1, np.empty(size, np.int32)
+    found = way(graph.among(is_first).renamed(places), len(firsts))
+    positions[np.argsort(found[places[firsts]][groups], kind="stable")] = np.arange(size)
+    return positions
+
+
+def minimum_degree(graph: Graph, size: int) -> Array:
+    """The position of each unknown, by SuperLU. It is quick, unless the graph `is_well_mixed`."""
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import spilu
+
+    # SciPy gives the order only with a factor, so this asks for one that drops every entry.
+    each = np.arange(size, dtype=np.int32)
+    values = np.concatenate([np.zeros(len(graph.rows), np.float32), np.ones(size, np.float32)])
+    where = np.concatenate([graph.columns, each]), np.concatenate([graph.rows, each])
+    found = spilu(
+        csc_array((values, where), (size, size)),
+        drop_tol=1e30,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True, "Equil": False},
+    )
+    return np.array(found.perm_c, np.int32)
+
+
+def nested_dissection(graph: Graph, size: int) -> Array:
+    """The same, by METIS. It takes longer on a mesh, and leaves less fill on a large one."""
+    apart = graph.rows != graph.columns
+    links = symmetric(graph.rows[apart], graph.columns[apart], np.ones(apart.sum(), bool), size)
+    if not links.nnz:
+        return np.arange(size, dtype=np.int32)
+    return metis.nested_dissection(links.indptr, links.indices)
+
+
+def is_well_mixed(graph: Graph, size: int) -> bool:
+    """Whether a few steps from one unknown reach very many, or most."""
+    if size <= _TINY or not len(graph.rows):
+        return False
+    # A run of entries in one row counts as a clique, so a round goes up to two steps.
+    changes = np.flatnonzero(graph.rows[1:] != graph.rows[:-1]) + 1
+    starts = np.concatenate([[0], changes, [len(graph.rows)]])
+    labels = np.ones(size, np.int32)
+    labels[graph.columns[len(graph.rows) // 2]] = 0
+    for _ in range(_ROUNDS):
+        labels = lowest_met(graph.columns, starts, labels)
+    return bool(size - labels.sum() > min(_MIXED, size / 2))

@@ -1,0 +1,136 @@
+"""From a Cholesky factor to the pseudoinverse of ``A^H A``, where columns may be dependent.
+
+Each zero pivot stands for a null vector, and a few of those are simply computed. For many, a factor
+of ``A^H A + delta^2`` serves, since ``delta^2`` times its inverse is nearly the projector on the
+null space. Either way, the rows themselves must confirm that the vectors are null.
+
+Vectors are in the user's units. All is collective over the team.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.matrix.cache import MatrixCache
+from dkz_mpi.matrix.norms import by_rows
+from dkz_mpi.matrix.null_space import (
+    NULL,
+    UNDETERMINED,
+    NullSpace,
+    is_seen_by_light_rows,
+    spanned_by,
+)
+from dkz_mpi.parallel.generic import generic, generic_vector
+from dkz_mpi.precondition.cholesky.woodbury import Inverse
+from dkz_mpi.system import Array
+
+_MOST_VECTORS = 32  # that are computed one by one
+_NOISE = 1e-12  # in the entries of a null vector that has been refined
+_MOST_POWERS = 6  # of the approximate projector
+
+
+class Pseudoinverse(NamedTuple):
+    apply: Callable[[Array], Array]
+    null_space: NullSpace
+    diagonal: Callable[[], tuple[Array, Array]]
+    """Gives that for unit columns, and flags on the entries that need a solve of their own."""
+
+
+def _solve(cache: MatrixCache, inverse: Inverse, descent: Array) -> Array:
+    return by_rows(cache.unit_scales, inverse.solve(by_rows(cache.unit_scales, descent)))
+
+
+def _is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:
+    """Whether the undamped rows leave only rounding of x, also when each has length 1."""
+    route, (rows, columns) = cache.ranks.route, cache.traits.shape
+    size = max(route.space.norm(x * cache.lengths), floor)
+    is_graded = cache.norms.scaled_row_spread > 10
+    reply = route.A.homogeneous_residual(x.astype(route.dtype))
+    allowed = 10 * NULL * math.sqrt(max(rows / columns, 1)) * size
+    return reply.norm <= NULL * size and (reply.unit_norm <= allowed or not is_graded)
+
+
+def by_null_vectors(cache: MatrixCache, inverse: Inverse) -> Pseudoinverse | None:
+    """With a vector for each zero pivot, if any. None if they are too many, or are not null."""
+    counts = cache.ranks.space.team.allgather(int(inverse.zero_pivots.sum()))
+    if sum(counts) > _MOST_VECTORS:
+        return None
+    null_space = _null_vectors(cache, inverse, counts) if sum(counts) else NullSpace()
+    if null_space is None:
+        return None
+    project = null_space.project
+
+    def diagonal() -> tuple[Array, Array]:
+        found, largest = inverse.diagonal()
+        return found, found < 1e-10 * largest  # which cancellation has left too few digits
+
+    return Pseudoinverse(
+        lambda g: project(_solve(cache, inverse, project(g))), null_space, diagonal
+    )
+
+
+def _null_vectors(cache: MatrixCache, inverse: Inverse, counts: list[int]) -> NullSpace | None:
+    """``counts`` has the zero pivots of each rank."""
+    space, scales, damp = cache.ranks.space, cache.unit_scales, cache.damp
+    weights, first = np.zeros((space.length, sum(counts))), sum(counts[: space.team.rank])
+    weights[np.flatnonzero(inverse.zero_pivots), first + np.arange(counts[space.team.rank])] = 1
+    vectors = inverse.null_vectors(weights)
+
+    def gradient(v: Array) -> Array:
+        x = np.ascontiguousarray(v * scales)
+        return np.asarray((cache.normal_product(x)[0] - damp * (damp * x)) * scales)
+
+    # Iterative refinement: v -= (A^H A)^-1 A^H A v, with the product taken from the rows.
+    for _ in range(3):
+        change = inverse.solve(np.stack([gradient(v) for v in vectors.T], 1))
+        vectors = vectors - change
+        vectors /= space.hypots(*np.linalg.norm(vectors, axis=0))
+        if space.largest(change) <= 1e-8:
+            break
+    if not _is_null(cache, vectors @ (2 + generic(sum(counts)) / 4) * scales):
+        return None
+    if cache.norms.has_heavy_rows and any(
+        is_seen_by_light_rows(cache.ranks.route, v, scales, _NOISE) for v in vectors.T
+    ):
+        return None
+    return spanned_by(np.ascontiguousarray(vectors.T), scales, _NOISE, space)
+
+
+def shifted_solve(cache: MatrixCache, inverse: Inverse, delta: float, descent: Array) -> Array:
+    """The pseudoinverse times ``descent``, where ``inverse`` is that of ``A^H A + delta^2``."""
+    null_part = partial(_null_part, inverse, delta * cache.unit_scales)
+    step = _solve(cache, inverse, descent - null_part(descent))
+    for _ in range(2):  # the solve magnifies what rounding has left in the null space
+        step = step - null_part(step)
+    return step
+
+
+def _null_part(inverse: Inverse, weights: Array, x: Array, power: int = 1) -> Array:
+    """``(delta^2 (A^H A + delta^2)^-1)^power x``. ``weights`` are delta over the columns' norms."""
+    for _ in range(power):
+        x = by_rows(weights, inverse.solve(by_rows(weights, x)))
+    return x
+
+
+def by_shift(cache: MatrixCache, inverse: Inverse, delta: float) -> Pseudoinverse | None:
+    """From the ``inverse`` of ``A^H A + delta^2``. None if a singular value is near delta."""
+    space, weights = cache.ranks.space, delta * cache.unit_scales
+    x = _null_part(inverse, weights, generic_vector(space, 2) * cache.unit_scales)
+    power = 1
+    while power == 1 or not _is_null(cache, x, 1.0):
+        if power == _MOST_POWERS:
+            return None
+        x, power = _null_part(inverse, weights, x), power + 1
+    undetermined = np.abs(x * cache.lengths) > UNDETERMINED
+    # The dimension is the trace of the projector.
+    (trace,) = space.sums(float((weights**2 * inverse.diagonal()[0]).sum()))
+    return Pseudoinverse(
+        partial(shifted_solve, cache, inverse, delta),
+        NullSpace(round(trace), lambda y: y - _null_part(inverse, weights, y, power), undetermined),
+        lambda: (np.zeros(space.length), ~undetermined),
+    )

@@ -1,0 +1,153 @@
+"""Pool small dense summaries of all the rows on the coordinator. Each function is collective.
+
+``scales`` and ``x`` are whole vectors. What leaves a rank has n^2 numbers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkz_mpi.parallel.ranks import Ranks
+from dkz_mpi.parallel.requests import RowVector
+from dkz_mpi.rows.columns import positions
+from dkz_mpi.rows.select import EPSILON
+from dkz_mpi.system import Array
+
+_CHUNK, _IN_CACHE = 1 << 17, 1 << 15  # entries
+LAST = 2.0**-500
+"""A factor that makes a column of length 1 the last pivot."""
+
+
+def _pooled(
+    ranks: Ranks, mine: Array, spare: Array, merge: Callable[[Array, Array], Array]
+) -> Array:
+    """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole.
+
+    ``spare`` has their shape too.
+    """
+    world, root = ranks.world, ranks.network.coordinator
+    me, gap, error = (world.rank - root) % world.size, 1, None
+    while gap < world.size and not me & gap:
+        if me + gap < world.size:
+            world.receive(spare, (me + gap + root) % world.size)
+            try:
+                mine = np.ascontiguousarray(merge(mine, spare))
+            except MemoryError as caught:  # the ranks above still wait for this one
+                error = caught
+        gap *= 2
+    if me:
+        world.send(mine, (me - gap + root) % world.size)
+        world.messages, world.bytes = world.messages + 1, world.bytes + mine.nbytes
+    world.agree(error)
+    return mine
+
+
+def _scaled(
+    ranks: Ranks, scales: Array, height: int, lane: int = 0
+) -> Iterator[tuple[Any, Any, Array]]:
+    """Chunks of this rank's weighted rows with scaled columns, their places, and the residuals."""
+    for block in ranks.blocks:
+        places = positions(block.numbers, range(len(scales)))
+        mine, width = scales[places], max(block.entries // block.rows, 1)
+        for part, rows in block.chunks(height or max(_IN_CACHE // width, len(scales))):
+            residual = ranks.route.row_vector(block, RowVector.RESIDUAL, lane)[part]
+            roots = None if block.scales is None else block.scales[part]
+            if isinstance(rows, np.ndarray):
+                scaled: Any = rows * mine if roots is None else rows * roots[:, None] * mine
+            else:
+                values = (
+                    rows.data if roots is None else rows.data * roots.repeat(np.diff(rows.indptr))
+                )
+                scaled, rows.data = rows, values * mine[rows.indices]
+            yield scaled, places, residual if roots is None else residual * roots
+
+
+def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
+    """``A^H A``, for the scaled columns."""
+    with ranks.cancellable.working() as pause:
+        total, spare = (np.zeros((len(scales),) * 2, dtype) for _ in range(2))
+        for rows, places, _ in _scaled(ranks, scales, 0):
+            if not isinstance(rows, np.ndarray) and 12 * rows.nnz > np.prod(rows.shape):
+                rows = rows.toarray()
+            square = (rows.conj() if dtype.kind == "c" else rows).T @ rows
+            where = (places, places) if isinstance(places, slice) else np.ix_(places, places)
+            total[where] += square if isinstance(square, np.ndarray) else square.toarray()
+            pause()
+    return _pooled(ranks, total, spare, np.add)
+
+
+class QrInput(NamedTuple):
+    """What `square_root` factors in place of A, and how."""
+
+    graded: bool = False
+    """See `reduced`."""
+    unit_rows: bool = False
+    side: float = 0.0
+    """That multiple of the kept residual, times `LAST`, is one more column."""
+    lane: int = 0
+    trials: tuple[Array, Array] | None = None
+    """Columns, and the vectors whose `misfits` take their place."""
+
+
+def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput) -> Array:
+    """A square matrix R with ``R^H R = A^H A``, by QR of ever fewer rows (TSQR)."""
+    graded, unit_rows, side, lane, trials = form
+    n, width = len(scales), len(scales) + bool(side)
+    with ranks.cancellable.working() as pause:
+        root, spare = (np.zeros((width, width), dtype) for _ in range(2))
+        for rows, places, residual in _scaled(
+            ranks, scales, max(n, 4 * min(n, 256), _CHUNK // n), lane
+        ):
+            dense = np.zeros((rows.shape[0], width), dtype)
+            dense[:, :n][:, places] = rows if isinstance(rows, np.ndarray) else rows.toarray()
+            if side:
+                dense[:, n] = residual * side * LAST
+            if unit_rows:
+                dense /= np.maximum(np.abs(dense).max(axis=1, keepdims=True), 1e-300)
+            if trials:
+                dense[:, trials[0]] = misfits(dense, trials[1])
+            root = reduced(root, dense, graded)
+            pause()
+    return _pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
+
+
+def misfits(rows: Array, vectors: Array) -> Array:
+    """The products of rows and would-be null vectors, or 0 where rounding the row explains one.
+
+    So a row whose terms are all tiny still has its say, however large those of others are.
+    """
+    products = rows @ vectors.T
+    products[np.abs(products) <= 4 * EPSILON * (np.abs(rows) @ np.abs(vectors.T))] = 0
+    return np.asarray(products)
+
+
+def reduced(root: Array, rows: Array, graded: bool) -> Array:
+    """The `square_root` of a square matrix with more rows below it.
+
+    Rows that are ``graded`` in length are `pivoted`.
+    """
+    stacked = np.vstack([root, rows])
+    if not graded:
+        return np.ascontiguousarray(np.linalg.qr(stacked, "r"))
+    triangle, order = pivoted(stacked)
+    return np.ascontiguousarray(triangle[:, np.argsort(order)])
+
+
+def pivoted(rows: Array) -> tuple[Array, Array]:
+    """R and the order of the columns, from QR with pivots among both columns and rows.
+
+    With the longest rows first, each suffers errors in proportion to its own length only (Cox and
+    Higham, 1998). But a heavy row with zeros makes rows look as long as itself that are tiny in its
+    columns, and a reflection in another column would wipe those entries out. So each column's
+    pivot is its largest entry (Powell and Reid, 1969), which LAPACK finds only in LU.
+    """
+    from scipy.linalg import lu, qr
+
+    rows = rows[np.argsort(-np.abs(rows).max(axis=1, initial=0), kind="stable")]
+    order = qr(rows, mode="r", pivoting=True, check_finite=False)[1]
+    rows = rows[:, order]
+    places = lu(rows, p_indices=True, check_finite=False)[0]
+    return np.asarray(np.linalg.qr(rows[np.argsort(places)], "r")), order

@@ -1,0 +1,118 @@
+"""A block's part in the opening for l1: each row moves a dual unknown, and x moves with it.
+
+A row's term is ``weight |r|^2 / 2 + limit |r|``, and at the minimum its dual is the slope of that.
+A change y of the dual moves x by ``length * metric * conj(row) * y``. All blocks do so at once, so
+each takes a column to be only as long as its own part of it. Then their sum cannot overshoot.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.reference import moved
+from dkz_mpi.rows.select import combine, dot
+from dkz_mpi.rows.stored import StoredBlock
+from dkz_mpi.rows.sweeper import IN_CACHE, RUN, mixed_order
+from dkz_mpi.system import Array
+
+_LONG = 32  # entries of a row, from which it costs little to jump from one to another
+_MARGIN, _KEPT = 1.5, 0.9  # on the overlap that a step met; the share of it that the next keeps
+
+
+class Ascent(ABC):
+    """The ``duals`` start at 0, and are updated in place. Call `start` before `step`."""
+
+    def __init__(self, block: Block, b: Array, duals: Array) -> None:
+        self._block, self._b, self._duals, self._roots = block, b, duals, block.scales
+        duals.fill(0)
+
+    def start(self, out: Array) -> None:
+        """Add the squared lengths of its columns to ``out``. A penalty has yet to `measure`."""
+        self._metric = np.zeros(len(self._block.numbers))
+        self._block.add_column_squares(self._metric, 1.0, False)
+        out += self._metric
+        if not self._block.is_penalty:
+            self.measure(1.0)
+
+    def measure(self, shares: Array | float) -> None:
+        """``shares`` are the squared lengths that all such blocks give to unit columns."""
+        block, own = self._block, self._metric
+        np.divide(np.real(shares), own, out=own, where=own > 0)
+        self._squares = block.row_squares(np.sqrt(self._metric))
+        if block.scales is not None:
+            self._squares[block.scales == 0] = 0
+
+    @abstractmethod
+    def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
+        """Add ``A^H`` of the duals' change to ``out``. Returns the square of that change, in
+        which a row counts for how far it moves x. A ``careful`` step is slower, and stable."""
+
+
+class BySweeps(Ascent):
+    """With no limit, this is the damped Kaczmarz sweep.
+
+    Only a sweep forth and back is sure to be stable. In a mixed order one way nearly always is.
+    """
+
+    def __init__(self, block: StoredBlock, b: Array, duals: Array) -> None:
+        super().__init__(block, b, duals)
+        can_jump = block.entries <= IN_CACHE or block.entries >= _LONG * block.rows
+        self._kernel, self._is_mixed = block.kernel, can_jump and not block.is_penalty
+        self._order = None if block.is_penalty else mixed_order(block.rows, 1 if can_jump else RUN)
+
+    def measure(self, shares: Array | float) -> None:
+        super().measure(shares)
+        self._inverse = 1 / np.where(self._metric, self._metric, np.inf)
+
+    def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
+        new, total = x.copy(), 0.0
+        rows = self._b, self._duals, self._squares, self._roots, self._order
+        for backward in (False, True)[: 1 + (careful or not self._is_mixed)]:
+            total += self._kernel.ascend(new, self._metric, length, limit, *rows, backward)
+        new -= x
+        new *= self._inverse
+        combine(out, 1.0, out, 1 / length, new)
+        return total
+
+
+class ByProducts(Ascent):
+    """All rows move at once, and less far by how much they were last seen to overlap.
+
+    That serves an operator, and pairs of rows that share a limit.
+    """
+
+    _overlap = 1.0
+
+    def measure(self, shares: Array | float) -> None:
+        super().measure(shares)
+        if self._block.source.parts == 2:
+            self._squares = np.add(self._squares[::2], self._squares[1::2]).repeat(2)
+
+    def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
+        block, duals = self._block, self._duals
+        squares = length * self._overlap * self._squares
+        weights = 1.0 if self._roots is None else self._roots**2
+        change, back = np.empty_like(duals), np.zeros_like(x)
+        with block.unweighted():
+            block.multiply(change, -1.0, x, 1.0, self._b, 0.0, None)
+            aim = duals + change / np.where(squares, squares, np.inf)
+            change[...] = moved(aim, limit, squares * weights, block.source.parts == 2) - duals
+            block.multiply(change, 0.0, x, 1.0, change, 1.0, back)
+        expected, met = dot(change, squares * change), length * dot(back, self._metric * back)
+        if not expected:
+            return 0.0
+        share = expected / max(expected, met)
+        self._overlap *= max(_MARGIN * met / expected, 1.0 if careful else _KEPT)
+        duals += share * change
+        out += share * back
+        return share * expected
+
+
+def ascent(block: Block, b: Array, duals: Array) -> Ascent:
+    """The quickest kind that suits the block."""
+    if isinstance(block, StoredBlock) and not (block.is_penalty and block.source.parts == 2):
+        return BySweeps(block, b, duals)
+    return ByProducts(block, b, duals)

@@ -1,0 +1,169 @@
+"""Rows, as the passes see them: stored or matrix-free, with their weights."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.rows.columns import Columns
+from dkz_mpi.rows.select import EPSILON, in_range, norm
+from dkz_mpi.system import Array
+
+_TINY = float(np.finfo(np.float64).tiny)
+
+
+class Source(NamedTuple):
+    """Where a block's rows come from. ``start`` numbers the first among all blocks' rows."""
+
+    start: int
+    weights: Array | None = None
+    first_penalty: int | None = None
+    """If they belong to the penalty: the number of its first row."""
+    parts: int = 1
+    """How many rows each of the user's has become."""
+
+    @property
+    def name(self) -> str:
+        return "A" if self.first_penalty is None else "penalty"
+
+    def row(self, i: int) -> str:
+        """One of the rows, as the user numbers it."""
+        return f"row {(self.start + i - (self.first_penalty or 0)) // self.parts} (counting from 0)"
+
+
+class Block(ABC):
+    """Consecutive rows. Before the first pass, call `restrict`.
+
+    The weights enter only norms and ``A^H``, so vectors with one entry a row are in the units of b.
+    A block holds no such vector of a solve.
+    """
+
+    entries: int
+    precision = EPSILON
+    """Of its products."""
+    failure: Exception | None = None
+    """What went wrong in a product. From then on they are NaN."""
+
+    def __init__(self, source: Source, rows: int, columns: int, is_complex: bool) -> None:
+        self.source, self.start, self.rows, self.is_complex = source, source.start, rows, is_complex
+        self.is_penalty = source.first_penalty is not None
+        self.columns: Columns = range(columns)
+        """Those that it touches."""
+        self.scales = None if source.weights is None else np.sqrt(source.weights)
+        """The roots of the weights."""
+        self._is_weightless = False
+
+    def _take_norms(self, norms: Array) -> None:
+        norms[norms == 0 if self.scales is None else (norms == 0) | (self.scales == 0)] = np.inf
+        self.norms = norms
+        """Infinite for a row that is zero or ignored, so that dividing by it leaves the row out."""
+
+    def restrict(self, columns: Columns) -> None:
+        """Work on vectors that hold only ``columns``, which include this block's. Call once."""
+        self.numbers = columns
+
+    def weigh(self, roots: Array | None) -> None:
+        """Give the rows other weights, with these roots."""
+        self.scales = roots
+        self._is_weightless = roots is not None and not roots.any()
+
+    @contextmanager
+    def unweighted(self, holds: bool = True) -> Iterator[None]:
+        """For a while, if it ``holds``, every row has the weight 1."""
+        roots, self.scales = self.scales, None if holds else self.scales
+        try:
+            yield
+        finally:
+            self.scales = roots
+
+    def extent(self, norms: Array) -> tuple[float, float, float]:
+        """The Frobenius norm, and the shortest and the longest row that count, all with weights.
+
+        ``norms`` are the block's own, or its `scaled_row_norms`.
+        """
+        if self.scales is not None:
+            counted = (norms < np.inf) & (self.scales > 0)
+            norms = norms[counted] * self.scales[counted]
+        elif norms.max() == np.inf:
+            norms = norms[norms < np.inf]
+        return norm(norms), float(norms.min(initial=np.inf)), float(norms.max(initial=0))
+
+    def inverse_norms(self, rows: int) -> Array:
+        """Of the first ``rows``. One too short for that to be a number counts as zero."""
+        norms = self.norms[:rows]
+        return 1 / (norms if norms.min() >= _TINY else np.where(norms < _TINY, np.inf, norms))
+
+    def multiply(
+        self,
+        u: Array,
+        t: float,
+        x: Array,
+        c: float,
+        rhs: Array,
+        f: float,
+        out: Array | None,
+        part: range | None = None,
+    ) -> float:
+        """Set ``u = t A x + c rhs``, and add ``f A^H W u`` to ``out`` if given.
+
+        Returns the weighted norm of u. All that is for the rows ``part``, if it is given.
+        """
+        if self.scales is not None and self._is_weightless:
+            self._product(u, t, x, c, rhs, 0.0, None, part)
+            return 0.0
+        return self.weighted_norm(u, self._product(u, t, x, c, rhs, f, out, part), part)
+
+    def weighted_norm(self, u: Array, square: float, part: range | None = None) -> float:
+        """The root of ``square``, which is computed again if it left the range."""
+        if in_range(square):
+            return math.sqrt(square)
+        rows = slice(None) if part is None else slice(part.start, part.stop)
+        return norm(u[rows] if self.scales is None else u[rows] * self.scales[rows])
+
+    def add_column_squares(self, out: Array, factor: float, unit_rows: bool) -> None:
+        """Add the squared norms of the columns of ``factor * A``, with weights or
+        with unit rows."""
+        out += self._column_squares(
+            factor, self.inverse_norms(self.rows) if unit_rows else self.scales
+        )
+
+    def scaled_row_norms(self, column_scales: Array) -> Array:
+        """The `norms` of the rows of ``A diag(column_scales)``."""
+        squares = self.row_squares(np.ascontiguousarray(column_scales.real))
+        np.maximum(squares, _TINY, out=squares)
+        squares[self.norms == np.inf] = np.inf
+        return np.asarray(np.sqrt(squares, out=squares))
+
+    def dense_gram(self) -> Array:
+        """``A^H W A`` over the columns ``numbers``, by a product for each."""
+        units = np.eye(len(self.numbers), dtype=complex if self.is_complex else float)
+        gram, u = np.zeros_like(units), np.empty(self.rows, units.dtype)
+        for unit, column in zip(units, gram, strict=True):
+            self.multiply(u, 1.0, unit, 0.0, u, 1.0, column)
+        return gram.T
+
+    @abstractmethod
+    def _product(
+        self,
+        u: Array,
+        t: float,
+        x: Array,
+        c: float,
+        rhs: Array,
+        f: float,
+        out: Array | None,
+        part: range | None,
+    ) -> float:
+        """`multiply`, but it returns the plain sum of squares."""
+
+    @abstractmethod
+    def _column_squares(self, factor: float, scales: Array | None) -> Array: ...
+
+    @abstractmethod
+    def row_squares(self, column_scales: Array) -> Array:
+        """The squared lengths of the rows of ``A diag(column_scales)``, without their weights."""

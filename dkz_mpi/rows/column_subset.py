@@ -1,0 +1,35 @@
+"""A copy of some columns of dense rows, for while the other unknowns stay where they are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dkz_mpi.rows.select import Kernel
+from dkz_mpi.rows.stored import StoredBlock
+from dkz_mpi.system import Array
+
+
+class ColumnSubset:
+    """``chosen`` and ``x`` are over the block's columns."""
+
+    def __init__(self, block: StoredBlock, chosen: Array, x: Array) -> None:
+        self._block, self._places = block, np.flatnonzero(chosen)
+        values = block.values.take(self._places, axis=1)
+        self._kernel = Kernel(values, None, None, len(self._places), 0)
+        self._fixed, others = np.zeros(block.rows), np.where(chosen, 0.0, x)
+        if others.any():
+            block.multiply(self._fixed, 1.0, others, 0.0, self._fixed, 0.0, None)
+
+    def multiply(
+        self, u: Array, t: float, x: Array, c: float, rhs: Array, f: float, out: Array | None
+    ) -> float:
+        """As `Block.multiply`, but ``out`` gets only the chosen columns' entries.
+
+        With c the other unknowns are those that it was made with, and without they are 0.
+        """
+        places, block = self._places, self._block
+        side, back = rhs + t / c * self._fixed if c else rhs, np.zeros(len(places))
+        square = self._kernel.multiply(u, t, x[places], c, side, f, back, block.scales)
+        if out is not None:
+            out[places] += back
+        return block.weighted_norm(u, square)

@@ -1,0 +1,210 @@
+"""Consecutive dense or CSR rows, checked once and ready for the kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkz_mpi.errors import InputError
+from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.rows import columns as column_sets
+from dkz_mpi.rows.block import Block, Source
+from dkz_mpi.rows.columns import Columns
+from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
+from dkz_mpi.rows.select import Kernel, norm, picked
+from dkz_mpi.system import Array, Matrix
+
+SAFE_NORM = 1e120
+"""Beyond it, or its inverse, 1 / |row|^2 times a residual may leave the range."""
+_CHUNK = 1 << 17
+
+
+class StoredBlock(Block):
+    """The rows ``part`` of ``A``, read in place. Only an ``expendable`` A is written to."""
+
+    def __init__(self, A: Matrix, part: range, source: Source, expendable: bool = False) -> None:
+        super().__init__(source, len(part), A.shape[1], A.dtype.kind == "c")
+        self._expendable = expendable
+        self.indices: Array | None = None
+        self.starts: Array | None = None
+        if isinstance(A, np.ndarray):
+            self.values = A[part.start : part.stop]
+            self.kernel = Kernel(self.values, None, None, A.shape[1], 0)
+        elif self._take_sparse(A, part) == UNORDERED:
+            canonical = A[part.start : part.stop].copy()
+            canonical.has_sorted_indices = canonical.has_canonical_format = False
+            canonical.sum_duplicates()
+            self._take_sparse(canonical, range(self.rows))
+        self.entries, self._length, self._first = self.values.size, A.shape[1], 0
+        self.kernel.row_norms(norms := np.empty(self.rows))
+        if not np.isfinite(norms).all():
+            self._drop_or_refuse(norms, self._length)
+        self._take_norms(norms)
+
+    def _take_sparse(self, A: Matrix, part: range) -> int:
+        assert not isinstance(A, np.ndarray)
+        first, last = A.indptr[part.start], A.indptr[part.stop]
+        self.values, self.indices = A.data[first:last], A.indices[first:last]
+        self.starts = np.subtract(A.indptr[part.start : part.stop + 1], first, dtype=np.int64)
+        span, most = range(A.shape[1]), column_sets.SPREAD * len(self.indices)
+        if len(span) > len(self.indices) > 0:
+            low, high = int(self.indices.min()), int(self.indices.max())
+            span = span[min(max(low, 0), len(span) - 1) : max(high, 0) + 1]
+        self.kernel = Kernel(self.values, self.indices, self.starts, len(span), span.start)
+        seen = np.zeros(len(span), bool) if len(span) <= most else None
+        verdict = self.kernel.mark_columns(seen)
+        if verdict == OUT_OF_RANGE:
+            raise InputError(f"{self.source.name} has a column index outside 0 to {A.shape[1] - 1}")
+        found = np.unique(self.indices) if seen is None else np.flatnonzero(seen) + span.start
+        self.columns = column_sets.from_sorted(found.astype(np.int64, copy=False))
+        return verdict
+
+    def _drop_or_refuse(self, norms: Array, columns: int) -> None:
+        """A row of weight zero may hold anything. The kernel then reads a copy without it."""
+        bad = ~np.isfinite(norms)
+        counted = bad if self.source.weights is None else bad & (self.source.weights > 0)
+        if counted.any():
+            i = int(counted.argmax())
+            entries = self.values[i if self.starts is None else slice(*self.starts[i : i + 2])]
+            fault = "NaN or infinity"
+            if np.isfinite(entries).all():
+                fault = "a norm beyond the range of double precision"
+            raise InputError(f"{self.source.name} has {fault} in {self.source.row(i)}")
+        dropped = bad[:, None] if self.starts is None else np.repeat(bad, np.diff(self.starts))
+        self.values, norms[bad] = np.where(dropped, 0, self.values), 0
+        self.kernel = Kernel(self.values, self.indices, self.starts, columns, 0)
+
+    def restrict(self, columns: Columns) -> None:
+        super().restrict(columns)
+        self._length, self._first = len(columns), 0
+        if self.indices is None:
+            return
+        if isinstance(columns, range):
+            self._first = columns.start
+        else:
+            self.indices = self._renumbered(self.indices, columns)
+        self.kernel = Kernel(self.values, self.indices, self.starts, self._length, self._first)
+
+    def _renumbered(self, indices: Array, columns: Array) -> Array:
+        renumbered = indices
+        if not (self._expendable and indices.flags.writeable):
+            renumbered = np.empty_like(indices, np.uint16 if len(columns) <= 1 << 16 else None)
+        low, span, table = int(columns[0]), int(columns[-1] - columns[0]) + 1, None
+        if span <= len(indices):
+            table = np.empty(span, renumbered.dtype)
+            table[columns - low] = np.arange(len(columns))
+        for at in range(0, len(indices), _CHUNK):
+            old = indices[at : at + _CHUNK]
+            new = columns.searchsorted(old) if table is None else picked(table, old - low)
+            renumbered[at : at + _CHUNK] = new
+        return renumbered
+
+    def kernel_of(self, rows: range) -> Kernel:
+        """For some of the rows alone."""
+        if len(rows) == self.rows:
+            return self.kernel
+        if self.starts is None or self.indices is None:
+            return Kernel(self.values[rows.start : rows.stop], None, None, self._length, 0)
+        starts = self.starts[rows.start : rows.stop + 1]
+        values, indices = (part[starts[0] : starts[-1]] for part in (self.values, self.indices))
+        return Kernel(values, indices, starts - starts[0], self._length, self._first)
+
+    def couplings(self, rows: int) -> Array:
+        """For each nonzero row of the first ``rows``: its cosines with the earlier ones, summed."""
+        dtype = np.result_type(self.values, np.float64)
+        sums, weights = np.empty(rows, dtype), self.inverse_norms(rows)
+        self.kernel_of(range(rows)).accumulate(sums, np.zeros(self._length, dtype), weights)
+        return np.asarray((sums * weights)[weights > 0])
+
+    def _product(
+        self,
+        u: Array,
+        t: float,
+        x: Array,
+        c: float,
+        rhs: Array,
+        f: float,
+        out: Array | None,
+        part: range | None,
+    ) -> float:
+        return self.kernel.multiply(u, t, x, c, rhs, f, out, self.scales, part)
+
+    def multiply_lanes(
+        self,
+        u: Sequence[Array],
+        t: Sequence[float],
+        x: Array,
+        c: Sequence[float],
+        rhs: Sequence[Array],
+        f: Sequence[float],
+        out: Array | None,
+    ) -> list[float]:
+        """`multiply` for several right-hand sides. ``x`` and ``out`` have `LANES` columns."""
+        squares = self.kernel.multiply_sides(u, t, x, c, rhs, f, out, self.scales)
+        return list(map(self.weighted_norm, u, squares))
+
+    def rows_within(self, places: slice) -> range:
+        """The longest run of sparse rows that read x only at ``places``."""
+        if self.starts is None or self.indices is None or not len(self.indices):
+            return range(0)
+        low, high = (
+            self.indices.take(at, mode="clip") for at in (self.starts[:-1], self.starts[1:] - 1)
+        )
+        outside = (low < places.start + self._first) | (high >= places.stop + self._first)
+        edges = np.concatenate([[-1], np.flatnonzero(outside), [self.rows]])
+        longest = int(np.diff(edges).argmax())
+        return range(int(edges[longest]) + 1, int(edges[longest + 1]))
+
+    def _column_squares(self, factor: float, scales: Array | None) -> Array:
+        squares = np.zeros(self._length)
+        self.kernel.column_squares(squares, factor, scales)
+        return squares
+
+    def row_squares(self, column_scales: Array) -> Array:
+        squares = np.empty(self.rows)
+        self.kernel.row_squares(squares, column_scales)
+        return squares
+
+    def places(self, entries: Any = slice(None), dtype: type = np.intp) -> Array:
+        """Of some entries of sparse rows, among ``numbers``."""
+        assert self.indices is not None
+        found: Array = self.indices[entries].astype(dtype, copy=False)
+        return found - self._first if self._first else found
+
+    def dense_gram(self) -> Array:
+        gram = np.zeros((self._length,) * 2, complex if self.is_complex else float)
+        for part, rows in self.chunks(max(_CHUNK // self._length, self._length)):
+            dense = np.asarray(rows if isinstance(rows, np.ndarray) else rows.toarray(), gram.dtype)
+            dense = dense if self.scales is None else dense * self.scales[part, None]
+            gram += dense.conj().T @ dense
+        return gram
+
+    def lone_entries(self) -> Array:
+        """For each row, its entry if only one is not zero, and else 0."""
+        if self.starts is None:
+            return np.asarray(self.values.sum(axis=1) * (np.count_nonzero(self.values, 1) == 1))
+        at = np.flatnonzero(self.values)
+        firsts, lone = at.searchsorted(self.starts), np.zeros(self.rows, self.values.dtype)
+        rows = np.flatnonzero(np.diff(firsts) == 1)
+        lone[rows] = self.values[at[firsts[rows]]]
+        return lone
+
+    def pairs(self) -> float:
+        """The sum of the rows' squared numbers of entries."""
+        if self.starts is None:
+            return float(self.values.size * self.values.shape[1])
+        return norm(np.diff(self.starts).astype(float)) ** 2
+
+    def chunks(self, height: int) -> Iterator[tuple[slice, Matrix]]:
+        """The rows, ``height`` at a time, over the columns ``numbers``. Do not write to them."""
+        for start in range(0, self.rows, height):
+            part = slice(start, min(start + height, self.rows))
+            if self.starts is None or self.indices is None:
+                yield part, self.values[part]
+                continue
+            starts = self.starts[part.start : part.stop + 1]
+            entries = slice(starts[0], starts[-1])
+            indices = self.places(entries)
+            yield part, csr(self.values[entries], indices, starts - starts[0], self._length)

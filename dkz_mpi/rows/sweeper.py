@@ -1,0 +1,142 @@
+"""Kaczmarz sweeps over a stored block: its relaxation, its order, and what a sweep tells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from dkz_mpi.rows.select import norm
+from dkz_mpi.rows.stored import SAFE_NORM, StoredBlock
+from dkz_mpi.system import Array, share
+
+_SHORT, _SHORTEST = 0.7, 0.2  # of the usual length of a row, and of that
+IN_CACHE = 1 << 18  # entries
+RUN = 128  # rows kept together in a mixed order, since memory is slow to jump about in
+
+
+def mixed_order(rows: int, run: int) -> Array:
+    """A fixed order in which runs of rows that stand near each other come far apart."""
+    # Multiples of the golden ratio spread more evenly than random numbers do.
+    runs = np.argsort(np.arange(-(-rows // run)) * 0.6180339887498949 % 1, kind="stable")
+    order = (run * runs[:, None] + np.arange(run)).reshape(-1)
+    return order[order < rows]
+
+
+class Sweeper:
+    """Call `relax` before the first sweep."""
+
+    def __init__(self, block: StoredBlock) -> None:
+        self.block = block
+        self.order: Array | None = None
+        self._rows: range | None = None
+
+    def shuffled(self, seed: int) -> Array:
+        """A seeded random order."""
+        return np.random.default_rng([seed, self.block.start]).permutation(self.block.rows)
+
+    @cached_property
+    def mixed(self) -> Array:
+        rows = self.block.rows
+        run = 1 if self.block.entries <= IN_CACHE else max(1, min(RUN, rows // RUN))
+        return mixed_order(rows, run)
+
+    def relax(self, omega: Array, damp: float = 0.0) -> None:
+        """Set the relaxation of all rows, or of each. A zero row gets no update.
+
+        With ``damp``, each row has one more entry, for an unknown of its own.
+        """
+        self._omega = omega if np.ptp(omega) else float(omega[0])
+        block, norms = self.block, self.block.norms
+        self.extra: Array | float = damp
+        """That entry: ``damp``, divided by the root of the row's weight."""
+        if damp:
+            if block.scales is not None:
+                self.extra = damp / np.where(block.scales > 0, block.scales, 1)
+            norms = np.hypot(norms, self.extra)
+        longest = norms.max(initial=0, where=norms < np.inf)
+        self._rooted = bool(longest > SAFE_NORM or norms.min() < 1 / SAFE_NORM)
+        if self._rooted:
+            self._weights = np.sqrt(omega) * (
+                1 / norms if damp else block.inverse_norms(block.rows)
+            )
+        else:
+            self._weights = omega / norms**2
+        self._full, self._taper = self._weights, 1.0
+        self.sweep: Callable[[Array, Array | None], float] = partial(
+            block.kernel.sweep,
+            weights=self._full,
+            rooted=self._rooted,
+            order=self.order,
+            backward=False,
+        )
+        """Given x and b, it applies each row's update to x in turn. No b means zeros."""
+
+    def select(self, part: int, parts: int, taper: float) -> None:
+        """Have the next sweeps take one of so many parts of the rows.
+
+        A ``taper`` below 1 is the omega for noisy rows. They then come in a mixed order, if they
+        have none. A short row magnifies its noise, so it is relaxed less again.
+        """
+        self._rows = share(self.block.rows, parts, part) if parts > 1 else None
+        if taper != self._taper:
+            self._taper, self._weights = taper, self._full
+            if taper != 1:
+                factors = taper / self._omega * self._shortness
+                self._weights = self._full * (np.sqrt(factors) if self._rooted else factors)
+
+    @cached_property
+    def _shortness(self) -> Array:
+        block, counted = self.block, self.block.norms < np.inf
+        lengths = np.where(counted, block.norms, 0) * (1 if block.scales is None else block.scales)
+        usual = float(np.median(lengths[counted])) if counted.any() else 1.0
+        return np.asarray(np.clip(lengths / (_SHORT * usual), _SHORTEST, 1) ** 2)
+
+    @property
+    def has_one_omega(self) -> bool:
+        """Whether all rows have one omega. If not, `progress` needs their residuals."""
+        return isinstance(self._omega, float)
+
+    def _selected(self) -> tuple[Array, bool, Array | None]:
+        order = self.mixed if self.order is None and self._taper != 1 else self.order
+        return self._weights, self._rooted, order
+
+    def sweep_selected(
+        self, x: Array, rhs: Array | None, backward: bool, residuals: Array | None
+    ) -> float:
+        """`sweep`, as `select` has said. Returns what `progress` takes.
+
+        ``residuals`` gets that of each row, at the moment of its update.
+        """
+        return self.block.kernel.sweep(x, rhs, *self._selected(), backward, residuals, self._rows)
+
+    def sweep_lanes(
+        self,
+        x: Array,
+        rhs: Sequence[Array | None],
+        backward: bool,
+        residuals: Sequence[Array | None],
+    ) -> list[float]:
+        """`sweep_selected` for several right-hand sides. ``x`` has `LANES` columns."""
+        kernel = self.block.kernel
+        return kernel.sweep_sides(x, rhs, *self._selected(), backward, residuals, self._rows)
+
+    def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
+        """Two figures of a sweep, which are a little low if it was tapered.
+
+        They are the norm of the ``r_i / |a_i|``, and the decrease of ``|x - z|^2`` for any z that
+        solves these rows, which is the sum of ``omega (2 - omega) |r_i|^2 / |a_i|^2``.
+        """
+        omega = self._omega if self._taper == 1 else self._taper
+        if isinstance(omega, float):
+            return math.sqrt(total / omega), (2 - omega) * total
+        assert residuals is not None
+        unit = np.abs(residuals) / self.block.norms
+        return norm(unit), float(np.sum(omega * (2 - omega) * unit**2))
+
+    def move_extra(self, unknowns: Array, met: Array, share_of_step: float) -> None:
+        """Give the rows' own unknowns their share of the updates that met these residuals."""
+        met *= self._weights * self.extra * share_of_step
+        unknowns += met * self._weights if self._rooted else met

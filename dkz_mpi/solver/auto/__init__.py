@@ -1,1 +1,0 @@
-"""Which method runs when: the ladder, and what decides its steps."""

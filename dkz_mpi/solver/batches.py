@@ -1,0 +1,106 @@
+"""Many right-hand sides that share a factor: its corrections for a whole batch of them at once.
+
+The products are matrix by matrix, so a column costs no Python. One that does not pass the rule
+within a few steps, in plain precision, is left to a solve of its own.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dkz_mpi.accuracy import criteria
+from dkz_mpi.matrix.cache import MatrixCache
+from dkz_mpi.matrix.norms import by_rows
+from dkz_mpi.options import Goal
+from dkz_mpi.parallel.local_rows import CHUNK, column_squares
+from dkz_mpi.posing.right_sides import RightSides
+from dkz_mpi.posing.starting import Start
+from dkz_mpi.precondition.base import Factor
+from dkz_mpi.result import Outcomes, Status
+from dkz_mpi.rows.select import SAFE_TO_SQUARE
+from dkz_mpi.system import Array
+
+_STEPS = 3
+_ENTRIES = 1 << 19  # of a batch of x
+
+
+class Batches:
+    """Every rank makes one. The rest is collective over the team."""
+
+    def __init__(self, sides: RightSides, cache: MatrixCache, goal: Goal, start: Start) -> None:
+        self._sides, self._cache, self._goal, self._start = sides, cache, goal, start
+        self._space = cache.ranks.space
+        self._measure = cache.ranks.route.shared(self._measure_everywhere)
+        self.width = max(8, min(_ENTRIES // cache.traits.shape[1], CHUNK // 16))
+        is_brief = goal.maxiter is not None and (goal.maxiter <= _STEPS or goal.is_fixed_count)
+        self.suit = not is_brief and start.bounds is None and goal.noise is None
+        self.suit = self.suit and not start.is_arbitrary
+
+    def solve(
+        self, factor: Factor, part: slice, x: Array, outcomes: Outcomes, minima: Array
+    ) -> list[int]:
+        """Solve some columns of ``x`` in place, as far as that goes well. Returns the others."""
+        goal, x0, damp = self._goal, self._start.x0, self._cache.damp
+        now, rhs_norms = np.array(x[:, part]), self._sides.norms[part]
+        centre = None if x0 is None else np.array(x0[:, part] if x0.ndim > 1 else x0[:, None])
+        is_zero, passed = x0 is None and self._start.x is None, np.zeros(len(rhs_norms), bool)
+        like = None if centre is None else centre[:0]
+        for steps in range(_STEPS + 1):
+            has_moved = bool(steps) or not is_zero
+            descent, plain, residuals = self._measure(part, like, has_moved, x=now, centre=centre)
+            offset = now if centre is None else now - centre
+            if damp:
+                descent -= damp * damp * offset
+                residuals = np.hypot(residuals, damp * self._norms(offset))
+            step = factor.correct(descent, offset if goal.min_norm or damp else None)
+            if steps:
+                passed = self._passed(factor, (now, step, descent), residuals, rhs_norms)
+            if steps == _STEPS or passed.all():
+                break
+            now = now + step
+        x[:, part], minima[part] = now, residuals
+        outcomes.residual_norm[part], outcomes.gradient_norm[part] = plain, self._norms(descent)
+        tolerance = -1.0 if goal.damp else np.maximum(goal.rtol * rhs_norms, goal.atol)
+        statuses = np.array([Status.LEAST_SQUARES, Status.CONVERGED], object)
+        outcomes.status[part] = statuses[(plain <= tolerance).astype(int)]
+        outcomes.method[part] = "lsq"
+        outcomes.iterations[part] += steps * ((rhs_norms > 0) | (not is_zero))
+        return (part.start + np.flatnonzero(~passed)).tolist()  # type: ignore[no-any-return]
+
+    def _norms(self, x: Array, scales: Array | None = None) -> Array:
+        return np.sqrt(self._space.total(column_squares(x, scales)))
+
+    def _passed(
+        self, factor: Factor, vectors: tuple[Array, ...], residuals: Array, rhs_norms: Array
+    ) -> Array:
+        (x, step, descent), cache, rtol = vectors, self._cache, self._goal.rtol
+        total, lengths = self._space.total, cache.lengths
+        allowed = criteria.allowed_error(rtol, self._norms(x, lengths), rhs_norms)
+        terms = total(np.abs(by_rows(lengths, x)).sum(axis=0))
+        rounding = criteria.residual_rounding(cache.traits.precision, rhs_norms, terms)
+        gradients = total(np.abs(by_rows(cache.unit_scales, descent)).max(axis=0, initial=0), "MAX")
+        hidden = criteria.rounding_bound(rounding, residuals, factor.spectrum.sigma_min)
+        return np.asarray(
+            criteria.is_orthogonal(gradients, residuals, rtol, rounding)
+            & (self._norms(step, lengths) <= criteria.stricter(allowed, rhs_norms))
+            & criteria.is_above_rounding(allowed, hidden)
+            & criteria.is_reachable(rtol)
+            & ((rhs_norms == 0) | ((rhs_norms > 1 / SAFE_TO_SQUARE) & (rhs_norms < SAFE_TO_SQUARE)))
+        )
+
+    def _measure_everywhere(
+        self,
+        part: slice,
+        like: Array | None,
+        has_moved: bool,
+        x: Array | None = None,
+        centre: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """``like`` is the centre without its rows."""
+        x = np.empty((0, part.stop - part.start), self._space.dtype) if x is None else x
+        return self._cache.ranks.local_rows.gradients(
+            lambda block: self._sides.of(block, part),
+            x,
+            like if centre is None else centre,
+            has_moved,
+        )

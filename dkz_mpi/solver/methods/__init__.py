@@ -1,1 +1,0 @@
-"""One file for each method. A method is its state and one step."""

@@ -1,1 +1,0 @@
-"""From what the caller gave to blocks of rows, right-hand sides and a start."""

@@ -1,1 +1,0 @@
-"""The sparse factor over the ranks, as a preconditioner."""

@@ -1,1 +1,0 @@
-"""One call of ``solve``, for one right-hand side or many."""

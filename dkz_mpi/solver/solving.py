@@ -1,0 +1,265 @@
+"""One call of ``solve``: each right-hand side to its own end, and the result of them all."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from dkz_mpi.accuracy import standard_errors
+from dkz_mpi.auto.candidates import Candidates
+from dkz_mpi.auto.policy import Facts, spare_work
+from dkz_mpi.auto.stages import asked_preconditioner
+from dkz_mpi.matrix.cache import MatrixCache
+from dkz_mpi.monitor.monitor import Monitor, Watcher
+from dkz_mpi.monitor.noise_floor import NoiseFloor
+from dkz_mpi.monitor.state import Side, Snapshot
+from dkz_mpi.options import Goal, Setup
+from dkz_mpi.parallel import lanes
+from dkz_mpi.parallel.operator import Operator
+from dkz_mpi.posing.right_sides import RightSides
+from dkz_mpi.posing.starting import Start
+from dkz_mpi.regularise.minimise import Minimiser
+from dkz_mpi.relaxation.controller import Controller
+from dkz_mpi.relaxation.row_order import SMALL
+from dkz_mpi.result import Measurement, Outcomes, Result, Seconds, Status, Traffic
+from dkz_mpi.rows.reference import LANES
+from dkz_mpi.rows.select import norm
+from dkz_mpi.solver import notes as remarks
+from dkz_mpi.solver.batches import Batches
+from dkz_mpi.solver.uncertainty import Uncertainty
+from dkz_mpi.system import Array
+
+_PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
+_FEW_COLUMNS = 4  # up to which each is solved on its own, factor or not
+
+
+class Context(NamedTuple):
+    """What all right-hand sides of a solve share."""
+
+    setup: Setup
+    goal: Goal
+    cache: MatrixCache
+    relaxation: Controller
+
+
+class Solving:
+    """Every rank makes one. The team then calls `run`."""
+
+    def __init__(
+        self,
+        context: Context,
+        sides: RightSides,
+        start: Start,
+        watchers: Sequence[Watcher],
+        report: standard_errors.Report | None,
+    ) -> None:
+        _, goal, cache, relaxation = self._context = context
+        route = self._route = cache.ranks.route
+        self._sides, self._start = sides, start
+        self._precondition = asked_preconditioner(context.setup, goal)
+        has_lanes = (sides.count > 2 or goal.standard_errors) and not goal.is_nonsmooth
+        sides.load(LANES if has_lanes and cache.traits.is_stored else 1, goal.is_nonsmooth)
+        is_swept = context.setup.method == "kaczmarz"
+        relaxation.attach(route, goal.weight_of("damp") if is_swept else 0.0)
+        self.minimiser = Minimiser(context.setup, goal, relaxation, cache, sides)
+        self._put, self._candidates = route.shared(sides.put), cache.kept(Candidates)
+        is_small = cache.traits.shape[1] <= SMALL
+        self._spare_work = spare_work(Facts(is_small=is_small, precondition=self._precondition))
+        self._candidates.begin_solve(self._precondition, start.bounds is not None)
+        self._batches = Batches(sides, cache, goal, start)
+        self._watches = [watcher(route) for watcher in watchers]
+        self._outcomes = Outcomes(sides.norms)
+        self._minima = sides.norms.copy()
+        """The residuals with the penalty's or the damping rows."""
+        self._active: dict[int, Monitor] = {}
+        self._longest: list[Measurement] = []
+        self._factors: list[float] = []
+        self._omega, self._preconditioner = relaxation.omega, "none"
+        self._stop: Status | None = None
+        self._is_unchecked = False
+        self._estimate: float | None = None
+        self.x: Array = route.space.zeros()
+        if sides.count > 1:
+            self.x = np.zeros((route.space.length, sides.count), route.dtype)
+            if (first := start.x0 if start.x is None else start.x) is not None:
+                self.x[...] = first.reshape(len(first), first.size // (len(first) or 1) or 1)
+            if start.history:
+                self._outcomes.iterations[:], self._outcomes.residual_norm[:] = zip(
+                    *start.history, strict=True
+                )
+        self.uncertainty = Uncertainty(cache, goal, sides, self.x.shape, report)
+
+    def run(self) -> Result:
+        """The result lacks what is each rank's own, and what the engine knows."""
+        setup, goal, cache, relaxation = self._context
+        route, outcomes = self._route, self._outcomes
+        route.space.deadline = perf_counter() + (goal.time_limit or np.inf)
+        tasks = (partial(self._solve, column) for column in self._unsolved())
+        lanes.run(route, tasks, self._sides.lanes if self._sides.count > 1 else 1)
+        notes = self._find_uncertainty() if goal.wants_errors else []
+        notes += remarks.on_memory(self._candidates)
+        if self._is_unchecked:
+            notes.append(remarks.UNCHECKED)
+        condition, rank = remarks.condition_and_rank(
+            cache, self._candidates.spectrum, self._estimate
+        )
+        condition = condition if goal.check or self._candidates.spectrum else None
+        if goal.min_norm:
+            notes += remarks.on_the_shortest(cache, route.space, rank)
+        longest = outcomes[int(outcomes.iterations.argmax())]
+        is_unused = (self._precondition, self._preconditioner) == ("given", "none")
+        if is_unused and longest.iterations and longest.method.endswith("lsq"):
+            notes.append(remarks.GIVEN_UNUSED)
+        gradient = norm(outcomes.gradient_norm)
+        return Result(
+            x=np.empty(0),
+            status=max(set(outcomes.status.tolist()), key=list(Status).index),
+            method=longest.method,
+            iterations=longest.iterations,
+            residual_norm=norm(outcomes.residual_norm),
+            rhs_norm=norm(outcomes.rhs_norm),
+            gradient_norm=None if np.isnan(gradient) else gradient,
+            omega=self._omega,
+            ranks=route.world.size,
+            kernel="",
+            seconds=Seconds(0.0, 0.0, 0.0),
+            traffic=Traffic(0, 0, ()),
+            subnetworks=relaxation.report(self._factors),
+            leaf_factors=tuple(self._factors),
+            history=self._history(longest.iterations, longest.residual_norm),
+            condition=condition,
+            rank=rank,
+            per_column=outcomes,
+            preconditioner=self._preconditioner,
+            damp=goal.weight_of("damp"),
+            l1=goal.weight_of("l1"),
+            loss_scale=scales[0]
+            if len(scales := self.minimiser.scales) == 1
+            else tuple(scales) or None,
+            covariance=self.uncertainty.covariance,
+            notes=(
+                *remarks.on_the_condition(cache, goal, condition),
+                *remarks.on_the_method(setup, goal, longest.method),
+                *notes,
+            ),
+        )
+
+    def _history(self, iterations: int, residual: float) -> tuple[Measurement, ...]:
+        is_known = self._longest and self._longest[-1].iteration == iterations
+        return tuple(self._longest) if is_known else (Measurement(iterations, residual),)
+
+    def _unsolved(self) -> Iterator[int]:
+        """The columns that need a solve of their own. Once there is a factor, few do."""
+        route, goal, traits = self._route, self._context.goal, self._context.cache.traits
+        count, first_pass, column = self._sides.count, route.cost, 0
+        suits = (
+            count > _FEW_COLUMNS and self._precondition in ("auto", "factor") and traits.is_stored
+        )
+        # A callback is promised every iteration of every column.
+        suits = suits and self._batches.suit and not goal.is_nonsmooth
+        suits = suits and not route.space.any(goal.callback)
+        while column < count:
+            # What iterating has cost so far, and what it would cost the columns that are left.
+            passes = max((route.cost - first_pass) / (column or 1), _PASSES_A_COLUMN) * count
+            work = passes * traits.one_pass + self._spare_work
+            if suits and not self._stop and (factor := self._candidates.factor(work)):
+                part = slice(column, min(column + self._batches.width, count))
+                left = self._batches.solve(factor, part, self.x, self._outcomes, self._minima)
+                self._preconditioner = factor.name
+                self._watch_batch(part.stop - 1)
+                yield from left
+                column = part.stop
+            else:
+                yield column
+                column += 1
+
+    def _watch_batch(self, column: int) -> None:
+        """Let the watchers see one of its columns, so that they can save or stop."""
+        if self._watches or self._context.goal.time_limit:
+            monitor, outcome = self._monitor(column, self._route.A), self._outcomes[column]
+            monitor.adopt(outcome)
+            for watch in self._watches:
+                self._stop = self._stop or watch(monitor)
+            self._stop = self._stop or (monitor.limit() if monitor.goal.maxiter is None else None)
+
+    def _monitor(self, column: int, A: Operator) -> Monitor:
+        setup, goal, cache, _ = self._context
+        is_auto = setup.method == "auto" and not goal.is_nonsmooth
+        side = Side(float(self._sides.posed_norms[column]), float(self._sides.withheld[column]))
+        if self._sides.count == 1:
+            return Monitor(cache, goal, self._start, side, A, keeps_best=is_auto)
+        side = side._replace(column=column, snapshot=self._snapshot)
+        return Monitor(cache, goal, self._start.of_column(column), side, A, keeps_best=is_auto)
+
+    def _solve(self, column: int, A: Operator) -> None:
+        setup, goal, _, relaxation = self._context
+        has_own_unknowns = setup.method == "kaczmarz" and bool(goal.damp)
+        if self._sides.count > 1 or has_own_unknowns:
+            self._put(self._route.lane, column, has_own_unknowns)
+        self._active[column] = monitor = self._monitor(column, A)
+        monitor.watches, monitor.stop = self._watches, self._stop
+        if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
+            monitor.watches = [*self._watches, NoiseFloor(goal.noise)]
+        status = self.minimiser.run(monitor)
+        del self._active[column]
+        if monitor.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
+            self._stop = monitor.stop
+            for other in self._active.values():
+                other.stop = other.stop or monitor.stop
+        self._keep(column, monitor, status)
+
+    def _keep(self, column: int, monitor: Monitor, status: Status) -> None:
+        outcomes = self._outcomes
+        if self._sides.count == 1:
+            self.x = monitor.point.x
+        else:
+            self.x[:, column] = monitor.point.x
+        outcomes.status[column] = status
+        outcomes.method[column] = "+".join(monitor.log.methods) or self._context.setup.method
+        outcomes.iterations[column], outcomes.residual_norm[column] = (
+            monitor.log.iteration,
+            monitor.point.residual,
+        )
+        outcomes.gradient_norm[column] = (
+            np.nan if monitor.point.gradient is None else monitor.point.gradient
+        )
+        if monitor.goal.wants_errors:
+            damping = monitor.cache.damp * monitor.space.norm(monitor.point.x - monitor.point.x0)
+            self._minima[column] = math.hypot(
+                monitor.point.stacked_residual, damping, monitor.side.withheld
+            )
+        if not self._longest or monitor.log.iteration > self._longest[-1].iteration:
+            self._longest, self._factors = monitor.log.history, monitor.log.leaf_factors
+            self._omega = monitor.log.omega or self._context.relaxation.omega
+        self._preconditioner = monitor.log.preconditioner
+        self._is_unchecked |= monitor.log.is_unchecked
+        if monitor.log.condition is not None:
+            self._estimate = max(self._estimate or 1.0, monitor.log.condition)
+
+    def _snapshot(self) -> Snapshot:
+        """All columns as they stand, and the last measurement of each."""
+        x, outcomes = self.x.copy(), self._outcomes
+        history = list(
+            map(Measurement, outcomes.iterations.tolist(), outcomes.residual_norm.tolist())
+        )
+        for column, monitor in self._active.items():
+            if monitor.log.history and not monitor.point.has_overflowed:
+                x[:, column] = monitor.point.x
+                history[column] = Measurement(
+                    monitor.log.iteration, monitor.log.history[-1].residual_norm
+                )
+        return x, history
+
+    def _find_uncertainty(self) -> list[str]:
+        """Returns notes. A stop that cuts it short is the end of every right-hand side."""
+        answered = np.array([status.answered for status in self._outcomes.status])
+        notes = self.uncertainty.find(np.where(answered, self._minima, np.nan), self._spare_work)
+        if self.uncertainty.stop:
+            for column in np.flatnonzero(answered):
+                self._outcomes.status[column] = self.uncertainty.stop
+        return notes

@@ -1,1 +1,0 @@
-"""When x is a least-squares solution, and how far it can be trusted."""
