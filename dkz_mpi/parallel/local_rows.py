@@ -10,8 +10,8 @@ import numpy as np
 from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.parallel.route import Network
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows import twice
-from dkz_mpi.rows.select import add_gradient_twice
+from dkz_mpi.rows import double_double
+from dkz_mpi.rows.select import add_gradient_double_double
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -85,7 +85,7 @@ class LocalRows:
                 own, mine = np.ascontiguousarray(sums[:, places]), np.ascontiguousarray(x[places])
                 for part, rows in block.chunks(max(CHUNK * block.rows // (block.entries or 1), 1)):
                     roots = None if block.scales is None else block.scales[part]
-                    add_gradient_twice(
+                    add_gradient_double_double(
                         own, *_arrays(rows, x), roots, side(block)[part], mine, factor
                     )
                 sums[:, places] = own
@@ -100,5 +100,5 @@ def _arrays(rows: Any, x: Array) -> tuple[Array, Array | None, Array | None]:
 
 
 def _sum_twice(one: Array, other: Array) -> Array:
-    twice.add(one.T, other.T)
+    double_double.add(one.T, other.T)
     return one

@@ -15,7 +15,7 @@ from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.options import Setup
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.relaxation.row_order import SMALL
-from dkz_mpi.rows.block import Block, Source
+from dkz_mpi.rows.block import Block, RowOrigin
 from dkz_mpi.rows.columns import Columns, as_array
 from dkz_mpi.rows.matrix_free import OperatorBlock
 from dkz_mpi.rows.stored import StoredBlock
@@ -83,7 +83,7 @@ class Placement:
         for index, stage in enumerate(stages):
             if stage.rank != rank or not stage.rows:
                 continue
-            source = Source(stage.rows.start, parts=self._parts)
+            source = RowOrigin(stage.rows.start, parts=self._parts)
             if stage.node == NO_NODE:
                 A, part = _split(equations.penalty, self._penalty_parts), slice(0, len(stage.rows))
                 source = source._replace(first_penalty=self.equations, parts=self._penalty_parts)
@@ -98,7 +98,7 @@ class Placement:
             blocks[index] = self._block(A, range(part.start, part.stop), source)
         return Forest(self._world, stages, blocks)
 
-    def _block(self, A: Any, part: range, source: Source) -> Block:
+    def _block(self, A: Any, part: range, source: RowOrigin) -> Block:
         if is_operator(A):
             return OperatorBlock(A, source)
         return StoredBlock(A, part, source, self._equations.expendable)
@@ -139,7 +139,7 @@ def with_identity(forest: Forest, owned: Columns, first: int, unknowns: int) -> 
     if not len(numbers):
         return forest
     rows = csr(np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1), unknowns)
-    return forest.with_leaf(StoredBlock(rows, range(len(numbers)), Source(first, None, first)))
+    return forest.with_leaf(StoredBlock(rows, range(len(numbers)), RowOrigin(first, None, first)))
 
 
 def _is_complex(A: Any) -> bool:

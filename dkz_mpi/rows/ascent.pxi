@@ -1,15 +1,16 @@
-# A sweep in which each row moves a dual unknown of its own. reference.py says what it does.
+# Dual coordinate ascent, with one dual unknown a row. `Kernel.ascend` in reference.py defines it.
 
 
-cdef inline scalar moved(scalar v, double limit, double stiffness) noexcept nogil:
-    cdef scalar held = v
+cdef inline scalar dual_maximiser(scalar v, double limit, double stiffness) noexcept nogil:
+    # clip(v) + s / (1 + s) (v - clip(v)), where clip cuts |v| to the limit and s is the stiffness.
+    cdef scalar clipped = v
     if scalar is double:
-        held = min(max(v, -limit), limit)
+        clipped = min(max(v, -limit), limit)
     elif square_of(v) > limit * limit:
-        held = times(limit / sqrt(square_of(v)), v)
+        clipped = times(limit / sqrt(square_of(v)), v)
     if stiffness == 0:
-        return held
-    return held + times(stiffness / (1 + stiffness), v - held)
+        return clipped
+    return clipped + times(stiffness / (1 + stiffness), v - clipped)
 
 
 cdef double ascend_rows(
@@ -48,7 +49,7 @@ cdef double ascend_rows(
         else:
             r = r - row_dot(a, at, n, x, ahead, 0)
         weight = scales[i] * scales[i] if scales else 1
-        dual = moved(duals[i] + times(1 / square, r), limit, square * weight)
+        dual = dual_maximiser(duals[i] + times(1 / square, r), limit, square * weight)
         change, duals[i] = dual - duals[i], dual
         total += square * square_of(change)
         change = times(length, change)

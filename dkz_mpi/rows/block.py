@@ -1,4 +1,4 @@
-"""Rows, as the passes see them: stored or matrix-free, with their weights."""
+"""A block of consecutive rows of A with their weights W, stored or matrix-free."""
 
 from __future__ import annotations
 
@@ -17,22 +17,23 @@ from dkz_mpi.system import Array
 _TINY = float(np.finfo(np.float64).tiny)
 
 
-class Source(NamedTuple):
+class RowOrigin(NamedTuple):
     """Where a block's rows come from. ``start`` numbers the first among all blocks' rows."""
 
     start: int
     weights: Array | None = None
     first_penalty: int | None = None
-    """If they belong to the penalty: the number of its first row."""
+    """For rows of the penalty: the number of the penalty's first row."""
     parts: int = 1
-    """How many rows each of the user's has become."""
+    """How many rows each of the user's has become: 2 for its real and imaginary parts."""
 
     @property
     def name(self) -> str:
+        """What an error message calls the matrix."""
         return "A" if self.first_penalty is None else "penalty"
 
     def row(self, i: int) -> str:
-        """One of the rows, as the user numbers it."""
+        """Name the block's row i for an error message, as the user numbers it."""
         return f"row {(self.start + i - (self.first_penalty or 0)) // self.parts} (counting from 0)"
 
 
@@ -40,26 +41,28 @@ class Block(ABC):
     """Consecutive rows. Before the first pass, call `restrict`.
 
     The weights enter only norms and ``A^H``, so vectors with one entry a row are in the units of b.
-    A block holds no such vector of a solve.
+    A block applies no such vector of a solve.
     """
 
     entries: int
     precision = EPSILON
-    """Of its products."""
+    """The relative rounding error of its products."""
     failure: Exception | None = None
     """What went wrong in a product. From then on they are NaN."""
 
-    def __init__(self, source: Source, rows: int, columns: int, is_complex: bool) -> None:
+    def __init__(self, source: RowOrigin, rows: int, columns: int, is_complex: bool) -> None:
         self.source, self.start, self.rows, self.is_complex = source, source.start, rows, is_complex
         self.is_penalty = source.first_penalty is not None
         self.columns: Columns = range(columns)
-        """Those that it touches."""
+        """The columns in which it has entries."""
         self.scales = None if source.weights is None else np.sqrt(source.weights)
         """The roots of the weights."""
         self._is_weightless = False
 
     def _take_norms(self, norms: Array) -> None:
-        norms[norms == 0 if self.scales is None else (norms == 0) | (self.scales == 0)] = np.inf
+        norms[norms == 0] = np.inf
+        if self.scales is not None:
+            norms[self.scales == 0] = np.inf
         self.norms = norms
         """Infinite for a row that is zero or ignored, so that dividing by it leaves the row out."""
 
@@ -73,9 +76,11 @@ class Block(ABC):
         self._is_weightless = roots is not None and not roots.any()
 
     @contextmanager
-    def unweighted(self, holds: bool = True) -> Iterator[None]:
-        """For a while, if it ``holds``, every row has the weight 1."""
-        roots, self.scales = self.scales, None if holds else self.scales
+    def unweighted(self, applies: bool = True) -> Iterator[None]:
+        """Give every row the weight 1 within a ``with`` block, if that ``applies``."""
+        roots = self.scales
+        if applies:
+            self.scales = None
         try:
             yield
         finally:
@@ -94,7 +99,7 @@ class Block(ABC):
         return norm(norms), float(norms.min(initial=np.inf)), float(norms.max(initial=0))
 
     def inverse_norms(self, rows: int) -> Array:
-        """Of the first ``rows``. One too short for that to be a number counts as zero."""
+        """Return ``1 / |a_i|`` for the first ``rows``, with 0 where that would overflow."""
         norms = self.norms[:rows]
         return 1 / (norms if norms.min() >= _TINY else np.where(norms < _TINY, np.inf, norms))
 
@@ -119,15 +124,14 @@ class Block(ABC):
         return self.weighted_norm(u, self._product(u, t, x, c, rhs, f, out, part), part)
 
     def weighted_norm(self, u: Array, square: float, part: range | None = None) -> float:
-        """The root of ``square``, which is computed again if it left the range."""
+        """Return the weighted norm of u from its ``square``, or anew if that left the range."""
         if in_range(square):
             return math.sqrt(square)
         rows = slice(None) if part is None else slice(part.start, part.stop)
         return norm(u[rows] if self.scales is None else u[rows] * self.scales[rows])
 
     def add_column_squares(self, out: Array, factor: float, unit_rows: bool) -> None:
-        """Add the squared norms of the columns of ``factor * A``, with weights or
-        with unit rows."""
+        """Add the squared column norms of ``factor A``, with weights or else ``unit_rows``."""
         out += self._column_squares(
             factor, self.inverse_norms(self.rows) if unit_rows else self.scales
         )
@@ -159,10 +163,11 @@ class Block(ABC):
         out: Array | None,
         part: range | None,
     ) -> float:
-        """`multiply`, but it returns the plain sum of squares."""
+        """Do as `multiply`, but return the sum of squares, which may have left the range."""
 
     @abstractmethod
-    def _column_squares(self, factor: float, scales: Array | None) -> Array: ...
+    def _column_squares(self, factor: float, scales: Array | None) -> Array:
+        """The squared norms of the columns of ``factor diag(scales) A``."""
 
     @abstractmethod
     def row_squares(self, column_scales: Array) -> Array:

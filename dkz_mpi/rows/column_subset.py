@@ -10,7 +10,7 @@ from dkz_mpi.system import Array
 
 
 class ColumnSubset:
-    """``chosen`` and ``x`` are over the block's columns."""
+    """The ``chosen`` columns of a dense block, with the other unknowns fixed as in ``x``."""
 
     def __init__(self, block: StoredBlock, chosen: Array, x: Array) -> None:
         self._block, self._places = block, np.flatnonzero(chosen)
@@ -23,13 +23,16 @@ class ColumnSubset:
     def multiply(
         self, u: Array, t: float, x: Array, c: float, rhs: Array, f: float, out: Array | None
     ) -> float:
-        """As `Block.multiply`, but ``out`` gets only the chosen columns' entries.
+        """Set ``u = t A x + c rhs``, and add the chosen entries of ``f A^H W u`` to ``out``.
 
-        With c the other unknowns are those that it was made with, and without they are 0.
+        The other unknowns have their fixed values if c is not 0, and else are 0. Returns the
+        weighted norm of u.
         """
         places, block = self._places, self._block
-        side, back = rhs + t / c * self._fixed if c else rhs, np.zeros(len(places))
-        square = self._kernel.multiply(u, t, x[places], c, side, f, back, block.scales)
+        if c:
+            rhs = rhs + t / c * self._fixed
+        adjoint = np.zeros(len(places))
+        square = self._kernel.multiply(u, t, x[places], c, rhs, f, adjoint, block.scales)
         if out is not None:
-            out[places] += back
+            out[places] += adjoint
         return block.weighted_norm(u, square)

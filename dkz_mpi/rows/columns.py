@@ -78,24 +78,24 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, start: int = 0) -> A
 
 
 def copying(out: Array, x: Array) -> Action:
-    """What does ``out[...] = x``, each time it is called."""
+    """Return a function that does ``out[...] = x``."""
     return partial(out.__setitem__, ..., x)
 
 
 def taking(out: Array, x: Array, places: Places) -> Action:
-    """What does ``out[...] = x[places]``."""
+    """Return a function that does ``out[...] = x[places]``."""
     return copying(out, x[places]) if isinstance(places, slice) else partial(gather, out, places, x)
 
 
 def putting(out: Array, places: Places, x: Array) -> Action:
-    """What does ``out[places] = x``."""
-    return (
-        copying(out[places], x) if isinstance(places, slice) else partial(scatter, out, places, x)
-    )
+    """Return a function that does ``out[places] = x``."""
+    if isinstance(places, slice):
+        return copying(out[places], x)
+    return partial(scatter, out, places, x)
 
 
 def adding(out: Array, places: Places, factor: float, x: Array) -> Action:
-    """What does ``out[places] += factor x``."""
+    """Return a function that does ``out[places] += factor x``."""
     if isinstance(places, slice):
         return partial(combine, out[places], 1.0, out[places], factor, x)
     return partial(scatter_add, out, places, factor, x)

@@ -21,7 +21,7 @@ _HERE = os.path.dirname(os.path.abspath(__file__))
 
 
 def digest(folder: str) -> str:
-    """Of the kernel's sources."""
+    """Return a hash of the kernel's sources in a ``folder``."""
     import hashlib
 
     parts = []
@@ -34,7 +34,7 @@ def digest(folder: str) -> str:
 
 
 def loader() -> Callable[[str], ModuleType]:
-    """What loads a build by its name, or raises `ImportError`."""
+    """Return a function that loads a build by its name, or raises `ImportError`."""
     if not os.path.exists(os.path.join(_HERE, "..", "..", "setup.py")):  # this is an installed copy
         return _imported
     has_builds, stamp = PathFinder.find_spec("_baseline", [_HERE]) is not None, _stamp(_HERE)

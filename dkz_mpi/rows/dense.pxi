@@ -17,8 +17,8 @@ cdef inline void add_and_dot(
     const real** done, const double* c, double* out, bint adds,
     const real** rows, const double* x, double* dots, int count, Py_ssize_t n, Py_ssize_t ahead
 ) noexcept nogil:
-    # out += c @ done. Then the first `count` of these dots: 4 of the rows with x, and 6 with each
-    # other.
+    # If it `adds`: out += c @ done. Then it computes the first `count` of ten dot products: those
+    # of the four rows with x, and then the six of the rows with each other.
     cdef bint multiplies = count >= 4, couples = count == 10
     cdef const real* d0 = done[0]
     cdef const real* d1 = done[1]
@@ -78,7 +78,7 @@ cdef inline void add_and_dot(
 
 
 cdef Py_ssize_t sweep_dense(
-    const Pass* job, const real* values, Py_ssize_t n, double* x, double* met
+    const Pass* job, const real* values, Py_ssize_t n, double* x, double* square_sum
 ) noexcept nogil:
     # Sweeps all whole groups, and returns how many rows that was. A row's residual is taken at the
     # x before its group, and corrected by its products with the group's earlier rows.
@@ -102,11 +102,12 @@ cdef Py_ssize_t sweep_dense(
             rows[k] = values + at[k] * n
         add_and_dot(done, c, x, True, rows, x, dots, 10, n, ahead)
         for k in range(4):
+            # r_k = b_k - a_k x - sum over l < k of c_l a_k a_l, and c_k = omega_k r_k / |a_k|^2
             r = (rhs[at[k]] if rhs else 0) - dots[k]
             for l in range(k):
                 r -= c[l] * dots[4 + k * (k - 1) // 2 + l]
             done[k], c[k] = rows[k], job.weights[at[k]] * r
-            met[0] += c[k] * r
+            square_sum[0] += c[k] * r
             if u:
                 u[at[k]] = r
     add_and_dot(done, c, x, True, done, x, dots, 0, n, 0)
@@ -117,8 +118,8 @@ cdef double multiply_dense(
     const Pass* job, const real* values, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t n,
     Py_ssize_t low
 ) noexcept nogil:
-    # Whole groups, whose entries begin at `values` and meet the vectors from position `low`.
-    # Returns the square of their u.
+    # u = t A x + c rhs and out += f A^T S^2 u, for whole groups of four rows. Their entries begin
+    # at `values`, and multiply the vectors from position `low`. Returns |S u|^2.
     cdef const double* x = <const double*>job.x + low
     cdef double* out = <double*>job.out + low if job.out else NULL
     cdef const double* rhs = <const double*>job.rhs

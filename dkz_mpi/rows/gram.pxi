@@ -1,8 +1,8 @@
-# Which columns meet in sparse rows, their Gram matrix, and its product. reference.py says what
-# each function does.
+# The column graph of sparse rows, their Gram matrix A^H A, and products with that. reference.py
+# defines each function.
 
 
-def lowest_met(indices, starts, labels):
+def lowest_neighbour_label(indices, starts, labels):
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data
     cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * len(starts)).data
     cdef const int32_t* given = <int32_t*>span(labels, False, 4 * len(labels)).data
@@ -20,7 +20,7 @@ def lowest_met(indices, starts, labels):
     return found
 
 
-cdef struct Tail:  # of a row: its entries from one of them on
+cdef struct Tail:  # the entries of a row of A, from one of them to its end
     uint32_t start, stop
 
 
@@ -32,7 +32,7 @@ cdef void sort_tails(
     const int32_t* at, const int64_t* starts, Py_ssize_t rows, Py_ssize_t n, Py_ssize_t mask,
     Tail* tails, int64_t* ends
 ) noexcept nogil:
-    # By the column that they start in.
+    # A counting sort of the tails by their first column. Column j's give row j of the Gram matrix.
     cdef Py_ssize_t i, j, k
     for k in range(starts[rows]):
         if at[k] & mask == mask >> 1:
@@ -48,7 +48,7 @@ cdef void sort_tails(
 
 cdef inline Py_ssize_t sum_tails(
     const double* a, const int32_t* at, const Tail* tails, Py_ssize_t count, int32_t mark,
-    int32_t* marks, int32_t* found, double* sums, int parts, int planes
+    int32_t* marks, int32_t* found, double* sums, int parts, int terms
 ) noexcept nogil:
     # One row of the Gram matrix, by Gustavson's method. Returns how many entries it has.
     cdef Py_ssize_t k, p, size = 0
@@ -64,9 +64,9 @@ cdef inline Py_ssize_t sum_tails(
             if marks[at[k]] != mark:
                 found[size], marks[at[k]] = at[k], mark
                 size += 1
-            to = sums + parts * planes * <Py_ssize_t>at[k]
-            if planes == 2:
-                add_complex_twice(to, to + parts, re, im, a + parts * k, none, parts)
+            to = sums + parts * terms * <Py_ssize_t>at[k]
+            if terms == 2:
+                add_complex_dd(to, to + parts, re, im, a + parts * k, none, parts)
             elif parts == 1:
                 to[0] += re * a[k]
             else:
@@ -75,11 +75,11 @@ cdef inline Py_ssize_t sum_tails(
     return size
 
 
-def gram(values, indices, starts, Py_ssize_t n, int planes, Py_ssize_t every, double most, pause):
+def gram(values, indices, starts, Py_ssize_t n, int terms, Py_ssize_t every, double most, pause):
     import numpy as np
 
     cdef Py_ssize_t j, k, p, size, count = 0, entries = len(indices), room = entries // every + n
-    cdef int parts = values.itemsize // 8, width = parts * planes
+    cdef int parts = values.itemsize // 8, width = parts * terms
     cdef const double* a = <double*>span(values, False, 8 * parts * entries).data
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * entries).data
     cdef double work = 0
@@ -94,7 +94,7 @@ def gram(values, indices, starts, Py_ssize_t n, int planes, Py_ssize_t every, do
     cdef double* sums = <double*>span(arrays[2], True).data
     cdef int32_t* marks = <int32_t*>span(arrays[3], True).data
     cdef int64_t* firsts = <int64_t*>span(arrays[4], True).data
-    numbers, columns = np.empty((room, planes), values.dtype), np.empty(room, np.int32)
+    numbers, columns = np.empty((room, terms), values.dtype), np.empty(room, np.int32)
     cdef double* out = <double*>span(numbers, True).data
     cdef int32_t* found = <int32_t*>span(columns, True).data
     sort_tails(
@@ -110,7 +110,9 @@ def gram(values, indices, starts, Py_ssize_t n, int planes, Py_ssize_t every, do
         if width == 1:
             size = sum_tails(a, at, tails + p, size, j + 1, marks, found + count, sums, 1, 1)
         else:
-            size = sum_tails(a, at, tails + p, size, j + 1, marks, found + count, sums, parts, planes)
+            size = sum_tails(
+                a, at, tails + p, size, j + 1, marks, found + count, sums, parts, terms
+            )
         for k in range(width):
             sums[width * j + k] /= 2
         for p in range(count, count + size):
@@ -138,7 +140,7 @@ cdef inline void symmetric_rows(
     const double* a, const int32_t* at, const int64_t* starts, Py_ssize_t n, const double* x,
     double* out, Py_ssize_t stride
 ) noexcept nogil:
-    # For one double in every `stride` of x and of out.
+    # out += (U + U^T) x, for one double in every `stride` of x and of out.
     cdef Py_ssize_t j, k, p, q, stop
     cdef double even, odd, own, one, other
     for j in range(n):
@@ -156,15 +158,15 @@ cdef inline void symmetric_rows(
         out[stride * j] += even + odd
 
 
-cdef void symmetric_sides(
+cdef void symmetric_lanes(
     const double* a, const int32_t* at, const int64_t* starts, Py_ssize_t n, const double* x,
     double* out, Py_ssize_t stride
 ) noexcept nogil:
-    # For `SIDES` doubles in every `stride`.
-    cdef vec sums[SIDES]
-    cdef vec own[SIDES]
+    # out += (U + U^T) x, for `LANES` doubles in every `stride` of x and of out.
+    cdef vec sums[LANES]
+    cdef vec own[LANES]
     cdef Py_ssize_t j, k, p
-    cdef int v, count = SIDES // WIDTH
+    cdef int v, count = LANES // WIDTH
     cdef double value
     for j in range(n):
         for v in range(count):
@@ -191,9 +193,9 @@ def add_symmetric(out, values, indices, starts, x):
     cdef Py_ssize_t part
     if width == 1:
         symmetric_rows(a, at, firsts, n, u, sums, 1)
-    elif width % SIDES:
+    elif width % LANES:
         for part in range(width):
             symmetric_rows(a, at, firsts, n, u + part, sums + part, width)
     else:
-        for part in range(width // SIDES):
-            symmetric_sides(a, at, firsts, n, u + SIDES * part, sums + SIDES * part, width)
+        for part in range(width // LANES):
+            symmetric_lanes(a, at, firsts, n, u + LANES * part, sums + LANES * part, width)

@@ -1,4 +1,4 @@
-"""A block's own ``A^T W A``. Where many rows meet in the same columns, it has far fewer entries."""
+"""A block's own ``A^T W A``, which has far fewer entries than A where many rows share columns."""
 
 from __future__ import annotations
 
@@ -24,26 +24,26 @@ class Gram(NamedTuple):
     starts: Array
 
     def add_product(self, x: Array, out: Array) -> None:
-        """``x`` is a vector, or has `LANES` columns."""
+        """``out += A^T W A x``, where x is a vector or has `LANES` columns."""
         add_symmetric(out, *self, x)
 
 
 def suits(block: object) -> bool:
-    """Whether the rest of this module takes the block."""
+    """Whether a block is stored, sparse and real, as this module needs."""
     if not isinstance(block, StoredBlock) or block.starts is None or block.is_complex:
         return False
     return len(block.numbers) < 2**31
 
 
 def estimate_size(block: StoredBlock, most: int) -> int:
-    """About how many entries the Gram matrix has, or at least ``most``."""
+    """Estimate the entries of the Gram matrix from a sample. Returns ``most`` if it has more."""
     every = min(_SAMPLE, 1 << (len(block.columns) // (2 * _SAMPLE)).bit_length())
     sample = gram_of(block, most // every, every)
     return most if sample is None else every * len(sample.values)
 
 
 def gram_of(block: StoredBlock, most: int, every: int = 1) -> Gram | None:
-    """Only one in ``every`` of its rows. None if that takes more than ``most`` entries."""
+    """Return the Gram matrix, with one in ``every`` of its rows, or None above ``most`` entries."""
     assert block.starts is not None
     cuts = block.starts.searchsorted(np.arange(_CHUNK, block.entries, _CHUNK)).tolist()
     total: Any = None
@@ -55,10 +55,12 @@ def gram_of(block: StoredBlock, most: int, every: int = 1) -> Gram | None:
             values = values * block.scales[start:stop].repeat(np.diff(starts))
         rows = values, block.places(entries, np.int32), starts - starts[0]
         found = gram(*rows, len(block.numbers), 1, every, most, None)
-        part = found and (found[0][:, 0], *found[1:])
-        if part is None or not cuts:
-            return part and Gram(*part)
-        matrix: Any = csr(*Gram(*part), len(block.numbers))
+        if found is None:
+            return None
+        part = Gram(found[0][:, 0], found[1], found[2])
+        if not cuts:
+            return part
+        matrix: Any = csr(*part, len(block.numbers))
         total = matrix if total is None else total + matrix
         if total.nnz > most:
             return None

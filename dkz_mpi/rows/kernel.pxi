@@ -1,4 +1,4 @@
-# The compiled twin of reference.Kernel: checks the sizes of the arrays, and picks a pass by type.
+# reference.Kernel, compiled: it checks the sizes of the arrays, and picks a pass by their types.
 
 include "simd.pxi"
 include "types.pxi"
@@ -9,9 +9,9 @@ include "lanes.pxi"
 include "ascent.pxi"
 include "passes.pxi"
 include "survey.pxi"
-include "twice.pxi"
+include "double_double.pxi"
 include "gram.pxi"
-include "relaxing.pxi"
+include "gauss_seidel.pxi"
 include "cholesky/products.pxi"
 include "cholesky/pattern.pxi"
 include "cholesky/fronts.pxi"
@@ -42,7 +42,7 @@ cdef class Kernel:
 
     def row_norms(self, out):
         cdef double* norms = <double*>span(out, True, 8 * self.block.rows).data
-        cdef int parts = 1 + self.is_complex
+        cdef int parts = 2 if self.is_complex else 1
         if self.entry_size == 4 * parts:
             row_norms(&self.block, <const float*>self.block.values, parts, norms)
         else:
@@ -86,56 +86,57 @@ cdef class Kernel:
         job.scales = <double*>span(scales, False, 8 * self.block.rows).data
         return self.dispatch(&job, x.itemsize)
 
-    def sweep_sides(self, x, rhs, weights, bint rooted, order, bint backward, u, part=None):
-        cdef Pass job = self.prepare(SWEEP, x, None, None, part, SIDES)
-        cdef Sides sides
+    def sweep_lanes(self, x, rhs, weights, bint rooted, order, bint backward, u, part=None):
+        cdef Pass job = self.prepare(SWEEP, x, None, None, part, LANES)
+        cdef Lanes lanes
         ones = [1] * len(rhs)
-        self.line_up(&sides, x.itemsize, u, [-1] * len(rhs), ones, rhs, ones)
-        job.sides, job.rooted, job.backward = &sides, rooted, backward
+        self.set_lanes(&lanes, x.itemsize, u, [-1] * len(rhs), ones, rhs, ones)
+        job.lanes, job.rooted, job.backward = &lanes, rooted, backward
         job.weights = <double*>span(weights, False, 8 * self.block.rows).data
         job.order = <int64_t*>span(order, False, 8 * self.block.rows).data
         self.dispatch(&job, x.itemsize)
-        return [sides.squares[side] for side in range(sides.count)]
+        return [lanes.squares[lane] for lane in range(lanes.count)]
 
-    def multiply_sides(self, u, t, x, c, rhs, f, out, scales=None):
-        cdef Pass job = self.prepare(MULTIPLY, x, None, None, None, SIDES)
-        cdef Sides sides
-        self.line_up(&sides, x.itemsize, u, t, c, rhs, f)
-        job.sides, job.backward = &sides, False
-        job.out = span(out, True, SIDES * x.itemsize * self.block.columns).data
+    def multiply_lanes(self, u, t, x, c, rhs, f, out, scales=None):
+        cdef Pass job = self.prepare(MULTIPLY, x, None, None, None, LANES)
+        cdef Lanes lanes
+        self.set_lanes(&lanes, x.itemsize, u, t, c, rhs, f)
+        job.lanes, job.backward = &lanes, False
+        job.out = span(out, True, LANES * x.itemsize * self.block.columns).data
         job.scales = <double*>span(scales, False, 8 * self.block.rows).data
         self.dispatch(&job, x.itemsize)
-        return [sides.squares[side] for side in range(sides.count)]
+        return [lanes.squares[lane] for lane in range(lanes.count)]
 
-    cdef void line_up(self, Sides* sides, Py_ssize_t size, u, t, c, rhs, f) except *:
-        cdef int side, k, parts = size // 8
+    cdef void set_lanes(self, Lanes* lanes, Py_ssize_t size, u, t, c, rhs, f) except *:
+        cdef int lane, k, parts = size // 8
         cdef Py_ssize_t length = size * self.block.rows
-        sides.count = len(u)
-        if sides.count > SIDES:
-            raise ValueError(f"at most {SIDES} right-hand sides go side by side")
-        for side in range(SIDES):
-            used = side < sides.count
-            sides.c[side], sides.squares[side] = c[side] if used else 0, 0
-            sides.rhs[side] = <double*>span(rhs[side] if sides.c[side] else None, False, length).data
-            sides.u[side] = <double*>span(u[side] if used else None, True, length).data
-            for k in range(parts * side, parts * side + parts):
-                sides.t[k], sides.f[k] = t[side] if used else 0, f[side] if used else 0
+        lanes.count = len(u)
+        if lanes.count > LANES:
+            raise ValueError(f"at most {LANES} right-hand sides go side by side")
+        for lane in range(LANES):
+            used = lane < lanes.count
+            lanes.c[lane], lanes.squares[lane] = c[lane] if used else 0, 0
+            b = rhs[lane] if lanes.c[lane] else None
+            lanes.rhs[lane] = <double*>span(b, False, length).data
+            lanes.u[lane] = <double*>span(u[lane] if used else None, True, length).data
+            for k in range(parts * lane, parts * lane + parts):
+                lanes.t[k], lanes.f[k] = t[lane] if used else 0, f[lane] if used else 0
 
     def row_squares(self, u, x):
         cdef Pass job = self.prepare(SQUARE, x, None, u, None)
-        self.dispatch(&job, 8 + 8 * self.is_complex)
+        self.dispatch(&job, 16 if self.is_complex else 8)
 
     def column_squares(self, out, double f, scales):
         cdef Pass job = self.prepare(SQUARE, out, None, None, None)
         job.f, job.out = f, job.x
         job.scales = <double*>span(scales, False, 8 * self.block.rows).data
-        self.dispatch(&job, 8 + 8 * self.is_complex)
+        self.dispatch(&job, 16 if self.is_complex else 8)
 
     cdef Pass prepare(self, Kind kind, x, rhs, u, part, int width=1) except *:
         cdef Pass job
         cdef Py_ssize_t rows = self.block.rows, size = x.itemsize
         job.kind, job.scales, job.order, job.t, job.c, job.f = kind, NULL, NULL, 1, 1, 1
-        job.sides = NULL
+        job.lanes = NULL
         job.start, job.stop = (0, rows) if part is None else (part.start, part.stop)
         if not 0 <= job.start <= job.stop <= rows:
             raise ValueError(f"{part} is no part of {rows} rows")

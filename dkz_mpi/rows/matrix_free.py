@@ -13,7 +13,7 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs import callers
-from dkz_mpi.rows.block import Block, Source
+from dkz_mpi.rows.block import Block, RowOrigin
 from dkz_mpi.rows.select import EPSILON, dot, norm
 from dkz_mpi.system import Array
 
@@ -22,10 +22,13 @@ _SINGLE = float(np.finfo(np.float32).eps)
 
 
 class OperatorBlock(Block):
-    """With two ``parts`` in its source, the rows are the real and imaginary parts of the
-    operator's, and x is real. Making one checks the adjoint."""
+    """The rows of a `LinearOperator`. Making one checks its adjoint.
 
-    def __init__(self, operator: Any, source: Source) -> None:
+    With two ``parts`` in its source, the rows are the real and imaginary parts of the operator's,
+    and x is real.
+    """
+
+    def __init__(self, operator: Any, source: RowOrigin) -> None:
         rows, columns = operator.shape
         self._operator, self._splits = operator, source.parts == 2
         self._takes_complex = np.dtype(operator.dtype).kind == "c"
@@ -47,12 +50,9 @@ class OperatorBlock(Block):
     def _check_adjoint(self) -> None:
         """The dot test: ``y^H (A x)`` must equal ``(A^H y)^H x``."""
         name, random = self.source.name, np.random.default_rng(1)
-        x, y = (
-            random.standard_normal(size * (1 + self.is_complex)).view(
-                complex if self.is_complex else float
-            )
-            for size in (len(self.columns), self.rows)
-        )
+        parts, dtype = (2, complex) if self.is_complex else (1, float)
+        x = random.standard_normal(parts * len(self.columns)).view(dtype)
+        y = random.standard_normal(parts * self.rows).view(dtype)
         image, back = self._forward(x), self._adjoint(y)
         self._raise_failure()
         sizes = norm(image), norm(back)
@@ -72,7 +72,7 @@ class OperatorBlock(Block):
         self.precision = _SINGLE if gap > 1e5 * EPSILON * max(sizes) else EPSILON
 
     def _real_gap(self, x: Array, y: Array, back: Array) -> float:
-        """That of the dot test which the operator would face with real unknowns."""
+        """Return ``|Re y^H A x - Re(A^H y)^T x|``, the dot test's error for real unknowns."""
         return float(abs(np.vdot(y, self._forward(x)).real - np.vdot(back.real, x)))
 
     def _call(self, method: str, x: Array, length: int) -> Array:
@@ -126,8 +126,7 @@ class OperatorBlock(Block):
         return dot(weighted, weighted)
 
     def _probes(self, length: int) -> Iterator[Array]:
-        """Vectors z whose ``z z^T`` sum to the identity: exactly if few will do,
-        else on average."""
+        """Yield vectors z whose ``z z^T`` sum to the identity: exactly if few, else on average."""
         if length <= _PROBES:
             yield from np.eye(length)
             return
@@ -145,4 +144,5 @@ class OperatorBlock(Block):
 
 
 def _squares(products: Iterator[Array]) -> Array:
+    """Sum ``|y|^2`` entry by entry. A nonzero entry counts for at least 1e-300."""
     return np.asarray(sum(np.abs(y) ** 2 + 1e-300 * (y != 0) for y in products))

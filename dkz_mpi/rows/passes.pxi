@@ -5,7 +5,8 @@ cdef double sweep_each(
     const Storage* block, const Pass* job, const entry* values, const column* indices, scalar* x,
     Py_ssize_t position, Py_ssize_t count
 ) noexcept nogil:
-    # Sweeps `count` rows of any kind, from a position in the order. Returns their `met`.
+    # Kaczmarz updates for `count` rows of any kind, from a position in the order. Returns the sum
+    # of omega r^2 / |a|^2 over them.
     cdef const scalar* rhs = <const scalar*>job.rhs
     cdef scalar* u = <scalar*>job.u
     cdef const int64_t* order = job.order
@@ -15,7 +16,7 @@ cdef double sweep_each(
     cdef Py_ssize_t left, i, start, n = block.columns, lead = block.lead
     cdef Py_ssize_t ahead = stride * block.reach
     cdef bint rooted = job.rooted
-    cdef double met = 0
+    cdef double square_sum = 0
     cdef scalar r, c
     for left in range(count - 1, -1, -1):
         i = order[position] if order else position
@@ -28,18 +29,20 @@ cdef double sweep_each(
             ahead = order[position + stride * lead]
             ahead = (ahead * n if column is int8_t else starts[ahead]) - start
         position += stride
+        # r = b - a x
         r = 0
         if rhs:
             r = rhs[i]
         r = r - row_dot(values + start, indices + start, n, x, ahead, 1)
         if u:
             u[i] = r
+        # x += omega r / |a|^2 conj(a)
         c = times(weights[i], r)
-        met += square_of(c) if rooted else real_product(c, r)
+        square_sum += square_of(c) if rooted else real_product(c, r)
         if rooted:
             c = times(weights[i], c)
         row_add(values + start, indices + start, n, c, x, ahead)
-    return met
+    return square_sum
 
 
 cdef double sweep_rows(
@@ -48,15 +51,17 @@ cdef double sweep_rows(
     cdef Py_ssize_t stride = -1 if job.backward else 1, count = job.stop - job.start, done = 0
     cdef Py_ssize_t position = job.stop - 1 if job.backward else job.start
     cdef SparseRows rows
-    cdef double met = 0
+    cdef double square_sum = 0
     if column is int8_t and scalar is double and (entry is float or entry is double):
         if block.columns >= SHORTEST_GROUPED and count >= 8 and not job.rooted:
-            done = sweep_dense(job, values, block.columns, x, &met)
+            done = sweep_dense(job, values, block.columns, x, &square_sum)
     if column is not int8_t and scalar is double and entry is double:
         if not job.rooted:
             rows, done = sparse_rows(block, job), count
-            met = dkz_sweep_sparse(&rows, sizeof(column), position, count, stride)
-    return met + sweep_each(block, job, values, indices, x, position + stride * done, count - done)
+            square_sum = dkz_sweep_sparse(&rows, sizeof(column), position, count, stride)
+    return square_sum + sweep_each(
+        block, job, values, indices, x, position + stride * done, count - done
+    )
 
 
 cdef inline Py_ssize_t dense_run(
@@ -75,7 +80,7 @@ cdef double multiply_each(
     const Storage* block, const Pass* job, const entry* values, const column* indices, scalar* x,
     Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    # Rows of any kind. Returns the square of their u.
+    # u = t A x + c rhs and out += f A^H S^2 u, for rows of any kind. Returns |S u|^2.
     cdef const scalar* rhs = <const scalar*>job.rhs
     cdef const double* scales = job.scales
     cdef const double* weights = job.weights if job.kind == ACCUMULATE else NULL
@@ -141,7 +146,8 @@ cdef double multiply_rows(
 cdef void square_rows(
     const Storage* block, const Pass* job, const entry* values, const column* indices
 ) noexcept nogil:
-    # Its vectors are real.
+    # The squared norms of the rows of A diag(x) into u, or else those of the columns of f S A added
+    # to out. These vectors are real.
     cdef const double* x = <const double*>job.x - block.first
     cdef double* out = <double*>job.out - block.first
     cdef double* u = <double*>job.u
@@ -161,26 +167,26 @@ cdef void square_rows(
             for j in range(0, whole, 4):
                 fetch(a, at, j + block.reach)
                 for k in range(4):
-                    sums[k] += seen_square(a[j + k], x[place(at, j + k)])
+                    sums[k] += floored_square(a[j + k], x[place(at, j + k)])
             for j in range(whole, n):
-                sums[0] += seen_square(a[j], x[place(at, j)])
+                sums[0] += floored_square(a[j], x[place(at, j)])
             u[i] = (sums[0] + sums[1]) + (sums[2] + sums[3])
         elif factor != 0:
             for j in range(0, whole, 4):
                 fetch(a, at, j + block.reach)
                 for k in range(4):
-                    sums[k] = seen_square(a[j + k], factor)
+                    sums[k] = floored_square(a[j + k], factor)
                 for k in range(4):
                     out[place(at, j + k)] += sums[k]
             for j in range(whole, n):
-                out[place(at, j)] += seen_square(a[j], factor)
+                out[place(at, j)] += floored_square(a[j], factor)
 
 
 cdef inline double run(
     const Storage* block, const Pass* job, const entry* values, const column* indices, scalar* x
 ) noexcept nogil:
-    if job.sides:
-        side_rows(block, job, values, indices, x)
+    if job.lanes:
+        lane_rows(block, job, values, indices, x)
     elif job.kind == SQUARE:
         square_rows(block, job, values, indices)
     elif job.kind == ASCEND:

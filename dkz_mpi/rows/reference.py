@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dkz_mpi.rows import twice
+from dkz_mpi.rows import double_double
 from dkz_mpi.rows.cholesky.reference import Pause
 from dkz_mpi.system import Array
 
@@ -58,7 +58,7 @@ def picked(table: Array, index: Array) -> Array:
 
 
 def tally(index: Array, length: int, weights: Array | None = None) -> Array:
-    """How often each 32-bit index occurs, or the sum of its ``weights``, likewise."""
+    """Count how often each 32-bit index occurs, or sum its ``weights``, as `np.bincount` does."""
     return np.bincount(index, weights, length).astype(float)
 
 
@@ -102,8 +102,11 @@ def gauss_seidel(
         rest[indices[row]] -= np.multiply.outer(values[row], x[i])
 
 
-def lowest_met(indices: Array, starts: Array, labels: Array) -> Array:
-    """For each column of CSR rows: the lowest of its own label and those that a row joins it to."""
+def lowest_neighbour_label(indices: Array, starts: Array, labels: Array) -> Array:
+    """Return, for each column of CSR rows, the lowest label of itself and its neighbours.
+
+    Two columns are neighbours if a row has entries in both.
+    """
     found, lengths = labels.copy(), np.diff(starts)
     lowest = np.minimum.reduceat(labels[indices], starts[:-1][lengths > 0])
     np.minimum.at(found, indices, lowest.repeat(lengths[lengths > 0]))
@@ -115,38 +118,43 @@ def gram(
     indices: Array,
     starts: Array,
     columns: int,
-    planes: int,
+    terms: int,
     every: int,
     most: float,
     pause: Pause,
 ) -> tuple[Array, Array, Array] | None:
-    """For CSR rows: the upper triangle U with ``U + U^H = A^H A``, in CSR form.
+    """Return the upper triangle U with ``U + U^H = A^H A`` in CSR form, for CSR rows A.
 
-    Each value has so many ``planes``. Only the middle one of ``every`` rows of U is filled, and
-    that is a power of 2. The entries of a row may come in any order. None if there are more than
-    ``most``.
+    Each value has 1 or 2 ``terms`` (double or double-double). Only the middle one of ``every`` rows
+    of U is filled, and that is a power of 2. The entries of a row may come in any order. Returns
+    None if there are more than ``most``.
     """
     sums: list[dict[int, Array]] = [{} for _ in range(columns)]
     for start, stop in pairwise(starts.tolist()):
-        a, at = _planes(values[start:stop], planes), indices[start:stop].tolist()
-        terms = twice.product(a[:, :, None].conj(), a[:, None, :]) / (1 + np.eye(len(at)))
+        a, at = _as_terms(values[start:stop], terms), indices[start:stop].tolist()
+        products = double_double.product(a[:, :, None].conj(), a[:, None, :]) / (
+            1 + np.eye(len(at))
+        )
         for k, j in enumerate(at):
-            for later in range(k, len(at)) if j % every == (every - 1) // 2 else ():
-                total = sums[j].setdefault(at[later], np.zeros(planes, values.dtype))
-                twice.add(total, terms[:, k, later])
+            if j % every != (every - 1) // 2:
+                continue
+            for later in range(k, len(at)):
+                total = sums[j].setdefault(at[later], np.zeros(terms, values.dtype))
+                double_double.add(total, products[:, k, later])
         if pause:
             pause()
     found = np.array([value for row in sums for value in row.values()], values.dtype)
     numbers = np.array([column for row in sums for column in row], np.int32)
     firsts = np.cumsum([0, *map(len, sums)], dtype=np.int64)
-    return (found.reshape(-1, planes), numbers, firsts) if len(found) <= most else None
+    return (found.reshape(-1, terms), numbers, firsts) if len(found) <= most else None
 
 
-def _planes(x: Array, count: int = 2) -> Array:
+def _as_terms(x: Array, count: int = 2) -> Array:
+    """Return x as double-double numbers, or with ``count`` 1 as numbers of one term."""
     return np.array([x, np.zeros_like(x)][:count])
 
 
-def add_gradient_twice(
+def add_gradient_double_double(
     total: Array,
     values: Array,
     indices: Array | None,
@@ -156,31 +164,36 @@ def add_gradient_twice(
     x: Array,
     factor: float,
 ) -> None:
-    """``total += factor A^H S^2 (b - A x)`` in twice the precision, for dense or CSR rows.
+    """``total += factor A^H S^2 (b - A x)`` in double-double, for dense or CSR rows.
 
     ``factor`` is a power of 2. All but the ``scales`` has one type.
     """
     for i in range(len(b)):
         if indices is None or starts is None:
-            a, at = _planes(values[i]), np.arange(len(x))
+            a, at = _as_terms(values[i]), np.arange(len(x))
         else:
-            a, at = _planes(values[starts[i] : starts[i + 1]]), indices[starts[i] : starts[i + 1]]
-        r = _planes(b[i])
-        for term in twice.product(a, _planes(x[at])).T:
-            twice.add(r, -term)
+            a, at = _as_terms(values[starts[i] : starts[i + 1]]), indices[starts[i] : starts[i + 1]]
+        r = _as_terms(b[i])
+        for term in double_double.product(a, _as_terms(x[at])).T:
+            double_double.add(r, -term)
         r *= factor
-        for _ in range(0 if scales is None else 2):
-            r = twice.product(r, _planes(np.asarray(scales)[i]))
-        twice.add(part := total[:, at], twice.product(a.conj(), r[:, None]))
+        if scales is not None:
+            scale = _as_terms(scales[i])
+            r = double_double.product(double_double.product(r, scale), scale)
+        double_double.add(part := total[:, at], double_double.product(a.conj(), r[:, None]))
         total[:, at] = part
 
 
-def moved(aim: Array, limit: float, stiffness: Array | float, has_pairs: bool = False) -> Array:
-    """Where dual unknowns come to rest: at their ``aim`` up to the ``limit``, and part of the way
-    beyond. The two of a pair share one modulus."""
-    sizes = np.abs(aim.view(complex)).repeat(2) if has_pairs else np.abs(aim)
-    held = aim * (limit / np.maximum(sizes, limit)) if limit else 0.0
-    return np.asarray(held + (aim - held) * (stiffness / (1 + stiffness)))
+def moved(target: Array, limit: float, stiffness: Array | float, has_pairs: bool = False) -> Array:
+    """Return the best dual unknowns for a step of coordinate ascent, where s is the ``stiffness``:
+
+        clip(target) + s / (1 + s) (target - clip(target))
+
+    clip cuts the modulus to the ``limit``. With ``has_pairs``, two neighbours share one modulus.
+    """
+    sizes = np.abs(target.view(complex)).repeat(2) if has_pairs else np.abs(target)
+    clipped = target * (limit / np.maximum(sizes, limit)) if limit else 0.0
+    return np.asarray(clipped + (target - clipped) * (stiffness / (1 + stiffness)))
 
 
 class Kernel:
@@ -218,7 +231,8 @@ class Kernel:
                 return OUT_OF_RANGE
             if out is not None:
                 out[at] = True
-            verdict |= int((np.diff(at) <= 0).any())
+            if (np.diff(at) <= 0).any():
+                verdict = UNORDERED
         return verdict
 
     @np.errstate(all="ignore")
@@ -235,21 +249,22 @@ class Kernel:
     ) -> float:
         """Apply each row's Kaczmarz update to ``x`` in turn. No ``rhs`` means zeros.
 
-        ``weights`` holds omega / |row|^2, or its square root if ``rooted``. ``u`` gets the residual
-        that each row met. ``part`` limits the sweep to those places in the order. Given ``rhs``, it
-        returns the sum of ``omega |residual / row|^2``.
+        ``weights`` holds omega / |row|^2, or its square root if ``rooted``. ``u`` gets each row's
+        residual just before its update. ``part`` limits the sweep to those places in the order.
+        Given ``rhs``, it returns the sum of ``omega |residual|^2 / |row|^2``.
         """
-        met = 0.0
+        square_sum = 0.0
         rows = np.arange(self._rows) if order is None else order
         rows = rows if part is None else rows[part.start : part.stop]
         for i in rows[::-1] if backward else rows:
             a, at = self._row(i)
+            # x += omega (b - a x) / |a|^2 conj(a)
             r = (0 if rhs is None else rhs[i]) - a @ x[at]
             x[at] += r * weights[i] * (weights[i] if rooted else 1) * a.conj()
             if u is not None:
                 u[i] = r
-            met += abs(r * weights[i]) * abs(r * weights[i] if rooted else r)
-        return float(met)
+            square_sum += abs(r * weights[i]) * abs(r * weights[i] if rooted else r)
+        return float(square_sum)
 
     @np.errstate(all="ignore")
     def ascend(
@@ -265,7 +280,7 @@ class Kernel:
         order: Array | None,
         backward: bool,
     ) -> float:
-        """For each row in turn, move its dual to the best place, and ``x`` with it.
+        """Dual coordinate ascent: maximise over each row's dual in turn, and move ``x`` with it.
 
         ``squares`` are ``|row|^2`` in the ``metric``, and ``scales`` the roots of the weights.
         Returns the sum of ``length * square * |change|^2``.
@@ -315,7 +330,7 @@ class Kernel:
                 out[at] += f * scale * (scale * u[i]) * a.conj()
         return float(square)
 
-    def sweep_sides(
+    def sweep_lanes(
         self,
         x: Array,
         rhs: Sequence[Array | None],
@@ -330,7 +345,7 @@ class Kernel:
         how = weights, rooted, order, backward
         return [self.sweep(x[:, k], rhs[k], *how, u[k], part) for k in range(len(rhs))]
 
-    def multiply_sides(
+    def multiply_lanes(
         self,
         u: Sequence[Array],
         t: Sequence[float],
@@ -351,14 +366,15 @@ class Kernel:
 
     @np.errstate(all="ignore")
     def row_squares(self, u: Array, x: Array) -> None:
-        """``u[i] = |row * x|^2``. Here and below, no entry but 0 counts for less than 1e-300."""
+        """``u[i] = |row * x|^2``, where a nonzero entry of A counts for at least 1e-300."""
         for i in range(self._rows):
             a, at = self._row(i)
             u[i] = (np.abs(a * x[at]) ** 2 + 1e-300 * (a != 0)).sum()
 
     @np.errstate(all="ignore")
     def column_squares(self, out: Array, f: float, scales: Array | None) -> None:
-        """Add to ``out`` the squared norms of the columns of ``f S A``."""
+        """Add to ``out`` the squared column norms of ``f S A``, floored as in `row_squares`."""
         for i in range(self._rows):
             (a, at), factor = self._row(i), f * (1 if scales is None else scales[i])
-            out[at] += (np.abs(a * factor) ** 2 + 1e-300 * (a != 0)) * (factor != 0)
+            if factor != 0:
+                out[at] += np.abs(a * factor) ** 2 + 1e-300 * (a != 0)

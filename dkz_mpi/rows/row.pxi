@@ -100,22 +100,22 @@ cdef inline scalar row_dot(
 ) noexcept nogil:
     # Fetches the entries from `ahead` on: as many as this row has, or half that if `pace` is 1.
     cdef scalar s0 = 0, s1 = 0, s2 = 0, s3 = 0
-    cdef double lanes[LANES]
+    cdef double partial[PARTIAL_SUMS]
     cdef Py_ssize_t j = 0, k
     if scalar is complex128:
         if HAS_PAIRS:
             return pairs_dot(a, at, n, <const pair*>x, ahead, pace)
     if column is int8_t and scalar is double and (entry is float or entry is double):
-        if n >= LANES:
-            for k in range(LANES):
-                lanes[k] = 0
-            while j + LANES <= n:
-                for k in range(0, LANES, 8):
+        if n >= PARTIAL_SUMS:
+            for k in range(PARTIAL_SUMS):
+                partial[k] = 0
+            while j + PARTIAL_SUMS <= n:
+                for k in range(0, PARTIAL_SUMS, 8):
                     prefetch(a + ahead + ((j + k) >> pace))
-                for k in range(LANES):
-                    lanes[k] += a[j + k] * x[j + k]
-                j += LANES
-            s0 = total(lanes)
+                for k in range(PARTIAL_SUMS):
+                    partial[k] += a[j + k] * x[j + k]
+                j += PARTIAL_SUMS
+            s0 = total(partial)
     while j + 8 <= n:
         fetch(a, at, ahead + (j >> pace))
         for k in range(j, j + 8, 4):
@@ -179,7 +179,7 @@ cdef inline double square_of(scalar x) noexcept nogil:
     return real_product(x, x)
 
 
-cdef inline double seen_square(entry a, double factor) noexcept nogil:
+cdef inline double floored_square(entry a, double factor) noexcept nogil:
     # |factor a|^2, but never 0 unless a is.
     cdef double square
     if entry is float or entry is double:

@@ -49,8 +49,12 @@ dot, combine, advance = _build.dot, _build.combine, _build.advance
 subtract, quotient_square = _build.subtract, _build.quotient_square
 gather, scatter, scatter_add = _build.gather, _build.scatter, _build.scatter_add
 picked, tally = _build.picked, _build.tally
-add_gradient_twice, add_symmetric = _build.add_gradient_twice, _build.add_symmetric
-lowest_met, gram, gauss_seidel = _build.lowest_met, _build.gram, _build.gauss_seidel
+add_gradient_double_double, add_symmetric = _build.add_gradient_double_double, _build.add_symmetric
+lowest_neighbour_label, gram, gauss_seidel = (
+    _build.lowest_neighbour_label,
+    _build.gram,
+    _build.gauss_seidel,
+)
 
 
 def in_range(square: float) -> bool:

@@ -84,7 +84,7 @@ cdef extern from *:
     vec fused "dkz_fused"(vec, vec, vec) noexcept nogil  # a * b + c, rounded once
     void prefetch "DKZ_PREFETCH"(const void*) noexcept nogil
 
-    # The same, but of at most 32 bytes. A user's rows seldom start on a cache line, and every wider
+    # A register of at most 32 bytes. A user's rows seldom start on a cache line, and every wider
     # load of them would then straddle two.
     ctypedef double slim "dkz_slim"
     enum:

@@ -10,21 +10,21 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.block import Block, Source
+from dkz_mpi.rows.block import Block, RowOrigin
 from dkz_mpi.rows.columns import Columns
 from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
 from dkz_mpi.rows.select import Kernel, norm, picked
 from dkz_mpi.system import Array, Matrix
 
 SAFE_NORM = 1e120
-"""Beyond it, or its inverse, 1 / |row|^2 times a residual may leave the range."""
+"""For a row norm beyond this or its inverse, a residual over |row|^2 may leave the range."""
 _CHUNK = 1 << 17
 
 
 class StoredBlock(Block):
     """The rows ``part`` of ``A``, read in place. Only an ``expendable`` A is written to."""
 
-    def __init__(self, A: Matrix, part: range, source: Source, expendable: bool = False) -> None:
+    def __init__(self, A: Matrix, part: range, source: RowOrigin, expendable: bool = False) -> None:
         super().__init__(source, len(part), A.shape[1], A.dtype.kind == "c")
         self._expendable = expendable
         self.indices: Array | None = None
@@ -44,6 +44,7 @@ class StoredBlock(Block):
         self._take_norms(norms)
 
     def _take_sparse(self, A: Matrix, part: range) -> int:
+        """Point at CSR rows, and find their columns. Returns `UNORDERED` unless they ascend."""
         assert not isinstance(A, np.ndarray)
         first, last = A.indptr[part.start], A.indptr[part.stop]
         self.values, self.indices = A.data[first:last], A.indices[first:last]
@@ -88,6 +89,7 @@ class StoredBlock(Block):
         self.kernel = Kernel(self.values, self.indices, self.starts, self._length, self._first)
 
     def _renumbered(self, indices: Array, columns: Array) -> Array:
+        """Return the position of each of the ``indices`` among the ``columns``."""
         renumbered = indices
         if not (self._expendable and indices.flags.writeable):
             renumbered = np.empty_like(indices, np.uint16 if len(columns) <= 1 << 16 else None)
@@ -102,7 +104,7 @@ class StoredBlock(Block):
         return renumbered
 
     def kernel_of(self, rows: range) -> Kernel:
-        """For some of the rows alone."""
+        """Return a kernel that passes over only these ``rows``."""
         if len(rows) == self.rows:
             return self.kernel
         if self.starts is None or self.indices is None:
@@ -142,7 +144,7 @@ class StoredBlock(Block):
         out: Array | None,
     ) -> list[float]:
         """`multiply` for several right-hand sides. ``x`` and ``out`` have `LANES` columns."""
-        squares = self.kernel.multiply_sides(u, t, x, c, rhs, f, out, self.scales)
+        squares = self.kernel.multiply_lanes(u, t, x, c, rhs, f, out, self.scales)
         return list(map(self.weighted_norm, u, squares))
 
     def rows_within(self, places: slice) -> range:
@@ -168,7 +170,7 @@ class StoredBlock(Block):
         return squares
 
     def places(self, entries: Any = slice(None), dtype: type = np.intp) -> Array:
-        """Of some entries of sparse rows, among ``numbers``."""
+        """Return the columns of some ``entries`` of sparse rows, as positions in ``numbers``."""
         assert self.indices is not None
         found: Array = self.indices[entries].astype(dtype, copy=False)
         return found - self._first if self._first else found
@@ -184,7 +186,7 @@ class StoredBlock(Block):
     def lone_entries(self) -> Array:
         """For each row, its entry if only one is not zero, and else 0."""
         if self.starts is None:
-            return np.asarray(self.values.sum(axis=1) * (np.count_nonzero(self.values, 1) == 1))
+            return np.where(np.count_nonzero(self.values, 1) == 1, self.values.sum(axis=1), 0)
         at = np.flatnonzero(self.values)
         firsts, lone = at.searchsorted(self.starts), np.zeros(self.rows, self.values.dtype)
         rows = np.flatnonzero(np.diff(firsts) == 1)

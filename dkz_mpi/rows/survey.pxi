@@ -1,7 +1,7 @@
 # What is learnt of a block once: the norms of its rows, and the columns that it touches.
 
 
-cdef inline double root_of(double square, const real* a, Py_ssize_t n) noexcept nogil:
+cdef inline double safe_norm(double square, const real* a, Py_ssize_t n) noexcept nogil:
     # The norm of a row, from a sum of squares that may have left the range.
     cdef double largest = 0
     cdef Py_ssize_t j
@@ -31,7 +31,7 @@ cdef void row_norms(const Storage* block, const real* a, int parts, double* norm
             n = block.starts[i + 1] * parts - start
         if i >= grouped:
             norms[i] = real_dot(a + start, a + start, n)
-        norms[i] = root_of(norms[i], a + start, n)
+        norms[i] = safe_norm(norms[i], a + start, n)
 
 
 cdef int mark_columns(const Storage* block, const column* at, uint8_t* seen) noexcept nogil:

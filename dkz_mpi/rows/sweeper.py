@@ -1,4 +1,4 @@
-"""Kaczmarz sweeps over a stored block: its relaxation, its order, and what a sweep tells."""
+"""Kaczmarz sweeps over a stored block: its relaxation, its row order, and a sweep's progress."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from dkz_mpi.rows.select import norm
 from dkz_mpi.rows.stored import SAFE_NORM, StoredBlock
 from dkz_mpi.system import Array, share
 
-_SHORT, _SHORTEST = 0.7, 0.2  # of the usual length of a row, and of that
+# A noisy row is short below this share of the median length, and is relaxed by the square of its
+# share of that threshold, which counts as no less than the second number.
+_SHORT, _SHORTEST = 0.7, 0.2
 IN_CACHE = 1 << 18  # entries
 RUN = 128  # rows kept together in a mixed order, since memory is slow to jump about in
 
@@ -26,7 +28,10 @@ def mixed_order(rows: int, run: int) -> Array:
 
 
 class Sweeper:
-    """Call `relax` before the first sweep."""
+    """Applies ``x += omega_i (b_i - a_i x) / |a_i|^2 conj(a_i)`` for each row of a block in turn.
+
+    Call `relax` before the first sweep.
+    """
 
     def __init__(self, block: StoredBlock) -> None:
         self.block = block
@@ -39,6 +44,7 @@ class Sweeper:
 
     @cached_property
     def mixed(self) -> Array:
+        """A fixed order that separates neighbouring rows, or runs of them if the block is large."""
         rows = self.block.rows
         run = 1 if self.block.entries <= IN_CACHE else max(1, min(RUN, rows // RUN))
         return mixed_order(rows, run)
@@ -51,17 +57,17 @@ class Sweeper:
         self._omega = omega if np.ptp(omega) else float(omega[0])
         block, norms = self.block, self.block.norms
         self.extra: Array | float = damp
-        """That entry: ``damp``, divided by the root of the row's weight."""
+        """A row's entry for its own unknown: ``damp``, divided by the root of its weight."""
         if damp:
             if block.scales is not None:
                 self.extra = damp / np.where(block.scales > 0, block.scales, 1)
             norms = np.hypot(norms, self.extra)
         longest = norms.max(initial=0, where=norms < np.inf)
+        # Where omega / |a_i|^2 could leave the range, the kernel takes its square root twice.
         self._rooted = bool(longest > SAFE_NORM or norms.min() < 1 / SAFE_NORM)
         if self._rooted:
-            self._weights = np.sqrt(omega) * (
-                1 / norms if damp else block.inverse_norms(block.rows)
-            )
+            inverses = 1 / norms if damp else block.inverse_norms(block.rows)
+            self._weights = np.sqrt(omega) * inverses
         else:
             self._weights = omega / norms**2
         self._full, self._taper = self._weights, 1.0
@@ -89,6 +95,7 @@ class Sweeper:
 
     @cached_property
     def _shortness(self) -> Array:
+        """The factor on each row's omega when the rows are noisy: below 1 for a short row."""
         block, counted = self.block, self.block.norms < np.inf
         lengths = np.where(counted, block.norms, 0) * (1 if block.scales is None else block.scales)
         usual = float(np.median(lengths[counted])) if counted.any() else 1.0
@@ -121,7 +128,7 @@ class Sweeper:
     ) -> list[float]:
         """`sweep_selected` for several right-hand sides. ``x`` has `LANES` columns."""
         kernel = self.block.kernel
-        return kernel.sweep_sides(x, rhs, *self._selected(), backward, residuals, self._rows)
+        return kernel.sweep_lanes(x, rhs, *self._selected(), backward, residuals, self._rows)
 
     def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
         """Two figures of a sweep, which are a little low if it was tapered.
@@ -136,7 +143,10 @@ class Sweeper:
         unit = np.abs(residuals) / self.block.norms
         return norm(unit), float(np.sum(omega * (2 - omega) * unit**2))
 
-    def move_extra(self, unknowns: Array, met: Array, share_of_step: float) -> None:
-        """Give the rows' own unknowns their share of the updates that met these residuals."""
-        met *= self._weights * self.extra * share_of_step
-        unknowns += met * self._weights if self._rooted else met
+    def move_extra(self, unknowns: Array, residuals: Array, share_of_step: float) -> None:
+        """Update the rows' own unknowns: ``y_i += share omega r_i extra_i / |a_i|^2``.
+
+        The ``residuals`` r are those that the sweep found, and are overwritten.
+        """
+        residuals *= self._weights * self.extra * share_of_step
+        unknowns += residuals * self._weights if self._rooted else residuals

@@ -58,5 +58,5 @@ cdef struct Pass:
     const int64_t* order
     void* u
     void* out
-    void* sides  # for several right-hand sides; see lanes.pxi
+    void* lanes  # for several right-hand sides; see lanes.pxi
     double t, c, f

@@ -5,7 +5,7 @@
 from cpython.buffer cimport PyBUF_SIMPLE, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 
 cdef enum:
-    LANES = 32  # independent partial sums: the compiler may not reorder one sum to vectorise it
+    PARTIAL_SUMS = 32  # independent ones, since the compiler may not reorder a sum to vectorise it
 
 
 cdef struct Span:
@@ -26,15 +26,15 @@ cdef Span span(object array, bint writable, Py_ssize_t size=-1) except *:
     return found
 
 
-cdef inline double total(double* lanes) noexcept nogil:
+cdef inline double total(double* partial) noexcept nogil:
     cdef int k
-    for k in range(LANES // 2):
-        lanes[k] += lanes[k + LANES // 2]
-    for k in range(LANES // 4):
-        lanes[k] += lanes[k + LANES // 4]
-    for k in range(LANES // 8):
-        lanes[k] += lanes[k + LANES // 8]
-    return (lanes[0] + lanes[1]) + (lanes[2] + lanes[3])
+    for k in range(PARTIAL_SUMS // 2):
+        partial[k] += partial[k + PARTIAL_SUMS // 2]
+    for k in range(PARTIAL_SUMS // 4):
+        partial[k] += partial[k + PARTIAL_SUMS // 4]
+    for k in range(PARTIAL_SUMS // 8):
+        partial[k] += partial[k + PARTIAL_SUMS // 8]
+    return (partial[0] + partial[1]) + (partial[2] + partial[3])
 
 
 ctypedef fused other_real:
@@ -43,18 +43,18 @@ ctypedef fused other_real:
 
 
 cdef inline double real_dot(const real* a, const other_real* x, Py_ssize_t n) noexcept nogil:
-    cdef double lanes[LANES]
+    cdef double partial[PARTIAL_SUMS]
     cdef double rest = 0
     cdef Py_ssize_t j = 0
     cdef int k
-    if n >= LANES:
-        for k in range(LANES):
-            lanes[k] = 0
-        while j + LANES <= n:
-            for k in range(LANES):
-                lanes[k] += <double>a[j + k] * x[j + k]
-            j += LANES
-        rest = total(lanes)
+    if n >= PARTIAL_SUMS:
+        for k in range(PARTIAL_SUMS):
+            partial[k] = 0
+        while j + PARTIAL_SUMS <= n:
+            for k in range(PARTIAL_SUMS):
+                partial[k] += <double>a[j + k] * x[j + k]
+            j += PARTIAL_SUMS
+        rest = total(partial)
     while j < n:
         rest += <double>a[j] * x[j]
         j += 1
@@ -67,7 +67,7 @@ def dot(x, y):
     return real_dot(<double*>first.data, <double*>second.data, first.size // 8)
 
 
-cdef inline double blend(
+cdef inline double axpby(
     double* out, double a, const double* u, double b, const double* v, double* x, double step,
     Py_ssize_t n
 ) noexcept nogil:
@@ -96,14 +96,14 @@ def combine(out, double a, x, double b, y):
     cdef Span target = span(out, True)
     cdef const double* u = <double*>span(x, False, target.size).data
     cdef const double* v = <double*>span(y, False, target.size).data
-    return blend(<double*>target.data, a, u, b, v, NULL, 0, target.size // 8)
+    return axpby(<double*>target.data, a, u, b, v, NULL, 0, target.size // 8)
 
 
 def advance(x, double step, p, double a, double b, r):
     cdef Span target = span(x, True)
     cdef double* u = <double*>span(p, True, target.size).data
     cdef const double* v = <double*>span(r, False, target.size).data
-    return blend(u, a, u, b, v, <double*>target.data, step, target.size // 8)
+    return axpby(u, a, u, b, v, <double*>target.data, step, target.size // 8)
 
 
 def subtract(x, y, double factor):
@@ -132,39 +132,43 @@ def quotient_square(x, divisors):
     return square + across(squares)
 
 
-cdef inline void move(out, index, x, double a, int how) except *:
+cdef enum Move:
+    GATHER, SCATTER, SCATTER_ADD
+
+
+cdef inline void move(out, index, x, double a, Move kind) except *:
     # An element is one number, or a row of numbers for several right-hand sides.
     cdef Span positions = span(index, False), target = span(out, True), source = span(x, False)
     cdef const Py_ssize_t* at = <Py_ssize_t*>positions.data
     cdef const double* u = <double*>source.data
     cdef double* o = <double*>target.data
     cdef Py_ssize_t j, k, n = positions.size // sizeof(Py_ssize_t)
-    cdef Py_ssize_t size = (target.size if how == 0 else source.size) // (8 * n) if n else 0
+    cdef Py_ssize_t size = (target.size if kind == GATHER else source.size) // (8 * n) if n else 0
     for j in range(n if size == 1 else 0):
-        if how == 0:
+        if kind == GATHER:
             o[j] = u[at[j]]
         else:
-            o[at[j]] = u[j] if how == 1 else o[at[j]] + a * u[j]
+            o[at[j]] = u[j] if kind == SCATTER else o[at[j]] + a * u[j]
     for j in range(n if size != 1 else 0):
         for k in range(size):
-            if how == 0:
+            if kind == GATHER:
                 o[size * j + k] = u[size * at[j] + k]
-            elif how == 1:
+            elif kind == SCATTER:
                 o[size * at[j] + k] = u[size * j + k]
             else:
                 o[size * at[j] + k] += a * u[size * j + k]
 
 
 def gather(out, index, x):
-    move(out, index, x, 1, 0)
+    move(out, index, x, 1, GATHER)
 
 
 def scatter(out, index, x):
-    move(out, index, x, 1, 1)
+    move(out, index, x, 1, SCATTER)
 
 
 def scatter_add(out, index, double a, x):
-    move(out, index, x, a, 2)
+    move(out, index, x, a, SCATTER_ADD)
 
 
 cdef inline bint pick(
@@ -205,10 +209,10 @@ def tally(index, Py_ssize_t length, weights=None):
     found = np.zeros(length)
     cdef double* out = <double*>span(found, True).data
     cdef const int32_t* at = <int32_t*>span(index, False, 4 * len(index)).data
-    cdef const double* terms = <double*>span(weights, False, 8 * len(index)).data
+    cdef const double* summands = <double*>span(weights, False, 8 * len(index)).data
     cdef Py_ssize_t j
     for j in range(len(index)):
         if not 0 <= at[j] < length:
             raise IndexError(f"an index is outside 0 to {length - 1}")
-        out[at[j]] += terms[j] if terms else 1
+        out[at[j]] += summands[j] if summands else 1
     return found

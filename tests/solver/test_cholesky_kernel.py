@@ -15,19 +15,17 @@ both_kinds = pytest.mark.parametrize("is_complex", [False, True])
 GRAM = next(iter(builds().values())).gram
 
 
-def factored(build, A, pivots, planes=1, extra=None, pause=None, seed=0):
+def factored(build, A, pivots, terms=1, extra=None, pause=None, seed=0):
     """In a random order. Returns the columns of A in the order of the factor, too."""
     S, n = sp.csr_array(A), A.shape[1]
-    values, columns, starts = GRAM(
-        S.data, S.indices, S.indptr.astype("i8"), n, planes, 1, 1e9, None
-    )
+    values, columns, starts = GRAM(S.data, S.indices, S.indptr.astype("i8"), n, terms, 1, 1e9, None)
     rows = np.arange(n, dtype="i4").repeat(np.diff(starts))
     wanted = np.random.default_rng(seed).permutation(n).astype("i4")
     fronts, entries, position, sizes = build.analyse(rows, columns, wanted, pivots, 1e9, None)
     assert (position == wanted)[wanted >= pivots].all()
     order, extra = np.argsort(position), np.zeros(n) if extra is None else extra
     found = build.factorise(
-        fronts, entries, values, extra[order[:pivots]], np.zeros((n, 4)), 1e-13**planes, 1, pause
+        fronts, entries, values, extra[order[:pivots]], np.zeros((n, 4)), 1e-13**terms, 1, pause
     )
     return fronts, order, sizes, *found
 
@@ -42,16 +40,16 @@ def whole(front):
 def test_solves_schur_complements_and_inverses(build, is_complex, seed):
     rng = np.random.default_rng(seed)
     n = [1, 2, 9, 40, 130, 330][seed % 6]
-    pivots, planes = [n, n, n * 2 // 3, 0][seed // 6], 1 + (seed // 6 == 1 and n < 100)
+    pivots, terms = [n, n, n * 2 // 3, 0][seed // 6], 1 + (seed // 6 == 1 and n < 100)
     A = draw(rng, (n, n), is_complex) * (rng.random((n, n)) < rng.uniform(0.5, 4) / n)
     A, extra = np.vstack([A, np.eye(n)]), rng.random(n)
-    fronts, order, _, factor, grounded, schur = factored(
-        build, A, pivots, planes, extra, None, seed
+    fronts, order, _, factor, zero_pivots, schur = factored(
+        build, A, pivots, terms, extra, None, seed
     )
     G = (A.conj().T @ A)[np.ix_(order, order)] + np.diag(extra[order] * (np.arange(n) < pivots))
     inverse = np.linalg.inv(G)
     later = inverse[pivots:, pivots:]
-    assert not grounded.any() and len(factor) == build.room_for(fronts)[0]
+    assert not zero_pivots.any() and len(factor) == build.room_for(fronts)[0]
     np.testing.assert_allclose(whole(schur[0]), np.linalg.inv(later), atol=1e-11)
     for count in (1, 3, 5, 37):
         x = (b := draw(rng, (n, count), is_complex)).copy()
@@ -59,7 +57,7 @@ def test_solves_schur_complements_and_inverses(build, is_complex, seed):
         x[pivots:] = later @ x[pivots:]
         build.substitute(fronts, factor, x, True)
         np.testing.assert_allclose(x, inverse @ b, atol=1e-11)
-    diagonal, _ = build.invert(fronts, factor, grounded, later.T.copy(), None)
+    diagonal, _ = build.invert(fronts, factor, zero_pivots, later.T.copy(), None)
     np.testing.assert_allclose(diagonal, inverse.diagonal()[:pivots].real, 1e-11)
 
 
@@ -76,13 +74,13 @@ def test_a_dense_front(build, is_complex, n, width):
     build.extend_add(front, child, some.astype("i4"))
     G, front = R.conj().T @ R, -front
     G[np.ix_(some, some)] += R[:9, some].conj().T @ R[:9, some]
-    grounded = build.eliminate(front, width, rng.standard_normal((n, 4)), 1e-13, None)
+    zero_pivots = build.eliminate(front, width, rng.standard_normal((n, 4)), 1e-13, None)
     factor, inverse = front[0, :width].ravel(), np.linalg.inv(G)
     np.testing.assert_allclose(
         np.tril(front[0, :width].T), np.linalg.cholesky(G)[:, :width], atol=1e-11
     )
     fronts, later = reference.single_front(width, n), inverse[width:, width:].T.copy()
-    found = build.invert(fronts, factor, grounded, later, None)[1]
+    found = build.invert(fronts, factor, zero_pivots, later, None)[1]
     np.testing.assert_allclose(found.T, inverse, atol=1e-14)
 
 
@@ -92,10 +90,10 @@ def test_twice_the_precision_takes_a_condition_of_1e11(build, is_complex):
     A = draw(np.random.default_rng(0), (60, 30), is_complex)
     A[:, 3] = A[:, 20] + 1e-11 * A[:, 3]
     assert factored(build, A, 30)[4].sum() == 1
-    fronts, order, _, factor, grounded, _ = factored(build, A, 30, 2)
+    fronts, order, _, factor, zero_pivots, _ = factored(build, A, 30, 2)
     expected = rounded((exact(A.conj().T) * exact(A)).inv()).diagonal().real[order]
-    found = build.invert(fronts, factor, grounded, np.empty((0, 0), A.dtype), None)[0]
-    assert not grounded.any() and found.max() == pytest.approx(expected.max(), rel=1e-4)
+    found = build.invert(fronts, factor, zero_pivots, np.empty((0, 0), A.dtype), None)[0]
+    assert not zero_pivots.any() and found.max() == pytest.approx(expected.max(), rel=1e-4)
     front = np.zeros((2, 30, 30), A.dtype)
     build.subtract_gram(front, np.array([A, 0 * A]), None)
     assert (
@@ -105,28 +103,30 @@ def test_twice_the_precision_takes_a_condition_of_1e11(build, is_complex):
 
 
 @every_build
-@pytest.mark.parametrize("planes", [1, 2])
-def test_each_free_network_grounds_one_pivot_however_uneven_its_weights(build, planes):
+@pytest.mark.parametrize("terms", [1, 2])
+def test_each_free_network_has_one_zero_pivot_however_uneven_its_weights(build, terms):
     rng, links = np.random.default_rng(0), np.diff(np.eye(12), axis=0)
     parts = [links * 10 ** rng.uniform(-2, 2, (11, 1)) for _ in range(9)]
     A = sp.block_diag(parts).toarray() * 10 ** rng.uniform(-8, 8, 108)
-    fronts, order, sizes, factor, grounded, _ = factored(build, A, 108, planes)
-    assert sorted(order[grounded] // 12) == list(range(9))
-    for pivot in np.flatnonzero(grounded):
+    fronts, order, sizes, factor, zero_pivots, _ = factored(build, A, 108, terms)
+    assert sorted(order[zero_pivots] // 12) == list(range(9))
+    for pivot in np.flatnonzero(zero_pivots):
         build.substitute(fronts, factor, null := np.eye(108)[:, [pivot]].copy(), True)
         assert np.abs(A[:, order] @ null).max() < 1e-7 * (np.abs(A[:, order]) @ np.abs(null)).max()
         assert not null[: pivot + 1 - sizes[pivot]].any()
 
 
 @every_build
-@pytest.mark.parametrize("planes", [1, 2])
-def test_an_infinite_diagonal_leaves_an_unknown_out(build, planes):
+@pytest.mark.parametrize("terms", [1, 2])
+def test_an_infinite_diagonal_leaves_an_unknown_out(build, terms):
     A, fixed = draw(np.random.default_rng(0), (30, 12), False), np.arange(12) % 3 == 0
     with np.errstate(invalid="ignore"):
-        found = factored(build, A, 12, planes, np.where(fixed, np.inf, 0))
-    fronts, order, _, factor, grounded, _ = found
-    diagonal = build.invert(fronts, factor, grounded, np.empty((0, 0)), None)[0][np.argsort(order)]
-    assert (grounded == fixed[order]).all() and not diagonal[fixed].any()
+        found = factored(build, A, 12, terms, np.where(fixed, np.inf, 0))
+    fronts, order, _, factor, zero_pivots, _ = found
+    diagonal = build.invert(fronts, factor, zero_pivots, np.empty((0, 0)), None)[0][
+        np.argsort(order)
+    ]
+    assert (zero_pivots == fixed[order]).all() and not diagonal[fixed].any()
     expected = np.linalg.inv(A[:, ~fixed].T @ A[:, ~fixed]).diagonal()
     np.testing.assert_allclose(diagonal[~fixed], expected)
 

@@ -30,14 +30,14 @@ def test_ulimit():
 
 def test_the_kernel_looks_at_the_clock_while_it_works(monkeypatch):
     """The clock leaps as the dense Gram matrix is begun, which is then never finished."""
-    now, finished, add = [0.0], [], lower.Lower._add_dense_rows
+    now, finished, add = [0.0], [], lower.LowerFactor._add_dense_rows
 
     def late(*arguments):
         now[0] = np.inf
         finished.append(add(*arguments))
 
     monkeypatch.setattr(space, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(lower.Lower, "_add_dense_rows", late)
+    monkeypatch.setattr(lower.LowerFactor, "_add_dense_rows", late)
     A = np.random.default_rng(0).standard_normal((2500, 1500))
     result = solve(A, np.ones(2500), method="lsq", precondition="factor", time_limit=1e3)
     assert result.status == "time_limit" and now[0] and not finished

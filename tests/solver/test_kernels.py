@@ -55,11 +55,11 @@ def test_passes_equal_their_matrix_forms(build, entry, scalar, index):
             kernel.sweep(y, *how)
             steps = np.linalg.solve(lower, residual)
             np.testing.assert_allclose(y, x + B.conj().T @ steps, rtol=1e-11, atol=1e-13)
-            z, met = x.copy(), np.empty_like(b)
+            z, residuals = x.copy(), np.empty_like(b)
             for part in (range(1), range(1, 9))[:: -1 if backward else 1]:
-                kernel.sweep(z, *how, met, part)
+                kernel.sweep(z, *how, residuals, part)
             np.testing.assert_allclose(z, y, rtol=1e-11, atol=1e-13)
-            np.testing.assert_allclose((met * weights)[rows], steps, rtol=1e-10, atol=1e-13)
+            np.testing.assert_allclose((residuals * weights)[rows], steps, rtol=1e-10, atol=1e-13)
 
         u, out = np.empty_like(b), x.copy()
         kernel.multiply(u, -2.0, x, 3.0, b, 0.5, out)
@@ -82,7 +82,7 @@ def test_sides_and_squares_equal_their_matrix_forms(build, entry, scalar, index)
     _, A, kernel = make(build, entry, index, n, 70)
     X, B = draw(rng, (n, 8), scalar == "c16"), draw(rng, (count, 70), scalar == "c16")
     (t, c, f), scales, U, out = rng.standard_normal((3, count)), rng.random(70), 0 * B, X.copy()
-    squares = kernel.multiply_sides(list(U), t, X, c, list(B), f, out, scales)
+    squares = kernel.multiply_lanes(list(U), t, X, c, list(B), f, out, scales)
     np.testing.assert_allclose(U.T, t * (A @ X[:, :count]) + c * B.T, atol=1e-12)
     np.testing.assert_allclose(squares, np.linalg.norm(scales * U, axis=1) ** 2)
     np.testing.assert_allclose(
@@ -90,14 +90,14 @@ def test_sides_and_squares_equal_their_matrix_forms(build, entry, scalar, index)
     )
     assert (out == X)[:, count:].all()
 
-    weights, sides = 0.1 * scales, [*B[1:], None]
+    weights, lanes = 0.1 * scales, [*B[1:], None]
     for backward, rooted, order in [(False, False, None), (True, True, rng.permutation(70))]:
         Y, how = X.copy(), (weights, rooted, order, backward)
-        kernel.sweep_sides(Y, sides, *how, list(U), range(2, 69))
+        kernel.sweep_lanes(Y, lanes, *how, list(U), range(2, 69))
         for k in range(count):
-            y, met = X[:, k].copy(), U[k].copy()
-            kernel.sweep(y, sides[k], *how, met, range(2, 69))
-            np.testing.assert_allclose([*Y[:, k], *U[k]], [*y, *met], atol=1e-12)
+            y, residuals = X[:, k].copy(), U[k].copy()
+            kernel.sweep(y, lanes[k], *how, residuals, range(2, 69))
+            np.testing.assert_allclose([*Y[:, k], *U[k]], [*y, *residuals], atol=1e-12)
 
     rows, columns, x = np.empty(70), np.zeros(n), rng.random(n)
     kernel.row_squares(rows, x)
@@ -134,7 +134,7 @@ def test_a_gradient_in_twice_the_precision(build, is_complex, is_sparse):
     b, S, total = draw(rng, 9, is_complex), csr_array(A), np.zeros((2, 4), A.dtype)
     x = np.linalg.lstsq(A * scales[:, None], b * scales, rcond=None)[0]
     rows = (S.data, S.indices, S.indptr.astype("i8")) if is_sparse else (A, None, None)
-    build.add_gradient_twice(total, *rows, scales, b, x, 4.0)
+    build.add_gradient_double_double(total, *rows, scales, b, x, 4.0)
     roots = exact(np.diag(scales))
     expected = 4 * exact(A.conj().T) * roots * roots * (exact(b) - exact(A) * exact(x))
     assert largest(exact(total[0]) + exact(total[1]) - expected) < 1e-29 < largest(expected)
@@ -233,16 +233,16 @@ def test_the_gram_matrix_and_its_products(build, n):
 
 
 @every_build
-@pytest.mark.parametrize("planes", [1, 2])
+@pytest.mark.parametrize("terms", [1, 2])
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_the_gram_matrix_has_the_precision_that_was_asked_for(build, is_complex, planes):
+def test_the_gram_matrix_has_the_precision_that_was_asked_for(build, is_complex, terms):
     _, A, rows = sparse_rows(12, is_complex)
-    values, *pattern = build.gram(*rows, planes, 1, np.inf, None)
+    values, *pattern = build.gram(*rows, terms, 1, np.inf, None)
     error = exact(A.conj().T) * exact(A)
     for plane in values.T:
         upper = csr_array((plane, *pattern), (12, 12)).toarray()
         error -= exact(upper) + exact(upper.conj().T)
-    assert largest(error) < 1e-14**planes
+    assert largest(error) < 1e-14**terms
 
 
 @every_build
@@ -251,15 +251,15 @@ def test_labels_spread_along_rows(build):
     labels = rng.permutation(n).astype("i4") - 3
     meets = ((A != 0).T @ (A != 0)) | np.eye(n, dtype=bool)
     expected = np.where(meets, labels, n).min(axis=1)
-    assert (build.lowest_met(indices, starts, labels) == expected).all()
+    assert (build.lowest_neighbour_label(indices, starts, labels) == expected).all()
 
 
 @every_build
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
-@pytest.mark.parametrize("sides", [(), (LANES,)])
-def test_gauss_seidel_there_and_back(build, n, sides):
+@pytest.mark.parametrize("lanes", [(), (LANES,)])
+def test_gauss_seidel_there_and_back(build, n, lanes):
     rng, A, _ = sparse_rows(n)
-    G, b, x = A.T @ A + np.eye(n), rng.normal(size=(n, *sides)), np.zeros((n, *sides))
+    G, b, x = A.T @ A + np.eye(n), rng.normal(size=(n, *lanes)), np.zeros((n, *lanes))
     L = csr_array(np.tril(G, -1))
     rows = L.data, L.indices.astype(np.int32), L.indptr.astype(np.int64), 1 / G.diagonal()
     build.gauss_seidel(*rows, rest := b.copy(), x, False)

@@ -1,6 +1,5 @@
 """The order of elimination, and what finding it may cost."""
 
-import launch
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -16,17 +15,17 @@ def fill(gram, positions):
     return splu(gram[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0).L.nnz
 
 
-@pytest.mark.parametrize("way", [ordering.minimum_degree, ordering.nested_dissection])
+@pytest.mark.parametrize("method", [ordering.minimum_degree, ordering.nested_dissection])
 @pytest.mark.parametrize("coordinates", [1, 3])
-def test_the_coordinates_of_a_point_are_ordered_as_one_at_no_cost_in_fill(way, coordinates):
+def test_the_coordinates_of_a_point_are_ordered_as_one_at_no_cost_in_fill(method, coordinates):
     D, size = differences((20, 20)).tocsr(), 400 * coordinates
     gram = sp.kron(D.T @ D + sp.eye(400), np.eye(coordinates) + 1, "csr")
     mixed = np.random.default_rng(0).permutation(size)
     gram, sizes = gram[mixed][:, mixed], []
     graph = Graph(*(ends.astype(np.int32) for ends in sp.triu(gram).nonzero()))
-    positions = ordering.in_groups(lambda g, n: sizes.append(n) or way(g, n), graph, size)
+    positions = ordering.in_groups(lambda g, n: sizes.append(n) or method(g, n), graph, size)
     assert sizes == [400] and sorted(positions) == list(range(size))
-    assert fill(gram, positions) <= 1.15 * fill(gram, way(graph, size))
+    assert fill(gram, positions) <= 1.15 * fill(gram, method(graph, size))
 
 
 @pytest.mark.parametrize(("asked", "dissections"), [("auto", 0), ("factor", 1)])
@@ -50,17 +49,3 @@ def test_minimum_degree_is_kept_from_a_small_network_of_far_links(monkeypatch, i
     A, x = A[:, rng.permutation(1600)], rng.normal(size=1600)
     np.testing.assert_allclose(solve(A, A @ x, precondition="factor").x, x - x.mean(), atol=1e-7)
     assert len(calls) == is_mesh
-
-
-def test_a_compiled_part_loads_alone_and_leaves_its_package_usable():
-    script = """
-import sys
-from dkz_mpi.imports import compiled_part
-part = compiled_part("pyamg.amg_core.smoothed_aggregation")
-assert "pyamg" not in sys.modules
-import pyamg
-assert pyamg.amg_core.standard_aggregation is part.standard_aggregation
-assert compiled_part("wsgiref.util").guess_scheme({}) == "http"
-"""
-    done = launch.python("-c", script)
-    assert done.returncode == 0, done.stderr

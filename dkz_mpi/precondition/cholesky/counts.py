@@ -1,4 +1,4 @@
-"""What a factor would cost, from counts alone, so that runs repeat.
+"""What a sparse Cholesky factor would cost, from counts alone, so that runs repeat.
 
 Work is that of the busiest rank, in the time that a pass over A takes for one entry.
 """
@@ -22,26 +22,24 @@ NARROW = 64
 """The widest band that is factored in the order of its unknowns."""
 FLOPS = 16
 """Products that a dense kernel adds up in the time of one entry."""
-TWICE = 12
-"""How much more they cost in twice the precision."""
-_FEW_LONG_ROWS = 4  # at most one for so many unknowns
-_SAMPLE = 2000  # rows of a block
+DOUBLE_DOUBLE_COST = 12
+"""How many times as much such a product costs in double-double arithmetic."""
 
 
 class Counts(NamedTuple):
-    """Of A, with the rows of any penalty."""
+    """The sizes of A, with the rows of any penalty, that decide the cost of its factor."""
 
     unknowns: int
     ranks: int
     entries: float
-    """In short sparse rows, on the rank with the most."""
+    """The entries in short sparse rows, on the rank with the most."""
     pairs: float
-    """The sum of those rows' squared lengths, likewise."""
+    """The sum of the short sparse rows' squared numbers of entries, on the rank with the most."""
     dense: float
-    """The same for dense blocks."""
+    """The sum of ``rows * columns^2`` over the dense blocks, on the rank with the most."""
     long_rows: int
     width: float
-    """The furthest that the numbers of two unknowns in a short row are apart."""
+    """The bandwidth: the furthest that the numbers of two unknowns in a short row are apart."""
     is_complex: bool
 
     @property
@@ -50,71 +48,79 @@ class Counts(NamedTuple):
         return longest_short_row(self.unknowns) if self.long_rows else math.inf
 
     @property
-    def thin(self) -> float:
+    def thin_separator(self) -> float:
         """A separator of so many unknowns is as good as one that METIS would find on a mesh."""
         return max(NARROW, 2.5 * math.sqrt(self.unknowns / self.ranks))
 
     @property
     def flops(self) -> float:
-        """`FLOPS`, for these numbers."""
+        """The real or complex products that a dense kernel adds up in the time of one entry."""
         return FLOPS / (3 if self.is_complex else 1)
 
     @property
+    def real_parts(self) -> int:
+        """How many doubles an entry has."""
+        return 2 if self.is_complex else 1
+
+    @property
     def gram_entries(self) -> float:
-        """At most so many on a rank."""
+        """An upper bound on the entries of the Gram matrix's triangle on one rank."""
         return min(self.pairs / 2 + self.entries / 2, self.unknowns**2 / 2)
 
     @property
-    def gram(self) -> float:
+    def gram_work(self) -> float:
         """The work of forming the sparse Gram matrix."""
-        return (20 * self.entries + 1.5 * self.pairs) * (1 + self.is_complex) + STAGE
+        return (20 * self.entries + 1.5 * self.pairs) * self.real_parts + STAGE
 
     @property
-    def beside(self) -> float:
+    def dense_work(self) -> float:
         """The work on dense and on long rows."""
         on_long_rows = self.long_rows * (20 * self.long_rows / self.flops + 200) * self.unknowns
         return self.dense / 2 / self.flops + on_long_rows / self.ranks
 
     @property
-    def least(self) -> float:
+    def least_work(self) -> float:
         """The work, if there should be little fill."""
-        return self.gram + self.beside + 400 * self.unknowns / self.ranks + 5 * STAGE
+        return self.gram_work + self.dense_work + 400 * self.unknowns / self.ranks + 5 * STAGE
 
     @property
-    def most(self) -> float:
+    def most_work(self) -> float:
         """The work, if the factor should fill its band, or be dense."""
         n, width = self.unknowns, self.width
         if width <= NARROW:
-            return self.least + n * width * (20 + width / self.flops) / self.ranks
-        return self.least + n * n * (n / 6 / self.flops + 8 + 2 * math.log2(self.ranks))
+            return self.least_work + n * width * (20 + width / self.flops) / self.ranks
+        return self.least_work + n * n * (n / 6 / self.flops + 8 + 2 * math.log2(self.ranks))
 
 
 def count(world: World, blocks: Sequence[StoredBlock], unknowns: int) -> Counts:
-    """Collective."""
+    """Count the entries of all ranks' ``blocks``. Collective."""
     longest = longest_short_row(unknowns)
     lengths = [row_lengths(block) for block in blocks]
     mine = sum(int(np.count_nonzero(each > longest)) for each in lengths)
     long_rows = sum(world.allgather(mine))
-    long_rows *= _FEW_LONG_ROWS * long_rows <= unknowns
-    limit, figures = longest if long_rows else math.inf, np.zeros(5)
+    if 4 * long_rows > unknowns:  # a low-rank correction for so many would save nothing
+        long_rows = 0
+    limit = longest if long_rows else math.inf
+    entries = pairs = dense = width = 0.0
     for block, each in zip(blocks, lengths, strict=True):
-        figures[4] = max(figures[4], block.is_complex)
         if is_dense(block) and len(block.columns) <= limit:
-            figures[2] += block.rows * len(block.columns) ** 2
-            figures[3] = unknowns
+            dense += block.rows * len(block.columns) ** 2
+            width = unknowns
         elif block.starts is not None:
-            short = (each * (each <= limit) if long_rows else each).astype(float)
-            figures[:2] += short.sum(), np.einsum("i,i", short, short)
-            figures[3] = max(figures[3], _width(block, short))
+            short = (np.where(each <= limit, each, 0) if long_rows else each).astype(float)
+            entries += short.sum()
+            pairs += np.einsum("i,i", short, short)
+            width = max(width, _width(block, short))
+    figures = np.array([entries, pairs, dense, width, any(b.is_complex for b in blocks)], float)
     world.reduce(figures, "MAX")
     entries, pairs, dense, width, is_complex = figures.tolist()
     return Counts(unknowns, world.size, entries, pairs, dense, long_rows, width, bool(is_complex))
 
 
 def _width(block: StoredBlock, lengths: Array) -> float:
-    """From a sample of the rows. One that it misses only makes the guess too low."""
+    """Estimate the bandwidth from about 2000 rows. One that is missed only makes it too low."""
     assert block.starts is not None
-    step = 1 + block.rows // _SAMPLE
+    step = 1 + block.rows // 2000
     rows = np.flatnonzero(lengths[::step]) * step
     ends = block.places(np.array([block.starts[rows], block.starts[rows + 1] - 1]))
     first, last = ends if isinstance(block.numbers, range) else as_array(block.numbers)[ends]

@@ -1,7 +1,7 @@
-"""The Cholesky factor of ``A^H A`` with unit columns, at any size that fits.
+"""The sparse Cholesky factor of ``A^H A`` with unit columns, at any size that fits.
 
-The Gram matrix squares the condition. Where double precision is too little for that, the same
-factor is computed in twice the precision, and then rounded. That is as good as the triangle of QR.
+The Gram matrix squares the condition number. Where double precision is too little for that, the
+factor is computed in double-double arithmetic, and then rounded. That is as good as the R of QR.
 """
 
 from __future__ import annotations
@@ -23,25 +23,26 @@ from dkz_mpi.precondition.cholesky.pseudoinverse import (
     by_shift,
     shifted_solve,
 )
-from dkz_mpi.precondition.cholesky.woodbury import Inverse
+from dkz_mpi.precondition.cholesky.woodbury import GramInverse
 from dkz_mpi.precondition.cost import NEVER, Cost
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.system import Array
 
 _WIDEST_SPREAD = 1e140  # of the rows' lengths; beyond it a short row's gradient underflows
-_AT_ONCE = 64  # unknowns whose variances are solved for
+_BATCH = 64  # unknowns whose variances are solved for
 
 
 class SparseCholesky(Factor):
-    """In double precision."""
+    """A multifrontal Cholesky factor over the ranks, in double precision."""
 
-    _planes = 1
+    _terms = 1
+    """The doubles in a number: 1, or 2 for double-double."""
     _least_shift = 3e-6
     """The least delta beside a unit column that rounding leaves in ``A^H A + delta^2``."""
     _largest_error = 0.01
-    """Of the factor along the least singular vector, relative to what the rows give."""
+    """The relative error that the factor may have along the least singular vector."""
     _worst_for_variances = 1e5
-    """The condition beyond which they have too few digits."""
+    """The condition number beyond which the variances have too few digits."""
 
     def __init__(self, cache: MatrixCache) -> None:
         super().__init__(cache)
@@ -68,53 +69,65 @@ class SparseCholesky(Factor):
     def _long_rows(self) -> Array:
         return self._normal.long_rows()
 
-    def _inverse(self, name: str, fixed: Array | bool = False) -> Inverse:
-        """A column of zeros gets a pivot of 1, and a ``fixed`` unknown is held at 0."""
+    def _inverse(self, name: str, fixed: Array | bool = False) -> GramInverse:
+        """Factor ``A^H A + max(damp, delta)^2 I``, and keep the factor under this ``name``.
+
+        A column of zeros gets a pivot of 1, and a ``fixed`` unknown is held at 0.
+        """
         scales = self.cache.unit_scales
         added = np.where(scales > 0, max(self.cache.damp, self._delta) * scales, 1)
         diagonal = np.where(fixed, np.inf, added * added)
-        return Inverse(self.cache, self._normal, name, self._planes, diagonal, self._long_rows)
+        return GramInverse(self.cache, self._normal, name, self._terms, diagonal, self._long_rows)
 
     def _factorise(self, name: str) -> None:
+        """Try the plain factor, and a shifted one if A is singular. Success sets `is_made`."""
         cache, space = self.cache, self._ranks.space
         delta = self._least_shift * space.largest(cache.lengths)
         has_long_rows = self._long_rows.shape[1] > 0  # which may fix what the others leave free
         # A slight damping alone would then hold the rest, and the correction would cancel it.
-        if has_long_rows and 0 < cache.damp < delta and self._shift(name, delta):
+        if has_long_rows and 0 < cache.damp < delta and self._try_shift(name, delta):
             return
         inverse = self._inverse(name)
         is_singular = space.any(inverse.zero_pivots.any())
-        if not (is_singular and has_long_rows) and self._accept(by_null_vectors(cache, inverse)):
+        if not (is_singular and has_long_rows) and self._accept_if_accurate(
+            by_null_vectors(cache, inverse)
+        ):
             return
         if cache.damp < delta and (is_singular or (has_long_rows and not cache.damp)):
-            self._shift(name, delta)
+            self._try_shift(name, delta)
 
-    def _shift(self, name: str, delta: float) -> bool:
-        """Try the factor of ``A^H A + delta^2``."""
+    def _try_shift(self, name: str, delta: float) -> bool:
+        """Try the factor of ``A^H A + delta^2 I``. Returns whether it is accurate."""
         self._delta = delta
-        if not self._accept(by_shift(self.cache, self._inverse(name), delta)):
+        if not self._accept_if_accurate(by_shift(self.cache, self._inverse(name), delta)):
             self._delta = 0.0
         return self.is_made
 
-    def _accept(self, found: Pseudoinverse | None) -> bool:
-        """Take it, if the rows agree with it."""
+    def _accept_if_accurate(self, found: Pseudoinverse | None) -> bool:
+        """Keep a pseudoinverse if products with A confirm it. Returns whether they do."""
         if found is None:
             return False
-        cache, kind = self.cache, complex if self.cache.traits.is_complex else float
+        cache = self.cache
+        kind = complex if cache.traits.is_complex else float
         start = np.asarray(generic_vector(self._ranks.space, 1) * (cache.unit_scales > 0), kind)
         if sigma_min := self._sigma_min(found, start):
             rank = cache.nonzero_columns - found.null_space.dimension
-            self.spectrum = Spectrum(sigma_min, sigma_max := self._sigma_max(start), rank)
+            sigma_max = self._sigma_max(start)
+            self.spectrum = Spectrum(sigma_min, sigma_max, rank)
             self.has_accurate_variances = sigma_max <= self._worst_for_variances * sigma_min
             self._pseudoinverse, self.null_space, self.is_made = found, found.null_space, True
         return self.is_made
 
     def _sigma_min(self, inverse: Pseudoinverse, start: Array) -> float | None:
-        """By inverse iteration. None if the rows disagree with the factor on that direction."""
+        """Estimate the least nonzero singular value by inverse iteration.
+
+        Returns None if a product with A contradicts the factor along that singular vector.
+        """
         space, lengths = self._ranks.space, self.cache.lengths
         y = inverse.null_space.project(start * lengths) * self.cache.unit_scales
         y /= space.norm(y) or 1
         for step in range(8):
+            # x = (A^H A)^+ y, whose norm tends to 1 / sigma_min^2
             x = inverse.apply(y * lengths)
             growth, quotient = space.norm(x * lengths), space.dot(x, y * lengths)
             if not 0 < growth < np.inf:
@@ -128,7 +141,7 @@ class SparseCholesky(Factor):
         return float(growth**-0.5) if error <= self._largest_error * quotient else None
 
     def _sigma_max(self, y: Array) -> float:
-        """By three steps of the power method."""
+        """Estimate the largest singular value by three steps of the power method from y."""
         space, scales = self._ranks.space, self.cache.unit_scales
         for _ in range(3):
             y = self.cache.normal_product(y * scales / space.norm(y))[0] * scales
@@ -154,14 +167,16 @@ class SparseCholesky(Factor):
         return search.d, is_found
 
     def gradient(self, d: Array) -> tuple[Array, float]:
-        """This and the next two make it a `Quadratic`."""
+        """Return ``A^T A d`` for unit columns, and the size of its terms. See `Quadratic`."""
         image, length = self.cache.normal_product(d * self.cache.unit_scales)
         return image * self.cache.unit_scales, length
 
     def length(self, d: Array) -> float:
+        """Return ``|A d|`` for unit columns. See `Quadratic`."""
         return self.cache.image_norm(d * self.cache.unit_scales)
 
     def solve_within(self, free: Array, slope: Array) -> Array:
+        """Return the Newton step in the ``free`` unknowns, by a new factor. See `Quadratic`."""
         inverse, lengths = self._inverse("face", ~free), self.cache.lengths
         if not self._delta:
             return inverse.solve(slope)
@@ -173,13 +188,14 @@ class SparseCholesky(Factor):
         space, lengths = self._ranks.space, self.cache.lengths[:, None]
         found, is_inexact = self._pseudoinverse.diagonal()
         found[self.null_space.undetermined] = np.nan
+        # An entry that is inexact gets a solve of its own: e_j^H (A^H A)^+ e_j.
         places = np.flatnonzero(is_inexact & ~np.isnan(found))
         counts = space.team.allgather(len(places))
         numbers = sum(counts[: space.team.rank]) + np.arange(len(places))
-        for first in range(0, sum(counts), _AT_ONCE):
+        for first in range(0, sum(counts), _BATCH):
             heed(space)
-            now = (numbers >= first) & (numbers < first + _AT_ONCE)
-            units = np.zeros((space.length, _AT_ONCE))
+            now = (numbers >= first) & (numbers < first + _BATCH)
+            units = np.zeros((space.length, _BATCH))
             units[places[now], numbers[now] - first] = 1
             solved = self.apply(units * lengths) * lengths
             found[places[now]] = solved[places[now], numbers[now] - first].real
@@ -187,10 +203,15 @@ class SparseCholesky(Factor):
 
 
 class DoubleDoubleCholesky(SparseCholesky):
-    """Computed in twice the precision, with the same ordering, and then rounded."""
+    """The sparse factor, computed in double-double with the same ordering, and then rounded."""
 
-    _planes, _least_shift, _largest_error, _worst_for_variances = 2, 1e-9, 0.3, np.inf
+    _terms = 2
+    _least_shift = 1e-9
+    _largest_error = 0.3
+    _worst_for_variances = np.inf
 
     def cost(self) -> Cost:
         analysis = self._normal.analysis
-        return Cost.known(analysis.work_twice) if analysis and self._normal.is_analysed else NEVER
+        if analysis and self._normal.is_analysed:
+            return Cost.known(analysis.work_double_double)
+        return NEVER

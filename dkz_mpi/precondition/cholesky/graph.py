@@ -1,4 +1,4 @@
-"""Where a Hermitian matrix has entries."""
+"""The sparsity pattern of a Hermitian matrix, as a graph."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ from dkz_mpi.system import Array
 
 
 class Graph(NamedTuple):
-    """Each entry stands for its mirror image too, and may occur more than once."""
+    """A list of edges. Each stands for its mirror image too, and may occur more than once."""
 
     rows: Array
     columns: Array
 
     def among(self, chosen: Array) -> Graph:
-        """The entries between the ``chosen`` unknowns."""
+        """Return the subgraph of the edges between ``chosen`` unknowns."""
         if chosen.all():
             return self
         kept = picked(chosen, self.rows) & picked(chosen, self.columns)
         return Graph(self.rows[kept], self.columns[kept])
 
     def renamed(self, names: Array) -> Graph:
-        """With these for the unknowns' numbers."""
+        """Return the graph in which each unknown j has the number ``names[j]``."""
         return Graph(picked(names, self.rows), picked(names, self.columns))
 
 

@@ -1,7 +1,8 @@
-"""The factor L over the ranks: making it, solving with it, and the diagonal of the inverse.
+"""The Cholesky factor L over the ranks: making it, solving with it, and the inverse's diagonal.
 
-A pivot that rounding has swallowed is *grounded*: its column of L is that of the identity. Vectors
-are in blocks, with a column for each right-hand side. All is collective.
+A pivot that is no larger than its rounding error counts as a *zero pivot*, and its column of L is
+that of the identity. Each rank passes its block of a vector, with a column for each right-hand
+side. Everything is collective.
 """
 
 from __future__ import annotations
@@ -13,17 +14,18 @@ import numpy as np
 
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory
-from dkz_mpi.precondition.cholesky.plan import Node, Plan, Subtree
+from dkz_mpi.precondition.cholesky.plan import Plan, SeparatorNode, Subtree
 from dkz_mpi.precondition.cholesky.split_gram import SplitGram
-from dkz_mpi.rows import twice
+from dkz_mpi.rows import double_double
 from dkz_mpi.rows.cholesky.reference import PROBES, Fronts, Pause, single_front
 from dkz_mpi.rows.select import cholesky
 from dkz_mpi.system import Array
 
-_ROUNDING = {1: 1e-13, 2: 1e-26}  # by planes: the Rayleigh quotient that a pivot must exceed
+# The Rayleigh quotient that a pivot must exceed, in double and in double-double precision.
+_ROUNDING = {1: 1e-13, 2: 1e-26}
 
 
-class Piece(NamedTuple):
+class FactorColumns(NamedTuple):
     """The columns of L that one rank holds of a subtree or a node."""
 
     fronts: Fronts
@@ -32,15 +34,15 @@ class Piece(NamedTuple):
 
 
 class Structure:
-    """What factors with the same entries share."""
+    """The symbolic factor on this rank, which all factors of one pattern share."""
 
     def __init__(
-        self, cancellable: Cancellable, spread: SplitGram, plan: Plan, subtree: Subtree, n: int
+        self, cancellable: Cancellable, gram: SplitGram, plan: Plan, subtree: Subtree, n: int
     ) -> None:
-        self.spread, self.subtree, self.nodes = spread, subtree, plan.nodes
+        self.gram, self.subtree, self.nodes = gram, subtree, plan.nodes
         self.height, self.own = plan.height, plan.pivots
-        numbers = np.empty_like(spread.numbers)
-        numbers[subtree.position] = spread.numbers
+        numbers = np.empty_like(gram.numbers)
+        numbers[subtree.position] = gram.numbers
         pivots = [numbers[: self.own], *(node.numbers[: node.width] for node in self.nodes)]
         self.directory = Directory(cancellable.world, n, np.concatenate(pivots))
         self.cuts = np.cumsum([len(some) for some in pivots[:-1]])
@@ -48,73 +50,80 @@ class Structure:
         self.fill += sum(node.width * len(node.numbers) for node in self.nodes)
         squares = [len(node.numbers) ** 2 for node in self.nodes]
         arriving = sum(len(at) ** 2 for node in self.nodes for at in node.children.values())
-        self._room = max(highest**2 + stacked + squares[0], 2 * max(squares) + arriving)
+        self._workspace = max(highest**2 + stacked + squares[0], 2 * max(squares) + arriving)
 
-    def nbytes(self, planes: int) -> float:
-        """At the peak of making a factor, on this rank."""
-        vectors = 30 * len(self.spread.numbers)
-        return float(self.spread.dtype.itemsize * (self.fill + planes * self._room + vectors))
+    def nbytes(self, terms: int) -> float:
+        """Return this rank's peak memory while it makes a factor with so many ``terms``."""
+        vectors = 30 * len(self.gram.numbers)
+        return float(self.gram.dtype.itemsize * (self.fill + terms * self._workspace + vectors))
 
-    def levels(self) -> Iterator[tuple[int, Node | None, Node | None]]:
-        """From the deepest: this rank's node there with its index from 1, and its node below."""
+    def levels(self) -> Iterator[tuple[int, SeparatorNode | None, SeparatorNode | None]]:
+        """Yield ``(index, node, below)`` for each depth of the separator tree, deepest first.
+
+        ``node`` is this rank's node at that depth, and ``index`` its place among the rank's parts
+        of L, of which the subtree is part 0. ``below`` is its node one deeper, if that has a
+        parent. Either may be None.
+        """
         by_depth = {node.depth: node for node in self.nodes}
         for depth in range(self.height, -1, -1):
             node, below = by_depth.get(depth), by_depth.get(depth + 1)
-            index = 1 + (node is not self.nodes[0])
+            index = 1 if node is self.nodes[0] else 2
             yield index, node, below if below and below.parent >= 0 else None
 
 
-class Lower:
-    """Of the Gram matrix with more on its ``diagonal``. An infinite entry grounds its unknown."""
+class LowerFactor:
+    """L with ``L L^H = A^H A + diag(diagonal)``. An infinite entry there makes a zero pivot.
+
+    It is computed with 1 or 2 ``terms`` (double or double-double), and stored in double precision.
+    """
 
     def __init__(
-        self, cancellable: Cancellable, structure: Structure, diagonal: Array, planes: int
+        self, cancellable: Cancellable, structure: Structure, diagonal: Array, terms: int
     ) -> None:
-        self._world, self._structure, self._tolerance = (
-            cancellable.world,
-            structure,
-            _ROUNDING[planes],
-        )
-        self._dtype, self._pieces = structure.spread.dtype, list[Piece]()
-        values = structure.spread.values(planes)
-        cancellable.reserve(structure.nbytes(planes))
+        self._world, self._structure = cancellable.world, structure
+        self._tolerance = _ROUNDING[terms]
+        self._dtype, self._columns = structure.gram.dtype, list[FactorColumns]()
+        values = structure.gram.values(terms)
+        cancellable.reserve(structure.nbytes(terms))
         extras = np.split(structure.directory.fetch(diagonal), structure.cuts)
         with cancellable.working() as pause:
-            own = [*self._subtree(values, extras[0], pause)]
+            own = [*self._factor_subtree(values, extras[0], pause)]
+        # Up the separator tree: a node sums its children's Schur complements, and eliminates.
         update: list[Array] = []
         for index, node, below in structure.levels():
             sizes = {rank: len(at) for rank, at in node.children.items()} if node else {}
             with cancellable.working():
-                fronts = {r: np.empty((planes, k, k), self._dtype) for r, k in sizes.items()}
+                fronts = {r: np.empty((terms, k, k), self._dtype) for r, k in sizes.items()}
                 probes = {r: np.empty((k, PROBES)) for r, k in sizes.items()}
             for incoming in (probes, fronts):
                 self._world.swap_counted({below.parent: update.pop()} if below else {}, incoming)
             with cancellable.working() as pause:
                 if node:
-                    own = own or self._assembled(node, fronts, probes, planes)
+                    own = own or self._assembled(node, fronts, probes, terms)
                     update = self._eliminate(node, own, extras[index], pause)
-        zero_pivots = np.concatenate([piece.zero_pivots for piece in self._pieces])
+        zero_pivots = np.concatenate([columns.zero_pivots for columns in self._columns])
         self.zero_pivots = structure.directory.pool(zero_pivots)
 
-    def _subtree(self, values: Array, diagonal: Array, pause: Pause) -> tuple[Array, Array]:
-        """Eliminate this rank's own unknowns. Returns its first front, and the probes of that."""
-        spread, (fronts, entries, position, *_) = self._structure.spread, self._structure.subtree
+    def _factor_subtree(self, values: Array, diagonal: Array, pause: Pause) -> tuple[Array, Array]:
+        """Eliminate this rank's own unknowns. Returns their Schur complement and its probes."""
+        gram, (fronts, entries, position, *_) = self._structure.gram, self._structure.subtree
         probes, seed = np.zeros((len(position), PROBES)), self._world.rank + 1
         factor, zero_pivots, front = cholesky.factorise(
             fronts, entries, values, diagonal, probes, self._tolerance, seed, pause
         )
-        self._pieces.append(Piece(fronts, factor, zero_pivots))
+        self._columns.append(FactorColumns(fronts, factor, zero_pivots))
         probes = probes[len(diagonal) :].copy()
-        if spread.rows.in_dense_rows.any():
+        if gram.rows.in_dense_rows.any():
             self._add_dense_rows(front, probes, position - len(diagonal), pause)
         return front, probes
 
     def _add_dense_rows(self, front: Array, probes: Array, position: Array, pause: Pause) -> None:
-        spread = self._structure.spread
-        where = np.argsort(spread.numbers, kind="stable")
+        """``front += R^H R`` for this rank's dense rows R, and draw the probes for that."""
+        gram = self._structure.gram
+        where = np.argsort(gram.numbers, kind="stable")
         np.negative(front, out=front)
-        for columns, values in spread.rows.dense(spread.scales):
-            at = where[spread.numbers.searchsorted(spread.rows.numbers[columns], sorter=where)]
+        for columns, values in gram.rows.dense(gram.scales):
+            at = where[gram.numbers.searchsorted(gram.rows.numbers[columns], sorter=where)]
             rows = np.zeros((len(front), len(values), len(probes)), self._dtype)
             rows[0][:, position[at]] = values
             cholesky.subtract_gram(front, rows, pause)
@@ -123,32 +132,42 @@ class Lower:
         probes += np.sqrt(np.abs(front[0].diagonal()))[:, None] * random
 
     def _assembled(
-        self, node: Node, fronts: dict[int, Array], probes: dict[int, Array], planes: int
+        self, node: SeparatorNode, fronts: dict[int, Array], probes: dict[int, Array], terms: int
     ) -> list[Array]:
+        """Return a node's front and its probes, summed from those of its children."""
         size = len(node.numbers)
-        front, sums = np.zeros((planes, size, size), self._dtype), np.zeros((size, PROBES))
+        front, sums = np.zeros((terms, size, size), self._dtype), np.zeros((size, PROBES))
         for rank, places in node.children.items():
             cholesky.extend_add(front, fronts.pop(rank), places)
             sums[places] += probes[rank]
         return [front, sums]
 
     def _eliminate(
-        self, node: Node, own: list[Array], diagonal: Array, pause: Pause
+        self, node: SeparatorNode, own: list[Array], diagonal: Array, pause: Pause
     ) -> list[Array]:
-        """Empties ``own``, a front and its probes. Returns the same of the Schur complement."""
+        """Eliminate a node's pivots. Returns the Schur complement and its probes.
+
+        ``own`` holds the front and its probes. It is emptied, so that their memory can be freed.
+        """
         probes, front, width = own.pop(), own.pop(), node.width
         each, extra = np.arange(width), np.zeros((len(front), width), self._dtype)
-        extra[0], pivots = diagonal, front[:, each, each]
-        twice.add(pivots, extra)
+        extra[0] = diagonal
+        pivots = front[:, each, each]
+        double_double.add(pivots, extra)
         front[:, each, each] = pivots
         zero_pivots = cholesky.eliminate(front, width, probes, self._tolerance, pause)
         values = front[0, :width].reshape(-1)
         values = values if values.size == front.size else values.copy()
-        self._pieces.append(Piece(single_front(width, len(node.numbers)), values, zero_pivots))
+        self._columns.append(
+            FactorColumns(single_front(width, len(node.numbers)), values, zero_pivots)
+        )
         return [front[:, width:, width:].copy(), probes[width:].copy()]
 
     def solve(self, block: Array, forward: bool = True, backward: bool = True) -> Array:
-        """With L, with its adjoint, or with both, in which case grounded unknowns come out as 0."""
+        """Apply ``L^-1`` if ``forward``, and then ``L^-H`` if ``backward``.
+
+        With both, the unknowns of zero pivots come out as 0.
+        """
         structure, shape = self._structure, block.shape
         if self._dtype.kind == "c":
             block = block.astype(complex, copy=False)
@@ -159,19 +178,22 @@ class Lower:
         for x, part in zip(xs, parts, strict=True):
             x[: len(part)] = part
         if forward:
-            self._pool(xs)
-        for x, piece in zip(xs, self._pieces, strict=True) if forward and backward else ():
-            x[np.flatnonzero(piece.zero_pivots)] = 0
+            self._forward(xs)
+        if forward and backward:
+            for x, columns in zip(xs, self._columns, strict=True):
+                x[np.flatnonzero(columns.zero_pivots)] = 0
         if backward:
-            self._disperse(xs)
+            self._backward(xs)
         found = np.concatenate([x[: len(part)] for x, part in zip(xs, parts, strict=True)])
         return structure.directory.pool(found).view(block.dtype).reshape(shape)
 
     def _substitute(self, index: int, x: Array, backward: bool) -> None:
-        if len((piece := self._pieces[index]).zero_pivots):
-            cholesky.substitute(piece.fronts, piece.values, x, backward)
+        columns = self._columns[index]
+        if len(columns.zero_pivots):
+            cholesky.substitute(columns.fronts, columns.values, x, backward)
 
-    def _pool(self, xs: list[Array]) -> None:
+    def _forward(self, xs: list[Array]) -> None:
+        """``x = L^-1 x``, from the subtree up. ``xs`` has the rows of x for each part of L."""
         self._substitute(0, xs[0], False)
         xs[1] += xs[0][self._structure.own :]
         update = xs[1]
@@ -185,19 +207,22 @@ class Lower:
                 self._substitute(index, xs[index], False)
                 update = xs[index][node.width :]
 
-    def _disperse(self, xs: list[Array]) -> None:
+    def _backward(self, xs: list[Array]) -> None:
+        """``x = L^-H x``, from the root down. ``xs`` has the rows of x for each part of L."""
         for index, node, below in reversed(list(self._structure.levels())):
             if node:
                 self._substitute(index, xs[index], True)
             outgoing = {r: xs[index][at] for r, at in node.children.items()} if node else {}
-            target = xs[1 + (below is not self._structure.nodes[0])] if below else None
-            incoming = {below.parent: target[below.width :]} if below and target is not None else {}
+            incoming = {}
+            if below:
+                target = xs[1 if below is self._structure.nodes[0] else 2]
+                incoming[below.parent] = target[below.width :]
             self._world.swap_counted(outgoing, incoming)
         xs[0][self._structure.own :] = xs[1]
         self._substitute(0, xs[0], True)
 
     def inverse_diagonal(self, cancellable: Cancellable) -> Array:
-        """Of ``L L^H``, with 0 for a grounded unknown."""
+        """Return the diagonal of ``(L L^H)^-1`` by selected inversion, with 0 at zero pivots."""
         structure, found = self._structure, dict[int, Array]()
         cancellable.reserve(structure.nbytes(2) - structure.fill * self._dtype.itemsize)
         later = whole = np.empty((0, 0), self._dtype)
@@ -216,9 +241,7 @@ class Lower:
         return structure.directory.pool(np.concatenate([found[k] for k in sorted(found)]))
 
     def _invert(self, index: int, later: Array, pause: Callable[[], None]) -> tuple[Array, Array]:
-        piece = self._pieces[index]
-        return (
-            cholesky.invert(*piece, later, pause)
-            if len(piece.zero_pivots)
-            else (np.empty(0), later)
-        )
+        columns = self._columns[index]
+        if not len(columns.zero_pivots):
+            return np.empty(0), later
+        return cholesky.invert(*columns, later, pause)

@@ -84,7 +84,7 @@ def _call(
 
 
 def _take_child() -> subprocess.Popen[bytes]:
-    """An idle one that still lives, or else a new one."""
+    """Return an idle child process that still lives, or else start one."""
     with suppress(IndexError):
         while (child := _idle.pop()).poll() is not None:
             _end(child)
@@ -101,7 +101,7 @@ def _take_child() -> subprocess.Popen[bytes]:
 
 @contextmanager
 def _signals_blocked() -> Iterator[None]:
-    """A child that is started in this block has them blocked from its first instruction.
+    """Block signals, so that a child that is started meanwhile never receives one.
 
     Schedulers and terminals signal all processes of a job. SIGABRT stays open, since METIS raises
     it to report a lack of memory.

@@ -31,6 +31,7 @@ def _answer(requests: BinaryIO) -> array[int]:
 
 
 def main() -> None:
+    """Answer requests until the input closes, or one fails."""
     with open(0, "rb") as requests, open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # what METIS prints must not get among the answers
         while requests.peek(1):

@@ -1,6 +1,7 @@
 """The sparse matrix ``A^H A`` over the ranks: its symbolic analysis, and its factors.
 
-The team starts each task here, and every rank takes part. Vectors are split, and for unit columns.
+The team starts each task here, and every rank takes part. Vectors are split over their owners, and
+A has unit columns.
 """
 
 from __future__ import annotations
@@ -16,13 +17,12 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.parallel.ranks import NO_PART
 from dkz_mpi.precondition.cholesky.counts import Counts, count
-from dkz_mpi.precondition.cholesky.lower import Lower
+from dkz_mpi.precondition.cholesky.lower import LowerFactor
+from dkz_mpi.precondition.cholesky.rows import CHUNK
 from dkz_mpi.precondition.cholesky.symbolic import SymbolicAnalysis, first_cost
 from dkz_mpi.precondition.cost import STAGE, Cost
 from dkz_mpi.rows.reference import LANES
 from dkz_mpi.system import Array
-
-_CHUNK = 1 << 18  # entries
 
 
 @dataclass
@@ -31,20 +31,20 @@ class _KeptAnalysis:
 
     counts: Counts | None = None
     analysis: SymbolicAnalysis | None = None
-    """That which has come furthest."""
+    """The analysis that has completed the most stages."""
 
 
 class NormalMatrix:
-    """Every rank makes one. Its factors share one structure, and each has a name."""
+    """The analysis of ``A^H A``, and the factors that share it, by name. Every rank has one."""
 
     def __init__(self, cache: MatrixCache) -> None:
         self._ranks = ranks = cache.ranks
-        self._ownership, least = ranks.network.ownership, 10 * cache.traits.one_pass + 5 * STAGE
-        self.cost = Cost(least, math.inf, 0.0)
+        self._ownership = ranks.network.ownership
+        self.cost = Cost(10 * cache.traits.one_pass + 5 * STAGE, math.inf, 0.0)
         self.counts: Counts | None = None
         self.analysis: SymbolicAnalysis | None = None
         self._stages: Iterator[Cost] = iter(())
-        self._lowers: dict[str, Lower] = {}
+        self._lowers: dict[str, LowerFactor] = {}
         self.advance, self.factorise = ranks.shared(self._advance), ranks.shared(self._factorise)
         self.solve, self.drop = ranks.shared(self._solve), ranks.shared(self._drop)
         self.inverse_diagonal = ranks.shared(self._inverse_diagonal)
@@ -52,21 +52,19 @@ class NormalMatrix:
 
     @property
     def gram_entries(self) -> float:
-        """As far as they are known."""
-        return (
-            self.analysis.entries
-            if self.analysis
-            else self.counts.gram_entries
-            if self.counts
-            else 0
-        )
+        """The entries of the Gram matrix's triangle on the fullest rank, as far as is known."""
+        if self.analysis:
+            return self.analysis.entries
+        return self.counts.gram_entries if self.counts else 0
 
     @property
     def is_arranged(self) -> bool:
-        return self.analysis is not None and self.analysis.spread is not None
+        """Whether the Gram matrix is formed, and distributed for elimination."""
+        return self.analysis is not None and self.analysis.gram is not None
 
     @property
     def is_analysed(self) -> bool:
+        """Whether the symbolic factor is known, so that `factorise` can be called."""
         return self.analysis is not None and self.analysis.structure is not None
 
     @property
@@ -74,13 +72,13 @@ class NormalMatrix:
         return self.counts is not None and self.counts.long_rows > 0
 
     def long_rows(self) -> Array:
-        """As columns, of which there may be none. Collective over the team."""
+        """Return C, whose ``C C^H`` is the long rows' Gram matrix. Collective over the team."""
         if self.has_long_rows:
             return self._pool_long_rows()
         return np.empty((self._ranks.space.length, 0))
 
     def _advance(self, scales: Array = NO_PART) -> None:
-        """Take the next stage towards the structure."""
+        """Take the next stage of the symbolic analysis, and update `cost`."""
         ranks, kept = self._ranks, self._ranks.kept_for_pattern(_KeptAnalysis)
         if self.counts is None:
             kept.counts = kept.counts or count(ranks.world, ranks.blocks, ranks.network.unknowns)
@@ -100,13 +98,13 @@ class NormalMatrix:
         ):
             kept.analysis = self.analysis
 
-    def _factorise(self, name: str, planes: int, diagonal: Array = NO_PART) -> Array:
-        """With more on the ``diagonal``. Returns which pivots are grounded."""
+    def _factorise(self, name: str, terms: int, diagonal: Array = NO_PART) -> Array:
+        """Factor ``A^H A + diag(diagonal)`` under this ``name``. Returns the zero pivots' flags."""
         assert self.analysis and self.analysis.structure
         self._drop(name)
         block = self._ownership.to_blocks(diagonal)
-        self._lowers[name] = lower = Lower(
-            self._ranks.cancellable, self.analysis.structure, block, planes
+        self._lowers[name] = lower = LowerFactor(
+            self._ranks.cancellable, self.analysis.structure, block, terms
         )
         return self._ownership.from_blocks(lower.zero_pivots)
 
@@ -114,7 +112,7 @@ class NormalMatrix:
         self._lowers.pop(name, None)
 
     def _solve(self, name: str, like: Array, *halves: bool, x: Array | None = None) -> Array:
-        """As `Lower.solve`. ``like`` is x without its rows."""
+        """Run `LowerFactor.solve`. A rank without x passes ``like``, which is x with no rows."""
         block = self._ownership.to_blocks(like if x is None else x)
         return self._ownership.from_blocks(self._lowers[name].solve(block, *halves))
 
@@ -124,30 +122,28 @@ class NormalMatrix:
         )
 
     def _long_rows(self) -> Array:
-        """Columns C whose ``C C^H`` is the Gram matrix of the long rows.
+        """Return columns C whose ``C C^H`` is the Gram matrix of the long rows.
 
         A rank sends its rows' singular vectors, which tell no more than that matrix does.
         """
-        assert self.analysis and self.analysis.spread and self.counts
-        spread, cancellable = self.analysis.spread, self._ranks.cancellable
-        world, size, dtype = cancellable.world, len(spread.rows.numbers), spread.dtype
+        assert self.analysis and self.analysis.gram and self.counts
+        gram, cancellable = self.analysis.gram, self._ranks.cancellable
+        world, size, dtype = cancellable.world, len(gram.rows.numbers), gram.dtype
         cancellable.reserve(4 * dtype.itemsize * self.counts.long_rows * size)
         with cancellable.working():
-            rows: Any = spread.rows.long(spread.scales, dtype)
+            rows: Any = gram.rows.long(gram.scales, dtype)
             is_mixed = len(rows) > 1 and world.size > 1
             mixing = np.linalg.eigh(rows @ rows.T.conj())[1] if is_mixed else None
         counts = world.allgather(len(rows))
-        found, mine = (
-            np.empty((sum(counts), len(self._ownership.owned)), dtype),
-            counts[: world.rank],
-        )
+        found = np.empty((sum(counts), len(self._ownership.owned)), dtype)
+        offset = sum(counts[: world.rank])
         # A few at a time, since memory that is touched for the first time is slow.
-        step = max(_CHUNK // self.counts.unknowns, LANES)
+        step = max(CHUNK // self.counts.unknowns, LANES)
         for first in range(0, len(found), step):
             some = np.zeros((size, min(step, len(found) - first)), dtype)
-            own = slice(*(max(end - sum(mine), 0) for end in (first, first + step)))
+            own = slice(max(first - offset, 0), max(first + step - offset, 0))
             columns = rows[own].T if mixing is None else rows.T @ mixing[:, own].conj()
-            some[:, max(sum(mine) - first, 0) :][:, : columns.shape[1]] = columns.conj()
-            block = spread.directory.pool(some, np.add)
+            some[:, max(offset - first, 0) :][:, : columns.shape[1]] = columns.conj()
+            block = gram.directory.pool(some, np.add)
             found[first : first + step] = self._ownership.from_blocks(block).T
         return found.T

@@ -1,4 +1,4 @@
-"""The order in which a rank eliminates its own unknowns. Libraries find it."""
+"""Fill-reducing orders for the unknowns that a rank eliminates alone, from SuperLU or METIS."""
 
 from __future__ import annotations
 
@@ -8,32 +8,30 @@ import numpy as np
 
 from dkz_mpi.precondition.cholesky import metis
 from dkz_mpi.precondition.cholesky.graph import Graph, symmetric
-from dkz_mpi.rows.select import lowest_met, picked, tally
+from dkz_mpi.rows.select import lowest_neighbour_label, picked, tally
 from dkz_mpi.system import Array, scramble
 
-_ROUNDS, _MIXED = 4, 3000  # on a mesh, so many rounds of neighbours reach fewer unknowns
-_TINY = 500  # unknowns, which minimum degree orders in no time, however they mix
-_FEW_GROUPS = 0.75  # of the unknowns
-
-Way = Callable[[Graph, int], Array]
+Ordering = Callable[[Graph, int], Array]
+"""From a graph and its number of unknowns, it gives the position of each unknown."""
 
 
-def in_groups(way: Way, graph: Graph, size: int) -> Array:
-    """The positions by that way, where unknowns with the same neighbours count as one.
+def in_groups(ordering: Ordering, graph: Graph, size: int) -> Array:
+    """Apply an ``ordering`` to the graph in which unknowns with the same neighbours are one.
 
-    The coordinates of one point are such a group (Ashcraft, 1995). A sum of random numbers tells
-    them, and a false match would only cost fill.
+    The coordinates of one point are such a group, or supervariable (Ashcraft, 1995). A sum of the
+    neighbours' hashes finds them, and a false match would only cost fill.
     """
-    (rows, columns), lots = graph, (scramble(np.arange(1, size + 1, dtype=np.uint64)) >> 30) * 1.0
-    sums = tally(rows, size, picked(lots, columns)) + tally(columns, size, picked(lots, rows))
-    sums -= lots * tally(rows[rows == columns], size)
-    if np.count_nonzero(np.diff(np.sort(sums))) >= _FEW_GROUPS * size:
-        return way(graph, size)
+    rows, columns = graph
+    hashes = (scramble(np.arange(1, size + 1, dtype=np.uint64)) >> 30).astype(float)
+    sums = tally(rows, size, picked(hashes, columns)) + tally(columns, size, picked(hashes, rows))
+    sums -= hashes * tally(rows[rows == columns], size)
+    if np.count_nonzero(np.diff(np.sort(sums))) >= 0.75 * size:  # too few would merge to repay it
+        return ordering(graph, size)
     _, firsts, groups = np.unique(sums, return_index=True, return_inverse=True)
     is_first = np.zeros(size, bool)
     is_first[firsts] = True
     places, positions = is_first.cumsum(dtype=np.int32) - 1, np.empty(size, np.int32)
-    found = way(graph.among(is_first).renamed(places), len(firsts))
+    found = ordering(graph.among(is_first).renamed(places), len(firsts))
     positions[np.argsort(found[places[firsts]][groups], kind="stable")] = np.arange(size)
     return positions
 
@@ -61,7 +59,7 @@ def minimum_degree(graph: Graph, size: int) -> Array:
 
 
 def nested_dissection(graph: Graph, size: int) -> Array:
-    """The same, by METIS. It takes longer on a mesh, and leaves less fill on a large one."""
+    """The position of each unknown, by METIS. It is slower, but fills a large mesh less."""
     apart = graph.rows != graph.columns
     links = symmetric(graph.rows[apart], graph.columns[apart], np.ones(apart.sum(), bool), size)
     if not links.nnz:
@@ -70,14 +68,15 @@ def nested_dissection(graph: Graph, size: int) -> Array:
 
 
 def is_well_mixed(graph: Graph, size: int) -> bool:
-    """Whether a few steps from one unknown reach very many, or most."""
-    if size <= _TINY or not len(graph.rows):
+    """Whether a few steps from one unknown reach very many, or most, as in an expander graph."""
+    if size <= 500 or not len(graph.rows):  # minimum degree orders so few in no time
         return False
     # A run of entries in one row counts as a clique, so a round goes up to two steps.
     changes = np.flatnonzero(graph.rows[1:] != graph.rows[:-1]) + 1
     starts = np.concatenate([[0], changes, [len(graph.rows)]])
     labels = np.ones(size, np.int32)
     labels[graph.columns[len(graph.rows) // 2]] = 0
-    for _ in range(_ROUNDS):
-        labels = lowest_met(graph.columns, starts, labels)
-    return bool(size - labels.sum() > min(_MIXED, size / 2))
+    # On a mesh, four rounds reach fewer than 3000 unknowns.
+    for _ in range(4):
+        labels = lowest_neighbour_label(graph.columns, starts, labels)
+    return bool(size - labels.sum() > min(3000, size / 2))

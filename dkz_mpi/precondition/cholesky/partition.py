@@ -1,7 +1,7 @@
-"""Cut the unknowns into a part for each rank, with few links between the parts.
+"""Partition the unknowns over the ranks, with few edges between the parts.
 
-They first grow into cells around random seeds. METIS then cuts the graph of the cells, which is
-all that one rank has to hold.
+The graph is first coarsened, by growing cells around random seeds. METIS then partitions the graph
+of the cells, which is all that one rank has to hold.
 """
 
 from __future__ import annotations
@@ -12,16 +12,15 @@ from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory, Shipment
 from dkz_mpi.precondition.cholesky import metis
 from dkz_mpi.precondition.cholesky.graph import Graph, symmetric
-from dkz_mpi.rows.select import lowest_met
+from dkz_mpi.rows.select import lowest_neighbour_label
 from dkz_mpi.system import Array, scramble
 
 _SMALLEST_CELL, _CELLS_A_RANK = 8, 1000
-_HEAD_START = 2  # rounds of growth, after which ever more of the unknowns left over become seeds
 _NONE = np.iinfo(np.int32).max
 
 
 def parts_of(cancellable: Cancellable, directory: Directory, unknowns: int, graph: Graph) -> Array:
-    """The rank of each of the directory's numbers, which the ``graph`` links. Collective."""
+    """Return a rank for each of the directory's unknowns, the ``graph``'s vertices. Collective."""
     world = cancellable.world
     in_block = _grow_cells(cancellable, directory, unknowns, graph)
     cells = directory.fetch(in_block)
@@ -40,24 +39,25 @@ def parts_of(cancellable: Cancellable, directory: Directory, unknowns: int, grap
 def _grow_cells(
     cancellable: Cancellable, directory: Directory, unknowns: int, graph: Graph
 ) -> Array:
-    """For each unknown of this rank's block: the number of its cell's seed."""
+    """Return, for each unknown of this rank's block, the number of its cell's seed."""
     world, block = cancellable.world, directory.block
     numbers = np.arange(block.start, block.stop, dtype=np.int32)
-    lots = scramble(numbers.astype(np.uint64) + np.uint64(1)) / 2.0**64
+    uniform = scramble(numbers.astype(np.uint64) + np.uint64(1)) / 2.0**64
     chance = min(1 / _SMALLEST_CELL, _CELLS_A_RANK * world.size / unknowns)
     starts = graph.rows.searchsorted(np.arange(len(directory.numbers) + 1, dtype=np.int32))
-    cells, rounds = np.where(lots < chance, numbers, _NONE).astype(np.int32), 0
+    cells, rounds = np.where(uniform < chance, numbers, _NONE).astype(np.int32), 0
     while world.any(bool((cells == _NONE).any())):
-        met = lowest_met(graph.columns, starts, directory.fetch(cells))
-        cells = np.where(cells == _NONE, directory.pool(met, np.minimum, _NONE), cells)
+        lowest = lowest_neighbour_label(graph.columns, starts, directory.fetch(cells))
+        cells = np.where(cells == _NONE, directory.pool(lowest, np.minimum, _NONE), cells)
         rounds += 1
-        chance *= 1 if rounds < _HEAD_START else 3
-        cells = np.where((cells == _NONE) & (lots < chance), numbers, cells)
+        if rounds >= 2:  # from now on, ever more of the unknowns left over become seeds
+            chance *= 3
+        cells = np.where((cells == _NONE) & (uniform < chance), numbers, cells)
     return cells
 
 
 def _cut(edges: Array, sizes: Array, unknowns: int, ranks: int) -> tuple[Array, Array]:
-    """The cells' ascending names, and their parts. Halving the ranks halves the graph."""
+    """Partition the graph of the cells. Returns their ascending seeds, and the part of each."""
     names, which = np.unique(sizes[:, 0], return_inverse=True)
     if len(names) < 2 * ranks:
         return names, np.arange(len(names), dtype=np.int32) * ranks // len(names)

@@ -26,7 +26,7 @@ from dkz_mpi.matrix.null_space import (
     spanned_by,
 )
 from dkz_mpi.parallel.generic import generic, generic_vector
-from dkz_mpi.precondition.cholesky.woodbury import Inverse
+from dkz_mpi.precondition.cholesky.woodbury import GramInverse
 from dkz_mpi.system import Array
 
 _MOST_VECTORS = 32  # that are computed one by one
@@ -35,18 +35,20 @@ _MOST_POWERS = 6  # of the approximate projector
 
 
 class Pseudoinverse(NamedTuple):
+    """The operator ``(A^H A)^+``, with the null space of A."""
+
     apply: Callable[[Array], Array]
     null_space: NullSpace
     diagonal: Callable[[], tuple[Array, Array]]
-    """Gives that for unit columns, and flags on the entries that need a solve of their own."""
+    """Gives its diagonal for unit columns, and flags the entries that need a solve of their own."""
 
 
-def _solve(cache: MatrixCache, inverse: Inverse, descent: Array) -> Array:
+def _solve(cache: MatrixCache, inverse: GramInverse, descent: Array) -> Array:
     return by_rows(cache.unit_scales, inverse.solve(by_rows(cache.unit_scales, descent)))
 
 
 def _is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:
-    """Whether the undamped rows leave only rounding of x, also when each has length 1."""
+    """Whether ``A x`` is only rounding, without damping, and also when each row has length 1."""
     route, (rows, columns) = cache.ranks.route, cache.traits.shape
     size = max(route.space.norm(x * cache.lengths), floor)
     is_graded = cache.norms.scaled_row_spread > 10
@@ -55,8 +57,11 @@ def _is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:
     return reply.norm <= NULL * size and (reply.unit_norm <= allowed or not is_graded)
 
 
-def by_null_vectors(cache: MatrixCache, inverse: Inverse) -> Pseudoinverse | None:
-    """With a vector for each zero pivot, if any. None if they are too many, or are not null."""
+def by_null_vectors(cache: MatrixCache, inverse: GramInverse) -> Pseudoinverse | None:
+    """Return the pseudoinverse, with a null vector computed for each zero pivot.
+
+    Returns None if those are too many, or are not null vectors of A.
+    """
     counts = cache.ranks.space.team.allgather(int(inverse.zero_pivots.sum()))
     if sum(counts) > _MOST_VECTORS:
         return None
@@ -74,8 +79,8 @@ def by_null_vectors(cache: MatrixCache, inverse: Inverse) -> Pseudoinverse | Non
     )
 
 
-def _null_vectors(cache: MatrixCache, inverse: Inverse, counts: list[int]) -> NullSpace | None:
-    """``counts`` has the zero pivots of each rank."""
+def _null_vectors(cache: MatrixCache, inverse: GramInverse, counts: list[int]) -> NullSpace | None:
+    """Return the null space that the zero pivots give, or None. ``counts`` has each rank's."""
     space, scales, damp = cache.ranks.space, cache.unit_scales, cache.damp
     weights, first = np.zeros((space.length, sum(counts))), sum(counts[: space.team.rank])
     weights[np.flatnonzero(inverse.zero_pivots), first + np.arange(counts[space.team.rank])] = 1
@@ -101,8 +106,8 @@ def _null_vectors(cache: MatrixCache, inverse: Inverse, counts: list[int]) -> Nu
     return spanned_by(np.ascontiguousarray(vectors.T), scales, _NOISE, space)
 
 
-def shifted_solve(cache: MatrixCache, inverse: Inverse, delta: float, descent: Array) -> Array:
-    """The pseudoinverse times ``descent``, where ``inverse`` is that of ``A^H A + delta^2``."""
+def shifted_solve(cache: MatrixCache, inverse: GramInverse, delta: float, descent: Array) -> Array:
+    """Return ``(A^H A)^+ descent``, where ``inverse`` is that of ``A^H A + delta^2``."""
     null_part = partial(_null_part, inverse, delta * cache.unit_scales)
     step = _solve(cache, inverse, descent - null_part(descent))
     for _ in range(2):  # the solve magnifies what rounding has left in the null space
@@ -110,15 +115,18 @@ def shifted_solve(cache: MatrixCache, inverse: Inverse, delta: float, descent: A
     return step
 
 
-def _null_part(inverse: Inverse, weights: Array, x: Array, power: int = 1) -> Array:
+def _null_part(inverse: GramInverse, weights: Array, x: Array, power: int = 1) -> Array:
     """``(delta^2 (A^H A + delta^2)^-1)^power x``. ``weights`` are delta over the columns' norms."""
     for _ in range(power):
         x = by_rows(weights, inverse.solve(by_rows(weights, x)))
     return x
 
 
-def by_shift(cache: MatrixCache, inverse: Inverse, delta: float) -> Pseudoinverse | None:
-    """From the ``inverse`` of ``A^H A + delta^2``. None if a singular value is near delta."""
+def by_shift(cache: MatrixCache, inverse: GramInverse, delta: float) -> Pseudoinverse | None:
+    """Return the pseudoinverse, from the ``inverse`` of ``A^H A + delta^2``.
+
+    Returns None if a singular value is near delta.
+    """
     space, weights = cache.ranks.space, delta * cache.unit_scales
     x = _null_part(inverse, weights, generic_vector(space, 2) * cache.unit_scales)
     power = 1

@@ -15,15 +15,16 @@ from dkz_mpi.system import Array
 
 _DENSE = 12  # a block with an entry in one of so many places is multiplied as a dense one
 _WIDE = 32  # entries in a row, below which that gains nothing
-_CHUNK = 1 << 18  # entries
+CHUNK = 1 << 18  # entries in a temporary dense array
 
 
 def longest_short_row(unknowns: int) -> int:
-    """A longer one fills the Gram matrix with more than a correction for it would take."""
+    """The most entries in a row for which its fill costs less than a low-rank correction."""
     return int(4 * math.sqrt(unknowns))
 
 
 def is_dense(block: StoredBlock) -> bool:
+    """Whether a block's Gram matrix is best formed by dense products."""
     width = len(block.columns)
     is_full = _DENSE * block.entries > block.rows * width and block.entries > _WIDE * block.rows
     return block.starts is None or is_full
@@ -31,23 +32,24 @@ def is_dense(block: StoredBlock) -> bool:
 
 def row_lengths(block: StoredBlock) -> Array:
     """How many entries each row has."""
-    return (
-        np.full(block.rows, len(block.columns)) if block.starts is None else np.diff(block.starts)
-    )
+    if block.starts is None:
+        return np.full(block.rows, len(block.columns))
+    return np.diff(block.starts)
 
 
-class Sparse(NamedTuple):
-    """Rows in CSR form."""
+class CsrRows(NamedTuple):
+    """The three arrays of a CSR matrix."""
 
     values: Array
     indices: Array
     starts: Array
 
 
-class Rows:
-    """Columns are counted among the ``numbers`` of those that the blocks touch.
+class ScaledRows:
+    """This rank's rows, as short sparse, dense and long ones.
 
-    Rows with more than ``longest`` entries are *long*, and are kept out of the Gram matrix.
+    Columns are counted among the ``numbers`` of those that the blocks touch. Rows with more than
+    ``longest`` entries are *long*, and are kept out of the Gram matrix.
     """
 
     def __init__(self, blocks: Sequence[StoredBlock], unknowns: int, longest: float) -> None:
@@ -60,44 +62,45 @@ class Rows:
             self.in_dense_rows[column_sets.positions(block.columns, touched)] = True
 
     def _places(self, block: StoredBlock) -> Array:
-        """Of its ``numbers``. One that no row touches gets that of a neighbour."""
+        """Return where a block's columns are in `numbers`. An untouched one gets a neighbour's."""
         if len(block.numbers) == len(block.columns) == len(self.numbers):
             return np.arange(len(self.numbers), dtype=np.int32)
         found = self.numbers.searchsorted(column_sets.as_array(block.numbers))
         return np.minimum(found, len(self.numbers) - 1).astype(np.int32)
 
-    def sparse(self, scales: Array, dtype: np.dtype[np.inexact]) -> Sparse:
+    def sparse(self, scales: Array, dtype: np.dtype[np.inexact]) -> CsrRows:
         """The short rows of the sparse blocks."""
         blocks = [b for b in self._blocks if b.starts is not None and b not in self._dense]
         parts = [self._short(block, scales.astype(dtype)) for block in blocks if block.entries]
         if len(parts) == 1:
             return parts[0]
-        empty = Sparse(np.empty(0, dtype), np.empty(0, np.int32), np.zeros(1, np.int64))
+        empty = CsrRows(np.empty(0, dtype), np.empty(0, np.int32), np.zeros(1, np.int64))
         values, indices, starts = zip(empty, *parts, strict=True)
         lengths = np.concatenate([empty.starts, *map(np.diff, starts)])
-        return Sparse(np.concatenate(values), np.concatenate(indices), lengths.cumsum())
+        return CsrRows(np.concatenate(values), np.concatenate(indices), lengths.cumsum())
 
-    def _short(self, block: StoredBlock, scales: Array) -> Sparse:
+    def _short(self, block: StoredBlock, scales: Array) -> CsrRows:
         assert block.starts is not None
         starts, kept = block.starts, cast("Array | slice", slice(None))
         if self._longest < math.inf:
             lengths = np.diff(starts)
-            kept = (lengths <= self._longest).repeat(lengths)
-            starts = np.append(0, (lengths * (lengths <= self._longest)).cumsum())
+            is_short = lengths <= self._longest
+            kept = is_short.repeat(lengths)
+            starts = np.append(0, np.where(is_short, lengths, 0).cumsum())
         indices = picked(self._places(block), block.places(kept, np.int32))
         values = picked(scales, indices)
         if block.scales is None:
             values *= block.values[kept]
         else:
             values *= block.values[kept] * block.scales.repeat(np.diff(starts))
-        return Sparse(values, indices, starts)
+        return CsrRows(values, indices, starts)
 
     def dense(self, scales: Array) -> Iterator[tuple[Array, Array]]:
         """Chunks of the dense blocks, each with its ascending columns."""
         for block in self._dense:
             own = column_sets.positions(block.columns, block.numbers)
             places = self._places(block)[own]
-            for part, rows in block.chunks(max(_CHUNK // len(block.numbers), 256)):
+            for part, rows in block.chunks(max(CHUNK // len(block.numbers), 256)):
                 values = (rows if isinstance(rows, np.ndarray) else rows.toarray())[:, own]
                 if block.scales is not None:
                     values = values * block.scales[part, None]
@@ -114,6 +117,7 @@ class Rows:
                 entries = i if starts is None else slice(starts[i], starts[i + 1])
                 at = places if starts is None else picked(places, block.places(entries, np.int32))
                 row[at] = block.values[entries]
-                row *= 1 if block.scales is None else block.scales[i]
+                if block.scales is not None:
+                    row *= block.scales[i]
                 row *= scales
         return found

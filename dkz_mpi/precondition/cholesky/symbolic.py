@@ -1,4 +1,4 @@
-"""The stages that lead to a factor. Each says what the rest would cost, before it is paid."""
+"""The symbolic analysis of ``A^H A``, in stages. Each predicts what the rest would cost."""
 
 from __future__ import annotations
 
@@ -8,95 +8,101 @@ from copy import copy
 import numpy as np
 
 from dkz_mpi.parallel.cancellable import Cancellable
-from dkz_mpi.precondition.cholesky.counts import TWICE, Counts
+from dkz_mpi.precondition.cholesky.counts import DOUBLE_DOUBLE_COST, Counts
 from dkz_mpi.precondition.cholesky.lower import Structure
 from dkz_mpi.precondition.cholesky.plan import IMPROVEMENT, Plan
-from dkz_mpi.precondition.cholesky.rows import Rows
+from dkz_mpi.precondition.cholesky.rows import ScaledRows
 from dkz_mpi.precondition.cholesky.split_gram import SplitGram
 from dkz_mpi.precondition.cost import STAGE, Cost
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
-_BELOW = 4
 _SOLVES = 6  # with a new factor: to learn its condition, and for the first answer
 
 
 def first_cost(counts: Counts, earlier: SymbolicAnalysis | None = None) -> Cost:
-    """Before anything has been spent."""
+    """The cost of a factor before any stage, given any ``earlier`` analysis of the pattern."""
     if earlier and earlier.structure:
-        return Cost(work := counts.gram + earlier.work, work, 0.0)
-    return Cost(counts.least, counts.most, counts.gram)
+        work = counts.gram_work + earlier.work
+        return Cost(work, work, 0.0)
+    return Cost(counts.least_work, counts.most_work, counts.gram_work)
 
 
 class SymbolicAnalysis:
-    """Iterate over ``stages``. Each is collective, and ``structure`` is there after the last."""
+    """Forms the Gram matrix, distributes it, orders it, and finds the factor's pattern.
+
+    Iterate over `stages`. Each is collective, and ``structure`` is there after the last.
+    """
 
     def __init__(
         self, cancellable: Cancellable, blocks: Sequence[StoredBlock], counts: Counts
     ) -> None:
         self.cancellable, self._blocks, self._counts = cancellable, blocks, counts
         self.entries = self._counts.gram_entries
-        """Of the Gram matrix's triangle, on the rank with the most."""
-        self.spread: SplitGram | None = None
-        """Once it is arranged."""
+        """The entries of the Gram matrix's triangle, on the rank with the most."""
+        self.gram: SplitGram | None = None
+        """The Gram matrix, once it is distributed for elimination."""
         self.structure: Structure | None = None
-        self.work = self.work_twice = 0.0
-        """Of a factor with that structure, and of one in twice the precision."""
+        self.work = self.work_double_double = 0.0
+        """The work of a numeric factor, in double and in double-double precision."""
 
     def stages(self, scales: Array, earlier: SymbolicAnalysis | None) -> Iterator[Cost]:
-        """``scales`` is this rank's block of the factors on the columns.
+        """Take one stage at a time, and yield the cost that is left after it.
 
-        What an ``earlier`` one has found for the same pattern holds for any values and weights.
+        ``scales`` is this rank's block of the factors on the columns. What an ``earlier`` analysis
+        has found for the same pattern holds for any values and weights.
         """
-        if earlier and earlier.spread:
-            self.spread, self.entries = (
-                earlier.spread.renewed(self.cancellable, self._rows(), scales),
-                earlier.entries,
-            )
+        if earlier and earlier.gram:
+            self.gram = earlier.gram.renewed(self.cancellable, self._rows(), scales)
+            self.entries = earlier.entries
         else:
-            self.spread = yield from self._arranged(scales)
+            self.gram = yield from self._arranged(scales)
         if earlier and earlier.structure:
             self.structure = copy(earlier.structure)
-            self.structure.spread = self.spread
-            self.work, self.work_twice = earlier.work, earlier.work_twice
+            self.structure.gram = self.gram
+            self.work, self.work_double_double = earlier.work, earlier.work_double_double
         del earlier  # and its values
         if not self.structure:
-            yield from self._analysed(self.spread)
+            yield from self._analysed(self.gram)
         yield Cost(self.work, self.work, 0.0)
 
-    def _rows(self) -> Rows:
-        return Rows(self._blocks, self._counts.unknowns, self._counts.longest)
+    def _rows(self) -> ScaledRows:
+        return ScaledRows(self._blocks, self._counts.unknowns, self._counts.longest)
 
     def _arranged(self, scales: Array) -> Generator[Cost, None, SplitGram]:
         counts, world = self._counts, self.cancellable.world
-        spread = SplitGram(self.cancellable, self._rows(), counts, scales)
-        self.entries = entries = max(world.allgather(len(spread.graph.rows)))
-        arranging = entries * (20 if counts.width <= counts.thin or world.size == 1 else 80)
-        least, most = counts.least - counts.gram, counts.most - counts.gram
+        gram = SplitGram(self.cancellable, self._rows(), counts, scales)
+        self.entries = entries = max(world.allgather(len(gram.graph.rows)))
+        arranging = entries * (
+            20 if counts.width <= counts.thin_separator or world.size == 1 else 80
+        )
+        least, most = counts.least_work - counts.gram_work, counts.most_work - counts.gram_work
         yield Cost(least + 100 * entries, most + 100 * entries, arranging + STAGE)
-        spread.arrange()
-        return spread
+        gram.arrange()
+        return gram
 
-    def _analysed(self, spread: SplitGram) -> Iterator[Cost]:
+    def _analysed(self, gram: SplitGram) -> Iterator[Cost]:
         counts, world = self._counts, self.cancellable.world
-        plan = Plan(world, spread, counts)
+        plan = Plan(world, gram, counts)
         on_nodes = plan.work_on_nodes(world)
         ordering = max(world.allgather(plan.work_of_ordering))
         # On a mesh, the fronts below a separator take several times its own work.
-        least = counts.beside + on_nodes * (1 + _BELOW * (not counts.dense)) + ordering + 2 * STAGE
-        most = max(counts.most - counts.gram, least) if ordering else least
+        on_fronts = on_nodes if counts.dense else 5 * on_nodes
+        least = counts.dense_work + on_fronts + ordering + 2 * STAGE
+        most = max(counts.most_work - counts.gram_work, least) if ordering else least
         yield Cost(least, most, ordering / 2)
 
         subtree = plan.order(self.cancellable)
         world.reduce(mine := np.array([plan.work_of_improving(subtree), subtree.work]), "MAX")
         if improving := float(mine[0]):
-            rest = improving + on_nodes + counts.beside
+            rest = improving + on_nodes + counts.dense_work
             yield Cost(rest + mine[1] / IMPROVEMENT, rest + mine[1], 0.0)
             subtree = plan.improved(self.cancellable, subtree)
 
-        self.structure = Structure(self.cancellable, spread, plan, subtree, counts.unknowns)
-        mine = np.array([subtree.work, self.structure.fill + 20 * len(spread.numbers)])
+        self.structure = Structure(self.cancellable, gram, plan, subtree, counts.unknowns)
+        mine = np.array([subtree.work, self.structure.fill + 20 * len(gram.numbers)])
         world.reduce(mine, "MAX")
-        solves = _SOLVES * (float(mine[1]) * (1 + counts.is_complex) + STAGE / 4)
-        plain = float(mine[0]) + on_nodes + counts.beside + 10 * self.entries + STAGE
-        self.work, self.work_twice = plain + solves, TWICE * plain + 3 * counts.gram + solves
+        solves = _SOLVES * (float(mine[1]) * counts.real_parts + STAGE / 4)
+        plain = float(mine[0]) + on_nodes + counts.dense_work + 10 * self.entries + STAGE
+        self.work = plain + solves
+        self.work_double_double = DOUBLE_DOUBLE_COST * plain + 3 * counts.gram_work + solves

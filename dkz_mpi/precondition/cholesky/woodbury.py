@@ -1,7 +1,7 @@
-"""Solving with one sparse factor, corrected for the long rows that were kept out of it.
+"""Solving with one sparse factor L, corrected for the long rows that were kept out of it.
 
 With those rows as the columns C, the matrix is ``L (I + W W^H) L^H`` for ``W = L^-1 C``. The middle
-one differs from the identity only on the span of W (Woodbury). All is for unit columns.
+factor differs from the identity only on the span of W (Woodbury). A has unit columns here.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from dkz_mpi.precondition.dense.pooling import pivoted
 from dkz_mpi.system import Array
 
 
-class Inverse:
-    """Of the Gram matrix with more on its ``diagonal``. All is collective over the team.
+class GramInverse:
+    """The inverse of ``A^H A + diag(diagonal)``. Everything is collective over the team.
 
-    ``long_rows`` has no columns if there are none. The ``grounded`` unknowns are held at 0.
+    ``long_rows`` has no columns if there are none. The unknowns of `zero_pivots` are held at 0.
     """
 
     def __init__(
@@ -30,13 +30,13 @@ class Inverse:
         cache: MatrixCache,
         normal: NormalMatrix,
         name: str,
-        planes: int,
+        terms: int,
         diagonal: Array,
         long_rows: Array,
     ) -> None:
         self._ranks, self._normal, self._name = cache.ranks, normal, name
         self._long_rows = long_rows
-        self.zero_pivots = normal.factorise(name, planes, diagonal=diagonal)
+        self.zero_pivots = normal.factorise(name, terms, diagonal=diagonal)
 
     def _solve(self, y: Array, forward: bool, backward: bool) -> Array:
         x = y[:, None] if y.ndim == 1 else y
@@ -44,46 +44,50 @@ class Inverse:
         return found.reshape(y.shape)
 
     def _forward(self, y: Array) -> Array:
+        """Return ``L^-1 y``."""
         z = self._solve(y, True, False)
         z[self.zero_pivots] = 0
         return z
 
     @cached_property
     def _middle(self) -> tuple[Array, Array]:
-        """An orthonormal basis of W, and H whose ``H H^H`` is the inverse there."""
+        """Q from ``W = Q R``, and H with ``H H^H = (I + R R^H)^-1``."""
         columns = self._forward(self._long_rows)
         basis, triangle = _orthonormal(self._ranks.space, columns)
 
-        def half() -> Array:
+        def inverse_root() -> Array:
             upper, order = pivoted(np.vstack([triangle.conj().T, np.eye(len(triangle))]))
             return np.asarray(triangular_inverse(upper)[np.argsort(order)])
 
         basis[self.zero_pivots] = 0
-        return basis, self._ranks.space.decide(half)
+        return basis, self._ranks.space.decide(inverse_root)
 
     def solve(self, y: Array) -> Array:
-        """For a vector, or for each column of a matrix."""
+        """Apply the inverse to a vector, or to each column of a matrix."""
         if not self._long_rows.shape[1]:
             return self._solve(y, True, True)
-        (basis, half), total = self._middle, self._ranks.space.total
+        (basis, inverse_root), total = self._middle, self._ranks.space.total
+        # x = L^-H ((I - Q Q^H) z + Q H H^H Q^H z), where z = L^-1 y
         z, parts = self._forward(y), np.zeros(())
-        for _ in range(2):  # a heavy row leaves so little that one round's rounding would hide it
+        for _ in range(2):  # reorthogonalise, since a heavy row leaves less than the rounding
             found = total((z.T.conj() @ basis).T.conj())
             z, parts = z - basis @ found, parts + found
-        return self._solve(z + basis @ (half @ (half.conj().T @ parts)), False, True)
+        return self._solve(
+            z + basis @ (inverse_root @ (inverse_root.conj().T @ parts)), False, True
+        )
 
     def null_vectors(self, weights: Array) -> Array:
-        """The sums of the vectors that the grounded pivots stand for, with these weights."""
+        """Return ``L^-H weights``, a combination of the zero pivots' null vectors."""
         return self._solve(by_rows(self.zero_pivots, weights), False, True)
 
     def diagonal(self) -> tuple[Array, float]:
-        """Of the inverse, and the largest term that went into any entry."""
+        """Return the inverse's diagonal, and the largest term that went into any entry."""
         found = self._normal.inverse_diagonal(self._name)
         largest = self._ranks.space.largest(found)
         if self._long_rows.shape[1]:
-            basis, half = self._middle
+            basis, inverse_root = self._middle
             columns = self._solve(basis, False, True)
-            found = found + (np.abs(columns @ half) ** 2 - np.abs(columns) ** 2).sum(axis=1)
+            found = found + (np.abs(columns @ inverse_root) ** 2 - np.abs(columns) ** 2).sum(axis=1)
         return found, largest
 
 
@@ -101,7 +105,7 @@ def _qr(columns: Array) -> tuple[Array, Array]:
 
 
 def _orthonormal(space: Space, columns: Array) -> tuple[Array, Array]:
-    """Q and R of split columns, from QR of the ranks' own triangles."""
+    """Return Q and R of columns that are split over the team, by a QR of the ranks' R (TSQR)."""
     with space.team.together():
         own, triangle = _qr(columns)
     if space.team.size == 1:

@@ -1,7 +1,7 @@
 """The dense factors: what they would cost, making them, and using them from split vectors.
 
-The coordinator alone holds one. That from the Gram matrix is quick. That from QR is for a high
-condition, dependent columns, and rows of very uneven length.
+The coordinator alone holds one. Cholesky of the Gram matrix is quick. QR is for a high condition
+number, dependent columns, and rows of very uneven length.
 """
 
 from __future__ import annotations
@@ -35,12 +35,12 @@ T = TypeVar("T")
 
 _MOST_FOR_QR = 4096  # unknowns
 _COPIES = 16  # of n^2 numbers, at the peak of QR
-_SLIGHT = 1e-9  # a pivot that the damping alone leaves so small no longer holds x in place
-_CORRECTIONS = 6  # of the null vectors
+_NEGLIGIBLE_PIVOT = 1e-9  # where the damping alone leaves one so small, it no longer determines x
+_CORRECTIONS = 6  # steps of iterative refinement for the null vectors
 
 
 class DenseFactor(Factor):
-    """The ranks pool n^2 numbers each on the coordinator, which alone holds the factor."""
+    """A dense triangular factor on the coordinator, to which each rank sends n^2 numbers."""
 
     can_correct_from_rows = True
     _worst_condition: float
@@ -57,26 +57,27 @@ class DenseFactor(Factor):
 
     @staticmethod
     @abstractmethod
-    def work(traits: Traits) -> float: ...
+    def work(traits: Traits) -> float:
+        """The work of the factorisation, or infinity if it does not apply to such an A."""
 
     @abstractmethod
-    def _pooled(self, scales: Array) -> Callable[[], Triangle | None]:
-        """Pool what it takes. Returns what makes the triangle from that, on the coordinator."""
+    def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
+        """Reduce the rows onto the coordinator. Returns a function that factors them there."""
 
     def cost(self) -> Cost:
         traits = self.cache.traits
         return Cost.known(self.work(traits) + (20 + _levels(traits)) * traits.shape[1] ** 2)
 
     def update(self) -> None:
-        make = self._pooled(self._whole(self.cache.unit_scales))
+        make = self._reduce(self._whole(self.cache.unit_scales))
 
-        def survey() -> tuple[Spectrum, int]:
+        def factorise() -> tuple[Spectrum, int]:
             self._triangle = found = make()
             if found is None:
                 return Spectrum(0.0, 1.0, 0), 0
             return Spectrum(*found.extremes, found.rank, found.geometric_mean), found.null.dimension
 
-        self.spectrum, nullity = self._ranks.space.decide(survey)
+        self.spectrum, nullity = self._ranks.space.decide(factorise)
         sigma_min, sigma_max, *_ = self.spectrum
         if not sigma_min * self._worst_condition >= sigma_max:
             self._triangle, self.failure = None, ""
@@ -87,17 +88,18 @@ class DenseFactor(Factor):
         self.is_made = True
 
     def _pool_everywhere(self, scales: Array, form: QrInput | None) -> Array:
+        """Return the Gram matrix, or given a ``form`` its square root, on the coordinator."""
         if len(scales) > SMALL:
             self._ranks.cancellable.reserve(_COPIES * self._dtype.itemsize * len(scales) ** 2)
         if form is None:
             return pooling.gram(self._ranks, scales, self._dtype)
-        dtype = self._ranks.route.dtype if form.side else self._dtype
+        dtype = self._ranks.route.dtype if form.rhs else self._dtype
         return pooling.square_root(self._ranks, scales, dtype, form)
 
     def _whole(self, x: Array) -> Array:
         return self._ranks.space.ownership.whole(x)
 
-    def _decide(self, task: Callable[[Triangle], T]) -> T:
+    def _on_coordinator(self, task: Callable[[Triangle], T]) -> T:
         def run() -> T:
             assert self._triangle is not None
             return task(self._triangle)
@@ -105,9 +107,9 @@ class DenseFactor(Factor):
         return self._ranks.space.decide(run)
 
     def _step(self, task: Callable[[Triangle], Array]) -> Array:
-        """From a task that gives a whole one, for unit columns."""
+        """Run a ``task`` that gives a whole step for unit columns. Returns this rank's part."""
         return by_rows(
-            self.cache.unit_scales, self._ranks.space.ownership.part_of(self._decide(task))
+            self.cache.unit_scales, self._ranks.space.ownership.part_of(self._on_coordinator(task))
         )
 
     def _unit_offset(self, offset: Array | None) -> Array | None:
@@ -119,26 +121,21 @@ class DenseFactor(Factor):
         return self.correct(descent, None)
 
     def correct(self, descent: Array, offset: Array | None) -> Array:
-        pulls, away = (
-            self._whole(by_rows(self.cache.unit_scales, descent)),
-            self._unit_offset(offset),
-        )
-        return self._step(lambda triangle: triangle.solve(pulls, away))
+        unit_descent = self._whole(by_rows(self.cache.unit_scales, descent))
+        unit_offset = self._unit_offset(offset)
+        return self._step(lambda triangle: triangle.solve(unit_descent, unit_offset))
 
     def correct_from_rows(self, damping: Array, factor: float, offset: Array | None) -> Array:
-        scales, away, damp = (
-            self._whole(self.cache.unit_scales),
-            self._unit_offset(offset),
-            self.cache.damp,
-        )
-        side = self._whole(damping) * factor * pooling.LAST if damp else damping
-        root = self._pool(scales, QrInput(graded=True, side=factor, lane=self._ranks.route.lane))
+        scales, damp = self._whole(self.cache.unit_scales), self.cache.damp
+        unit_offset = self._unit_offset(offset)
+        rhs = self._whole(damping) * factor * pooling.LAST if damp else damping
+        root = self._pool(scales, QrInput(graded=True, rhs=factor, lane=self._ranks.route.lane))
 
         def solve(triangle: Triangle) -> Array:
             if not damp:
-                return triangle.solve_directly(root, away)
-            rows = np.column_stack([np.diag(damp * scales), side])
-            return triangle.solve_directly(pooling.reduced(root, rows, True), away)
+                return triangle.solve_directly(root, unit_offset)
+            rows = np.column_stack([np.diag(damp * scales), rhs])
+            return triangle.solve_directly(pooling.reduced(root, rows, True), unit_offset)
 
         return self._step(solve)
 
@@ -147,20 +144,22 @@ class DenseFactor(Factor):
         space = self._ranks.space
 
         def solve(triangle: Triangle) -> tuple[Array, bool]:
-            faces = TriangleQuadratic(triangle, self._zero)
-            box = ActiveSet(alone(len(descent), descent.dtype), faces, descent, (lower, upper))
-            is_found = box.minimise(triangle.scales > 0, space.must_stop)
-            return box.d, is_found
+            quadratic = TriangleQuadratic(triangle, self._zero)
+            search = ActiveSet(
+                alone(len(descent), descent.dtype), quadratic, descent, (lower, upper)
+            )
+            is_found = search.minimise(triangle.scales > 0, space.must_stop)
+            return search.d, is_found
 
-        step, is_found = self._decide(solve)
+        step, is_found = self._on_coordinator(solve)
         return space.ownership.part_of(step), is_found
 
     def variances(self) -> Array:
-        return self._ranks.space.ownership.part_of(self._decide(Triangle.variances))
+        return self._ranks.space.ownership.part_of(self._on_coordinator(Triangle.variances))
 
 
 class DenseCholesky(DenseFactor):
-    """For small systems, where the stages of a sparse factor would cost more than its work."""
+    """Cholesky of the dense Gram matrix, where a sparse factor's stages would cost more."""
 
     # The Gram matrix squares the condition. Up to the first its inverse gives standard errors, and
     # up to the second it still corrects x.
@@ -172,14 +171,14 @@ class DenseCholesky(DenseFactor):
         own = (3 * traits.entries + min(4 * traits.pairs, m * n * n / 50)) / traits.ranks
         return own + n**3 / 60 if n <= SMALL else math.inf
 
-    def _pooled(self, scales: Array) -> Callable[[], Triangle | None]:
+    def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
         gram = self._pool(scales, None)
         gram[np.diag_indices(len(gram))] += (self.cache.damp * scales) ** 2
         return partial(Triangle.of_gram, gram, scales)
 
 
 class DenseQr(DenseFactor):
-    """From QR of the rows themselves, so that the condition is not squared."""
+    """QR of the rows themselves, so that the condition number is not squared."""
 
     _worst_for_variances = _worst_condition = 1e100
 
@@ -191,7 +190,7 @@ class DenseQr(DenseFactor):
             return max(work, 1.01 * DenseCholesky.work(traits))
         return work if n <= _MOST_FOR_QR else math.inf
 
-    def _pooled(self, scales: Array) -> Callable[[], Triangle | None]:
+    def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
         space, damp = self._ranks.space, self.cache.damp
         # LAPACK cannot be interrupted.
         if space.agreed(self._ranks.cancellable.seconds_left() < SECONDS * len(scales) ** 3 / 3):
@@ -199,11 +198,13 @@ class DenseQr(DenseFactor):
         form = QrInput(self.cache.norms.is_graded)
         root = self._root(scales, form, damp)
         found = space.on_coordinator(lambda: Dependence(root, scales, self._zero))
-        is_slight = damp > 0 and space.agreed(found and found.least_pivot < _SLIGHT)
-        if is_slight:  # the damped solution is clear of the null space of A, which rounding is not
+        is_weakly_damped = damp > 0 and space.agreed(
+            found and found.least_pivot < _NEGLIGIBLE_PIVOT
+        )
+        if is_weakly_damped:  # x is then orthogonal to the null space of A, but rounding is not
             undamped = self._dependence(scales, self._root(scales, form, 0.0))
-            is_telling = undamped and (len(undamped.free) or undamped.has_unit_rows)
-            found = undamped if is_telling else found
+            is_informative = undamped and (len(undamped.free) or undamped.has_unit_rows)
+            found = undamped if is_informative else found
         elif not damp:
             found = self._dependence(scales, root, found)
         return lambda: Triangle.of_root(root, scales, found) if found else None
@@ -211,7 +212,7 @@ class DenseQr(DenseFactor):
     def _dependence(
         self, scales: Array, root: Array, found: Dependence | None = None
     ) -> Dependence | None:
-        """Of A without its damping, on the coordinator."""
+        """Find the dependent columns of A without its damping. None but on the coordinator."""
         space = self._ranks.space
         found = space.on_coordinator(lambda: found or Dependence(root, scales, self._zero))
         free, norms = space.agreed(found and len(found.free)), self.cache.norms
@@ -221,17 +222,18 @@ class DenseQr(DenseFactor):
             as_given = np.sign(scales)
             other, fewer = self._with_unit_rows(as_given)
             found, scales = (other, as_given) if fewer < free else (found, scales)
-        if space.agreed(found and found.is_delicate):
+        if space.agreed(found and found.needs_refinement):
             self._refine(found, scales)
         return found
 
     def _with_unit_rows(self, scales: Array) -> tuple[Dependence | None, int]:
-        """And how many columns are then free."""
+        """Return the dependence for rows of equal size, and how many columns it finds free."""
         space, root = self._ranks.space, self._pool(scales, QrInput(unit_rows=True))
         found = space.on_coordinator(lambda: Dependence(root, scales, self._zero, True))
         return found, space.agreed(len(found.free) if found else 0)
 
     def _root(self, scales: Array, form: QrInput, damp: float) -> Array:
+        """Return a square root of ``A^H A + damp^2 I``, on the coordinator."""
         root = self._pool(scales, form)
         if not damp:
             return root
@@ -241,20 +243,21 @@ class DenseQr(DenseFactor):
         return root if whole is None else whole
 
     def _refine(self, found: Any, scales: Array) -> None:
-        """Make the null vectors fit each row, since a root mixes the rows and their rounding."""
+        """Refine the null vectors against each row, since a root mixes the rows' rounding."""
         space = self._ranks.space
         for _ in range(_CORRECTIONS):
-            trials = space.agreed((found.free, found.trials) if found else None)
-            root = self._pool(scales, QrInput(unit_rows=True, trials=trials))
+            candidates = space.agreed((found.free, found.candidates) if found else None)
+            root = self._pool(scales, QrInput(unit_rows=True, candidates=candidates))
             if space.decide(partial(Dependence.correct, found, root)):
                 return
 
 
 def _project(ranks: Ranks, triangle: Any, x: Array) -> Array:
-    """Off the null space of the ``triangle``, which the coordinator has."""
+    """Remove from x its part in the null space of the ``triangle``, which the coordinator has."""
     whole = ranks.space.ownership.whole(x)
     return ranks.space.ownership.part_of(ranks.space.decide(lambda: triangle.null.project(whole)))
 
 
 def _levels(traits: Traits) -> int:
+    """The depth of a binomial tree over the ranks."""
     return math.ceil(math.log2(traits.ranks))

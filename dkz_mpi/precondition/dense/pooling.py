@@ -1,6 +1,7 @@
-"""Pool small dense summaries of all the rows on the coordinator. Each function is collective.
+"""Reduce all ranks' rows to one dense n by n matrix on the coordinator: a Gram matrix, or R.
 
-``scales`` and ``x`` are whole vectors. What leaves a rank has n^2 numbers.
+Functions that take ``ranks`` are collective. ``scales`` is the whole vector of factors on the
+columns. What leaves a rank has n^2 numbers.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ def _pooled(
 ) -> Array:
     """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole.
 
-    ``spare`` has their shape too.
+    ``spare`` is a buffer of their shape.
     """
     world, root = ranks.world, ranks.network.coordinator
     me, gap, error = (world.rank - root) % world.size, 1, None
@@ -61,7 +62,8 @@ def _scaled(
                 values = (
                     rows.data if roots is None else rows.data * roots.repeat(np.diff(rows.indptr))
                 )
-                scaled, rows.data = rows, values * mine[rows.indices]
+                rows.data = values * mine[rows.indices]
+                scaled = rows
             yield scaled, places, residual if roots is None else residual * roots
 
 
@@ -83,41 +85,41 @@ class QrInput(NamedTuple):
     """What `square_root` factors in place of A, and how."""
 
     graded: bool = False
-    """See `reduced`."""
+    """Whether the rows differ so much in length that QR must be `pivoted`."""
     unit_rows: bool = False
-    side: float = 0.0
-    """That multiple of the kept residual, times `LAST`, is one more column."""
+    rhs: float = 0.0
+    """If not 0, this multiple of the kept residual, times `LAST`, is one more column."""
     lane: int = 0
-    trials: tuple[Array, Array] | None = None
-    """Columns, and the vectors whose `misfits` take their place."""
+    candidates: tuple[Array, Array] | None = None
+    """Some columns, and the vectors whose `null_residuals` take their place."""
 
 
 def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput) -> Array:
     """A square matrix R with ``R^H R = A^H A``, by QR of ever fewer rows (TSQR)."""
-    graded, unit_rows, side, lane, trials = form
-    n, width = len(scales), len(scales) + bool(side)
+    graded, unit_rows, rhs, lane, candidates = form
+    n = len(scales)
+    width = n + 1 if rhs else n
+    height = max(n, 4 * min(n, 256), _CHUNK // n)
     with ranks.cancellable.working() as pause:
         root, spare = (np.zeros((width, width), dtype) for _ in range(2))
-        for rows, places, residual in _scaled(
-            ranks, scales, max(n, 4 * min(n, 256), _CHUNK // n), lane
-        ):
+        for rows, places, residual in _scaled(ranks, scales, height, lane):
             dense = np.zeros((rows.shape[0], width), dtype)
             dense[:, :n][:, places] = rows if isinstance(rows, np.ndarray) else rows.toarray()
-            if side:
-                dense[:, n] = residual * side * LAST
+            if rhs:
+                dense[:, n] = residual * rhs * LAST
             if unit_rows:
                 dense /= np.maximum(np.abs(dense).max(axis=1, keepdims=True), 1e-300)
-            if trials:
-                dense[:, trials[0]] = misfits(dense, trials[1])
+            if candidates:
+                dense[:, candidates[0]] = null_residuals(dense, candidates[1])
             root = reduced(root, dense, graded)
             pause()
     return _pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
 
 
-def misfits(rows: Array, vectors: Array) -> Array:
-    """The products of rows and would-be null vectors, or 0 where rounding the row explains one.
+def null_residuals(rows: Array, vectors: Array) -> Array:
+    """Return ``rows @ vectors^T``, with 0 where a product is within its own rounding error.
 
-    So a row whose terms are all tiny still has its say, however large those of others are.
+    So a row whose terms are all tiny still counts, however large those of other rows are.
     """
     products = rows @ vectors.T
     products[np.abs(products) <= 4 * EPSILON * (np.abs(rows) @ np.abs(vectors.T))] = 0
@@ -125,9 +127,10 @@ def misfits(rows: Array, vectors: Array) -> Array:
 
 
 def reduced(root: Array, rows: Array, graded: bool) -> Array:
-    """The `square_root` of a square matrix with more rows below it.
+    """Return a square R with ``R^H R = root^H root + rows^H rows``.
 
-    Rows that are ``graded`` in length are `pivoted`.
+    Rows that are ``graded`` in length are `pivoted`, and R is then a triangle with its columns
+    permuted.
     """
     stacked = np.vstack([root, rows])
     if not graded:

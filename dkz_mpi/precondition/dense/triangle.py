@@ -16,10 +16,10 @@ _EXACT = 256  # unknowns up to which singular values are computed, and not estim
 
 
 class Triangle:
-    """``root`` has ``root^H root = A^H A`` for unit columns, whose inverse lengths are ``scales``.
+    """Solves with ``A^H A = root^H root``, where A has unit columns that ``scales`` gave it.
 
-    The columns ``basic`` are independent, and ``upper`` is their factor. ``null`` spans the null
-    space, if there is one beside the columns of zeros.
+    The columns ``basic`` are independent, and ``upper`` is their R. ``null`` spans the null space,
+    if there is one beside the columns of zeros.
     """
 
     def __init__(
@@ -29,8 +29,7 @@ class Triangle:
         self._span: Array | None = None
         self._units = np.where(scales > 0, scales, 1)
         if null.dimension:
-            # Solve among the shortest vectors, so that a vector that is only nearly null does no
-            # harm.
+            # Solve in the complement of the null space, so that a nearly null vector does no harm.
             span = self._shortest(np.eye(len(scales), dtype=root.dtype)[:, basic])
             upper, order = pivoted(root @ span)
             self._span = span[:, order]
@@ -42,11 +41,13 @@ class Triangle:
         return np.asarray(self.null.project(y * units) / units)
 
     def _to_shortest(self, offset: Array | None) -> Array:
+        """Return the step within the null space that makes the ``offset`` x - x0 shortest."""
         if offset is None or not self.null.dimension:
             return np.zeros(())
         return np.asarray(self._shortest(offset) - offset)
 
     def _expand(self, coordinates: Array) -> Array:
+        """Return the vectors with these ``coordinates`` in the basis of the factor's columns."""
         if self._span is not None:
             return np.asarray(self._span @ coordinates)
         y = np.zeros((len(self.scales), *coordinates.shape[1:]), coordinates.dtype)
@@ -54,28 +55,19 @@ class Triangle:
         return y
 
     @cached_property
-    def half(self) -> Array:
-        """``half half^H`` is the inverse of ``A^H A`` that gives the shortest solutions."""
-        return (
-            self._inverse
-            if self.rank == len(self.scales) and self._is_in_order
-            else self._expand(self._inverse)
-        )
-
-    @property
-    def _is_in_order(self) -> bool:
-        return bool((np.diff(self._basic) > 0).all())
+    def inverse_root(self) -> Array:
+        """H, where ``H H^H`` is the inverse of ``A^H A`` that gives the shortest solutions."""
+        if self.rank == len(self.scales) and (np.diff(self._basic) > 0).all():
+            return self._inverse
+        return self._expand(self._inverse)
 
     @classmethod
     def of_gram(cls, gram: Array, scales: Array) -> Triangle | None:
-        """None if it has no Cholesky factor."""
+        """Factor a Gram matrix by Cholesky's method. Returns None if it is not definite."""
         basic = np.flatnonzero(scales)
+        nonzero = gram if len(basic) == len(gram) else gram[np.ix_(basic, basic)]
         try:
-            upper = (
-                np.linalg.cholesky(gram if len(basic) == len(gram) else gram[np.ix_(basic, basic)])
-                .conj()
-                .T
-            )
+            upper = np.linalg.cholesky(nonzero).conj().T
         except np.linalg.LinAlgError:
             return None
         root = np.zeros((len(basic), len(scales)), gram.dtype)
@@ -84,7 +76,7 @@ class Triangle:
 
     @classmethod
     def of_root(cls, root: Array, scales: Array, found: Dependence) -> Triangle:
-        """With the independent columns and the null space as they were ``found``."""
+        """Factor a square root, whose independent columns and null space have been ``found``."""
         upper, basic = found.upper, found.basic
         if found.has_unit_rows and len(basic):
             upper, order = pivoted(root[:, basic])
@@ -99,20 +91,28 @@ class Triangle:
         step = self._to_shortest(offset)
         if step.any():
             descent = descent - self.root.conj().T @ (self.root @ step)
-        pulls = descent[self._basic].conj() if self._span is None else self._span.T @ descent.conj()
-        return step + self._expand(self._inverse @ (self._inverse.T @ pulls).conj())
+        # step += R^-1 R^-H descent
+        projected = (
+            descent[self._basic].conj() if self._span is None else self._span.T @ descent.conj()
+        )
+        return step + self._expand(self._inverse @ (self._inverse.T @ projected).conj())
 
     def solve_directly(self, augmented: Array, offset: Array | None = None) -> Array:
-        """The same step, from a square root of ``[A, LAST * r]``. No row is too short for this."""
-        root, side = augmented[:, :-1], augmented[:, -1:]
+        """Return the step of `solve` from a square root of ``[A, LAST * r]``, by QR.
+
+        It forms no ``A^H r``, in which a short row would be lost.
+        """
+        root, rhs_column = augmented[:, :-1], augmented[:, -1:]
         step = self._to_shortest(offset)
-        side = side - (root @ step)[:, None] * LAST if step.any() else side
+        if step.any():
+            rhs_column = rhs_column - (root @ step)[:, None] * LAST
         columns = root[:, self._basic] if self._span is None else root @ self._span
-        upper, order = pivoted(np.hstack([columns, side]))
+        upper, order = pivoted(np.hstack([columns, rhs_column]))
         coordinates = np.zeros(self.rank, root.dtype)
         if order[-1] == self.rank:
             from scipy.linalg import solve_triangular
 
+            # R y = Q^H r, and Q^H r is the last column of the triangle.
             rhs = upper[: self.rank, -1] / LAST
             coordinates[order[:-1]] = solve_triangular(
                 upper[: self.rank, :-1], rhs, check_finite=False
@@ -121,7 +121,7 @@ class Triangle:
 
     def variances(self) -> Array:
         """The diagonal of the inverse, with NaN where A does not determine x."""
-        found = np.where(self.scales > 0, np.linalg.norm(self.half, axis=1) ** 2, np.nan)
+        found = np.where(self.scales > 0, np.linalg.norm(self.inverse_root, axis=1) ** 2, np.nan)
         found[self.null.undetermined] = np.nan
         return found
 
@@ -134,16 +134,16 @@ class Triangle:
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The least singular value that is not zero, and the greatest."""
-        if not self.rank or not np.isfinite(self.half).all():
-            return float(not self.rank), 1.0
+        if not self.rank or not np.isfinite(self.inverse_root).all():
+            return (0.0 if self.rank else 1.0), 1.0
         if len(self.scales) <= _EXACT and self.null.dimension:
             values = np.linalg.svd(self.root, compute_uv=False)
-            return max(float(values[self.rank - 1]), 1 / _norm(self.half)), float(values[0])
-        return 1 / _norm(self.half), _norm(self.root)
+            return max(float(values[self.rank - 1]), 1 / _norm(self.inverse_root)), float(values[0])
+        return 1 / _norm(self.inverse_root), _norm(self.root)
 
 
 class TriangleQuadratic:
-    """The triangle as a `Quadratic`. Pivots up to ``zero`` count as that."""
+    """A `Triangle` as the `Quadratic` of an active-set method. A pivot up to ``zero`` is 0."""
 
     def __init__(self, whole: Triangle, zero: float) -> None:
         self._root, self._scales = whole.root, whole.scales

@@ -19,18 +19,18 @@ from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
 from dkz_mpi.precondition.cost import NEVER, STAGE, Cost
 from dkz_mpi.precondition.multilevel.hierarchy import Aggregates
-from dkz_mpi.precondition.multilevel.levels import Levels
+from dkz_mpi.precondition.multilevel.levels import Multigrid
 from dkz_mpi.rows.reference import LANES
 from dkz_mpi.system import Array
 
 _SETUP, _CYCLE = 400, 16  # work for each entry of the Gram matrix's triangle
 _CYCLES = 35  # of a probe and a solve
 _LONGEST = 6  # entries in the usual row of a network
-_UNLIKE = 0.1  # the roughness or the disorder beyond which the rows are no network's
+_MOST_ROUGHNESS = 0.1  # beyond it, `roughness` or `frustration` shows that A^H A is no Laplacian
 
 
 def _by_real_parts(task: Callable[..., Array], is_cycle: bool, x: Array) -> Array:
-    """Run the shared `Multilevel._run`, which takes only real vectors."""
+    """Apply the shared `Multilevel._run`, which takes real vectors, to each part of x."""
     if x.dtype.kind != "c":
         return task(is_cycle, x[:0], x=x)
     real, imaginary = (_by_real_parts(task, is_cycle, part.copy()) for part in (x.real, x.imag))
@@ -38,7 +38,10 @@ def _by_real_parts(task: Callable[..., Array], is_cycle: bool, x: Array) -> Arra
 
 
 class Multilevel(Preconditioner):
-    """Its null space has a vector for each connected part of the network that nothing fixes."""
+    """A V-cycle of algebraic multigrid for ``A^H A``, where that is like a graph Laplacian.
+
+    Its null space has a vector for each connected component of the network that nothing fixes.
+    """
 
     name = "multilevel"
 
@@ -47,11 +50,11 @@ class Multilevel(Preconditioner):
         self._ranks = ranks = cache.ranks
         self._normal, self._ownership = cache.kept(NormalMatrix), ranks.network.ownership
         self._build, self._cycle = ranks.shared(self._build_everywhere), ranks.shared(self._run)
-        self._levels: Levels | None = None
+        self._multigrid: Multigrid | None = None
         self._passes = 0.0
-        """What a cycle costs."""
+        """What a cycle costs, in passes over A."""
         self._corrections = NO_PART.reshape(0, 0)
-        """Rows W, of which ``W^T W`` is what the long rows take off the cycle."""
+        """Rows W, such that the preconditioner is the cycle minus ``W^T W``."""
         if cache.traits.is_complex:
             self.failure = "it needs real rows"
 
@@ -75,36 +78,46 @@ class Multilevel(Preconditioner):
             normal.advance(scales=scales)
             return
         rows = normal.long_rows()
-        entries = self._build(self.is_asked, scales=scales, held=np.asarray(rows.any(1)))
-        if entries is None or self._levels is None:
+        entries = self._build(self.is_asked, scales=scales, fixed=np.asarray(rows.any(1)))
+        if entries is None or self._multigrid is None:
             self.failure = "the rows are no network's"
             return
         self._passes = (entries + STAGE / 2) / self.cache.traits.one_pass
         self._correct_for(rows)
         self.null_space = NullSpace(
-            self._levels.parts.count, partial(_by_real_parts, self._cycle, False)
+            self._multigrid.parts.count, partial(_by_real_parts, self._cycle, False)
         )
         self.is_made = True
 
     def _build_everywhere(
-        self, is_asked: bool, scales: Array = NO_PART, held: Array = NO_PART
+        self, is_asked: bool, scales: Array = NO_PART, fixed: Array = NO_PART
     ) -> float | None:
-        analysis, to_blocks, self._levels = self._normal.analysis, self._ownership.to_blocks, None
-        assert analysis is not None and analysis.spread is not None
-        blocks = to_blocks(scales), to_blocks(held.astype(bool))
-        levels = Levels(self._ranks.cancellable, analysis.spread, self._ownership.unknowns, *blocks)
-        if not is_asked and max(levels.parts.roughness, levels.parts.disorder) > _UNLIKE:
+        """Make the levels. Returns the entries that a cycle reads, or None if A does not suit."""
+        self._multigrid = None
+        analysis, to_blocks = self._normal.analysis, self._ownership.to_blocks
+        assert analysis is not None and analysis.gram is not None
+        blocks = to_blocks(scales), to_blocks(fixed.astype(bool))
+        multigrid = Multigrid(
+            self._ranks.cancellable, analysis.gram, self._ownership.unknowns, *blocks
+        )
+        if (
+            not is_asked
+            and max(multigrid.parts.roughness, multigrid.parts.frustration) > _MOST_ROUGHNESS
+        ):
             return None
-        entries = levels.coarsen(
+        entries = multigrid.coarsen(
             self.cache.damp, self._normal.has_long_rows, self._ranks.kept_for_pattern(Aggregates)
         )
-        self._levels = levels
+        self._multigrid = multigrid
         return entries
 
     def _run(self, is_cycle: bool, like: Array, x: Array | None = None) -> Array:
-        """A cycle, or else the projection off the free parts. ``like`` is x without its rows."""
-        assert self._levels is not None
-        task = self._levels.apply if is_cycle else self._levels.confine
+        """Apply a cycle to x, or else project it off the null space.
+
+        A rank without x passes ``like``, which is x with no rows.
+        """
+        assert self._multigrid is not None
+        task = self._multigrid.apply if is_cycle else self._multigrid.project
         return self._ownership.from_blocks(
             task(self._ownership.to_blocks(like if x is None else x))
         )
@@ -114,7 +127,10 @@ class Multilevel(Preconditioner):
         return _by_real_parts(self._cycle, True, x)
 
     def _correct_for(self, rows: Array) -> None:
-        """By Woodbury's formula. ``rows`` has the long ones as its columns, for unit columns."""
+        """Correct the cycle M for the long rows, the columns C of ``rows``, by Woodbury:
+
+        (M^-1 + C C^T)^-1 = M - W^T W,   W = L^-1 C^T M,   L L^T = I + C^T M C
+        """
         space, lengths, count = self._ranks.space, self.cache.lengths, rows.shape[1]
         images, some = np.empty((count, len(rows))), np.zeros((len(rows), LANES))
         for first in range(0, count, LANES):
@@ -122,10 +138,14 @@ class Multilevel(Preconditioner):
             np.multiply(rows[:, first : first + width], lengths[:, None], out=some[:, :width])
             np.multiply(self._apply_cycle(some).T[:width], lengths, out=images[first:][:width])
         middle = np.eye(count) + space.total(images @ rows)
-        half = space.decide(lambda: np.linalg.inv(np.linalg.cholesky((middle + middle.T) / 2)))
+        inverse_factor = space.decide(
+            lambda: np.linalg.inv(np.linalg.cholesky((middle + middle.T) / 2))
+        )
         for first in reversed(range(0, count, LANES)):  # in place, as it is a triangle
             end = first + LANES
-            images[first:end] = half[first:end, :end] @ images[:end] * self.cache.unit_scales
+            images[first:end] = (
+                inverse_factor[first:end, :end] @ images[:end] * self.cache.unit_scales
+            )
         self._corrections = images
 
     def apply(self, descent: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Levels of smoothed aggregation (Vaněk, Mandel and Brezina, 1996), and a cycle through them.
+"""Levels of smoothed aggregation (Vaněk, Mandel and Brezina, 1996), and a V-cycle through them.
 
-Every aggregate stays within a rank. PyAMG aggregates a rank's own rows. All is
-collective.
+Every aggregate stays within a rank, where PyAMG finds it. A *link* is an entry off the diagonal,
+and the *smooth vector* is the near-null vector. Everything is collective.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.precondition.multilevel.split_matrix import (
     Halo,
-    Runs,
+    Ranges,
     SplitMatrix,
     renumbered,
     selected,
@@ -23,9 +23,9 @@ from dkz_mpi.precondition.multilevel.split_matrix import (
 from dkz_mpi.rows.select import gauss_seidel, picked
 from dkz_mpi.system import Array
 
-_STRONG = 0.2  # of the strongest link in its row
-_WEIGHT = 0.67  # of the step of Jacobi's method that smooths the aggregates
-_SLIGHT = 0.5  # of the mean entry in its row of a prolongation
+_STRONG = 0.2  # a link is strong from this share of the strongest in its row
+_WEIGHT = 0.67  # omega of the Jacobi step that smooths the prolongation
+_DROP = 0.5  # an entry of a prolongation is dropped below this share of its row's mean
 _COARSEST, _MOST_GATHERED = 400, 3000  # unknowns
 _SHRINKING = 0.8  # a level that keeps more of the unknowns is the last
 _COHERENT = 0.9  # the share of the unknowns with a strong link in an earlier aggregate, to keep it
@@ -37,7 +37,7 @@ class Aggregates(dict[int, Array]):
 
 
 class _Transfer(NamedTuple):
-    """To and from the next level, whose ``halo`` it needs."""
+    """The operators between a level and the next, and the ``halo`` of the coarse unknowns."""
 
     prolongation: Any
     restriction: Any
@@ -45,7 +45,7 @@ class _Transfer(NamedTuple):
 
 
 class _Level:
-    """Gauss-Seidel on each rank's rows, with the ghosts as they were."""
+    """The smoother of a level: Gauss-Seidel on each rank's rows, and Jacobi between the ranks."""
 
     def __init__(self, matrix: SplitMatrix, smooth: Array) -> None:
         from scipy.sparse import csr_array
@@ -54,33 +54,34 @@ class _Level:
         sizes, out = np.abs(self.halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
         links, ghosts, linked = rows.data[out], rows.indices[out], own[out]
         sums = np.bincount(linked, np.abs(links) * sizes[ghosts], size)
-        pulls = sums / np.where(smooth, sizes[:size], np.inf)
+        off_rank = sums / np.where(smooth, sizes[:size], np.inf)
         diagonal, lower = rows.diagonal(), selected(rows, rows.indices < own)
-        extra = np.maximum(_DOMINANCE * pulls - diagonal, 0) / 2
+        # As in l1 Gauss-Seidel, raise a diagonal entry that its links to other ranks outweigh.
+        extra = np.maximum(_DOMINANCE * off_rank - diagonal, 0) / 2
         weak, inverses = np.flatnonzero(extra), 1 / (diagonal + extra)
         indices, starts = lower.indices.astype(np.int32), lower.indptr.astype(np.int64)
         self._sweep = partial(gauss_seidel, lower.data, indices, starts, inverses)
-        self._rim, places = np.unique(np.append(linked, weak), return_inverse=True)
+        self._boundary, places = np.unique(np.append(linked, weak), return_inverse=True)
         entries = np.append(links, -extra[weak]), (places, np.append(ghosts, weak))
-        self._beside = csr_array(entries, (len(self._rim), rows.shape[1]))
-        """What those rows of the matrix have beyond that of the sweeps."""
+        self._remainder = csr_array(entries, (len(self._boundary), rows.shape[1]))
+        """The matrix minus the part that the sweeps use, in the rows ``_boundary``."""
 
     def start(self, b: Array) -> tuple[Array, Array]:
         """A forward sweep from 0. Returns x with room for its ghosts, and the residual."""
         x, residual = np.zeros((self.halo.width, *b.shape[1:])), b.copy()
         self._sweep(residual, x[: len(b)], False)
-        residual[self._rim] -= self._beside @ self.halo.fill(x)
+        residual[self._boundary] -= self._remainder @ self.halo.fill(x)
         return x, residual
 
     def finish(self, x: Array, b: Array) -> Array:
-        """A backward sweep, which overwrites b."""
-        b[self._rim] -= self._beside @ self.halo.fill(x)
+        """Return x after a backward sweep, which overwrites b."""
+        b[self._boundary] -= self._remainder @ self.halo.fill(x)
         self._sweep(b, x[: len(b)], True)
         return x[: len(b)]
 
 
 class Hierarchy:
-    """For a positive definite ``matrix``, which hardly sees the ``smooth`` vector.
+    """The levels for a positive definite ``matrix``, with the near-null vector ``smooth``.
 
     It uses the ``kept`` aggregates where they still suit, and leaves its own there.
     """
@@ -90,30 +91,33 @@ class Hierarchy:
     ) -> None:
         self._levels, self._transfers = list[_Level](), list[_Transfer]()
         self.entries = 0
-        """That a cycle reads on this rank."""
-        while (runs := matrix.halo.runs).total > _COARSEST or not self._levels:
+        """The entries that a cycle reads on this rank."""
+        while (ranges := matrix.halo.ranges).total > _COARSEST or not self._levels:
             self._levels.append(_Level(matrix, smooth))
             transfer, coarse, smooth = _coarsen(
                 cancellable, matrix, smooth, kept, len(self._transfers)
             )
             self._transfers.append(transfer)
-            self.entries += 2 * matrix.rows.nnz + 2 * transfer.prolongation.nnz + 20 * runs.size
+            self.entries += 2 * matrix.rows.nnz + 2 * transfer.prolongation.nnz + 20 * ranges.size
             matrix = coarse
-            if matrix.halo.runs.total > _SHRINKING * runs.total:
+            if matrix.halo.ranges.total > _SHRINKING * ranges.total:
                 break
-        self._runs, self._inverse = matrix.halo.runs, None
-        if self._runs.total <= _MOST_GATHERED:
+        self._ranges, self._inverse = matrix.halo.ranges, None
+        if self._ranges.total <= _MOST_GATHERED:
             self._inverse = _inverse_rows(matrix)
         else:
             self._levels.append(_Level(matrix, smooth))
 
     def cycle(self, b: Array, depth: int = 0) -> Array:
-        """About the solution for this rank's part of b, or of `LANES` columns. It overwrites b."""
+        """Return a V-cycle's estimate of ``matrix^-1 b``, for one or `LANES` columns.
+
+        b is this rank's part, and is overwritten.
+        """
         if depth == len(self._levels):
             assert self._inverse is not None
-            whole = np.zeros((self._runs.total, *b.shape[1:]))
-            whole[self._runs.first :][: len(b)] = b
-            self._runs.world.reduce(whole)
+            whole = np.zeros((self._ranges.total, *b.shape[1:]))
+            whole[self._ranges.first :][: len(b)] = b
+            self._ranges.world.reduce(whole)
             return np.asarray(np.einsum("ij,j...->i...", self._inverse, whole))
         x, residual = self._levels[depth].start(b)
         if depth < len(self._transfers):
@@ -121,22 +125,23 @@ class Hierarchy:
             # Of one row SciPy gives a number, and before 1.15 it gives a matrix in Fortran order.
             restricted = np.ascontiguousarray(restriction @ residual)
             coarse = self.cycle(halo.pooled(restricted), depth + 1)
+            # x += P (P^T A P)^-1 P^T r, with a cycle for that inverse
             x[: len(b)] += prolongation @ halo.extended(coarse)
         return self._levels[depth].finish(x, b)
 
 
 def _inverse_rows(matrix: SplitMatrix) -> Array:
-    """This rank's. The first rank computes them all, so that they belong to one inverse."""
-    runs, entries = matrix.halo.runs, matrix.rows.tocoo()
-    whole = np.zeros((runs.total, runs.total))
-    np.add.at(whole, (runs.first + entries.row, matrix.halo.numbers[entries.col]), entries.data)
-    runs.world.reduce(whole)
-    with runs.world.together():
-        if runs.world.rank == 0 and runs.total:
-            half = np.linalg.inv(np.linalg.cholesky((whole + whole.T) / 2))
-            whole = half.T @ half
-    runs.world.broadcast_array(whole, 0)
-    return whole[runs.first :][: runs.size].copy()
+    """Return this rank's rows of the dense inverse, which one rank computes for all."""
+    ranges, entries = matrix.halo.ranges, matrix.rows.tocoo()
+    whole = np.zeros((ranges.total, ranges.total))
+    np.add.at(whole, (ranges.first + entries.row, matrix.halo.numbers[entries.col]), entries.data)
+    ranges.world.reduce(whole)
+    with ranges.world.together():
+        if ranges.world.rank == 0 and ranges.total:
+            inverse_factor = np.linalg.inv(np.linalg.cholesky((whole + whole.T) / 2))
+            whole = inverse_factor.T @ inverse_factor
+    ranges.world.broadcast_array(whole, 0)
+    return whole[ranges.first :][: ranges.size].copy()
 
 
 def _aggregate(
@@ -146,11 +151,11 @@ def _aggregate(
 
     A link joins an aggregate if it is strong for both its ends, or is the strongest of its row.
     """
-    gram, size = matrix.rows, matrix.halo.runs.size
+    gram, size = matrix.rows, matrix.halo.ranges.size
     mine, is_linked = strongest[:size].repeat(np.diff(gram.indptr)), strongest[:size] > 0
     is_strong = (links > 0) & (links >= _STRONG * mine)
     strong = selected(gram, is_strong)
-    if earlier is not None and _still_suit(earlier, strong, is_linked):
+    if earlier is not None and _can_reuse(earlier, strong, is_linked):
         return earlier, strong
 
     from pyamg.aggregation import standard_aggregation
@@ -168,24 +173,25 @@ def _aggregate(
     return np.append(numbers, np.int32(-1))[found], strong
 
 
-def _still_suit(aggregates: Array, strong: Any, is_linked: Array) -> bool:
-    """Whether those for other values cover the linked unknowns, and follow the ``strong`` links."""
+def _can_reuse(aggregates: Array, strong: Any, is_linked: Array) -> bool:
+    """Whether earlier ``aggregates`` cover the linked unknowns, and follow the ``strong`` links."""
     if not np.array_equal(aggregates >= 0, is_linked):
         return False
     rows = np.arange(len(aggregates)).repeat(np.diff(strong.indptr))
     across = aggregates.take(strong.indices, mode="clip") != aggregates[rows]
-    is_held = np.zeros(len(aggregates), bool)
-    is_held[rows[~across | (strong.indices >= len(aggregates))]] = True
-    return bool(is_held.sum() >= _COHERENT * is_linked.sum())
+    has_strong_link = np.zeros(len(aggregates), bool)
+    has_strong_link[rows[~across | (strong.indices >= len(aggregates))]] = True
+    return bool(has_strong_link.sum() >= _COHERENT * is_linked.sum())
 
 
 def _coarsen(
     cancellable: Cancellable, matrix: SplitMatrix, smooth: Array, kept: Aggregates, depth: int
 ) -> tuple[_Transfer, SplitMatrix, Array]:
-    """The next level, with its smooth vector."""
-    (gram, halo), size = matrix, matrix.halo.runs.size
+    """Return the transfer to the next level, that level's matrix, and its smooth vector."""
+    (gram, halo), size = matrix, matrix.halo.ranges.size
     whole, lengths = halo.extended(smooth), np.diff(gram.indptr)
     with cancellable.working():
+        # The strength of a link is -s_i a_ij s_j, for the smooth vector s.
         links = gram.data * picked(whole, gram.indices)
         links *= (-smooth).repeat(lengths)
         strongest = np.maximum(np.maximum.reduceat(links, gram.indptr[:-1]), 0) if size else smooth
@@ -194,68 +200,73 @@ def _coarsen(
         found, strong = _aggregate(matrix, strongest, links, kept.get(depth))
         kept[depth] = found
         is_in = found >= 0
+        # A column of the tentative prolongation is s on one aggregate, normalised.
         norms = np.sqrt(np.bincount(found[is_in], smooth[is_in] ** 2))
-        shares = np.zeros(size)
-        shares[is_in] = smooth[is_in] / norms[found[is_in]]
-    runs = Runs(halo.runs.world, len(norms))
-    numbers, shares = halo.extended(np.where(is_in, found + runs.first, -1)), halo.extended(shares)
-    near = Halo(runs, runs.foreign(numbers[size:][numbers[size:] >= 0]))
+        values = np.zeros(size)
+        values[is_in] = smooth[is_in] / norms[found[is_in]]
+    ranges = Ranges(halo.ranges.world, len(norms))
+    numbers, values = (
+        halo.extended(np.where(is_in, found + ranges.first, -1)),
+        halo.extended(values),
+    )
+    near = Halo(ranges, ranges.foreign(numbers[size:][numbers[size:] >= 0]))
     coarse_smooth = near.extended(norms)
     with cancellable.working():
         is_in = numbers >= 0
-        columns, starts = runs.places(numbers[is_in], near.ghosts), np.append(0, is_in.cumsum())
-        tentative = csr(shares[is_in], columns, starts, near.width)
-        prolongation = _thinned(_smoothed(gram, strong, whole, tentative), coarse_smooth)
+        columns, starts = ranges.places(numbers[is_in], near.ghosts), np.append(0, is_in.cumsum())
+        tentative = csr(values[is_in], columns, starts, near.width)
+        prolongation = _truncated(_smoothed(gram, strong, whole, tentative), coarse_smooth)
         entries = prolongation.tocoo(copy=False)  # its rows are too short for a loop over each
     coarse = _galerkin(cancellable, matrix, prolongation, near)
     return _Transfer(entries, entries.T, near), coarse, norms
 
 
 def _smoothed(gram: Any, strong: Any, whole: Array, tentative: Any) -> Any:
-    """Weak links are lumped into the diagonal, so that the smooth vector stays as it is."""
+    """Return the prolongation ``P = (I - omega D^-1 F) tentative``, one step of Jacobi's method.
+
+    F is the matrix with its weak links lumped into its diagonal D, so that the smooth vector
+    ``whole`` keeps its image.
+    """
     size = gram.shape[0]
-    smooth, pull = whole[:size], strong @ whole
+    smooth, strong_sums = whole[:size], strong @ whole
     with np.errstate(all="ignore"):
-        diagonal = np.maximum((gram @ whole - pull) / smooth, -pull / smooth)
-        factors = np.where(pull != 0, -_WEIGHT / diagonal, 0.0)
+        diagonal = np.maximum((gram @ whole - strong_sums) / smooth, -strong_sums / smooth)
+        factors = np.where(strong_sums != 0, -_WEIGHT / diagonal, 0.0)
     strong.data *= factors.repeat(np.diff(strong.indptr))
     own = tentative[:size]
     own.data *= 1 - _WEIGHT
     return strong @ tentative + own
 
 
-def _thinned(prolongation: Any, smooth: Array) -> Any:
-    """Slight entries would only fill the next level. Its ``smooth`` vector keeps its image."""
+def _truncated(prolongation: Any, smooth: Array) -> Any:
+    """Drop the small entries of P, which would fill the next level, but keep ``P smooth``."""
     sums, lengths = prolongation @ smooth, np.diff(prolongation.indptr)
-    shares = np.abs(prolongation.data) * picked(smooth, prolongation.indices)
-    kept = selected(
-        prolongation, shares >= (_SLIGHT * np.abs(sums) / np.maximum(lengths, 1)).repeat(lengths)
-    )
+    sizes = np.abs(prolongation.data) * picked(smooth, prolongation.indices)
+    thresholds = _DROP * np.abs(sums) / np.maximum(lengths, 1)
+    kept = selected(prolongation, sizes >= thresholds.repeat(lengths))
     left = kept @ smooth
-    kept.data *= np.divide(sums, left, out=np.ones_like(left), where=left != 0).repeat(
-        np.diff(kept.indptr)
-    )
+    factors = np.divide(sums, left, out=np.ones_like(left), where=left != 0)
+    kept.data *= factors.repeat(np.diff(kept.indptr))
     return kept
 
 
 def _galerkin(
     cancellable: Cancellable, matrix: SplitMatrix, prolongation: Any, near: Halo
 ) -> SplitMatrix:
+    """Return the coarse matrix ``P^T A P``."""
     from scipy.sparse import csr_array, vstack
 
-    runs, (gram, halo) = near.runs, matrix
+    ranges, (gram, halo) = near.ranges, matrix
     rows, columns, values = halo.rows_of(prolongation, near.numbers)
     with cancellable.working() as pause:
-        ghosts = runs.foreign(near.ghosts, columns)
-        width, arrays = (
-            runs.size + len(ghosts),
-            (prolongation.data, prolongation.indices, prolongation.indptr),
-        )
-        own = renumbered(arrays, runs.places(near.numbers, ghosts), width)
-        where = rows.astype(np.int32), runs.places(columns, ghosts)
+        ghosts = ranges.foreign(near.ghosts, columns)
+        width = ranges.size + len(ghosts)
+        arrays = prolongation.data, prolongation.indices, prolongation.indptr
+        own = renumbered(arrays, ranges.places(near.numbers, ghosts), width)
+        where = rows.astype(np.int32), ranges.places(columns, ghosts)
         others = csr_array((values, where), (len(halo.ghosts), width))
         image = gram @ (vstack([own, others], "csr") if len(halo.ghosts) else own)
         pause()
         part = own.T.tocsr() @ image
-    numbers = np.concatenate([near.numbers[: runs.size], ghosts])
-    return SplitMatrix.summed(runs, part, numbers)
+    numbers = np.concatenate([near.numbers[: ranges.size], ghosts])
+    return SplitMatrix.summed(ranges, part, numbers)

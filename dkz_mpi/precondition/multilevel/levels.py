@@ -11,40 +11,44 @@ from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.precondition.cholesky.split_gram import SplitGram
 from dkz_mpi.precondition.multilevel.hierarchy import Aggregates, Hierarchy
-from dkz_mpi.precondition.multilevel.parts import FreeParts, smooth_vector
-from dkz_mpi.precondition.multilevel.split_matrix import Runs, SplitMatrix
+from dkz_mpi.precondition.multilevel.parts import FloatingComponents, smooth_vector
+from dkz_mpi.precondition.multilevel.split_matrix import Ranges, SplitMatrix
 from dkz_mpi.system import Array
 
 # On the unit diagonal, so that every level is definite. A correction for long rows cancels the
 # inverse of it, so they need more.
-_SHIFT, _FIRM_SHIFT = 1e-11, 1e-7
+_SHIFT, _SHIFT_WITH_LONG_ROWS = 1e-11, 1e-7
 _BYTES = 250  # for each entry of the Gram matrix's triangle, at the peak
 
 
-class Levels:
-    """``scales`` gave the columns length 1. No part with a ``held`` unknown is free."""
+class Multigrid:
+    """Multigrid for the Gram matrix, on vectors of which each rank has one block.
+
+    ``scales`` gave the columns of A length 1. A connected component with a ``fixed`` unknown has no
+    null vector. Call `coarsen` before `apply`.
+    """
 
     def __init__(
-        self, cancellable: Cancellable, spread: SplitGram, unknowns: int, scales: Array, held: Array
+        self, cancellable: Cancellable, gram: SplitGram, unknowns: int, scales: Array, fixed: Array
     ) -> None:
         self._cancellable, world = cancellable, cancellable.world
-        cancellable.reserve(_BYTES * len(spread.graph.rows))
-        is_own = spread.spans[:, 0] == world.rank
-        runs = Runs(world, int(is_own.sum()))
-        self._directory = directory = Directory(world, unknowns, spread.numbers[is_own])
-        renamed = directory.pool(runs.first + np.arange(runs.size))
-        ghosts = Directory(world, unknowns, spread.numbers[~is_own]).fetch(renamed)
-        values = spread.values(1)[:, 0]
+        cancellable.reserve(_BYTES * len(gram.graph.rows))
+        is_own = gram.spans[:, 0] == world.rank
+        ranges = Ranges(world, int(is_own.sum()))
+        self._directory = directory = Directory(world, unknowns, gram.numbers[is_own])
+        renamed = directory.pool(ranges.first + np.arange(ranges.size))
+        ghosts = Directory(world, unknowns, gram.numbers[~is_own]).fetch(renamed)
+        values = gram.values(1)[:, 0]
         with cancellable.working():
-            part = _local_part(spread, values, is_own)
-        numbers = np.concatenate([runs.first + np.arange(runs.size), ghosts])
-        self._matrix: SplitMatrix | None = SplitMatrix.summed(runs, part, numbers)
+            part = _local_part(gram, values, is_own)
+        numbers = np.concatenate([ranges.first + np.arange(ranges.size), ghosts])
+        self._matrix: SplitMatrix | None = SplitMatrix.summed(ranges, part, numbers)
         self._scales = scales = directory.fetch(scales)
         lengths = np.divide(1, scales, out=np.zeros(len(scales)), where=scales > 0)
         world.reduce(longest := np.array([lengths.max(initial=0)]), "MAX")
         self._smooth = smooth_vector(self._matrix, lengths / longest[0])
-        self.parts = FreeParts(
-            self._matrix, self._smooth, scales * longest[0], directory.fetch(held)
+        self.parts = FloatingComponents(
+            self._matrix, self._smooth, scales * longest[0], directory.fetch(fixed)
         )
         self._hierarchy: Hierarchy | None = None
 
@@ -53,16 +57,17 @@ class Levels:
         assert self._matrix is not None
         (gram, halo), each = self._matrix, np.arange(len(self._scales) + 1)
         with self._cancellable.working():
-            shift = _FIRM_SHIFT if has_long_rows else _SHIFT
+            shift = _SHIFT_WITH_LONG_ROWS if has_long_rows else _SHIFT
             added = np.where(self._scales > 0, (damp * self._scales) ** 2 + shift, 1.0)
-            gram, self._matrix = gram + csr(added, each[:-1], each, halo.width), None
+            gram = gram + csr(added, each[:-1], each, halo.width)
+            self._matrix = None  # to free its memory
         self._hierarchy = Hierarchy(self._cancellable, SplitMatrix(gram, halo), self._smooth, kept)
         return float(max(self._cancellable.world.allgather(self._hierarchy.entries)))
 
     def apply(self, block: Array) -> Array:
-        """To a real vector, in the user's units. The result is clear of the free parts.
+        """Apply a cycle to a real vector in the user's units, and project off the null space.
 
-        Or to `LANES` columns, which are 0 on those parts.
+        It also takes `LANES` columns, which must be 0 on the components that have a null vector.
         """
         assert self._hierarchy is not None
         scales = self._scales if block.ndim == 1 else self._scales[:, None]
@@ -70,15 +75,16 @@ class Levels:
         x *= scales
         return self._directory.pool(self.parts.remove_from(x) if block.ndim == 1 else x)
 
-    def confine(self, block: Array) -> Array:
+    def project(self, block: Array) -> Array:
+        """Return a vector without its part in the null space."""
         return self._directory.pool(self.parts.remove_from(self._directory.fetch(block)))
 
 
-def _local_part(spread: SplitGram, values: Array, is_own: Array) -> Any:
-    """With this rank's own unknowns first."""
+def _local_part(gram: SplitGram, values: Array, is_own: Array) -> Any:
+    """Return this rank's part of the Gram matrix, both triangles, with its own unknowns first."""
     from scipy.sparse import csr_array
 
     places = np.where(is_own, is_own.cumsum(), is_own.sum() + (~is_own).cumsum()) - 1
-    rows, columns = spread.graph.renamed(places.astype(np.int32))
-    half: Any = csr_array((values, (rows, columns)), (len(places),) * 2)
-    return half + half.T
+    rows, columns = gram.graph.renamed(places.astype(np.int32))
+    triangle: Any = csr_array((values, (rows, columns)), (len(places),) * 2)
+    return triangle + triangle.T

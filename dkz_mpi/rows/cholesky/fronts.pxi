@@ -2,30 +2,31 @@
 # function does.
 
 cdef enum:
-    PROBES = 4  # doubles for each unknown
+    PROBES = 4  # random doubles for each unknown, which estimate the rounding in its pivot
     NARROW = 8  # pivots that are taken one by one
 
 
-cdef struct Pivots:  # what decides whether one is grounded
+cdef struct Pivots:  # what decides whether a pivot counts as zero, and the flags of those that do
     const int32_t* rows
     double* probes
-    uint8_t* grounded
+    uint8_t* zero_pivots
     double tolerance
 
 
-cdef inline void divide_twice(double* column, Py_ssize_t low, Py_ssize_t n) noexcept nogil:
-    # By the root of its first entry, with one step of Newton's method for the inverse root.
+cdef inline void divide_dd(double* column, Py_ssize_t low, Py_ssize_t n) noexcept nogil:
+    # column /= sqrt(column[0]), with one step of Newton's method for the inverse root.
     cdef double s = 1 / sqrt(column[0]), one = column[0], one_low = column[low]
     cdef Py_ssize_t i
-    scale_twice(&one, &one_low, s, 0)
-    scale_twice(&one, &one_low, s, 0)
+    scale_dd(&one, &one_low, s, 0)
+    scale_dd(&one, &one_low, s, 0)
     for i in range(n):
-        scale_twice(column + i, column + low + i, s, s * ((1 - one) - one_low) / 2)
+        scale_dd(column + i, column + low + i, s, s * ((1 - one) - one_low) / 2)
 
 
 cdef inline void finish_column(
-    Dense front, Py_ssize_t j, Py_ssize_t m, const Pivots* pivots, int parts, int planes
+    Dense front, Py_ssize_t j, Py_ssize_t m, const Pivots* pivots, int parts, int terms
 ) noexcept nogil:
+    # L_jj = sqrt(F_jj) and L_ij = F_ij / L_jj. A zero pivot gets a column of the identity.
     cdef double* column = corner(front, j, j).data
     cdef const int32_t* rows = pivots.rows + j
     cdef double z[PROBES]
@@ -34,53 +35,54 @@ cdef inline void finish_column(
     for k in range(PROBES):
         z[k] = pivots.probes[PROBES * <Py_ssize_t>rows[0] + k]
         square += z[k] * z[k] / PROBES
-    if planes == 2:
+    if terms == 2:
         normalise(column, column + front.low)
     if not pivots.tolerance * square < column[0] < INFINITY:
-        for k in range(planes):
+        for k in range(terms):
             memset(column + k * front.low, 0, 8 * parts * (m - j))
-        column[0] = pivots.grounded[rows[0]] = 1
+        column[0] = pivots.zero_pivots[rows[0]] = 1
         return
     s = 1 / sqrt(column[0])
-    if planes == 2:
-        divide_twice(column, front.low, parts * (m - j))
+    if terms == 2:
+        divide_dd(column, front.low, parts * (m - j))
     else:
         for i in range(parts * (m - j)):
             column[i] *= s
     for k in range(PROBES):
         z[k] *= s
     for i in range(1, m - j):
-        take_multiple(
+        subtract_multiple(
             pivots.probes + PROBES * <Py_ssize_t>rows[i], z, column + parts * i, 1, PROBES // parts,
             parts
         )
 
 
 cdef int eliminate_columns(
-    Bench bench, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t stop, const Pivots* pivots
+    Gemm gemm, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t stop, const Pivots* pivots
 ) except -1:
-    # They have had the updates of all earlier ones. Later ones are left as they are.
+    # Factors the columns from start to stop, by recursive halving. They have had the updates of all
+    # earlier columns. Later columns are left as they are.
     cdef Py_ssize_t j, middle = start + (stop - start) // 2
-    if stop - start > (NARROW if bench.planes == 1 else 1):
-        eliminate_columns(bench, front, m, start, middle, pivots)
-        update_columns(bench, front, m, start, middle, stop)
-        return eliminate_columns(bench, front, m, middle, stop, pivots)
+    if stop - start > (NARROW if gemm.terms == 1 else 1):
+        eliminate_columns(gemm, front, m, start, middle, pivots)
+        update_columns(gemm, front, m, start, middle, stop)
+        return eliminate_columns(gemm, front, m, middle, stop, pivots)
     for j in range(start, stop):
         if j > start:
-            update_columns(bench, front, m, start, j, j + 1)
-        if bench.parts == 1:  # each is compiled on its own
-            finish_column(front, j, m, pivots, 1, bench.planes)
+            update_columns(gemm, front, m, start, j, j + 1)
+        if gemm.parts == 1:  # each is compiled on its own
+            finish_column(front, j, m, pivots, 1, gemm.terms)
         else:
-            finish_column(front, j, m, pivots, 2, bench.planes)
+            finish_column(front, j, m, pivots, 2, gemm.terms)
     return 0
 
 
 cdef inline int update_columns(
-    Bench bench, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t middle, Py_ssize_t stop
+    Gemm gemm, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t middle, Py_ssize_t stop
 ) except -1:
-    # Those from the middle to the stop, by those from the start to the middle.
+    # F[middle:, middle:stop] -= L[middle:, start:middle] L[middle:stop, start:middle]^H
     cdef Dense done = corner(front, middle, start)
-    return bench.take_product(
+    return gemm.subtract_product(
         corner(front, middle, middle), done, conjugate(done), m - middle, stop - middle,
         middle - start, True
     )
@@ -89,47 +91,50 @@ cdef inline int update_columns(
 def eliminate(front, Py_ssize_t width, probes, double tolerance, pause):
     import numpy as np
 
-    cdef Bench bench = Bench(front.itemsize // 8, len(front), pause)
+    cdef Gemm gemm = Gemm(front.itemsize // 8, len(front), pause)
     cdef Py_ssize_t m = front.shape[1]
-    cdef Dense dense = bench.square(<double*>span(front, True).data, m)
-    rows, grounded = np.arange(m, dtype=np.int32), np.zeros(width, bool)
+    cdef Dense dense = gemm.square(<double*>span(front, True).data, m)
+    rows, zero_pivots = np.arange(m, dtype=np.int32), np.zeros(width, bool)
     cdef Pivots pivots = Pivots(
         ints(rows), <double*>span(probes, True, 8 * PROBES * m).data,
-        <uint8_t*>span(grounded, True).data, tolerance
+        <uint8_t*>span(zero_pivots, True).data, tolerance
     )
-    eliminate_columns(bench, dense, m, 0, width, &pivots)
-    update_columns(bench, dense, m, 0, width, m)
-    return grounded
+    eliminate_columns(gemm, dense, m, 0, width, &pivots)
+    update_columns(gemm, dense, m, 0, width, m)
+    return zero_pivots
 
 
 cdef inline void add_column(
     double* to, Py_ssize_t low, const int32_t* places, const double* column, Py_ssize_t column_low,
-    Py_ssize_t n, int parts, int planes
+    Py_ssize_t n, int parts, int terms
 ) noexcept nogil:
     cdef Py_ssize_t i, k, at
-    if parts == 1 and planes == 1:
+    if parts == 1 and terms == 1:
         for i in range(n):
             to[places[i]] += column[i]
         return
     for i in range(n):
         for k in range(parts):
             at = parts * places[i] + k
-            if planes == 1:
+            if terms == 1:
                 to[at] += column[parts * i + k]
             else:
-                add_twice(to + at, to + low + at, column[parts * i + k], column[column_low + parts * i + k])
+                add_dd(
+                    to + at, to + low + at, column[parts * i + k],
+                    column[column_low + parts * i + k]
+                )
 
 
 def extend_add(front, update, places):
-    cdef Bench bench = Bench(front.itemsize // 8, len(front), None)
-    cdef Py_ssize_t j, n = len(places), size = 8 * bench.parts * bench.planes * n * n
-    cdef Dense to = bench.square(<double*>span(front, True).data, front.shape[1])
-    cdef Dense child = bench.square(<double*>span(update, False, size).data, n)
+    cdef Gemm gemm = Gemm(front.itemsize // 8, len(front), None)
+    cdef Py_ssize_t j, n = len(places), size = 8 * gemm.parts * gemm.terms * n * n
+    cdef Dense to = gemm.square(<double*>span(front, True).data, front.shape[1])
+    cdef Dense child = gemm.square(<double*>span(update, False, size).data, n)
     cdef const int32_t* at = ints(places)
     for j in range(n):
         add_column(
             corner(to, 0, at[j]).data, to.low, at + j, corner(child, j, j).data, child.low, n - j,
-            bench.parts, bench.planes
+            gemm.parts, gemm.terms
         )
 
 
@@ -137,14 +142,14 @@ def extend_add(front, update, places):
 cdef class Assembly:
     """Adds up fronts, from the matrix's entries and from the updates that wait on a stack."""
 
-    cdef int parts, planes
+    cdef int parts, terms
     cdef const int64_t* starts
     cdef const int32_t* rows
     cdef const int32_t* sources
     cdef const double* values
     cdef double* probes
     cdef double* top
-    cdef int32_t* where  # each row of the present front
+    cdef int32_t* where  # the position of each unknown in the present front
     cdef int32_t* places
     cdef uint64_t random
     cdef object arrays
@@ -152,8 +157,10 @@ cdef class Assembly:
     def __init__(self, lower, values, probes, Py_ssize_t stacked, uint64_t seed):
         import numpy as np
 
-        self.parts, self.planes, self.random = values.itemsize // 8, values.shape[1], seed
-        self.arrays = np.empty((2, len(probes)), np.int32), np.empty(stacked * self.parts * self.planes)
+        self.parts, self.terms, self.random = values.itemsize // 8, values.shape[1], seed
+        self.arrays = (
+            np.empty((2, len(probes)), np.int32), np.empty(stacked * self.parts * self.terms)
+        )
         self.starts, self.rows, self.sources = longs(lower[0]), ints(lower[1]), ints(lower[2])
         self.values = <double*>span(values, False).data
         self.probes = <double*>span(probes, True, 8 * PROBES * (len(lower[0]) - 1)).data
@@ -161,31 +168,31 @@ cdef class Assembly:
         self.top = <double*>span(self.arrays[1], True).data
 
     cdef inline void add_entries(self, Dense front, Py_ssize_t j, double extra) noexcept:
-        # Those of column j, and the extra on its diagonal.
+        # Adds column j of the matrix, with `extra` on its diagonal, and draws its probes.
         cdef double* column = corner(front, 0, self.where[j]).data
         cdef double* to
         cdef const double* value
         cdef double factor, diagonal = extra
         cdef Py_ssize_t k, part, parts = self.parts
         cdef int32_t source
-        if self.planes == 1:
+        if self.terms == 1:
             column[parts * self.where[j]] += extra
         else:
             to = column + parts * self.where[j]
-            add_twice(to, to + front.low, extra, 0)
+            add_dd(to, to + front.low, extra, 0)
         for k in range(self.starts[j], self.starts[j + 1]):
             source, to, factor = self.sources[k], column + parts * self.where[self.rows[k]], 1
-            value = self.values + parts * self.planes * max(source, ~source)
+            value = self.values + parts * self.terms * max(source, ~source)
             if self.rows[k] == j:
                 factor, diagonal = 2, diagonal + 2 * value[0]
-            if parts * self.planes == 1:
+            if parts * self.terms == 1:
                 to[0] += factor * value[0]
                 continue
             for part in range(parts):
-                if self.planes == 1:
+                if self.terms == 1:
                     to[part] += factor * value[part]
                 else:
-                    add_twice(
+                    add_dd(
                         to + part, to + front.low + part, factor * value[part],
                         factor * value[parts + part]
                     )
@@ -197,12 +204,12 @@ cdef class Assembly:
             self.probes[PROBES * j + k] += diagonal * factor
 
     cdef inline void push(self, Dense update, Py_ssize_t n) noexcept:
-        cdef Py_ssize_t i, j, plane
+        cdef Py_ssize_t i, j, term
         cdef const double* column
         cdef double* top = self.top
-        for plane in range(self.planes):
+        for term in range(self.terms):
             for j in range(n):
-                column = corner(update, j, j).data + plane * update.low
+                column = corner(update, j, j).data + term * update.low
                 for i in range(self.parts * (n - j)):
                     top[i] = column[i]
                 top += self.parts * (n - j)
@@ -212,14 +219,15 @@ cdef class Assembly:
         cdef Py_ssize_t j, n = height_of(f, child) - width_of(f, child)
         cdef Py_ssize_t low = self.parts * triangle(n)
         cdef const int32_t* rows = f.rows + f.starts[child + 1] - n
-        self.top -= self.planes * low
+        self.top -= self.terms * low
         cdef const double* column = self.top
         for j in range(n):
             self.places[j] = self.where[rows[j]]
         for j in range(n):
             add_column(
-                corner(front, 0, self.places[j]).data, front.low, self.places + j, column, low, n - j,
-                self.parts, self.planes
+                corner(front, 0, self.places[j]).data, front.low, self.places + j, column, low,
+                n - j,
+                self.parts, self.terms
             )
             column += self.parts * (n - j)
 
@@ -228,23 +236,25 @@ def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, p
     import numpy as np
 
     cdef Fronts f = read_fronts(fronts)
-    cdef Bench bench = Bench(values.itemsize // 8, values.shape[1], pause)
+    cdef Gemm gemm = Gemm(values.itemsize // 8, values.shape[1], pause)
     cdef Py_ssize_t i, j, s, m, width, waiting = 0, count = len(diagonal), n = len(probes)
     entries, highest, stacked = room_for(fronts)
     cdef Assembly assembly = Assembly(lower, values, probes, stacked, seed)
-    factor, grounded = np.empty(entries, values.dtype), np.zeros(count, bool)
-    schur = np.zeros((bench.planes, n - count, n - count), values.dtype)
-    arrays = np.empty(bench.planes * highest**2, values.dtype), np.empty(f.count, np.int32)
-    cdef Dense front, rest = bench.square(<double*>span(schur, True).data, n - count)
+    factor, zero_pivots = np.empty(entries, values.dtype), np.zeros(count, bool)
+    schur = np.zeros((gemm.terms, n - count, n - count), values.dtype)
+    arrays = np.empty(gemm.terms * highest**2, values.dtype), np.empty(f.count, np.int32)
+    cdef Dense front, rest = gemm.square(<double*>span(schur, True).data, n - count)
     cdef double* out = <double*>span(factor, True).data
     cdef double* room = <double*>span(arrays[0], True).data
     cdef const double* extra = <double*>span(diagonal, False, 8 * count).data
     cdef int32_t* stack = ints(arrays[1])
-    cdef Pivots pivots = Pivots(NULL, assembly.probes, <uint8_t*>span(grounded, True).data, tolerance)
+    cdef Pivots pivots = Pivots(
+        NULL, assembly.probes, <uint8_t*>span(zero_pivots, True).data, tolerance
+    )
     for s in range(f.count):
         m, width, pivots.rows = height_of(&f, s), width_of(&f, s), f.rows + f.starts[s]
-        front = bench.square(room, m)
-        clear_lower(front, m, bench.planes)
+        front = gemm.square(room, m)
+        clear_lower(front, m, gemm.terms)
         for i in range(m):
             assembly.where[pivots.rows[i]] = i
         for j in range(f.firsts[s], f.firsts[s + 1]):
@@ -252,8 +262,8 @@ def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, p
         while waiting and f.parents[stack[waiting - 1]] == s:
             waiting -= 1
             assembly.pop(front, &f, stack[waiting])
-        eliminate_columns(bench, front, m, 0, width, &pivots)
-        update_columns(bench, front, m, 0, width, m)
+        eliminate_columns(gemm, front, m, 0, width, &pivots)
+        update_columns(gemm, front, m, 0, width, m)
         memcpy(out, room, 8 * width * front.across)
         out += width * front.across
         assembly.push(corner(front, width, width), m - width)
@@ -263,21 +273,22 @@ def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, p
             for i in range(width, m):
                 assembly.where[pivots.rows[i]] = pivots.rows[i] - count
             assembly.pop(rest, &f, s)
-        bench.count(10 * m * m + 2000)
+        gemm.count(10 * m * m + 2000)
     for j in range(count, n):
         assembly.where[j] = j - count
     for j in range(count, n):
         assembly.add_entries(rest, j, 0)
-    return factor, grounded, schur
+    return factor, zero_pivots, schur
 
 
-cdef inline void clear_lower(Dense front, Py_ssize_t m, int planes) noexcept nogil:
-    # And as far above the diagonal as a tile reaches, where stale numbers could be slow ones.
-    cdef Py_ssize_t j, plane, first
+cdef inline void clear_lower(Dense front, Py_ssize_t m, int terms) noexcept nogil:
+    # Zeros the lower triangle, and as far above it as a tile reaches: stale numbers there could be
+    # subnormal, and so slow.
+    cdef Py_ssize_t j, term, first
     if m <= 4 * TILE_ROWS:
-        memset(front.data, 0, 8 * planes * front.low)
+        memset(front.data, 0, 8 * terms * front.low)
         return
-    for plane in range(planes):
+    for term in range(terms):
         for j in range(m):
             first = max(j - TILE_ROWS - TILE_COLUMNS, 0)
-            memset(corner(front, first, j).data + plane * front.low, 0, 8 * front.down * (m - first))
+            memset(corner(front, first, j).data + term * front.low, 0, 8 * front.down * (m - first))

@@ -16,7 +16,8 @@ cdef by_column(rows, columns, position, bint is_lower):
     import numpy as np
 
     cdef Py_ssize_t j, k, to, n = len(position), count = len(rows)
-    found = np.zeros(n + 2, np.int64), np.empty(count, np.int32), np.empty(count * is_lower, np.int32)
+    numbers = np.empty(count if is_lower else 0, np.int32)
+    found = np.zeros(n + 2, np.int64), np.empty(count, np.int32), numbers
     cdef const int32_t* down = ints(rows)
     cdef const int32_t* across = ints(columns)
     cdef const int32_t* at = ints(position)
@@ -40,7 +41,7 @@ cdef by_column(rows, columns, position, bint is_lower):
 
 
 cdef tree_of(rows, columns, position, Py_ssize_t pivots):
-    # The parent of each pivot, or -1 (Liu, 1986).
+    # The elimination tree: the parent of each pivot, or -1 (Liu, 1986).
     import numpy as np
 
     upper, found = by_column(rows, columns, position, False), np.full((2, pivots), -1, np.int32)
@@ -106,7 +107,8 @@ cdef inline Py_ssize_t unite(
 
 
 cdef fronts_of(lower, tree, double most, pause):
-    # A pivot joins the front before it, if that is its child's and gains few zeros by it.
+    # Relaxed supernodes: a pivot joins the front before it, if that is its child's and gains few
+    # explicit zeros by it.
     import numpy as np
 
     cdef Py_ssize_t n = len(lower[0]) - 1, pivots = len(tree), room = len(lower[1]) + 2 * n
@@ -178,7 +180,9 @@ cdef sorted_rows(first_pivots, list_starts, listed, Py_ssize_t n):
     cdef const int64_t* firsts = longs(first_pivots)
     cdef const int64_t* lists = longs(list_starts)
     cdef const int32_t* found = ints(listed)
-    arrays = np.zeros(n + 2, np.int64), np.zeros(fronts + 2, np.int64), np.empty(lists[fronts], np.int32)
+    arrays = (
+        np.zeros(n + 2, np.int64), np.zeros(fronts + 2, np.int64), np.empty(lists[fronts], np.int32)
+    )
     cdef int64_t* ends = longs(arrays[0])
     cdef int64_t* starts = longs(arrays[1])
     cdef int32_t* users = ints(arrays[2])
@@ -249,13 +253,13 @@ def room_for(fronts):
     cdef Fronts f = read_fronts(fronts)
     cdef Py_ssize_t s, update, now = 0, entries = 0, highest = 0, stacked = 0
     sizes = np.zeros(f.count, np.int64)
-    cdef int64_t* handed = longs(sizes)
+    cdef int64_t* from_children = longs(sizes)
     for s in range(f.count):
         update = triangle(height_of(&f, s) - width_of(&f, s))
         entries += width_of(&f, s) * height_of(&f, s)
-        highest, now = max(highest, height_of(&f, s)), now - handed[s]
+        highest, now = max(highest, height_of(&f, s)), now - from_children[s]
         stacked = max(stacked, now + update)
         if f.parents[s] >= 0:
-            handed[f.parents[s]] += update
+            from_children[f.parents[s]] += update
             now += update
     return entries, highest, stacked

@@ -1,5 +1,5 @@
-# Products of dense matrices, real or complex, in plain or in twice the precision. They are our own
-# so that they start no threads, load no library, and can be interrupted.
+# Products of dense matrices (GEMM), real or complex, in double or double-double precision. They are
+# our own so that they start no threads, load no library, and can be interrupted.
 
 cdef enum:
     TILE_ROWS = 2 * WIDTH
@@ -7,14 +7,14 @@ cdef enum:
     DEPTH = 256  # of the slices that are packed for the cache, in doubles
     SLICE_ROWS = 128
     SLICE_COLUMNS = 768
-    LEFT_PLANE = SLICE_ROWS * DEPTH
-    RIGHT_PLANE = SLICE_COLUMNS * DEPTH
+    LEFT_SIZE = SLICE_ROWS * DEPTH
+    RIGHT_SIZE = SLICE_COLUMNS * DEPTH
 
 
-cdef struct Dense:  # Its strides count doubles.
+cdef struct Dense:  # a view of a matrix, whose strides count doubles
     double* data
     Py_ssize_t down, across
-    Py_ssize_t low  # how far on the second plane is
+    Py_ssize_t low  # the offset of the low terms, in double-double
     double sign  # of the imaginary parts: -1 for the conjugate
 
 
@@ -30,7 +30,7 @@ cdef inline Dense transposed(Dense a) noexcept nogil:
     return Dense(a.data, a.across, a.down, a.low, a.sign)
 
 
-cdef inline void take_multiple(
+cdef inline void subtract_multiple(
     double* c, const double* a, const double* factor, double sign, Py_ssize_t n, int parts
 ) noexcept nogil:
     # c -= a times the factor, whose imaginary part has this sign.
@@ -47,7 +47,7 @@ cdef inline void take_multiple(
 
 
 cdef void pack_left(double* to, Dense a, Py_ssize_t m, Py_ssize_t k, int parts) noexcept nogil:
-    # In strips as high as a tile. A complex column becomes two real ones: itself, and i times it.
+    # Copies a in strips as high as a tile. A complex column z becomes two real ones, z and i z.
     cdef Py_ssize_t strip, i, p, height, full = TILE_ROWS // parts
     cdef const double* column
     for strip in range((m + full - 1) // full):
@@ -70,7 +70,7 @@ cdef void pack_left(double* to, Dense a, Py_ssize_t m, Py_ssize_t k, int parts) 
 
 
 cdef void pack_right(double* to, Dense b, Py_ssize_t n, Py_ssize_t k, int parts) noexcept nogil:
-    # The same, and a complex column becomes its real and its imaginary part.
+    # Copies b in strips as wide as a tile. A complex column becomes its real and imaginary parts.
     cdef Py_ssize_t strip, j, p, width
     cdef const double* column
     for strip in range((n + TILE_COLUMNS - 1) // TILE_COLUMNS):
@@ -88,9 +88,10 @@ cdef void pack_right(double* to, Dense b, Py_ssize_t n, Py_ssize_t k, int parts)
             to += TILE_COLUMNS * parts
 
 
-cdef inline void take_tile(
+cdef inline void subtract_tile(
     Dense c, const double* a, const double* b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k
 ) noexcept nogil:
+    # c -= a b^T, for one tile of c and packed strips of a and b.
     cdef vec sums[2 * TILE_COLUMNS]
     cdef double spilled[TILE_ROWS * TILE_COLUMNS]
     cdef vec upper, lower
@@ -116,7 +117,7 @@ cdef inline void take_tile(
             c.data[j * c.across + i] -= spilled[j * TILE_ROWS + i]
 
 
-cdef void take_tile_twice(
+cdef void subtract_tile_dd(
     Dense c, const double* a, const double* b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k
 ) noexcept nogil:
     cdef vec high[2]
@@ -129,12 +130,12 @@ cdef void take_tile_twice(
     for j in range(n):
         high[0] = high[1] = low[0] = low[1] = ZERO
         for p in range(k):
-            y, y_low = ZERO + b[TILE_COLUMNS * p + j], b[RIGHT_PLANE + TILE_COLUMNS * p + j]
+            y, y_low = ZERO + b[TILE_COLUMNS * p + j], b[RIGHT_SIZE + TILE_COLUMNS * p + j]
             for i in range(2):
                 x, old = load(a + TILE_ROWS * p + i * WIDTH, 8), high[i]
                 product = fused(x, y, ZERO)
                 error = fused(x, y, -product) + x * y_low
-                error += load(a + LEFT_PLANE + TILE_ROWS * p + i * WIDTH, 8) * y
+                error += load(a + LEFT_SIZE + TILE_ROWS * p + i * WIDTH, 8) * y
                 high[i] = old + product
                 part = high[i] - old
                 low[i] += error + ((old - (high[i] - part)) + (product - part))
@@ -143,22 +144,25 @@ cdef void take_tile_twice(
             store(sums + TILE_ROWS + i * WIDTH, low[i])
         column = c.data + j * c.across
         for i in range(m):
-            add_twice(column + i, column + c.low + i, -sums[i], -sums[TILE_ROWS + i])
+            add_dd(column + i, column + c.low + i, -sums[i], -sums[TILE_ROWS + i])
             normalise(column + i, column + c.low + i)
 
 
 @cython.final
-cdef class Bench:
-    """Room for the products of one call, whose numbers have so many parts and planes."""
+cdef class Gemm:
+    """The workspace for the matrix products of one call.
 
-    cdef int parts, planes
+    A number has 1 or 2 `parts` (real or complex), and 1 or 2 `terms` (double or double-double).
+    """
+
+    cdef int parts, terms
     cdef double* left
     cdef double* right
     cdef double work
     cdef object room, pause
 
-    def __init__(self, int parts, int planes, pause):
-        self.parts, self.planes, self.pause = parts, planes, pause
+    def __init__(self, int parts, int terms, pause):
+        self.parts, self.terms, self.pause = parts, terms, pause
 
     cdef inline int count(self, double work) except -1:
         self.work += work
@@ -168,62 +172,64 @@ cdef class Bench:
         return 0
 
     cdef inline Dense square(self, double* data, Py_ssize_t m) noexcept:
-        # Stored by columns.
+        # A view of an m by m matrix that is stored by columns.
         return Dense(data, self.parts, self.parts * m, self.parts * m * m, 1)
 
-    cdef inline int take_product(
+    cdef inline int subtract_product(
         self, Dense c, Dense a, Dense b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, bint lower
     ) except -1:
         # c -= a b^T, where c has contiguous columns. With `lower`, what is above its diagonal may
         # become anything.
         cdef Py_ssize_t i, j, p
-        cdef bint is_slight = k < 3 or n < 3 or m * k < 48
-        if not (is_slight and self.planes == 1 and a.down == self.parts and a.sign == 1):
-            return self.take_packed(c, a, b, m, n, k, lower)
+        cdef bint is_small = k < 3 or n < 3 or m * k < 48
+        if not (is_small and self.terms == 1 and a.down == self.parts and a.sign == 1):
+            return self.subtract_packed(c, a, b, m, n, k, lower)
         for j in range(n):
             i = j if lower else 0
             for p in range(k):
-                take_multiple(
+                subtract_multiple(
                     corner(c, i, j).data, corner(a, i, p).data, corner(b, j, p).data, b.sign, m - i,
                     self.parts
                 )
         return 0
 
-    cdef int take_packed(
+    cdef int subtract_packed(
         self, Dense c, Dense a, Dense b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, bint lower
     ) except -1:
-        cdef int plane, parts = self.parts
+        cdef int term, parts = self.parts
         cdef Py_ssize_t i, j = 0, p, height, width, depth
         cdef Dense piece
         if self.room is None:
             import numpy as np
 
-            self.room = np.empty(self.planes * (LEFT_PLANE + RIGHT_PLANE) + 8)
+            self.room = np.empty(self.terms * (LEFT_SIZE + RIGHT_SIZE) + 8)
             self.left = <double*>((<size_t>span(self.room, True).data + 63) // 64 * 64)
-            self.right = self.left + self.planes * LEFT_PLANE
+            self.right = self.left + self.terms * LEFT_SIZE
         while j < n:
             width, p = min(n - j, SLICE_COLUMNS), 0
             while p < k:
                 depth, i, piece = min(k - p, DEPTH // parts), j if lower else 0, corner(b, j, p)
-                for plane in range(self.planes):
-                    pack_right(self.right + plane * RIGHT_PLANE, piece, width, depth, parts)
+                for term in range(self.terms):
+                    pack_right(self.right + term * RIGHT_SIZE, piece, width, depth, parts)
                     piece.data += b.low
                 while i < m:
                     height, piece = min(m - i, SLICE_ROWS // parts), corner(a, i, p)
-                    for plane in range(self.planes):
-                        pack_left(self.left + plane * LEFT_PLANE, piece, height, depth, parts)
+                    for term in range(self.terms):
+                        pack_left(self.left + term * LEFT_SIZE, piece, height, depth, parts)
                         piece.data += a.low
-                    self.take_slice(corner(c, i, j), height, width, depth, i - j if lower else n)
-                    self.count(height * width * depth * parts * parts * self.planes**3)
+                    self.subtract_slice(
+                        corner(c, i, j), height, width, depth, i - j if lower else n
+                    )
+                    self.count(height * width * depth * parts * parts * self.terms**3)
                     i += height
                 p += depth
             j += width
         return 0
 
-    cdef void take_slice(
+    cdef void subtract_slice(
         self, Dense c, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, Py_ssize_t below
     ) noexcept:
-        # Its corner is so far `below` the diagonal.
+        # c -= a b^T for the packed slices. The corner of c is so far `below` the diagonal.
         cdef Py_ssize_t i, j = 0, height, width
         cdef Dense tile = c
         m, k = m * self.parts, k * self.parts
@@ -232,17 +238,19 @@ cdef class Bench:
             while i < m:
                 tile.data = c.data + i + j * c.across
                 height, width = min(m - i, TILE_ROWS), min(n - j, TILE_COLUMNS)
-                if self.planes == 1:
-                    take_tile(tile, self.left + i * k, self.right + j * k, height, width, k)
+                if self.terms == 1:
+                    subtract_tile(tile, self.left + i * k, self.right + j * k, height, width, k)
                 else:
-                    take_tile_twice(tile, self.left + i * k, self.right + j * k, height, width, k)
+                    subtract_tile_dd(tile, self.left + i * k, self.right + j * k, height, width, k)
                 i += TILE_ROWS
             j += TILE_COLUMNS
 
 
 def subtract_gram(front, rows, pause):
-    cdef Bench bench = Bench(front.itemsize // 8, len(front), pause)
-    cdef Py_ssize_t n = front.shape[1], k = rows.shape[1], parts = bench.parts
-    cdef double* data = <double*>span(rows, False, 8 * parts * bench.planes * n * k).data
+    cdef Gemm gemm = Gemm(front.itemsize // 8, len(front), pause)
+    cdef Py_ssize_t n = front.shape[1], k = rows.shape[1], parts = gemm.parts
+    cdef double* data = <double*>span(rows, False, 8 * parts * gemm.terms * n * k).data
     cdef Dense a = Dense(data, parts, parts * n, parts * n * k, 1)
-    bench.take_product(bench.square(<double*>span(front, True).data, n), conjugate(a), a, n, n, k, True)
+    gemm.subtract_product(
+        gemm.square(<double*>span(front, True).data, n), conjugate(a), a, n, n, k, True
+    )

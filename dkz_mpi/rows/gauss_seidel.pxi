@@ -1,4 +1,4 @@
-# The smoother of the multilevel cycle. reference.py says what it does.
+# A Gauss-Seidel sweep, the smoother of the multilevel cycle. reference.py defines it.
 
 
 cdef inline void relax(
@@ -6,27 +6,28 @@ cdef inline void relax(
     double* out, Py_ssize_t n, bint backward, int width
 ) noexcept nogil:
     cdef Py_ssize_t i, k, count
-    cdef double values[SIDES]
-    cdef int side
+    cdef double values[LANES]
+    cdef int lane
     for count in range(n):
+        # x_i = (r_i - sum over j < i of L_ij x_j) / D_i, and then r_j -= L_ij x_i for j < i.
         i = n - 1 - count if backward else count
-        for side in range(width):
-            values[side] = r[width * i + side]
+        for lane in range(width):
+            values[lane] = r[width * i + lane]
         for k in range(firsts[i], firsts[i + 1]):
-            for side in range(width):
-                values[side] -= a[k] * out[width * <Py_ssize_t>at[k] + side]
-        for side in range(width):
-            values[side] *= factors[i]
-        for side in range(width):
-            out[width * i + side] = values[side]
-        for side in range(width):
-            r[width * i + side] = 0
+            for lane in range(width):
+                values[lane] -= a[k] * out[width * <Py_ssize_t>at[k] + lane]
+        for lane in range(width):
+            values[lane] *= factors[i]
+        for lane in range(width):
+            out[width * i + lane] = values[lane]
+        for lane in range(width):
+            r[width * i + lane] = 0
         for k in range(firsts[i], firsts[i + 1]):
-            take_multiple(r + width * <Py_ssize_t>at[k], values, &a[k], 1, width, 1)
+            subtract_multiple(r + width * <Py_ssize_t>at[k], values, &a[k], 1, width, 1)
 
 
 def gauss_seidel(values, indices, starts, inverses, rest, x, bint backward):
-    cdef Py_ssize_t n = len(inverses), size = 8 * n * (1 if x.ndim == 1 else SIDES)
+    cdef Py_ssize_t n = len(inverses), size = 8 * n * (1 if x.ndim == 1 else LANES)
     cdef const double* a = <double*>span(values, False, 8 * len(indices)).data
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data
     cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * n + 8).data
@@ -36,4 +37,4 @@ def gauss_seidel(values, indices, starts, inverses, rest, x, bint backward):
     if x.ndim == 1:  # each is compiled on its own
         relax(a, at, firsts, factors, r, out, n, backward, 1)
     else:
-        relax(a, at, firsts, factors, r, out, n, backward, SIDES)
+        relax(a, at, firsts, factors, r, out, n, backward, LANES)
