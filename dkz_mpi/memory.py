@@ -14,7 +14,7 @@ from dkz_mpi.errors import InputError
 
 
 def in_words(nbytes: float) -> str:
-    """Such as ``1.5 GB``."""
+    """Format a number of bytes, as in ``1.5 GB``."""
     for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
         if nbytes < 999.5 or unit == "PB":
             break
@@ -44,7 +44,7 @@ def _cgroups() -> Iterator[tuple[int, str]]:
 
 
 def _figures(path: str, *names: str) -> dict[str, int]:
-    """From the kernel's lines of a name and a number, in bytes."""
+    """Read the named sizes, in bytes, from one of Linux's files of names and numbers."""
     with suppress(OSError):
         lines = (line.split() for line in _text(path).splitlines() if line.startswith(names))
         found = {name.rstrip(":"): int(size) * 1024 ** len(unit) for name, size, *unit in lines}
@@ -66,7 +66,7 @@ def _tight_cgroups() -> list[tuple[int, str]]:
 
 
 def free_on_machine() -> int:
-    """The bytes that they can still take. Cached files do not count as taken."""
+    """The bytes that this job's processes on this machine can still take, cached files included."""
     free = [*_figures("/proc/meminfo", "MemAvailable").values()] or [machine_memory()]
     for limit, statistics in _tight_cgroups():
         used = _figures(statistics, "total_rss", "total_shmem")  # the names of cgroups 1
@@ -110,5 +110,5 @@ def require_memory(nbytes: int, what: str, advice: str = "", *, neighbours: int 
         if needed > limit:
             raise InputError(
                 f"{what} would take {in_words(needed)} of memory, and the limit of {holder} is "
-                f"{in_words(limit)}{advice and '; '}{advice}"
+                f"{in_words(limit)}" + (f"; {advice}" if advice else "")
             )

@@ -86,11 +86,11 @@ class Trial(NamedTuple):
     """A value of ``damp`` or ``l1`` that was tried, while one was chosen."""
 
     weight: float
-    """The value."""
+    """The value of ``damp`` or ``l1``."""
     residual_norm: float
-    """``|b - A x|`` for it."""
+    """``|b - A x|`` for the solution with that value."""
     score: float | None
-    """That of generalised cross-validation, or None if ``noise`` was given."""
+    """The score of generalised cross-validation, or None if ``noise`` was given."""
 
 
 class Outcome(NamedTuple):
@@ -107,7 +107,7 @@ class Outcome(NamedTuple):
     rhs_norm: float
     """``|b|`` for this column."""
     gradient_norm: float | None
-    """As `Result.gradient_norm`, for this column."""
+    """``|A^H (b - A x)|`` for this column, if it was measured: see `Result.gradient_norm`."""
 
 
 class Outcomes(Sequence[Outcome]):
@@ -162,7 +162,7 @@ class Traffic:
     messages: int
     """The messages of all ranks together."""
     bytes: int
-    """Their total size."""
+    """The total size of those messages."""
     waiting: tuple[float, ...]
     """The seconds that each rank spent waiting for others."""
 
@@ -181,7 +181,7 @@ class LeafRelaxation:
     leaf_omega: tuple[float, ...]
     """The over-relaxation of each leaf."""
     basis: Basis
-    """One of the five words above."""
+    """``guaranteed``, ``estimated``, ``tuned``, ``adaptive`` or ``given``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,7 +227,7 @@ class Result:
     If the solve made no factor, this is a rough estimate, or None.
     """
     rank: int | None = None
-    """The rank of the same matrix, or None if the solve did not need to find it."""
+    """The rank of A with any damping rows, or None if the solve did not need to find it."""
     indices: Array | None = field(default=None, repr=False)
     """With ``gather=False``, the numbers of the unknowns in this rank's x."""
     notes: tuple[str, ...] = ()
@@ -242,9 +242,7 @@ class Result:
     leaf_factors: tuple[float, ...] = field(default=(), repr=False)
     """The factor on the pooled step in each adaptive sweep, for the first 10,000."""
     preconditioner: str = "none"
-    """The last one that was used, which is ``none``, ``columns``, ``factor``, ``multilevel``
-    or ``given``.
-    """
+    """The last preconditioner: ``none``, ``columns``, ``factor``, ``multilevel`` or ``given``."""
     damp: float = 0.0
     """The damping, as it was given or chosen."""
     l1: float = 0.0
@@ -252,7 +250,7 @@ class Result:
     trials: tuple[Trial, ...] = field(default=(), repr=False)
     """The curve from which ``damp`` or ``l1`` was chosen, by rising weight."""
     loss_scale: float | tuple[float, ...] | None = None
-    """That of the Huber loss, given or estimated. Several right-hand sides have one each."""
+    """The scale of the Huber loss, given or estimated. Several right-hand sides have one each."""
     outliers: Array | None = field(default=None, repr=False)
     """This rank's rows whose weighted residual is beyond three scales of the Huber loss.
 
@@ -261,7 +259,7 @@ class Result:
     covariance: Array | None = field(default=None, repr=False)
     """The covariance matrix of the unknowns that ``covariance`` named, in that order."""
     names: tuple[str, ...] | None = field(default=None, repr=False)
-    """Of all unknowns, if A was a data frame or a table with a header."""
+    """The names of all unknowns, if A was a data frame or a table with a header."""
 
     @property
     def success(self) -> bool:

@@ -23,7 +23,7 @@ def report(
     scale: float,
     rtol: float,
 ) -> str:
-    """All the parameters that it shows have ``scale`` applied, so as to compare with the bounds."""
+    """Return the report's text. Its parameters include ``scale``, to compare with the bounds."""
     size = f"{plural(sum(layout.counts), 'equation')} in {plural(unknowns, 'unknown')}"
     given = analysis.omega if isinstance(analysis.omega, tuple) else [analysis.omega]
     scaled = f"; all parameters shown include the scale {scale:g}" if scale != 1 else ""
@@ -43,7 +43,7 @@ def report(
 
 
 def _near_one(value: float) -> str:
-    """With enough digits to show how far it is from 1."""
+    """Format a number with enough digits to show how far it is from 1."""
     gap = abs(1 - value)
     digits = 3 - math.floor(math.log10(gap)) if 1e-12 < gap < 1 else 4
     return "0" if value < 1e-12 else f"{value:.{digits}g}"
@@ -55,7 +55,7 @@ def _nodes(nodes: Sequence[int]) -> str:
 
 
 def _omegas(part: SubnetworkAnalysis, layout: Layout, scale: float) -> list[float]:
-    """On a block the parameter is a factor on the net step, and scale acts on the rows."""
+    """Return each leaf's omega as it acts. On a block, ``scale`` acts on the rows instead."""
     pairs = zip(part.leaves, part.leaf_omega, strict=True)
     return [omega * (scale if layout.counts[leaf] == 1 else 1) for leaf, omega in pairs]
 
@@ -66,7 +66,7 @@ def _table(parts: Sequence[SubnetworkAnalysis], layout: Layout, scale: float) ->
         shown = sorted(parts, key=lambda part: -part.contraction)[:_MOST_SUBNETWORKS]
     table = [list(_HEADINGS)]
     for part in shown:
-        whole = [
+        summary = [
             _nodes(part.nodes),
             part.kind,
             "yes" if part.admissible else "no",
@@ -83,9 +83,14 @@ def _table(parts: Sequence[SubnetworkAnalysis], layout: Layout, scale: float) ->
                 span(omegas[some]),
                 bounds,
             ]
-            table.append([""] * len(whole) + [*leaf, ""] if first else [*whole, *leaf, part.basis])
-    rest = len(parts) - len(shown)
-    return aligned(table) + f"\nand {rest:,} more, with smaller contraction factors" * bool(rest)
+            if first:
+                table.append([""] * len(summary) + [*leaf, ""])
+            else:
+                table.append([*summary, *leaf, part.basis])
+    text = aligned(table)
+    if rest := len(parts) - len(shown):
+        text += f"\nand {rest:,} more, with smaller contraction factors"
+    return text
 
 
 def _above_bounds(parts: Sequence[SubnetworkAnalysis], layout: Layout, scale: float) -> str:

@@ -117,6 +117,7 @@ def _generic_rhs(A: Matrix) -> Array:
 
 
 def _iterations(radius: float, rtol: float) -> int | None:
+    """Return the least k with ``radius^k <= rtol``, or None if there is none."""
     if radius >= 1 - _ROUNDING or rtol == 0:
         return None
     if rtol >= 1:
@@ -125,7 +126,7 @@ def _iterations(radius: float, rtol: float) -> int | None:
 
 
 class _System:
-    """The rows at length 1 in the order of `paths`, with the node and the omega of each."""
+    """The dense rows at length 1, in the order of `paths`, with the node and omega of each."""
 
     def __init__(self, A: Matrix, layout: Layout, swept: Array, parameters: Parameters) -> None:
         self._parameters = parameters
@@ -144,6 +145,7 @@ class _System:
         return np.array([shares[v] * leaf_omega[v] for v in self._nodes.tolist() if v in shares])
 
     def subnetwork(self, subnetwork: Subnetwork, chosen: LeafRelaxation) -> SubnetworkAnalysis:
+        """Analyse one subnetwork, at the leaf omegas that the solver has ``chosen``."""
         parameters, nodes = self._parameters, list(subnetwork.nodes)
         own = np.isin(self._nodes, nodes)
         rows, weights = self.rows[own], self.weights(subnetwork.shares)

@@ -28,7 +28,7 @@ class SubnetworkAnalysis:
     contraction: float
     """The norm of the subnetwork's operator on the span of its rows."""
     gram_norm: float | None
-    """The same norm from the Gram matrix. Only for leaves with at most one equation each."""
+    """``contraction``, from the Gram matrix. Only for leaves with at most one equation each."""
     bounds: tuple[float, ...] | None
     """With each leaf's ``scale * leaf_omega`` below its bound, the subnetwork is admissible.
 
@@ -46,7 +46,7 @@ class Analysis:
     reasons: tuple[str, ...]
     """Why the parameters are not admissible, if they are not."""
     spectral_radius: float
-    """That of the iteration, on the row space of A. Below 1 it converges, admissible or not."""
+    """The iteration's spectral radius on the row space. Below 1 it converges, admissible or not."""
     predicted_iterations: int | None
     """The least k with ``spectral_radius ** k <= rtol``, if there is one."""
     rank: int

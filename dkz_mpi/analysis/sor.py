@@ -17,14 +17,16 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 
-_EPSILON = float(np.finfo(float).eps)
-
 
 def paths(layout: Layout) -> tuple[Array, Array]:
-    """The numbers of the rows, parents' first; and whether the j-th is on the path to the i-th."""
+    """Return the rows' numbers, parents' first, and the matrix of which precede which.
+
+    ``before[i, j]`` says whether the j-th row is on the path from the root to the i-th.
+    """
     order: list[int] = []
     before = np.zeros((sum(layout.counts),) * 2, bool)
     last = {-1: -1}  # the place of the latest row on the path to each node
@@ -49,11 +51,14 @@ def unit_rows(A: Array) -> tuple[Array, Array]:
 
 
 class SorForm:
-    """Unit rows as `paths` orders them. In all methods ``omega`` and ``weights`` are by row."""
+    """The SOR form of unit ``rows``, in the order of `paths` and with its matrix ``before``.
+
+    In all methods, ``omega`` and ``weights`` have an entry for each row.
+    """
 
     def __init__(self, rows: Array, before: Array) -> None:
         left, values, right = np.linalg.svd(rows, full_matrices=False)
-        self.rank = int((values > max(rows.shape) * _EPSILON * values.max(initial=0)).sum())
+        self.rank = int((values > max(rows.shape) * EPSILON * values.max(initial=0)).sum())
         self._left, self._values = left[:, : self.rank], values[: self.rank]
         self._right = right[: self.rank].conj().T
         self._lower = np.where(before, rows @ rows.conj().T, 0)
@@ -68,10 +73,11 @@ class SorForm:
             return np.asarray((self._left.conj().T * weights) @ coefficients)
 
     def core(self, omega: Array, weights: Array) -> Array:
-        """The matrix N."""
+        """Return ``N = U^H M U``, which the other methods take as ``core``."""
         return self._reduced(omega, weights, self._left)
 
     def _operator(self, core: Array) -> Array:
+        """Return ``I - S N S``, the iteration's linear part on the span of the rows."""
         return np.asarray(np.eye(self.rank) - self._values[:, None] * core * self._values)
 
     def radius(self, core: Array) -> float:
@@ -92,15 +98,16 @@ class SorForm:
         ``I - P^H P`` is ``S (N + N^H - N^H S^2 N) S``, and the outer factors change no sign.
         """
         with np.errstate(all="ignore"):
-            half = self._values[:, None] * core
-            form = core + core.conj().T - half.conj().T @ half
+            scaled = self._values[:, None] * core
+            form = core + core.conj().T - scaled.conj().T @ scaled
         if not np.isfinite(form).all():
             return False
-        rounding = 32 * _EPSILON * np.abs(core).sum(axis=0).max(initial=0)
+        rounding = 32 * EPSILON * np.abs(core).sum(axis=0).max(initial=0)
         return bool((np.linalg.eigvalsh(form) > rounding).all())
 
     def fixed_point(self, core: Array, omega: Array, weights: Array, b: Array) -> Array:
         """The x in the span of the rows that an iteration leaves unchanged."""
+        # x = V S^-1 N^-1 U^H M b
         reduced = self._reduced(omega, weights, b[:, None])[:, 0]
         return np.asarray(self._right @ (np.linalg.solve(core, reduced) / self._values))
 

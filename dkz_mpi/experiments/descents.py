@@ -14,16 +14,16 @@ from dkz_mpi.system import Array
 ITERATIONS = 30
 FLOOR = 1e-15
 """Errors below this are rounding, and count as this."""
-WAYS = {f"uniform {paper.OMEGA}": None, "best fixed": "tune", "adaptive": "adaptive"}
+STRATEGIES = {f"uniform {paper.OMEGA}": None, "best fixed": "tune", "adaptive": "adaptive"}
 _LEAVES, _UNKNOWNS = 64, 256
 
 
 class Descents(NamedTuple):
-    """One kind of system on one tree."""
+    """The error curves of one kind of system on one tree."""
 
     title: str
     errors: dict[str, Array]
-    """For each of `WAYS`, a row for each draw: the relative error from iteration 0 on."""
+    """For each of `STRATEGIES`, a row for each draw: the relative error from iteration 0 on."""
 
 
 def _errors(A: Array, b: Array, parents: Sequence[int], leaf_omega: str | None) -> Array:
@@ -49,7 +49,7 @@ def _star(seed: int, draw: int) -> tuple[Array, Array]:
 
 
 def descents(seed: int, draws: int) -> list[Descents]:
-    """Both of the paper's systems on Network I, and a star, which is too large to end at once."""
+    """Run the paper's two systems on Network I, and a star that is too large to end at once."""
     network = paper.NETWORKS["I"].parents
     cases = [
         (
@@ -65,8 +65,8 @@ def descents(seed: int, draws: int) -> list[Descents]:
         Descents(
             title,
             {
-                way: np.array([_errors(A, b, parents, leaf_omega) for A, b in systems])
-                for way, leaf_omega in WAYS.items()
+                strategy: np.array([_errors(A, b, parents, leaf_omega) for A, b in systems])
+                for strategy, leaf_omega in STRATEGIES.items()
             },
         )
         for title, parents, systems in cases

@@ -22,7 +22,7 @@ ITERATIONS = {NEARLY_ORTHOGONAL: 10, RANDOM: 1500}
 BINARY = -1, 0, 0, 1, 1, 2, 2
 
 
-class Network(NamedTuple):
+class PaperNetwork(NamedTuple):
     """A tree, and the leaves that take the paper's omega_1 and omega_2."""
 
     parents: tuple[int, ...]
@@ -31,8 +31,8 @@ class Network(NamedTuple):
 
 
 NETWORKS = {
-    "I": Network((-1, 0, 0, 1, 1), (2,), (3, 4)),
-    "II": Network((-1, 0, 0, 1, 2), (4,), (3,)),
+    "I": PaperNetwork((-1, 0, 0, 1, 1), (2,), (3, 4)),
+    "II": PaperNetwork((-1, 0, 0, 1, 2), (4,), (3,)),
 }
 
 

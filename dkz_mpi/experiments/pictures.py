@@ -64,9 +64,9 @@ def _curves(figure: Figure, found: Sequence[Curves]) -> None:
         label = f"uniform {paper.OMEGA}"
         axes.axhline(float(np.median(uniform)), color="black", linestyle="--", label=label)
         axes.axhline(1, color="grey", linewidth=0.8)
-        room = 0.1 * (1 - lowest)
+        margin = 0.1 * (1 - lowest)
         axes.set(title=f"A = {system}", xlabel="ω in the subnetworks", ylabel="spectral radius")
-        axes.set(xlim=(0, OMEGAS[-1]), ylim=(lowest - room, 1 + 2 * room))
+        axes.set(xlim=(0, OMEGAS[-1]), ylim=(lowest - margin, 1 + 2 * margin))
         axes.ticklabel_format(useOffset=False)
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
@@ -93,10 +93,10 @@ def _maps(figure: Figure, found: Sequence[Map]) -> None:
 
 def _descents(figure: Figure, found: Sequence[Descents]) -> None:
     panels = figure.subplots(1, len(found), sharey=True)
-    for axes, (title, by_way) in zip(panels, found, strict=True):
-        for way, errors in by_way.items():
+    for axes, (title, by_strategy) in zip(panels, found, strict=True):
+        for strategy, errors in by_strategy.items():
             low, middle, high = np.percentile(errors, [25, 50, 75], axis=0)
-            axes.semilogy(middle, label=way)
+            axes.semilogy(middle, label=strategy)
             axes.fill_between(range(len(middle)), low, high, alpha=0.2, linewidth=0)
         axes.set(xlabel="iteration", xlim=(0, len(middle) - 1))
         axes.set_title(title, fontsize="medium")

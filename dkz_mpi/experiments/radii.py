@@ -9,7 +9,7 @@ import numpy as np
 
 from dkz_mpi.analysis.sor import SorForm, paths, unit_rows
 from dkz_mpi.experiments import paper
-from dkz_mpi.experiments.tables import Line
+from dkz_mpi.experiments.tables import TableLine
 from dkz_mpi.system import Array
 from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout, plan
@@ -19,7 +19,7 @@ OMEGAS = np.arange(1, 61) / 10
 
 
 class Curves(NamedTuple):
-    """One kind of system on the binary tree. Each array has a row for each draw."""
+    """The radii of one kind of system on the binary tree. Each array has a row for each draw."""
 
     system: str
     by_kind: dict[str, Array]
@@ -28,7 +28,7 @@ class Curves(NamedTuple):
 
 
 class Map(NamedTuple):
-    """One nearly orthogonal system on one network."""
+    """The radii of one nearly orthogonal system on one network, over omega_1 and omega_2."""
 
     network: str
     draw: int
@@ -42,7 +42,7 @@ def _layout(parents: Sequence[int]) -> Layout:
 
 
 def _radius_function(A: Array, layout: Layout) -> Callable[..., float]:
-    """The radius, given pairs of nodes and their omega. Other nodes have `paper.OMEGA`."""
+    """Return the radius as a function of pairs ``(nodes, omega)``. Others have `paper.OMEGA`."""
     order, before = paths(layout)
     form = SorForm(unit_rows(A)[0][order], before)
     weights = np.array(layout.tree.path_weights)[order]
@@ -57,7 +57,7 @@ def _radius_function(A: Array, layout: Layout) -> Callable[..., float]:
 
 
 def curves(seed: int, draws: int) -> list[Curves]:
-    """One omega on all nodes of the binary tree's subnetworks, for each kind of system."""
+    """Return, for each kind of system, the radii with one omega on all subnetworks' nodes."""
     layout = _layout(paper.BINARY)
     found = []
     for system in paper.SYSTEMS:
@@ -73,8 +73,8 @@ def curves(seed: int, draws: int) -> list[Curves]:
     return found
 
 
-def maps(seed: int, lines: Sequence[Line]) -> list[Map]:
-    """Both networks on one draw: that whose best radius on Network I is the median."""
+def maps(seed: int, lines: Sequence[TableLine]) -> list[Map]:
+    """Return a map for each network, on the draw whose best radius on Network I is the median."""
     own = [line for line in lines if line.system == paper.NEARLY_ORTHOGONAL]
     best = [paper.Figures(*row).radius for row in own[0].figures]
     draw = int(np.argsort(best)[len(best) // 2])

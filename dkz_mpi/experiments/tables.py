@@ -13,15 +13,15 @@ from dkz_mpi.experiments import paper
 from dkz_mpi.system import Array
 
 
-class Line(NamedTuple):
-    """One kind of system on one network."""
+class TableLine(NamedTuple):
+    """The figures of one kind of system on one network."""
 
     system: str
     network: str
     figures: Array
     """For each draw, a row with the fields of `paper.Figures`."""
     admissible: int
-    """In how many draws the best parameters are."""
+    """The number of draws whose best parameters are admissible."""
 
 
 def _figures(system: str, network: str, seed: int, draw: int) -> tuple[paper.Figures, bool]:
@@ -46,11 +46,11 @@ def _figures(system: str, network: str, seed: int, draw: int) -> tuple[paper.Fig
     return figures, best.admissible
 
 
-def lines(seed: int, draws: int) -> list[Line]:
-    """Both tables."""
+def lines(seed: int, draws: int) -> list[TableLine]:
+    """Compute the lines of both tables."""
     found = []
     for system, network in paper.PUBLISHED:
         rows = [_figures(system, network, seed, draw) for draw in range(draws)]
         figures, admissible = zip(*rows, strict=True)
-        found.append(Line(system, network, np.array(figures), sum(admissible)))
+        found.append(TableLine(system, network, np.array(figures), sum(admissible)))
     return found

@@ -9,7 +9,7 @@ import numpy as np
 from dkz_mpi.experiments import paper
 from dkz_mpi.experiments.descents import Descents
 from dkz_mpi.experiments.radii import OMEGAS, Curves, Map
-from dkz_mpi.experiments.tables import Line
+from dkz_mpi.experiments.tables import TableLine
 from dkz_mpi.phrases import aligned
 from dkz_mpi.system import Array
 
@@ -19,14 +19,14 @@ _FORMATS = ".2f", ".2f", ".4f", ".1e", ".4f", ".1e"
 
 
 def heading(seed: int, draws: int) -> str:
-    """How to read all that follows."""
+    """Return the lines that say how to read the tables."""
     return (
         f"Seed {seed}, draws of each kind of system: {draws}. A figure is the median, with the "
         f"quartiles in brackets.\nNodes outside the subnetworks have omega {paper.OMEGA}."
     )
 
 
-def _spread(values: Array, form: str) -> str:
+def _quartiles(values: Array, form: str) -> str:
     low, middle, high = np.percentile(values, [25, 50, 75])
     return f"{middle:{form}} [{low:{form}}, {high:{form}}]"
 
@@ -37,10 +37,12 @@ def curves(found: Sequence[Curves]) -> str:
     for system, by_kind, uniform in found:
         table = [["omega", *(f"{kind} subnetworks" for kind in by_kind)]]
         for k in range(len(OMEGAS))[_CURVE_POINTS]:
-            table.append([f"{OMEGAS[k]:g}", *(_spread(r[:, k], ".4f") for r in by_kind.values())])
+            table.append(
+                [f"{OMEGAS[k]:g}", *(_quartiles(r[:, k], ".4f") for r in by_kind.values())]
+            )
         parts.append(
             f"Spectral radius on the 7-node binary tree, A = {system}\n"
-            f"uniform {paper.OMEGA}: {_spread(uniform, '.4f')}\n{aligned(table)}"
+            f"uniform {paper.OMEGA}: {_quartiles(uniform, '.4f')}\n{aligned(table)}"
         )
     return "\n\n".join(parts)
 
@@ -60,7 +62,7 @@ def maps(found: Sequence[Map]) -> str:
     return "\n\n".join(parts)
 
 
-def tables(lines: Sequence[Line]) -> str:
+def tables(lines: Sequence[TableLine]) -> str:
     """The paper's tables, turned on their side to make room for the spread."""
     parts = []
     for system in paper.SYSTEMS:
@@ -73,7 +75,7 @@ def tables(lines: Sequence[Line]) -> str:
             table.append([label])
             for line in own:
                 published = paper.PUBLISHED[system, line.network][k]
-                table[-1] += [_spread(line.figures[:, k], form), f"{published:{form}}"]
+                table[-1] += [_quartiles(line.figures[:, k], form), f"{published:{form}}"]
         counts = [f"{line.admissible} of {len(line.figures)}" for line in own]
         table.append(["best is admissible in", *(cell for text in counts for cell in (text, ""))])
         parts.append(f"Best parameters on leaf subnetworks, A = {system}\n{aligned(table)}")
@@ -83,9 +85,11 @@ def tables(lines: Sequence[Line]) -> str:
 def descents(found: Sequence[Descents]) -> str:
     """A few points of each descent."""
     parts = []
-    for title, by_way in found:
-        table = [["iteration", *by_way]]
+    for title, by_strategy in found:
+        table = [["iteration", *by_strategy]]
         for k in _DESCENT_POINTS:
-            table.append([str(k), *(_spread(errors[:, k], ".1e") for errors in by_way.values())])
+            table.append(
+                [str(k), *(_quartiles(errors[:, k], ".1e") for errors in by_strategy.values())]
+            )
         parts.append(f"Relative error of x: {title}\n{aligned(table)}")
     return "\n\n".join(parts)

@@ -20,7 +20,7 @@ def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def _numbers(given: Any, name: str, weights: Any = None) -> Array:
-    """Entries may be missing in rows whose ``weights`` are 0. They come out as 0."""
+    """Return an array of numbers. Entries may be missing, as 0, in rows whose ``weights`` are 0."""
     try:
         array, absent = missing.split(given)
         if array.dtype == object and array.ndim:
@@ -53,12 +53,12 @@ def _for_kernel(array: Array) -> Array:
 
 
 def is_operator(A: Any) -> bool:
-    """Whether it gives products, and no rows."""
+    """Whether A gives only products, as a `LinearOperator` does, and no rows."""
     return hasattr(A, "matvec") and hasattr(A, "shape") and not hasattr(A, "tocsr")
 
 
 def as_rows(A: Any, name: str = "A", weights: Any = None) -> Any:
-    """A matrix, or a SciPy operator. An operator of no rows is an empty matrix."""
+    """Return A as a matrix, or as a SciPy operator. An operator of no rows is an empty matrix."""
     if not is_operator(A):
         return as_matrix(A, name, weights)
     from scipy.sparse.linalg import aslinearoperator
@@ -169,7 +169,7 @@ def as_columns(
 
 
 def as_weights(given: Any, rows: int, first: int = 0) -> Array:
-    """For so many rows, from number ``first``."""
+    """Return the checked weights of so many ``rows``, which messages count from ``first``."""
     name = "row_weights"
     weights = _flat(_dense(given, name), name, rows, "rows")
     if weights.dtype.kind == "c":
@@ -203,7 +203,7 @@ def _may_be_pair_for_each(bounds: Any) -> bool:
 
 
 def sides_of(bounds: Any) -> tuple[Any, Any]:
-    """The lower and the upper bound, yet to be checked."""
+    """Return the lower and the upper bound of ``bounds``, yet to be checked."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's, which keeps a number as a vector
         bounds = [
             np.ravel(side)[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)

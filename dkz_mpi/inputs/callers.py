@@ -10,16 +10,17 @@ from dkz_mpi.errors import RankLostError
 
 T = TypeVar("T")
 
-_MISTAKEN = StopIteration, RankLostError  # for the end of a method, and for a loss of our own
+# The solve would mistake these for the end of a method, and for the loss of one of its ranks.
+_MISTAKEN = StopIteration, RankLostError
 _admitted: list[tuple[BaseException, Callable[[BaseException], None]]] = []
 
 
 class Carried(Exception):
-    """Takes an exception through the solve, which would not catch it or would make it another."""
+    """Wraps an exception of the caller's that the solve would not catch, or would misread."""
 
 
 def call(function: Callable[..., T], *args: Any) -> T:
-    """Whatever ``function`` raises comes out in a form that the ranks can agree on."""
+    """Call the user's ``function``. What it raises comes out in a form the ranks can agree on."""
     try:
         return function(*args)
     except BaseException as error:
@@ -40,12 +41,15 @@ def is_running(frame: FrameType | None, top: FrameType | None) -> bool:
 
 
 def admit(error: BaseException, keep: Callable[[BaseException], None]) -> None:
-    """A signal handler raises ``error`` in that code. If it comes out, `call` will ``keep`` it."""
+    """Note that a signal handler raises ``error`` in the caller's code.
+
+    If it comes out of that code, `call` passes it to ``keep``.
+    """
     _admitted[:] = [(error, keep)]
 
 
 def unwrapped(error: BaseException) -> BaseException:
-    """The exception as it was raised."""
+    """Return the exception that a `Carried` one wraps, or else the exception itself."""
     return error.args[0] if isinstance(error, Carried) else error
 
 

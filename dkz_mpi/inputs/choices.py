@@ -9,10 +9,11 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.values import listed, non_negative, one_of, positive, whole
 
 PRECONDITIONERS = ("auto", "none", "columns", "factor", "multilevel")
-_MOST_COVARIED = 4096
+_MOST_COVARIED = 4096  # unknowns, whose covariance matrix every rank holds
 
 
 def relaxation(given: Any, name: str) -> float | tuple[float, ...] | str:
+    """Check ``omega``: a positive number, one for each node, or ``auto``."""
     if isinstance(given, str) and given != "auto":
         raise InputError(f"omega is a number, a list of numbers or auto, not {given!r}")
     if isinstance(given, str):
@@ -25,6 +26,7 @@ def relaxation(given: Any, name: str) -> float | tuple[float, ...] | str:
 
 
 def leaf_relaxation(given: object, name: str) -> float | str:
+    """Check ``leaf_omega``: a positive number, ``auto``, ``tune`` or ``adaptive``."""
     if not isinstance(given, str):
         return positive(given, name)
     if given not in ("auto", "tune", "adaptive"):
@@ -33,7 +35,7 @@ def leaf_relaxation(given: object, name: str) -> float | str:
 
 
 def preconditioner(given: Any, name: str) -> object:
-    """A name is checked later, where the preconditioners that can be made are known."""
+    """Check ``precondition``. A name is checked later, where the preconditioners are known."""
     if isinstance(given, str):
         return given
     if not (hasattr(given, "shape") or isinstance(given, list)):
@@ -44,6 +46,7 @@ def preconditioner(given: Any, name: str) -> object:
 
 
 def weight(given: object, name: str) -> float | str:
+    """Check the weight of a penalty: a number that is 0 or more, or ``auto``."""
     if not isinstance(given, str):
         return non_negative(given, name)
     if given != "auto":
@@ -52,6 +55,7 @@ def weight(given: object, name: str) -> float | str:
 
 
 def unknowns(given: object, name: str) -> tuple[int, ...]:
+    """Check a list of the numbers of some unknowns."""
     numbers = tuple(int(whole(k, f"each unknown in {name}", 0)) for k in listed(given, name))
     if not 0 < len(numbers) <= _MOST_COVARIED:
         raise InputError(f"{name} takes 1 to {_MOST_COVARIED:,} unknowns, not {len(numbers):,}")

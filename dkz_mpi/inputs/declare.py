@@ -50,7 +50,10 @@ class Flag(NamedTuple):
 
 
 class Option(NamedTuple):
-    """``check(value, name)`` returns the value to keep. It is skipped where None is the default."""
+    """What is declared of an option, beside its name and its default.
+
+    ``check(value, name)`` returns the value to keep. It is skipped for a None that is the default.
+    """
 
     doc: str
     check: Callable[[Any, str], object] | None
@@ -85,7 +88,7 @@ def check_all(options: object) -> None:
 
 
 def pick(kind: type, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the ``given`` options that ``kind`` declares."""
+    """Return the ``given`` options that the dataclass ``kind`` declares."""
     return {field.name: given[field.name] for field, _ in declared(kind) if field.name in given}
 
 

@@ -33,6 +33,7 @@ class Differences:
         return f"differences({self.grid}, order={self.order})"
 
     def check(self, unknowns: int) -> None:
+        """Raise `InputError` unless the grid has so many points."""
         if self.shape[1] != unknowns:
             grid = " x ".join(map(str, self.grid))
             raise InputError(
@@ -41,7 +42,7 @@ class Differences:
             )
 
     def starting_in(self, part: range) -> Matrix:
-        """The rows whose first unknown is one of these, axis by axis."""
+        """Return the rows whose first unknown is in ``part``, axis by axis."""
         numbers, steps = np.arange(part.start, part.stop), range(self.order + 1)
         columns, stride = [], self.shape[1]
         for size in self.grid:
@@ -59,13 +60,16 @@ class Differences:
         return self.starting_in(range(self.shape[1]))
 
     def tocsr(self) -> Any:
+        """Return the whole matrix, as a SciPy CSR array."""
         return self._whole.copy()
 
     def toarray(self) -> Array:
+        """Return the whole matrix, as a dense array."""
         return np.asarray(self._whole.toarray())
 
     @property
     def T(self) -> Any:
+        """The transpose of the whole matrix."""
         return self.tocsr().T
 
     def __matmul__(self, x: Any) -> Any:
@@ -96,7 +100,7 @@ def differences(shape: int | Sequence[int], order: int = 1) -> Differences:
 
 
 def parse(text: str) -> Differences:
-    """From the command's ``differences:128x128`` or ``differences:500,order=2``."""
+    """Read the command's ``differences:128x128`` or ``differences:500,order=2``."""
     found = re.fullmatch(rf"{WORD}(\d{{1,18}}(?:[xX]\d{{1,18}})*)(?:,order=(\d{{1,9}}))?", text)
     if not found:
         raise InputError(

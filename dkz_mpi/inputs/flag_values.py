@@ -13,7 +13,7 @@ def numbers_or_names(text: str) -> list[object]:
 
 
 def count(text: str) -> object:
-    """Takes 1e4 too."""
+    """Read a whole number, which may also be written as 1e4."""
     try:
         return int(text)
     except ValueError:
@@ -21,6 +21,7 @@ def count(text: str) -> object:
 
 
 def numbers_or_word(text: str) -> float | list[float] | str:
+    """Read a number, or several between commas. Any other text is returned as it is."""
     try:
         values = [float(word) for word in text.split(",")]
     except ValueError:

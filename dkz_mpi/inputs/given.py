@@ -12,7 +12,7 @@ from dkz_mpi.inputs.callers import call
 from dkz_mpi.system import Array
 
 NOT_DEFINITE = "precondition is not positive definite, so it is no inverse of A^H A"
-_LOPSIDED = 1e-3  # between u^H M v and the conjugate of v^H M u, relative to their bound
+_ASYMMETRY = 1e-3  # between u^H M v and the conjugate of v^H M u, relative to their bound
 
 
 class GivenInverse:
@@ -43,11 +43,11 @@ class GivenInverse:
         sizes = np.vdot(u, of_u).real, np.vdot(v, of_v).real
         if min(sizes) <= 0 or (not is_operator(matrix) and (matrix.diagonal().real <= 0).any()):
             raise InputError(NOT_DEFINITE)
-        if abs(np.vdot(u, of_v) - np.vdot(of_u, v)) > _LOPSIDED * max(sizes) / np.sqrt(unknowns):
+        if abs(np.vdot(u, of_v) - np.vdot(of_u, v)) > _ASYMMETRY * max(sizes) / np.sqrt(unknowns):
             raise InputError("precondition is not symmetric, so it is no inverse of A^H A")
 
     def times(self, x: Array) -> Array:
-        """A new vector of the same type."""
+        """Return ``M x``, as a new vector of the type of x."""
         if x.dtype.kind == "c" and not self._is_complex:
             return np.asarray(self.times(x.real) + 1j * self.times(x.imag))
         matrix, x_copy = self._matrix, x.astype(complex if self._is_complex else float)

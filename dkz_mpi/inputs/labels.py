@@ -93,11 +93,12 @@ class Heading(NamedTuple):
     """What the other ranks learn of a rank's columns."""
 
     checksum: int | None
-    """Of the names, if there are any."""
+    """A checksum of the columns' names, if there are any."""
     has_rows: bool
 
     @classmethod
     def of(cls, names: Names | None, rows: int) -> Heading:
+        """Summarise the ``names`` of the columns of a rank with so many ``rows``."""
         checksum = zlib.crc32(repr(names).encode(errors="replace")) if names else None
         return cls(checksum, rows > 0)
 
@@ -117,7 +118,7 @@ class CommonColumns(NamedTuple):
         headings: Sequence[Heading],
         broadcast: Callable[[Names | None, int], Names | None],
     ) -> CommonColumns:
-        """From this rank's names and every rank's `Heading`. Collective."""
+        """Find the common order, from this rank's names and every rank's `Heading`. Collective."""
         if len({heading.checksum for heading in headings}) == 1:
             return cls(mine, frozenset())
         named = [rank for rank, heading in enumerate(headings) if heading.checksum is not None]
@@ -158,7 +159,7 @@ class NameMatcher:
         self._first: tuple[str, Names] | None = None
 
     def copy(self) -> NameMatcher:
-        """One that knows the inputs so far, and keeps later ones to itself."""
+        """Return a matcher that knows the inputs so far, and keeps later ones to itself."""
         other = NameMatcher(self._names, self._owner)
         other._first = self._first
         return other
@@ -186,7 +187,7 @@ class NameMatcher:
         return None
 
     def arrange(self, what: str, given: Any, axis: int, part: Array | None = None) -> Any:
-        """``given``, in order along one axis."""
+        """Return the input ``given``, with its entries along an ``axis`` in the columns' order."""
         order = self.order(what, names_of(given, axis), part)
         if order is None:
             return given

@@ -25,7 +25,7 @@ def split(given: Any) -> tuple[Array, Array | None]:
 
 
 def _unmasked(given: Any) -> tuple[Any, Array | None]:
-    """NumPy would drop the masks of a list's rows without a word."""
+    """Return the data and the mask, also of a list of masked rows, whose masks NumPy drops."""
     ma = np.ma
     if isinstance(given, ma.MaskedArray):
         return given.data, None if given.dtype.names else np.asarray(ma.getmask(given))

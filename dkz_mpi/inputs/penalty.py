@@ -18,15 +18,19 @@ from dkz_mpi.system import Array, share
 
 
 class Penalty(NamedTuple):
-    """Ranks that pass a ``whole`` one must pass the same, and ranks that pass ``rows`` must not."""
+    """What one rank passed as ``penalty``: its own ``rows``, or a ``whole`` one to divide.
+
+    Ranks that pass a whole one must pass the same, and ranks that pass rows must not.
+    """
 
     rows: Any = None
     whole: Array | Differences | None = None
     labels: Names | None = None
-    """Those of the unknowns, if it was given as a data frame or a series."""
+    """The names of the unknowns, if it was given as a data frame or a series."""
 
     @classmethod
     def of(cls, given: Any) -> Penalty:
+        """Check what the caller passed. A vector stands for a diagonal matrix."""
         if given is None or isinstance(given, Differences):
             return cls(None, given)
         if _is_vector(given):
@@ -35,10 +39,11 @@ class Penalty(NamedTuple):
 
     @property
     def has_rows(self) -> bool:
+        """Whether this rank passed any rows of its own."""
         return self.rows is not None and self.rows.shape[0] > 0
 
     def arranged(self, matcher: NameMatcher, unknowns: int) -> Penalty:
-        """Checked against the number of unknowns, and with its columns in the order of A's."""
+        """Check it against the number of unknowns. Returns it with its columns in A's order."""
         rows, whole, labels = self
         if isinstance(whole, Differences):
             whole.check(unknowns)

@@ -23,11 +23,13 @@ from dkz_mpi.result import Status
 from dkz_mpi.rows.select import combine, in_range
 from dkz_mpi.system import Array
 
-# Earlier moves to remember: at least the first, and more while they fit in so many entries.
+# Earlier moves to remember: the fewest, and up to the most while they fit in _CHEAP entries.
 _FEWEST_MOVES, _MOST_MOVES, _CHEAP = 10, 32, 1 << 16
 _LONGER = 4  # how much longer a move may be than any of the last few
-_OVERSHOOT = 1.5  # the factor that an opening allows even one leaf
+_OVERSHOOT = 1.5  # the largest factor for a lone leaf, when the solver chose to adapt
 _PARALLEL = 1e-5  # a step with less than this outside the earlier moves is mostly their rounding
+# The search pauses when the residual is _SPIKE times its lowest, or has not fallen in _PATIENCE
+# sweeps. The first pause lasts _FIRST_PAUSE sweeps.
 _SPIKE, _PATIENCE, _FIRST_PAUSE = 10, 40, 4
 _CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sweep
 
@@ -35,7 +37,10 @@ _CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sw
 def adaptive_sweeps(
     monitor: Monitor, relaxation: Controller, gives_up: GivesUp | None = None, parts: int = 1
 ) -> Status:
-    """With several ``parts``, the leaves pool so many times in each sweep."""
+    """Iterate ``x += t step``, with the t that brings x nearest a solution, until a status.
+
+    With several ``parts``, the leaves pool so many times in each sweep.
+    """
     space, point, steps = monitor.space, monitor.point, Steps(monitor, gives_up)
     memory = min(max(_FEWEST_MOVES, _CHEAP // space.unknowns), _MOST_MOVES)
     # Noise makes the best factor seem huge, so a factor of our choosing at most sums the leaves.
@@ -76,7 +81,7 @@ def adaptive_sweeps(
 
 
 def _verdict_before_step(monitor: Monitor, signal: float) -> Status | None:
-    """The residuals that a sweep has met suggest that the x which it started from is an answer."""
+    """Measure the x that a sweep started from, whose ``signal`` suggests that it is an answer."""
     if not monitor.point.is_measured:
         monitor.measure()
     monitor.calibrate(signal)
@@ -84,23 +89,23 @@ def _verdict_before_step(monitor: Monitor, signal: float) -> Status | None:
 
 
 class _Residuals:
-    """Those that the parts of a sweep meet. They tell when x is likely to be an answer."""
+    """The residual norms in the parts of a sweep, which tell when x is likely to be an answer."""
 
     def __init__(self, would_pass: Callable[[float], bool]) -> None:
         self._would_pass = would_pass
-        self._met, self._earlier, self._paused_at = list[float](), list[float](), math.inf
+        self._current, self._earlier, self._paused_at = list[float](), list[float](), math.inf
 
-    def should_pause(self, met: float) -> bool:
+    def should_pause(self, residual: float) -> bool:
         """Note a part, and say whether to measure x before the rest of the sweep.
 
         The signal is that of a whole sweep, taken over the latest pass over each part. It tells the
         residual of a sweep ago, which has since fallen as these parts' own did.
         """
-        self._met.append(met)
-        done = len(self._met)
+        self._current.append(residual)
+        done = len(self._current)
         if done >= len(self._earlier) or not (then := math.hypot(*self._earlier[:done])):
             return False
-        now = math.hypot(*self._met)
+        now = math.hypot(*self._current)
         signal = math.hypot(now, *self._earlier[done:]) * (now / then)
         if not (signal < self._paused_at / 2 and self._would_pass(_CAUTION * signal)):
             return False
@@ -108,13 +113,13 @@ class _Residuals:
         return True
 
     def finish(self) -> float:
-        """The norm of the residuals that the whole sweep met."""
-        self._earlier, self._met = self._met, []
+        """The norm of the residuals that the whole sweep found."""
+        self._earlier, self._current = self._current, []
         return math.hypot(*self._earlier)
 
 
 class _LineSearch:
-    """It keeps the directions of the last few moves, which are orthogonal to the error.
+    """Orthogonalises each step against the last few moves, which are orthogonal to the error.
 
     A move is at ``most`` so many times as long as its step.
     """
@@ -128,26 +133,27 @@ class _LineSearch:
         self._count = 0
 
     def redirect(self, step: Array, length: float, gain: float) -> tuple[float, float]:
-        """Leave in ``step`` only what is new. Returns the best factor on that, and its length."""
+        """Orthogonalise ``step`` in place. Returns the best factor on it, and its new length."""
         space, real, moves = self._space, step.view(np.float64), self._moves[: self._count]
-        new = length
+        new_length = length
         if len(moves):
-            old = np.einsum("i,ij->j", space.total(np.einsum("ij,j->i", moves, real)), moves)
-            new = space.norm(old, combine(old, 1.0, real, -1.0, old))
-            if new > _PARALLEL * length:
-                real[...] = old
+            # step -= Q^T Q step, for the earlier moves Q
+            remainder = np.einsum("i,ij->j", space.total(np.einsum("ij,j->i", moves, real)), moves)
+            new_length = space.norm(remainder, combine(remainder, 1.0, real, -1.0, remainder))
+            if new_length > _PARALLEL * length:
+                real[...] = remainder
             else:
-                new, self._count = length, 0
-        distance = gain / new
+                new_length, self._count = length, 0
+        distance = gain / new_length
         longest = max(_LONGER * max(self._distances, default=math.inf), length)
         longest = min(longest, self._most * length)
         if abs(distance) > longest:
             distance, self._count = math.copysign(longest, distance), 0
         elif len(self._moves):
-            np.divide(real, new, out=self._moves[self._count % len(self._moves)])
+            np.divide(real, new_length, out=self._moves[self._count % len(self._moves)])
             self._count += 1
         self._distances.append(abs(distance))
-        return distance / new, new
+        return distance / new_length, new_length
 
 
 class _Safeguard:
@@ -163,17 +169,18 @@ class _Safeguard:
         self._least = self._factor = math.inf
         self._count, self._since, self._pause = 0, 0, _FIRST_PAUSE
 
-    def see(self, met: float, best: float) -> None:
-        """``met`` is the norm of the residuals that a sweep met, and ``best`` its best factor."""
+    def see(self, residual: float, best: float) -> None:
+        """Note a sweep: the norm of the ``residual`` that it found, and its ``best`` factor."""
         self._count += 1
         waited = self._count - self._since
         if not self.allows:
-            self._factor = best if waited == self._pause // 2 else self._factor
+            if waited == self._pause // 2:
+                self._factor = best
             if waited >= self._pause:
-                self.allows = met < 2 * self._least and best < 1.5 * self._factor
+                self.allows = residual < 2 * self._least and best < 1.5 * self._factor
                 self._pause, self._since = 2 * self._pause, self._count
-        elif met < self._least:
+        elif residual < self._least:
             self._since = self._count
-        elif not met < _SPIKE * self._least or waited > max(_PATIENCE, self._count // 4):
+        elif not residual < _SPIKE * self._least or waited > max(_PATIENCE, self._count // 4):
             self.allows, self._since = False, self._count
-        self._least = min(self._least, met)
+        self._least = min(self._least, residual)

@@ -19,10 +19,10 @@ from dkz_mpi.monitor.state import Step
 from dkz_mpi.rows.select import combine, dot
 from dkz_mpi.system import Array
 
-_PAIRS = 5
+_PAIRS = 5  # that L-BFGS keeps
 _SETTLED = 12  # iterations on one face, after which conjugate gradients do better
-_SPELL, _PATIENCE = 20, 5  # iterations; and such spells, within which their gain must halve
-_WORTH = 0.6  # of a step that ends on a bound: if its minimum is further, all of it is taken
+_WINDOW, _PATIENCE = 20, 5  # iterations; and such windows, within which their gain must halve
+_FULL_STEP = 0.6  # a step that ends on a bound is taken whole if its minimum is beyond this share
 _RANGE = 1e-10  # by which the gradient can fall before it must be measured again
 
 
@@ -33,7 +33,10 @@ def reduced(residual: float, gain: float, measured: float) -> float:
 
 
 class QuasiNewton:
-    """Vectors are for the columns times ``scales``, and the gradient is divided by ``_scale``."""
+    """Projected L-BFGS with an exact line search, for least squares within bounds.
+
+    Its vectors are for the columns times ``scales``, and the gradient is divided by ``_scale``.
+    """
 
     def __init__(
         self, monitor: Monitor, objective: Objective, scales: Array | float, working: WorkingSet
@@ -41,7 +44,7 @@ class QuasiNewton:
         self._monitor, self._objective, self._working = monitor, objective, working
         self._scales, self._x = scales, monitor.point.x
         self._vectors = np.zeros((2 * _PAIRS + 1, len(self._x)))
-        """The moves, their images, and the descent direction."""
+        """The moves s, their products y with the Hessian, and last the descent direction r."""
         self._free = np.zeros(len(self._x), bool)
         self._count = self._unchanged = 0
         self._scale = self._residual = self._gains = 0.0
@@ -50,7 +53,7 @@ class QuasiNewton:
         """Whether conjugate gradients should take over."""
 
     def run(self, descent: Array, scale: float) -> Iterator[Step]:
-        """From the true ``descent`` direction, which has been divided by ``scale``."""
+        """Yield step after step, from the true ``descent`` direction divided by ``scale``."""
         self._vectors[-1], self._scale, self._residual = descent, scale, self._objective.residual
         while True:
             yield self._step()
@@ -67,24 +70,30 @@ class QuasiNewton:
             self.is_over = True
             return Step(self._residual, ends_run=True)
         with np.errstate(all="ignore"):
-            rooms = np.where(move, gaps / move, np.inf)
-        room, best = space.least(rooms.min(initial=np.inf)), slope / size / size / curvature
-        length = room if best > room or (room == 1 and best > _WORTH) else best
+            max_lengths = np.where(move, gaps / move, np.inf)
+        max_length = space.least(max_lengths.min(initial=np.inf))
+        # Along the move p, the minimum is at t = r^T p / p^T H p.
+        best = slope / size / size / curvature
+        length = (
+            max_length if best > max_length or (max_length == 1 and best > _FULL_STEP) else best
+        )
         np.clip(self._x + length * units * move, lower, upper, out=self._x)
-        np.copyto(self._x, np.where(move < 0, lower, upper), where=rooms <= length)
+        np.copyto(self._x, np.where(move < 0, lower, upper), where=max_lengths <= length)
         slot, self._count = self._count % _PAIRS, self._count + 1
         np.divide(move, size, out=self._vectors[slot])
         np.multiply(self._working.within(image), self._scales, out=self._vectors[_PAIRS + slot])
+        # r -= t H p
         combine(r, 1.0, r, -length * size, self._vectors[_PAIRS + slot])
         return self._review(math.sqrt(length * slope * (2 - length / best)) * scale)
 
     def _move(self, lower: Array, upper: Array, units: Array) -> tuple[Array, Array, float]:
-        """The next one, how far its bounds are, and its product with the descent direction."""
+        """Return the next move p, the distance of each unknown to its bound, and ``r^T p``."""
         x, r, space = self._x, self._vectors[-1], self._monitor.space
         free = ((lower < x) | (r > 0)) & ((x < upper) | (r < 0))
         vectors = self._vectors * free
         products = space.total(np.append(vectors @ vectors.T, np.count_nonzero(free != self._free)))
-        self._free, self._unchanged = free, 0 if products[-1] else self._unchanged + 1
+        self._free = free
+        self._unchanged = 0 if products[-1] else self._unchanged + 1
         weights = self._weights(products[:-1].reshape(len(vectors), -1))
         with np.errstate(over="ignore"):
             below, above = (lower - x) / units, (upper - x) / units
@@ -96,28 +105,29 @@ class QuasiNewton:
         return move, np.where(move < 0, below, above), slope
 
     def _weights(self, products: Array) -> Array:
-        """Of the vectors in the next move: L-BFGS's two loops, on their inner ``products``."""
+        """Return each vector's weight in the next move, by L-BFGS's two loops on ``products``."""
         slots = [(self._count - age) % _PAIRS for age in range(1, _PAIRS + 1)]
         pairs = [(s, _PAIRS + s) for s in slots if products[s, _PAIRS + s] > 1e-150]
-        weights, shares = np.eye(len(products))[-1], []
+        weights, alphas = np.eye(len(products))[-1], []
         for s, y in pairs:
-            shares.append(products[s] @ weights / products[s, y])
-            weights[y] -= shares[-1]
-        for s, y in pairs[:1]:
+            alphas.append(products[s] @ weights / products[s, y])
+            weights[y] -= alphas[-1]
+        if pairs:  # the first guess at the inverse Hessian is s^T y / y^T y, of the newest pair
+            s, y = pairs[0]
             self._length = products[s, y] / products[y, y]
         weights *= self._length
-        for (s, y), share in zip(pairs[::-1], shares[::-1], strict=True):
-            weights[s] += share - products[y] @ weights / products[s, y]
+        for (s, y), alpha in zip(pairs[::-1], alphas[::-1], strict=True):
+            weights[s] += alpha - products[y] @ weights / products[s, y]
         return np.asarray(weights)
 
     def _review(self, gain: float) -> Step:
-        """The squared residual has fallen by the square of the ``gain``."""
+        """Report a step that lowered the squared residual by ``gain^2``, and set `is_over`."""
         monitor, objective = self._monitor, self._objective
         self._residual = reduced(self._residual, gain, objective.residual)
         projected = monitor.point.projected(self._vectors[-1])
         gradient = math.sqrt(monitor.space.sums(dot(projected, projected))[0]) * self._scale
         self._gains = math.hypot(self._gains, gain)
-        if self._count % _SPELL == 0:
+        if self._count % _WINDOW == 0:
             self._stagnation.see(self._gains)
             self._gains = 0.0
         wanted = objective.rtol * self._residual

@@ -19,7 +19,8 @@ from dkz_mpi.system import Array
 _FEWEST = 1_000_000  # entries on a rank, below which an iteration is mostly Python
 _BETWEEN_COPIES, _BETWEEN_LOOKS = 12, 20  # iterations; a copy takes about three passes
 _BETWEEN_TRIES = 6  # iterations, while there is no set
-_WIDEST, _SHRUNK = 0.5, 0.7  # share of the unknowns; and of a set, for it to be made anew
+_WIDEST = 0.5  # the largest share of the unknowns that a first set may have
+_SHRUNK = 0.7  # a set is made anew when it would shrink to this share
 
 
 class ColumnCopies:
@@ -44,7 +45,7 @@ class ColumnCopies:
 
 
 class WorkingSet:
-    """For one solve. All is collective over the team."""
+    """The unknowns that the passes of one solve work on. Everything is collective over the team."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._copies = monitor, monitor.cache.kept(ColumnCopies)
@@ -54,11 +55,12 @@ class WorkingSet:
         self._copied = self._looked = monitor.log.iteration
 
     def within(self, descent: Array) -> Array:
-        """Without the entries of the unknowns that are left out."""
+        """Return ``descent`` with zeros for the unknowns that are left out."""
         return descent if self._chosen is None else descent * self._chosen
 
     @property
     def is_in_use(self) -> bool:
+        """Whether any unknowns are left out."""
         return self._chosen is not None
 
     @property
@@ -68,7 +70,10 @@ class WorkingSet:
         return self._suits and self._monitor.log.iteration >= self._looked + wait
 
     def review(self, descent: Array, is_exhausted: bool) -> None:
-        """Given the whole descent direction, with unit columns."""
+        """Keep, drop or renew the set, given the whole ``descent`` direction for unit columns.
+
+        ``is_exhausted`` says that the iteration can gain no more within the set.
+        """
         monitor, space, point = self._monitor, self._monitor.space, self._monitor.point
         if not self._suits or point.bounds is None:
             return

@@ -13,14 +13,14 @@ from dkz_mpi.rows import gram
 from dkz_mpi.rows.select import SAFE_TO_SQUARE
 from dkz_mpi.system import Array
 
-_WORST_CONDITION = 1e4
+_WORST_CONDITION = 1e4  # its square leaves half the digits
 _FEWEST = 100_000  # entries on a rank, below which an iteration is mostly Python
 _LONGEST = 24  # entries in a row, on average; making the matrix takes about that many passes
 _SHRINKING = 3  # by which a block must shrink, and by a little less the work of the busiest rank
 
 
 class LocalGrams:
-    """Every rank makes one. The rest is collective over the team."""
+    """Makes the blocks' Gram matrices. Every rank has one. Methods are collective over the team."""
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks, self._make = ranks, ranks.shared(self._make_everywhere)
@@ -42,8 +42,9 @@ class LocalGrams:
     def _make_everywhere(self) -> bool:
         world, blocks, caches = self._ranks.world, self._ranks.blocks, self._ranks.network.caches
         before, sizes = sum(block.entries for block in blocks), {}
+        candidates = [block for block in blocks if gram.suits(block) and before >= _FEWEST]
         with world.together():
-            for block in filter(gram.suits, blocks if before >= _FEWEST else ()):
+            for block in candidates:
                 most = block.entries // _SHRINKING
                 if caches[block].gram is not None:
                     sizes[block] = 0

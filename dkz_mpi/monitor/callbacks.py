@@ -14,8 +14,8 @@ from dkz_mpi.system import Array
 
 
 def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
-    """``has_callback`` says that of each rank."""
-    usual = np.geterr()
+    """Return what calls ``goal.callback``. ``has_callback`` says which ranks passed one."""
+    callers_errstate = np.geterr()
 
     def attach(route: Route) -> Watch:
         world, network = route.world, route.network
@@ -23,7 +23,7 @@ def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
         def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
             if goal.callback is None or world.is_held:  # which would wait for as long as it runs
                 return False
-            with np.errstate(**usual):
+            with np.errstate(**callers_errstate):
                 answer = goal.callback(Progress(iteration, residual, x, column))
             # Only True counts, so that `lambda p: file.write(...)` does not end the solve.
             return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.result import Status
 
-_FIRST = 12  # iterations
+_FIRST = 12  # iterations before it may end a solve
 _LEVEL = 0.02  # the share of the residual that the second half of the iterations has gained at most
 _OUT_OF_REACH = 5  # how many such gains the noise is away
 # A gradient that the second half has shortened this much will soon pass its test.
@@ -13,7 +13,7 @@ _CONVERGING = 0.03
 
 
 class NoiseFloor:
-    """A watch. It looks only at measurements that the solve makes anyway."""
+    """Ends a solve with `Status.ABOVE_NOISE`, from measurements that the solve makes anyway."""
 
     def __init__(self, noise: float) -> None:
         self._noise, self._seen = noise, list[tuple[int, float, float]]()

@@ -6,13 +6,16 @@ import math
 
 from dkz_mpi.monitor.state import Step
 
-_LEAST_LIMIT = 10_000
+_LEAST_LIMIT = 10_000  # iterations that any method may take before it can be given up
 # Without maxiter, a run goes on while its pace would gain eight digits in 10^7 iterations.
 _LEAST_PACE = math.log(1e8) / 1e7
 
 
 class Patience:
-    """For a method that begins after iteration ``began``, on a system of this ``shape``."""
+    """Gives up a method whose progress is too slow, judged each time its iterations double.
+
+    The method begins after iteration ``began``, on a system of this ``shape``.
+    """
 
     def __init__(self, began: int, shape: tuple[int, int]) -> None:
         half = max(_LEAST_LIMIT, 20 * min(shape)) // 2
@@ -21,7 +24,7 @@ class Patience:
         self._best = self._best_before = (math.inf, math.inf)
 
     def is_over(self, iteration: int, step: Step) -> bool:
-        """From iteration ``first_look`` on. It compares the best figures of each doubling."""
+        """Note a step, from iteration ``first_look`` on. Returns whether to give up."""
         self._best = min(self._best[0], step.signal), min(self._best[1], step.gradient)
         if iteration < self._review:
             return False
@@ -39,5 +42,6 @@ class Stagnation:
         self.count, self.best = 0, math.inf
 
     def see(self, figure: float) -> None:
+        """Note the figure of one more try."""
         self.count = 0 if figure < self.best / 2 else self.count + 1
         self.best = min(self.best, figure)

@@ -33,6 +33,8 @@ _END = Call(-1)
 
 
 class TreeNetwork(Network):
+    """The rank of the tree's root owns every unknown, and is the coordinator."""
+
     def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
         super().__init__(layout, forest, unknowns)
         self.coordinator = forest.stages[0].rank
@@ -46,18 +48,22 @@ class TreeNetwork(Network):
 
 
 class TreeRoute(Route):
+    """A pass is one dispersion down the tree and one pooling up, which the coordinator starts."""
+
     def __init__(self, network: TreeNetwork, dtype: np.dtype[Any]) -> None:
         super().__init__(network, dtype)
         self.space = alone(len(network.ownership.owned), dtype, self.world)
         self._tasks: list[Callable[..., object]] = []
-        self._in_step = True
+        self._is_between_passes = True
 
     def ask(self, request: Request, x: Array) -> Reply:
         traversal = self._traversal
         root, found = traversal.roots[0], traversal.workspace
-        root.received[...], self._in_step = x, False
+        root.received[...] = x
+        self._is_between_passes = False
         traversal.run(request, self.lane)
-        self.cost, self._in_step = self.cost + traversal.cost, True
+        self._is_between_passes = True
+        self.cost += traversal.cost
         return Reply(root.x, found.norm, found.data_norm, found.unit_norm, found.gain)
 
     def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
@@ -71,11 +77,11 @@ class TreeRoute(Route):
         self._tasks.append(task)
 
         def start(*args: P.args, **local: P.kwargs) -> T:
-            self._in_step = False
+            self._is_between_passes = False
             self._traversal.run(call)
             self.world.broadcast(args, self.network.coordinator)
             answer = task(*args, **local)
-            self._in_step = True
+            self._is_between_passes = True
             return answer
 
         return task if self.world.size == 1 else start
@@ -87,17 +93,18 @@ class TreeRoute(Route):
             try:
                 answer = job()
             except (Exception, SystemExit) as caught:
-                told = self._in_step or caught is self.world.agreed  # or can be, between passes
-                if isinstance(caught, RankLostError) or not told:
+                can_tell = self._is_between_passes or caught is self.world.agreed
+                if isinstance(caught, RankLostError) or not can_tell:
                     raise
                 error = caught
             self._traversal.run(_END)
         else:
-            error = self._obey()
+            error = self._serve()
         self.world.agree(error)
         return answer
 
-    def _obey(self) -> BaseException | None:
+    def _serve(self) -> BaseException | None:
+        """Carry out the coordinator's requests until the last. Returns any error that all know."""
         error = None
         while (request := self._traversal.run(None)) != _END:
             if isinstance(request, Call):
@@ -111,7 +118,7 @@ class TreeRoute(Route):
         return error
 
     def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
-        """All at once, each on vectors of the rank that heads it."""
+        """Yield all subnetworks at once, each with its vectors on the rank of its head."""
         forest = self.network.forest
         first = {s.node: index for index, s in enumerate(forest.stages) if s.weight is not None}
         with self.world.together():
@@ -125,7 +132,7 @@ class TreeRoute(Route):
         self.world.in_flight.remove(traversal)
 
     def _head(self, forest: Forest, root: int) -> Head:
-        """Its columns are numbered apart: which others the head holds depends on the placement."""
+        """Number a subnetwork's own columns from 0, whatever other columns its head has."""
         own = np.zeros(len(forest.columns[root]), bool)
         for child in forest.children[root]:
             own[forest.places[child]] = True

@@ -1,4 +1,7 @@
-"""Vectors in consecutive blocks, one a rank: through one rank a block at a time, or whole."""
+"""Gather and scatter vectors of which each rank holds one consecutive block.
+
+Some functions take one block at a time through a root, so that no rank needs room for them all.
+"""
 
 from __future__ import annotations
 
@@ -64,9 +67,13 @@ def collect(
 def deal(
     world: World, length: int, block: Array, root: int, fill: Callable[[Array], None] | None
 ) -> None:
-    """Have ``root`` ``fill`` each rank's ``block``, in order. Collective, if it fails too."""
+    """Have ``root`` ``fill`` each rank's ``block``, in order. Collective, even if that fails."""
+    if world.rank != root:
+        world.receive(block, root)
+        world.agree(None)
+        return
     error = None
-    for rank in range(world.size) if world.rank == root else ():
+    for rank in range(world.size):
         part = block
         if rank != root:
             part = np.empty((len(share(length, world.size, rank)), *block.shape[1:]), block.dtype)
@@ -77,14 +84,12 @@ def deal(
             error = caught
         if rank != root:
             world.send(part, rank)
-    if world.rank != root:
-        world.receive(block, root)
     world.agree(error)
 
 
 def scatter(world: World, length: int, block: Array, root: int, x: Array | None) -> Array:
     """Fill and return each rank's ``block`` of the whole ``x``, which ``root`` has. Collective."""
-    is_giver = world.rank == root and x is not None
-    outgoing = cut(np.ascontiguousarray(x, block.dtype), world.size) if is_giver else {}
+    is_sender = world.rank == root and x is not None
+    outgoing = cut(np.ascontiguousarray(x, block.dtype), world.size) if is_sender else {}
     world.swap(outgoing, {root: block})
     return block

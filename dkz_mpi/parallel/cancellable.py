@@ -18,9 +18,9 @@ from dkz_mpi.parallel.space import Space
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_BUSY, _PRESSED, _SHORT, _FAILED = range(4)
+_BUSY, _INTERRUPTED, _OUT_OF_MEMORY, _FAILED = range(4)  # the flags in a rank's state
 _BUSY_ONLY = np.array([1, 0, 0, 0], np.int32)
-_QUIET = 0.02  # seconds of work, which need no sign of life
+_QUIET = 0.02  # seconds of work before the first heartbeat
 _SMALL = 1 << 24  # bytes, for which asking the system would take longer than the work
 _SHARE = 0.8  # of the free memory that may be taken
 
@@ -41,17 +41,20 @@ def heed(space: Space) -> None:
 
 
 class Cancellable:
-    """The present ``space`` tells this rank of any reason to stop. All is collective."""
+    """Runs local work so that all ranks give it up together. Collective, unless it says not.
+
+    ``space`` gives the present solve's space, which knows of signals and of the time limit.
+    """
 
     def __init__(self, world: World, space: Callable[[], Space]) -> None:
         self.world, self._space = world, space
 
     def seconds_left(self) -> float:
-        """Until the time limit, as this rank sees it. Not collective."""
+        """Return the time until the limit, as this rank sees it. Not collective."""
         return self._space().deadline - perf_counter()
 
     def room(self, wanted: float) -> float:
-        """As many of the bytes ``wanted`` as this rank may take. Not collective."""
+        """Return as many of the bytes ``wanted`` as this rank may take. Not collective."""
         if wanted < _SMALL:
             return wanted
         free = min(memory.free_on_machine() / self.world.ranks_here, memory.free_in_process())
@@ -65,12 +68,12 @@ class Cancellable:
             return
         host = world.hosts[world.rank]
         here = sum(need for need, where in zip(needs, world.hosts, strict=True) if where == host)
-        lacks = [
+        shortages = [
             f"it would take {memory.in_words(need)} of memory, and {memory.in_words(free)} are free"
             for need, free in ((here, memory.free_on_machine()), (nbytes, memory.free_in_process()))
             if need > _SHARE * free
         ]
-        for reasons in filter(None, world.allgather(lacks)):
+        for reasons in filter(None, world.allgather(shortages)):
             raise MemoryShortage(reasons[0])
 
     @contextmanager
@@ -79,30 +82,30 @@ class Cancellable:
 
         In its pauses a rank also shows that it lives, so those that wait for it do not time out.
         """
-        pulse, error = _Pulse(self.world, self._space()), None
-        self.world.in_flight.append(pulse)
+        heartbeat, error = _Heartbeat(self.world, self._space()), None
+        self.world.in_flight.append(heartbeat)
         try:
-            yield pulse.pause
+            yield heartbeat.pause
         except RankLostError:
             raise
         except Interruption:
-            pulse.mine[_PRESSED] = 1
+            heartbeat.mine[_INTERRUPTED] = 1
         except MemoryError:
-            pulse.mine[_SHORT] = 1
+            heartbeat.mine[_OUT_OF_MEMORY] = 1
         except (Exception, SystemExit) as caught:
-            pulse.mine[_FAILED], error = 1, caught
-        heard = pulse.finish()
-        self.world.in_flight.remove(pulse)
-        if heard[_FAILED]:
+            heartbeat.mine[_FAILED], error = 1, caught
+        totals = heartbeat.finish()
+        self.world.in_flight.remove(heartbeat)
+        if totals[_FAILED]:
             self.world.agree(error)
-        if heard[_SHORT]:
+        if totals[_OUT_OF_MEMORY]:
             raise MemoryShortage("memory ran out")
-        if heard[_PRESSED]:
+        if totals[_INTERRUPTED]:
             raise Interruption
 
 
-class _Pulse:
-    """One sum of the ranks' states after another, until none is busy."""
+class _Heartbeat:
+    """Sums the ranks' states again and again, until none is busy. ``mine`` is this rank's."""
 
     def __init__(self, world: World, space: Space) -> None:
         self._world, self._space = world, space
@@ -111,6 +114,7 @@ class _Pulse:
         self._due = perf_counter() + _QUIET
 
     def pause(self) -> None:
+        """Raise `Interruption` if any rank has given up. Else start a sum, if the last is done."""
         if self._space.must_stop():
             raise Interruption
         if perf_counter() < self._due:
@@ -121,17 +125,18 @@ class _Pulse:
                 return
         except RuntimeError as error:  # MPI.Exception
             raise RankLostError(f"lost contact with a rank: {error}") from error
-        if self._sum[_PRESSED:].any():
+        if self._sum[_INTERRUPTED:].any():
             self._request = None
             raise Interruption
         self._request = world.comm.Iallreduce(_BUSY_ONLY, self._sum)
 
     def finish(self) -> list[int]:
+        """Wait until no rank is busy. Returns how many ranks have raised each flag."""
         if self._request is not None:
             self._world.wait(self._request)
         while True:
             state = self.mine
-            state[_PRESSED] |= self._space.must_stop()
+            state[_INTERRUPTED] |= self._space.must_stop()
             if self._world.size > 1:
                 self._world.wait(self._world.comm.Iallreduce(state, self._sum))
             else:

@@ -1,4 +1,7 @@
-"""Values of any unknowns, to and from the ranks whose blocks hold them. All is collective."""
+"""Fetch and sum the values of any unknowns, through the ranks whose blocks hold them.
+
+A rank's *block* is its even share of the unknowns, in order. Everything is collective.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,10 @@ Merge = Callable[[Array, Array], Array]
 
 
 class Shipment:
-    """Sends each item of an array to its rank in ``destinations``. They arrive in rank order."""
+    """A sparse all-to-all, which sends item i of an array to the rank ``destinations[i]``.
+
+    The items arrive in rank order. ``arrivals`` has the slice that comes from each rank.
+    """
 
     def __init__(self, world: World, destinations: Array) -> None:
         self._world = world
@@ -35,7 +41,7 @@ class Shipment:
         self._sizes = len(destinations), int(coming.sum())
 
     def send(self, items: Array) -> Array:
-        """Returns what arrives."""
+        """Send each item to its destination. Returns those that arrive here."""
         items = items if self._order is None else items.take(self._order, axis=0)
         return self._move(items, self._leaving, self.arrivals, self._sizes[1])
 
@@ -54,10 +60,8 @@ class Shipment:
         world = self._world
         if out.keys() | back.keys() <= {world.rank}:
             return items
-        items, arrived = (
-            np.ascontiguousarray(items),
-            np.empty((size, *items.shape[1:]), items.dtype),
-        )
+        items = np.ascontiguousarray(items)
+        arrived = np.empty((size, *items.shape[1:]), items.dtype)
         world.swap_counted(
             {rank: items[span] for rank, span in out.items()},
             {rank: arrived[span] for rank, span in back.items()},
@@ -77,7 +81,7 @@ def block_ranks(numbers: Array, unknowns: int, ranks: int) -> Array:
 
 
 class Directory:
-    """For this rank's distinct ``numbers``, of so many ``unknowns``."""
+    """Links this rank's distinct unknowns ``numbers`` to the blocks that hold them."""
 
     def __init__(self, world: World, unknowns: int, numbers: Array) -> None:
         self.numbers, self.block = numbers, share(unknowns, world.size, world.rank)
@@ -86,11 +90,15 @@ class Directory:
         self._spans = [(s, as_places(self._places[s])) for s in self._shipment.arrivals.values()]
 
     def fetch(self, block: Array) -> Array:
-        """The values at ``numbers``, of the vector whose block this rank passes."""
+        """Return the values at ``numbers`` of a vector, of which each rank passes its block."""
         return self._shipment.answer(block.take(self._places, axis=0))
 
     def pool(self, values: Array, merge: Merge | None = None, neutral: float = 0) -> Array:
-        """This rank's block of the merged values. With no ``merge``, one rank has each unknown."""
+        """Send the ``values`` at ``numbers`` to their blocks. Returns this rank's block.
+
+        ``merge`` combines the values of several ranks, starting from ``neutral``. Without it, only
+        one rank may have each unknown.
+        """
         arrived = self._shipment.send(values)
         block = np.full((len(self.block), *values.shape[1:]), neutral, values.dtype)
         for span, at in self._spans:

@@ -1,4 +1,7 @@
-"""The stages as this rank sees them: their blocks, and the columns on each edge."""
+"""The tree's stages as this rank sees them: their blocks of rows, and the columns on each edge.
+
+A *stage* is a run of consecutive rows on one rank: see `dkz_mpi.tree.stages`.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from dkz_mpi.tree.tree import children_of
 
 
 class Forest:
-    """One tree of stages, or several. ``blocks`` holds, by stage, the rows of this rank's."""
+    """One tree of stages, or several. ``blocks`` has the rows of this rank's stages, by index."""
 
     def __init__(self, world: World, stages: Sequence[Stage], blocks: dict[int, Block]) -> None:
         self.world, self.stages, self.blocks = world, stages, blocks
@@ -36,12 +39,12 @@ class Forest:
             (index for index, stage in enumerate(stages) if stage.rank == world.rank), key=self.turn
         )
         self.columns: dict[int, Columns] = {}
-        """What each subtree touches, for this rank's stages and their children."""
+        """The columns that each subtree touches, for this rank's stages and their children."""
         self.places: dict[int, Places] = {}
-        """Where those children's columns stand in their parent's vector."""
+        """For each child of this rank's stages: where its columns are in its parent's vector."""
 
     def turn(self, index: int) -> tuple[bool, int, int]:
-        """The order of work. Leaves come last: all estimates are on their way before they start."""
+        """A stage's key in the order of work. Leaves come last, when all estimates are sent."""
         return not self.children[index], self.depths[index], index
 
     def gather_columns(self, unknowns: int) -> None:
@@ -52,7 +55,8 @@ class Forest:
             stage = stages[index]
             if stage.rank == world.rank:
                 sets = [columns[child] for child in self.children[index]]
-                sets += [self.blocks[index].columns] if index in self.blocks else []
+                if index in self.blocks:
+                    sets.append(self.blocks[index].columns)
                 columns[index] = column_sets.union(sets, unknowns)
             above = stages[stage.parent].rank if stage.parent >= 0 else stage.rank
             if stage.rank == world.rank != above:
@@ -69,7 +73,7 @@ class Forest:
             block.restrict(self.columns[index])
 
     def below(self, tops: Sequence[Sequence[int]]) -> Forest:
-        """Tree k of the result has the sibling stages ``tops[k]``, under a root with no rows."""
+        """Return a forest whose tree k has the sibling stages ``tops[k]``, under an empty root."""
         old = [self.stages[group[0]].parent for group in tops]
         stages = [replace(self.stages[i], parent=-1, rows=range(0), weight=None) for i in old]
         pending = [(top, root) for root, group in enumerate(tops) for top in group]
@@ -87,9 +91,9 @@ class Forest:
         return part
 
     def with_leaf(self, block: Block) -> Forest:
-        """The same, with a block below this rank's root, whose columns that touches already.
+        """Return a copy with one more block, as a leaf of this rank's root.
 
-        No other rank needs to know of it.
+        The root must already touch the block's columns. So no other rank needs to know of it.
         """
         root, index = self.local[0], len(self.stages)
         stage = Stage(
@@ -103,7 +107,7 @@ class Forest:
         return forest
 
     def name(self, index: int) -> str:
-        """A stage, as messages name it."""
+        """Name a stage for an error message."""
         stage = self.stages[index]
         rank = self.world.name(stage.rank)
         return rank if stage.node == NO_NODE else f"node {stage.node} ({rank})"

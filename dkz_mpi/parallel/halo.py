@@ -30,6 +30,7 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def of(cls, places: Mapping[int, Array]) -> Neighbours:
+        """Join the positions for each rank into one list."""
         joined = np.concatenate([np.empty(0, np.intp), *places.values()])
         return cls({rank: len(at) for rank, at in places.items()}, column_sets.as_places(joined))
 
@@ -42,20 +43,20 @@ class Neighbours(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """Who needs what of whom."""
+    """Which unknowns this rank receives from each neighbour, and which it sends to each."""
 
     owners: Neighbours
-    """The halo, among the touched columns."""
+    """The halo's positions among the touched columns, by their owners."""
     users: Neighbours
-    """What other ranks touch, among the owned unknowns."""
+    """The positions among the owned unknowns that other ranks touch, by those ranks."""
     own_touched: Places
-    """The unknowns that this rank both touches and owns, among the touched."""
+    """The unknowns that this rank both touches and owns, as positions among the touched."""
     own_owned: Places
-    """The same, among the owned."""
+    """The unknowns that this rank both touches and owns, as positions among the owned."""
 
     @classmethod
     def find(cls, ownership: Ownership, touched: Columns, owners: Array) -> Pattern:
-        """From the owner of each touched column. Collective."""
+        """Find the pattern from the owner of each touched column. Collective."""
         world, numbers, halo = ownership.world, column_sets.as_array(touched), by_rank(owners)
         own = halo.pop(world.rank, np.empty(0, np.intp))
         asked = trade(world, {rank: numbers[at] for rank, at in halo.items()})
@@ -66,12 +67,12 @@ class Pattern(NamedTuple):
 
     @classmethod
     def complete(cls, ownership: Ownership) -> Pattern:
-        """For ranks that all touch every column, and each own their block."""
+        """Return the pattern for ranks that all touch every column, and each own their block."""
         world, block = ownership.world, ownership.block
         others = [rank for rank in range(world.size) if rank != world.rank]
         parts = {rank: share(ownership.unknowns, world.size, rank) for rank in others}
         halo = {rank: column_sets.as_array(part) for rank, part in parts.items() if part}
-        users = dict.fromkeys(others if block else (), np.arange(len(block) * bool(others)))
+        users = dict.fromkeys(others, np.arange(len(block))) if block and others else {}
         own = slice(block.start, block.stop), slice(0, len(block))
         return cls(Neighbours.of(halo), Neighbours.of(users), *own)
 
@@ -80,7 +81,7 @@ class ThinExchange:
     """One message to each neighbour, by persistent requests.
 
     MPI's neighbourhood collectives send the same messages. But they need a communicator of their
-    own, whose making heeds no timeout, and they cannot say which neighbour is silent.
+    own, whose making has no timeout, and they cannot say which neighbour is silent.
     """
 
     def __init__(
@@ -89,9 +90,9 @@ class ThinExchange:
         """``received`` and ``steps`` are over the touched columns."""
         owners, users, own_touched, own_owned = pattern
         world, length, dtype = ownership.world, len(ownership.owned), received.dtype
-        sides = received.shape[1:]
-        halo, lent = (
-            np.zeros((sum(end.counts.values()), *sides), dtype) for end in (owners, users)
+        lanes = received.shape[1:]
+        halo, exported = (
+            np.zeros((sum(end.counts.values()), *lanes), dtype) for end in (owners, users)
         )
         self._before: list[Action] = []
         self._after: list[Action] = []
@@ -100,34 +101,39 @@ class ThinExchange:
         if len(received) - len(halo) == length and isinstance(own_touched, slice):
             self._x, self._pooled = received[own_touched], steps[own_touched]
         else:
-            self._x = self._pooled = np.zeros((length, *sides), dtype)
-            both = np.zeros((len(received) - len(halo), *sides), dtype)
+            self._x = self._pooled = np.zeros((length, *lanes), dtype)
+            both = np.zeros((len(received) - len(halo), *lanes), dtype)
             self._after += taking(both, self._x, own_owned), putting(received, own_touched, both)
             self._sum += partial(self._pooled.fill, 0), taking(both, steps, own_touched)
             self._sum.append(putting(self._pooled, own_owned, both))
-        self._sum.append(adding(self._pooled, users.places, 1.0, lent))
+        self._sum.append(adding(self._pooled, users.places, 1.0, exported))
         # What stands together in its vector travels from there, or to there, with no copy.
-        lent_out, halo_in, halo_back = lent, halo, halo
+        exported_out, halo_in, halo_back = exported, halo, halo
         if isinstance(users.places, slice):
-            lent_out = self._x[users.places]
+            exported_out = self._x[users.places]
         else:
-            self._before.append(taking(lent, self._x, users.places))
+            self._before.append(taking(exported, self._x, users.places))
         if isinstance(owners.places, slice):
             halo_in, halo_back = received[owners.places], steps[owners.places]
         else:
             self._after.append(putting(received, owners.places, halo))
             self._gather.append(taking(halo, steps, owners.places))
-        self._out = Messages(world, owners.cut(halo_in), users.cut(lent_out), tags.HALO_OUT, "halo")
-        self._back = Messages(world, users.cut(lent), owners.cut(halo_back), tags.HALO_BACK, "halo")
+        self._out = Messages(
+            world, owners.cut(halo_in), users.cut(exported_out), tags.HALO_OUT, "halo"
+        )
+        self._back = Messages(
+            world, users.cut(exported), owners.cut(halo_back), tags.HALO_BACK, "halo"
+        )
 
     def start_dispersion(self, x: Array) -> None:
-        """Start to fill the received from the vector whose owned part is ``x``. Collective."""
+        """Start to fill ``received`` from the vector whose owned part is ``x``. Collective."""
         self._x[...] = x
         for action in self._before:
             action()
         self._out.start()
 
     def finish_dispersion(self) -> None:
+        """Wait until ``received`` is filled."""
         self._out.finish()
         for action in self._after:
             action()
@@ -139,13 +145,14 @@ class ThinExchange:
         self._back.start()
 
     def finish_pooling(self) -> Array:
-        """The owned part of the sum of all ranks' steps."""
+        """Return the owned part of the sum of all ranks' steps."""
         self._back.finish()
         for action in self._sum:
             action()
         return self._pooled
 
     def close(self) -> None:
+        """Free the persistent requests."""
         self._out.close()
         self._back.close()
 
@@ -168,17 +175,20 @@ class WideExchange:
         self._sizes = (world.size - 1) * self._pooled.nbytes, steps.nbytes - self._pooled.nbytes
 
     def start_dispersion(self, x: Array) -> None:
+        """Fill ``received`` from the vector whose owned part is ``x``. Collective."""
         self._world.wait(self._world.comm.Iallgatherv(_doubles(x), self._received))
         self._count(self._sizes[0])
 
     def finish_dispersion(self) -> None:
-        """No row can start early, so the start has waited."""
+        """Do nothing: no row can start early, so `start_dispersion` has waited."""
 
     def start_pooling(self) -> None:
+        """Start to send each owner its part of the steps. Collective."""
         self._request = self._world.comm.Ialltoallv(self._steps, self._incoming)
         self._count(self._sizes[1])
 
     def finish_pooling(self) -> Array:
+        """Return the owned part of the sum of all ranks' steps."""
         self._world.wait(self._request)
         with np.errstate(all="ignore"):
             return np.sum(self._parts, axis=0, out=self._pooled)
@@ -188,7 +198,7 @@ class WideExchange:
         self._world.bytes += size
 
     def close(self) -> None:
-        """There is nothing to give back."""
+        """Do nothing, since there are no persistent requests to free."""
 
 
 def _doubles(array: Array) -> Array:

@@ -26,7 +26,10 @@ def column_squares(b: Array, scales: Array | None = None) -> Array:
 
 
 class LocalRows:
-    """Vectors are split. Making one is collective too."""
+    """This rank's stored blocks, for vectors that are split over their owners.
+
+    Making one is collective too.
+    """
 
     def __init__(self, network: Network, blocks: Sequence[StoredBlock]) -> None:
         self._world, self._ownership, n = network.world, network.ownership, network.unknowns
@@ -42,39 +45,42 @@ class LocalRows:
 
     def gradients(
         self,
-        side: Callable[[StoredBlock], Array | None],
+        rhs_of: Callable[[StoredBlock], Array | None],
         x: Array,
         centre: Array | None,
         moved: bool,
     ) -> tuple[Array, Array, Array]:
-        """For each column: ``A^H W r``, and the norms of r without and with the penalty's rows.
+        """Return ``A^H W r``, and the norms of r without and with the penalty's rows.
 
-        ``side`` gives a block's part of b. Unless x has ``moved``, it is 0.
+        ``r = b - A x``, for each column of x. ``rhs_of`` gives a block's part of b, or None for the
+        penalty, whose residual is ``-L (x - centre)``. Unless x has ``moved``, it is 0.
         """
         x = self._disperse(x)
         offset = x if centre is None else x - self._disperse(centre)
         with self._world.together():
             sums, squares = np.zeros_like(x), np.zeros((2, x.shape[1]))
             for block, places in self._places.items():
-                b: Any = side(block)
+                b: Any = rhs_of(block)
                 mine = (offset if b is None else x)[places]
                 height = max(CHUNK // x.shape[1], len(mine))
-                for rows, A in block.chunks(height) if moved or b is not None else ():
+                if b is None and not moved:
+                    continue
+                for rows, A in block.chunks(height):
                     r: Any = 0 if b is None else b[rows]
                     if moved:
                         image = A @ mine
                         r = np.subtract(r, image, out=image)
                     roots = None if block.scales is None else block.scales[rows]
-                    squares[int(block.is_penalty)] += column_squares(r, roots)
+                    squares[1 if block.is_penalty else 0] += column_squares(r, roots)
                     r = r if roots is None else r * (roots * roots)[:, None]
                     sums[places] += (A.conj() if block.is_complex else A).T @ r
         self._world.reduce(squares)
         return self._pool(sums, np.add), np.sqrt(squares[0]), np.sqrt(squares.sum(axis=0))
 
     def gradient_twice(
-        self, side: Callable[[StoredBlock], Array], x: Array, factor: float
+        self, rhs_of: Callable[[StoredBlock], Array], x: Array, factor: float
     ) -> Array:
-        """``factor * A^H W (b - A x)`` in twice the precision: two rows, whose sum it is.
+        """Return ``factor * A^H W (b - A x)`` in double-double: two rows, whose sum it is.
 
         ``factor`` is a power of 2.
         """
@@ -86,10 +92,10 @@ class LocalRows:
                 for part, rows in block.chunks(max(CHUNK * block.rows // (block.entries or 1), 1)):
                     roots = None if block.scales is None else block.scales[part]
                     add_gradient_double_double(
-                        own, *_arrays(rows, x), roots, side(block)[part], mine, factor
+                        own, *_arrays(rows, x), roots, rhs_of(block)[part], mine, factor
                     )
                 sums[:, places] = own
-        return np.ascontiguousarray(self._pool(sums.T, _sum_twice).T)
+        return np.ascontiguousarray(self._pool(sums.T, _add_double_double).T)
 
 
 def _arrays(rows: Any, x: Array) -> tuple[Array, Array | None, Array | None]:
@@ -99,6 +105,6 @@ def _arrays(rows: Any, x: Array) -> tuple[Array, Array | None, Array | None]:
     return values, rows.indices.astype(np.int32, copy=False), rows.indptr.astype(np.int64)
 
 
-def _sum_twice(one: Array, other: Array) -> Array:
+def _add_double_double(one: Array, other: Array) -> Array:
     double_double.add(one.T, other.T)
     return one

@@ -10,8 +10,9 @@ from dkz_mpi.rows.columns import as_array
 from dkz_mpi.system import scramble
 
 _ENTRIES_A_HALO_NUMBER = 30  # with more work than this beside it, traffic hardly matters
-_FEWEST_OWNED = 500
-_SEEDS, _STEPS, _GROWTH = 4, 6, 2.6
+_FEWEST_OWNED = 500  # unknowns a rank; with fewer, any halo is wide
+# On a mesh, within so many steps from so many seeds, a step grows the reached set by less.
+_STEPS, _SEEDS, _GROWTH = 6, 4, 2.6
 
 
 def advice(network: Network, entries: int) -> list[str]:
@@ -47,8 +48,8 @@ def _is_mesh_like(route: Route) -> bool:
     reached, count = np.isin(numbers, seeds.astype(np.int64)), float(_SEEDS)
     uneven = (1 + numbers * 0.6180339887498949 % 1).astype(space.dtype)  # so that nothing cancels
     for step in range(_STEPS):
-        reached |= route.A.normal_product(uneven * reached).vector != 0
-        before, (count,) = count, space.sums(int(reached.sum()))
+        reached |= route.A.normal_product(np.where(reached, uneven, 0)).vector != 0
+        before, count = count, space.sums(int(reached.sum()))[0]
         if count > n / 2:
             return False
         if step and count < _GROWTH * before:

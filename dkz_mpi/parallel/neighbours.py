@@ -32,11 +32,14 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _WIDE = 0.75  # of the largest possible halos, from which every rank simply takes every column
-_FEWEST_INTERIOR = 1000  # rows
+_FEWEST_INTERIOR = 1000  # rows that need no halo, for it to pay to take them first
 
 
 class NeighbourNetwork(Network):
-    """``halo`` is how many unknowns the ranks touch but do not own, all together."""
+    """Each rank owns some unknowns, and exchanges a halo with its neighbours.
+
+    ``halo`` is how many unknowns the ranks touch but do not own, all together.
+    """
 
     def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
         super().__init__(layout, forest, unknowns)
@@ -59,10 +62,10 @@ class NeighbourNetwork(Network):
             self.interior = self._interior()
 
     def _interior(self) -> range:
-        """Rows that need no halo, if they are worth taking while it travels.
+        """Return the rows that need no halo, if it pays to multiply them while that travels.
 
-        A sweep must keep its order, so only products do that. Within a host it gains nothing,
-        since there the ranks themselves do the copying.
+        A sweep must keep its order, so only products do that. Within a host it gains nothing, since
+        there the ranks themselves do the copying.
         """
         block, pattern, hosts = self.forest.blocks.get(self.root), self.pattern, self.world.hosts
         if not (isinstance(block, StoredBlock) and pattern) or len(self.forest.local) > 1:
@@ -72,11 +75,9 @@ class NeighbourNetwork(Network):
         own = pattern.own_touched
         if self.forest.children[self.root] or not isinstance(own, slice):
             return range(0)
-        rows = (
-            block.rows_within(own)
-            if own.stop - own.start == len(self.ownership.owned)
-            else range(0)
-        )
+        if own.stop - own.start != len(self.ownership.owned):
+            return range(0)
+        rows = block.rows_within(own)
         return rows if len(rows) >= _FEWEST_INTERIOR else range(0)
 
     def open(self, dtype: np.dtype[Any]) -> Route:
@@ -84,6 +85,8 @@ class NeighbourNetwork(Network):
 
 
 class NeighbourRoute(Route):
+    """A pass is a halo exchange, work on the local rows, and the reverse exchange."""
+
     def __init__(self, network: NeighbourNetwork, dtype: np.dtype[Any]) -> None:
         super().__init__(network, dtype)
         self.space = Space(network.ownership, dtype, self.world, self._announce)
@@ -96,8 +99,8 @@ class NeighbourRoute(Route):
             network.interior if len(network.forest.local) == 1 else range(0)
         )
 
-    def load(self, sides: Mapping[int, Array], lanes: int = 1) -> None:
-        super().load(sides, lanes)
+    def load(self, rhs: Mapping[int, Array], lanes: int = 1) -> None:
+        super().load(rhs, lanes)
         for traversal in self._traversals[1:]:
             self._connect(traversal)
 
@@ -113,11 +116,12 @@ class NeighbourRoute(Route):
     def _announce(self, x: Array) -> None:
         """Start to disperse x early. That pays only between hosts, and for one right-hand side."""
         if self._spans_hosts and len(self._traversals) == 1:
-            self._withdraw()
+            self._finish_announced()
             self._exchange.start_dispersion(x)
             self._announced = x
 
-    def _withdraw(self) -> None:
+    def _finish_announced(self) -> None:
+        """Complete a dispersion that was started early, for an x that is not asked for."""
         if self._announced is not None:
             self._exchange.finish_dispersion()
             self._announced = None
@@ -125,11 +129,11 @@ class NeighbourRoute(Route):
     def ask(self, request: Request, x: Array) -> Reply:
         exchange, traversal, space = self._exchange, self._traversal, self.space
         if not reads_x(request):
-            self._withdraw()
+            self._finish_announced()
         elif self._announced is x:
             self._announced = None
         else:
-            self._withdraw()
+            self._finish_announced()
             exchange.start_dispersion(x)
         traversal.run(request, self.lane)
         self.cost, mine = self.cost + traversal.cost, traversal.workspace
@@ -163,14 +167,14 @@ class NeighbourRoute(Route):
         return task
 
     def _close(self) -> None:
-        self._withdraw()
+        self._finish_announced()
         super()._close()
         for exchange in self._exchanges.values():
             exchange.close()
         self.space.close()
 
     def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
-        """One after another, with the other leaves idle. By default there is only one."""
+        """Yield one subnetwork after another, with the other leaves idle. Often there is one."""
         tree, leaf_omega = self.network.layout.tree, self._leaf_omega
         head = Head(self.space, slice(None), as_array(self.network.ownership.owned))
 

@@ -17,11 +17,14 @@ from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.columns import Columns
 from dkz_mpi.system import Array, scramble, share
 
-_RUN = 64  # neighbouring unknowns draw their lots together, which keeps owners' parts in runs
+_RUN = 64  # so many neighbouring unknowns share a random key, which keeps owners' parts in runs
 
 
 class Ownership:
-    """This rank owns ``owned``. With no ``owners`` of its block, every rank owns just its block."""
+    """Which unknowns this rank owns: ``owned``. ``owners`` has the owner of each in its block.
+
+    Without those two, every rank owns just its block.
+    """
 
     def __init__(
         self, world: World, unknowns: int, owned: Columns | None = None, owners: Array | None = None
@@ -33,7 +36,7 @@ class Ownership:
         self._in_owned = {} if owners is None else _by_block(self.owned, unknowns, world.size)
 
     def to_blocks(self, x: Array) -> Array:
-        """This rank's block, given its owned part. Collective. It may be ``x`` itself."""
+        """Return this rank's block of a vector, given its owned part. Collective. It may be x."""
         if self._in_block is None:
             return x
         block = np.empty((len(self.block), *x.shape[1:]), x.dtype)
@@ -45,7 +48,7 @@ class Ownership:
         return block
 
     def from_blocks(self, block: Array) -> Array:
-        """The reverse of `to_blocks`. Collective."""
+        """Return this rank's owned part of a vector, given its block. Collective."""
         if self._in_block is None:
             return block
         x = np.empty((len(self.owned), *block.shape[1:]), block.dtype)
@@ -54,7 +57,7 @@ class Ownership:
         return x
 
     def whole(self, x: Array) -> Array:
-        """The whole vector, on every rank. Collective. It may be ``x``."""
+        """Return the whole vector on every rank, given the owned parts. Collective. It may be x."""
         if self.world.size == 1:
             return x
         return blocks.whole(self.world, self.unknowns, self.to_blocks(x))
@@ -93,20 +96,21 @@ def assign(
     """Give each unknown to a rank that touches it. Collective.
 
     Returns also the owner of each ``touched`` column. ``counts`` says how many each rank touches.
-    An unknown stays with its block's rank if that touches it, or if none does. Otherwise the
-    ranks draw lots, with odds against those that touch many, which evens out the shares.
+    An unknown stays with its block's rank if that touches it, or if none does. Otherwise a random
+    rank gets it, with odds in inverse proportion to its count, which evens out the shares.
     """
     block, numbers = share(unknowns, world.size, world.rank), column_sets.as_array(touched)
     asked = _by_block(touched, unknowns, world.size)
     claims = trade(world, {rank: numbers[part] for rank, part in asked.items()})
     owners, best = np.full(len(block), world.rank, np.int32), np.full(len(block), np.inf)
     for rank, claimed in claims.items():
-        at, lots = claimed - block.start, np.full(len(claimed), -1.0)
+        at, keys = claimed - block.start, np.full(len(claimed), -1.0)
         if rank != world.rank:
+            # key = -count log(u) for a uniform u, and the least key wins.
             words = scramble((claimed // _RUN * world.size + rank).astype(np.uint64))
-            lots = -np.log(((words >> np.uint64(11)) + 1.0) / 2**53) * counts[rank]
-        wins = lots < best[at]
-        owners[at[wins]], best[at[wins]] = rank, lots[wins]
+            keys = -np.log(((words >> np.uint64(11)) + 1.0) / 2**53) * counts[rank]
+        wins = keys < best[at]
+        owners[at[wins]], best[at[wins]] = rank, keys[wins]
     found = np.empty(len(numbers), np.int32)
     answers = {rank: owners[claimed - block.start] for rank, claimed in claims.items()}
     world.swap(answers, {rank: found[part] for rank, part in asked.items()})

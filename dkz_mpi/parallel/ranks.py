@@ -26,7 +26,7 @@ NO_PART = np.empty(0)
 
 
 class Ranks:
-    """Every rank makes one, and calls `attach` before each solve.
+    """The shared tasks of one system. Every rank makes one, and calls `attach` before a solve.
 
     ``patterns`` has, by type, what depends only on where A's entries are, and not on their values.
     """
@@ -50,24 +50,31 @@ class Ranks:
 
     @property
     def route(self) -> Route:
+        """The route of the present solve."""
         assert self._solve is not None
         return self._solve[0]
 
     @property
     def space(self) -> Space:
+        """The vectors of the present solve."""
         return self.route.space
 
     @property
     def cancellable(self) -> Cancellable:
+        """What runs long work on all ranks, until the present solve is to end."""
         return Cancellable(self.world, lambda: self.space)
 
     @cached_property
     def local_rows(self) -> LocalRows:
-        """Collective over all ranks, the first time."""
+        """Products with this rank's stored rows. Collective over all ranks, the first time."""
         return LocalRows(self.network, self.blocks)
 
     def shared(self, task: Callable[P, T], name: str = "") -> Callable[P, T]:
-        """As `Route.shared`, for every later solve. A task takes the place of one of its name."""
+        """Register a ``task`` that is collective over all ranks, for this and later solves.
+
+        Returns the function by which the team starts it: see `Route.shared`. A task replaces any
+        earlier one of its name.
+        """
         name += task.__qualname__
         self._tasks[name] = task
 
@@ -81,7 +88,7 @@ class Ranks:
         return start
 
     def branch(self, slot: int) -> Ranks:
-        """Another set of tasks, for a second cache. It replaces any that had this ``slot``."""
+        """Return another set of tasks, for a second cache. It replaces any in this ``slot``."""
         other = Ranks(self.network, self._patterns)
         other._solve = self.route, self.shared(other._run, f"branch {slot}")
         return other

@@ -1,4 +1,8 @@
-"""How estimates disperse and steps pool: what the two routes have in common."""
+"""How estimates disperse and steps pool: what `along_tree` and `neighbours` have in common.
+
+The *team* is the ranks that own unknowns and run the method. A *lane* holds one of several
+right-hand rhs that share a pass over the rows.
+"""
 
 from __future__ import annotations
 
@@ -49,9 +53,9 @@ class Network(ABC):
         forest.gather_columns(unknowns)
 
     def with_values(self, forest: Forest, columns: Mapping[int, Columns]) -> Network:
-        """The same owners and halos, for a new ``forest`` whose rows have the same pattern.
+        """Return a copy with the same owners and halos, for a ``forest`` of the same pattern.
 
-        ``columns`` are those of the old one. Not collective.
+        ``columns`` are those of the old forest. Not collective.
         """
         other = copy(self)
         other.forest, other.caches = forest, defaultdict(BlockCache)
@@ -106,19 +110,19 @@ class Route(ABC):
         self.amplification = 1.0
         """How much the leaves' over-relaxation can magnify a rounding error."""
         self.lane = 0
-        """That of the right-hand side which is asking."""
+        """The lane of the right-hand side that the next request is for."""
         self._vectors: RowVectors = {}
         self._traversal = Traversal(network.forest, dtype, Workspace(self._vectors, network.caches))
         self._traversals = [self._traversal]
         self.nothing = np.empty(0, dtype)
         """The part of a vector that a rank outside the team has."""
 
-    def load(self, sides: Mapping[int, Array], lanes: int = 1) -> None:
-        """Take each block's part of b, by its first row, and make room for so many ``lanes``.
+    def load(self, rhs: Mapping[int, Array], lanes: int = 1) -> None:
+        """Take each block's part of b, keyed by its first row, and make room for the ``lanes``.
 
         With several, each has a copy of b, to be written to. Every rank calls this, before `relax`.
         """
-        for start, b in sides.items():
+        for start, b in rhs.items():
             copies = [b.astype(self.dtype, copy=lanes > 1) for _ in range(lanes)]
             self._vectors[start] = list(map(row_vectors, copies))
         if lanes > 1:
@@ -152,9 +156,8 @@ class Route(ABC):
         if isinstance(request, Product):
             request = Product(gamma=float(any(each.gamma for each in requests.values())))
         vectors = np.ascontiguousarray(self._carry(self._traversals[1], request, x)[:, :count].T)
-        figures = np.array([lanes.norms, lanes.data_norms, lanes.unit_norms, lanes.gains])[
-            :, :count
-        ]
+        figures = np.array([lanes.norms, lanes.data_norms, lanes.unit_norms, lanes.gains])
+        figures = figures[:, :count]
         if isinstance(request, Product):
             figures[:3] = np.reshape(self._everyone.hypots(*figures[:3].ravel().tolist()), (3, -1))
         elif isinstance(request, Sweep) and request.tracked:
@@ -167,9 +170,8 @@ class Route(ABC):
         tree, self._leaf_omega = self.network.layout.tree, leaf_omega
         for traversal in self._traversals:
             traversal.relax(tree, leaf_omega)
-        self.amplification = max(
-            1.0, sum(tree.path_weights[v] * leaf_omega[v] for v in tree.leaves)
-        )
+        total = sum(tree.path_weights[v] * leaf_omega[v] for v in tree.leaves)
+        self.amplification = max(1.0, total)
 
     def _close(self) -> None:
         """Give the requests back to MPI, after a solve that did not break off."""
@@ -179,9 +181,8 @@ class Route(ABC):
             self._everyone.close()
         self.world.in_flight.remove(self)
         # What a signal asked for still stands.
-        self.world.alerts = (
-            self.world.alerts | self.space.alerts(alerts.SIGNALLED)
-        ) & alerts.SIGNALLED
+        raised = self.world.alerts | self.space.alerts(alerts.SIGNALLED)
+        self.world.alerts = raised & alerts.SIGNALLED
 
     @abstractmethod
     def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:

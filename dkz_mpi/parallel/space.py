@@ -24,14 +24,15 @@ T = TypeVar("T")
 
 # Squares of huge and of tiny norms are summed apart, in a scale of their own (Blue, 1978).
 _SMALL, _LARGE, _SCALE = 2.0**-480, 2.0**480, 2.0**600
-_VANISHED = 1e-300  # stands for a square that underflowed, so that only zeros sum to 0
+_UNDERFLOW = 1e-300  # stands for a square that underflowed, so that only zeros sum to 0
 
 
 class Space:
     """The vectors of one solve. ``team`` is the ranks that own unknowns, and run the method.
 
-    All but `zeros` and `alerts` is collective over the team, and gives each rank the same bits.
-    So they all take the same branches. ``world`` is where this rank's alerts turn up.
+    All but `zeros` and `alerts` is collective over the team, and gives each rank the same bits. So
+    they all take the same branches. An *alert* is a flag such as a signal or the end of the time,
+    which one rank raises in its ``world``, and the next sum tells to the others.
     """
 
     def __init__(
@@ -41,12 +42,8 @@ class Space:
         world: World,
         announce: Callable[[Array], None] | None = None,
     ) -> None:
-        self.ownership, self.team, self.dtype, self._world = (
-            ownership,
-            ownership.world,
-            dtype,
-            world,
-        )
+        self.ownership, self.team = ownership, ownership.world
+        self.dtype, self._world = dtype, world
         self.unknowns, self.length = ownership.unknowns, len(ownership.owned)
         self.is_coordinator = self.team.rank == 0
         self.deadline = math.inf
@@ -58,10 +55,11 @@ class Space:
         and travel while a sum does."""
 
     def zeros(self) -> Array:
+        """Return this rank's part of a vector of zeros."""
         return np.zeros(self.length, self.dtype)
 
     def sums(self, *values: float) -> Sequence[float]:
-        """Each value, summed over the ranks. The alerts ride along."""
+        """Return each value, summed over the ranks. The same message spreads the alerts."""
         if self._alone:
             return values
         totals = self._summation.of(*values, self._raised() != 0)
@@ -80,22 +78,22 @@ class Space:
         return dot(x, y) if self._alone else self.sums(dot(x, y))[0]
 
     def norm(self, x: Array, square: float | None = None) -> float:
-        """``square`` is the sum of this rank's squares, if it is known."""
+        """Return ``|x|`` at any scale. ``square`` is the sum of this rank's squares, if known."""
         square = dot(x, x) if square is None else square
         mine = math.sqrt(square) if _SMALL < square < _LARGE else norm(x, square)
         return mine if self._alone else self.hypots(mine)[0]
 
     def hypots(self, *norms: float) -> Sequence[float]:
-        """Each norm of this rank's part, as the norm of the whole, at any scale."""
+        """Return the norms of some whole vectors at any scale, from those of this rank's parts."""
         if self._alone:
             return norms
-        plain = self.sums(*[size * size or (size and _VANISHED) for size in norms])
+        plain = self.sums(*[size * size or (size and _UNDERFLOW) for size in norms])
         for square in plain:
             if square and not in_range(square):
-                return self._wide_hypots(norms)
+                return self._scaled_hypots(norms)
         return [*map(math.sqrt, plain)]
 
-    def _wide_hypots(self, norms: Sequence[float]) -> Sequence[float]:
+    def _scaled_hypots(self, norms: Sequence[float]) -> Sequence[float]:
         squares: list[float] = []
         for size in norms:
             if size > _LARGE:
@@ -125,11 +123,11 @@ class Space:
         return self._reduce(np.einsum("ij,j->i", basis, x.conj()).conj(), "SUM")
 
     def agreed(self, value: T) -> T:
-        """The coordinator's value. LAPACK may round differently on each kind of processor."""
+        """Return the coordinator's value on every rank, since processors may round differently."""
         return self.team.broadcast(value, 0)
 
     def on_coordinator(self, task: Callable[[], T]) -> T | None:
-        """Run a task there alone. The other ranks get None, and learn of any error."""
+        """Run a task on the coordinator alone. The other ranks get None, and learn of any error."""
         with self.team.together(), np.errstate(all="ignore"):
             return task() if self.is_coordinator else None
 
@@ -138,7 +136,7 @@ class Space:
         return self.team.broadcast(self.on_coordinator(task), 0)
 
     def alerts(self, bits: int) -> int:
-        """Those of ``bits`` that the whole team has heard of."""
+        """Return those of the alerts ``bits`` that the whole team has heard of."""
         if self._alone and (raised := self._raised()):
             self._heard |= raised
             self._world.alerts &= ~raised
@@ -157,6 +155,7 @@ class Space:
         self._summation.close()
 
     def _raised(self) -> int:
+        """Return the alerts that this rank has raised, and not yet told the team."""
         if self.deadline < math.inf and self.is_coordinator and perf_counter() > self.deadline:
             self._world.alerts, self.deadline = self._world.alerts | alerts.TIME_UP, math.inf
         return self._world.alerts

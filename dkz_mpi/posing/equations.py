@@ -38,7 +38,7 @@ class Equations(NamedTuple):
 
 
 class Placement:
-    """Where the rows go. Making one is collective.
+    """Which rank and stage each row of A and of the penalty has. Making one is collective.
 
     With ``real``, each equation becomes two, and ``layout`` counts those. The penalty's rows follow
     all of A's, on stages of their own that take part in products only.
@@ -46,7 +46,8 @@ class Placement:
 
     def __init__(self, world: World, layout: Layout, equations: Equations, setup: Setup) -> None:
         real = setup.real
-        self._world, self._equations, self._parts = world, equations, 1 + real
+        self._world, self._equations = world, equations
+        self._parts = 2 if real else 1
         self.layout = _doubled(layout) if real else layout
         self.equations = sum(self.layout.counts)
         penalty, matrices = equations.penalty, equations.matrices
@@ -64,8 +65,8 @@ class Placement:
         self._penalties = {rank: span for rank, span in enumerate(spans) if span}
         # For a few unknowns, a trip down the tree and up takes fewer messages than halos and sums.
         is_small = equations.unknowns < SMALL and world.size > 1 and self.is_stored
-        is_ours = setup.tree == "auto" and setup.nodes is None
-        self.is_along_tree = layout.has_inner_rows or (is_small and is_ours)
+        may_choose_tree = setup.tree == "auto" and setup.nodes is None
+        self.is_along_tree = layout.has_inner_rows or (is_small and may_choose_tree)
         self._places: dict[int, tuple[int, slice]] = {}
 
     def forest(self, apart: Collection[int]) -> Forest:
@@ -110,7 +111,7 @@ class Placement:
         return which, slice(rows.start - held[which].start, rows.stop - held[which].start)
 
     def own_numbers(self, rows: Array) -> Array:
-        """Of some of this rank's rows, counted among them and not in the whole system."""
+        """Turn the global numbers of some of this rank's rows into positions among its rows."""
         held = self.layout.held[self._world.rank]
         starts = np.array([part.start for part in held], np.int64) // self._parts
         before = np.cumsum([0, *map(len, held)]) // self._parts
@@ -118,9 +119,9 @@ class Placement:
         return np.asarray(rows - starts[which] + before[which])
 
     def side_of(self, block: Block, rhs: Sequence[Array], columns: Any = ...) -> Array | None:
-        """A block's part of some ``columns`` of b, which has an array for each range.
+        """Return a block's part of some ``columns`` of b, or None for the penalty.
 
-        None for the penalty.
+        ``rhs`` has an array for each of this rank's ranges of rows.
         """
         if block.is_penalty:
             return None
@@ -131,9 +132,9 @@ class Placement:
 
 
 def with_identity(forest: Forest, owned: Columns, first: int, unknowns: int) -> Forest:
-    """With the identity as its penalty, from row ``first``.
+    """Return the forest with the identity as its penalty, whose rows count from ``first``.
 
-    Each rank has the unknowns that it owns. One that no row touches stays at x0 anyway.
+    Each rank has the rows of the unknowns that it owns. One that no row touches stays at x0 anyway.
     """
     numbers = np.intersect1d(as_array(owned), as_array(forest.columns[forest.local[0]]), True)
     if not len(numbers):
@@ -147,9 +148,11 @@ def _is_complex(A: Any) -> bool:
 
 
 def _split(A: Any, parts: int) -> Any:
+    """With two ``parts``, return the real and the imaginary part of each row as two rows."""
     return real_rows(A) if parts == 2 and not is_operator(A) else A
 
 
 def _doubled(layout: Layout) -> Layout:
+    """Return the layout in which each row has become two."""
     held = [[range(2 * rows.start, 2 * rows.stop) for rows in ranges] for ranges in layout.held]
     return replace(layout, counts=[2 * count for count in layout.counts], held=held)

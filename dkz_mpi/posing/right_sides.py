@@ -20,14 +20,15 @@ from dkz_mpi.system import Array
 
 _CHUNK = 1 << 18  # entries
 _FEW = 16  # right-hand sides, whose norms travel with the other figures
-_LOUDEST = 10  # times the norm of the rest of b: what a row of zeros may hold while x is sought
+_CAP = 10  # times the norm of the rest of b: what a row of zeros may hold while x is sought
 
 
 class RightSides:
-    """``rhs`` has an array for each of this rank's ranges. Making one is collective.
+    """The columns of b, checked and measured. Making one is collective.
 
-    A row of zeros says nothing about x, but a fill value in its b would drown the other rows in
-    rounding. So the lanes get such an entry capped, and the residual gets what is `withheld`.
+    ``rhs`` has an array for each of this rank's ranges of rows. A row of zeros says nothing about
+    x, but a huge fill value in its b would hide the other rows in its rounding. So the lanes get
+    such an entry capped, and the reported residual gets back what is `withheld`.
     """
 
     def __init__(
@@ -50,14 +51,16 @@ class RightSides:
             any(block.norms.max() == np.inf for block in counted),
             own.tolist() if len(own) <= _FEW else None,
         )
-        counts, of_starts, complex_b, complex_x, rows, priors, idle, norms = zip(
+        counts, of_starts, complex_b, complex_x, rows, priors, has_zero_rows, norms = zip(
             *self._world.allgather(mine), strict=True
         )
         self.count, *others = sorted(set().union(*counts))
         if others:
             raise InputError(f"b has {self.count} columns on one rank, but {others[0]} on another")
-        if odd := set().union(*of_starts) - {self.count}:
-            raise InputError(f"the first estimate has {odd.pop()} columns, but b has {self.count}")
+        if mismatched := set().union(*of_starts) - {self.count}:
+            raise InputError(
+                f"the first estimate has {mismatched.pop()} columns, but b has {self.count}"
+            )
         if real and any(complex_x):
             raise InputError("the first estimate is complex, but the unknowns are to be real")
         self.is_complex = not real and any(complex_b + complex_x)
@@ -65,51 +68,51 @@ class RightSides:
             raise InputError("row_weights are all 0, so no equation is left")
         self.parts = 2 if real and (placement.was_complex or any(complex_b)) else 1
         """The real equations that each complex one has become."""
-        self.measurements = int(sum(rows)) * self.parts // (1 + real)
+        self.measurements = int(sum(rows)) * self.parts // (2 if real else 1)
         self.observations = self.measurements + int(sum(priors))
         """The rows that count for a statistician. As in mixed estimation, the penalty's do too."""
         if None in norms:
-            self.norms = self._joined(own if len(own) else np.zeros(self.count))
+            self.norms = self._global_norms(own if len(own) else np.zeros(self.count))
         else:
             with np.errstate(over="ignore"):
                 self.norms = np.hypot.reduce([some for some in norms if some])
         self._caps = np.full(self.count, np.inf)
         self.posed_norms, self.withheld = self.norms, np.zeros(self.count)
-        """Of what the lanes get, and the root of what its square lacks."""
-        if any(idle) and np.isfinite(self.norms).all():
+        """For each column: the norm of the capped b, and ``sqrt(|b|^2 - |capped b|^2)``."""
+        if any(has_zero_rows) and np.isfinite(self.norms).all():
             self._cap(counted)
 
     def _cap(self, blocks: Sequence[Block]) -> None:
-        """Collective."""
-        rest = self._joined(_own_norms(blocks, self.count, self._without_idle))
-        is_drowned = (rest > 0) & (rest < self.norms / _LOUDEST)
-        if is_drowned.any():
-            self._caps[is_drowned] = _LOUDEST * rest[is_drowned]
-            posed = self._joined(_own_norms(blocks, self.count, self._posed))
-            self.posed_norms = np.where(is_drowned, np.minimum(posed, self.norms), self.norms)
+        """Cap b on the rows of zeros, where those dominate its norm. Collective."""
+        rest = self._global_norms(_own_norms(blocks, self.count, self._without_zero_rows))
+        is_dominated = (rest > 0) & (rest < self.norms / _CAP)
+        if is_dominated.any():
+            self._caps[is_dominated] = _CAP * rest[is_dominated]
+            posed = self._global_norms(_own_norms(blocks, self.count, self._posed))
+            self.posed_norms = np.where(is_dominated, np.minimum(posed, self.norms), self.norms)
             shares = self.posed_norms / np.where(self.norms, self.norms, 1)
             self.withheld = self.norms * np.sqrt((1 - shares) * (1 + shares))
 
-    def _without_idle(self, block: Block, columns: Any) -> Array:
+    def _without_zero_rows(self, block: Block, columns: Any) -> Array:
         b = self.of(block, columns)
         assert b is not None
         return np.where(block.norms < np.inf, b.T, 0).T
 
     def _posed(self, block: Block, columns: Any) -> Array | None:
-        """As `of`, within the caps."""
+        """Return a block's part of some columns of the capped b, or None for the penalty."""
         b, caps = self.of(block, columns), self._caps[columns]
         if b is None or np.min(caps) == np.inf:
             return b
-        weights = (block.norms == np.inf) * (1.0 if block.scales is None else block.scales)
+        weights = np.where(block.norms == np.inf, 1.0 if block.scales is None else block.scales, 0)
         sizes = np.abs(b.T * weights).T
         return np.asarray(b * np.divide(caps, sizes, out=np.ones(b.shape), where=sizes > caps))
 
     def of(self, block: Block, columns: Any) -> Array | None:
-        """A block's part of some columns. None for the penalty."""
+        """Return a block's part of some columns of b, or None for the penalty."""
         return self._placement.side_of(block, self._rhs, columns)
 
-    def _joined(self, norms: Array) -> Array:
-        """Collective."""
+    def _global_norms(self, norms: Array) -> Array:
+        """Return the norms of whole vectors, from those of this rank's parts. Collective."""
         largest = norms.copy()
         self._world.reduce(largest, "MAX")
         with np.errstate(invalid="ignore"):
@@ -122,13 +125,13 @@ class RightSides:
 
         Every rank calls this.
         """
-        self.lanes, sides = lanes, {}
+        self.lanes, parts_of_b = lanes, {}
         for block in self.blocks:
             b = self._posed(block, 0)
-            sides[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
+            parts_of_b[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
             if self.count > 1 or is_written:
-                sides[block.start] = sides[block.start].copy()
-        self._ranks.route.load(sides, lanes)
+                parts_of_b[block.start] = parts_of_b[block.start].copy()
+        self._ranks.route.load(parts_of_b, lanes)
 
     def put_probe(self, lane: int) -> float:
         """Put seeded signs into a lane, in the weighted rows. Returns their norm. Collective."""
@@ -136,7 +139,7 @@ class RightSides:
         for block in self.blocks:
             if not block.is_penalty:
                 numbers = np.arange(block.start, block.start + block.rows)
-                signs = np.sign(generic_at(numbers, lane)) * (block.norms < np.inf)
+                signs = np.where(block.norms < np.inf, np.sign(generic_at(numbers, lane)), 0)
                 roots = 1 if block.scales is None else np.where(block.scales, block.scales, 1)
                 self._ranks.route.row_vector(block, RowVector.B, lane)[...] = signs / roots
                 square += np.count_nonzero(signs)
@@ -153,7 +156,7 @@ class RightSides:
 
 
 def _own_norms(blocks: Sequence[Block], count: int, of: Callable[[Block, slice], Any]) -> Array:
-    """Of this rank's part of each right-hand side, with the weights."""
+    """Return the weighted norm of this rank's part of each right-hand side."""
     norms = np.zeros(count)
     for block in blocks:
         width = max(_CHUNK // block.rows, 1)

@@ -56,7 +56,7 @@ def _value(key: str, text: str) -> float:
         return non_negative(number, name)
     if key != "seed" and number > _LARGEST:
         raise InputError(f"{name} is {text}, and the limit is {_LARGEST:.0e}")
-    return whole(number, name, int(key != "seed"))
+    return whole(number, name, 0 if key == "seed" else 1)
 
 
 def demo(size: int, world: World) -> Generated:

@@ -26,7 +26,7 @@ def _normal_at(seed: int, columns: Array) -> Array:
 
 
 def dense(*, rows: int = 20_000, columns: int = 2_000, seed: int = 0) -> Recipe:
-    """Every entry standard normal."""
+    """A system in which every entry is standard normal."""
     chunk = max(1, min(rows, _CHUNK_ENTRIES // columns))
 
     def make(k: int) -> Matrix:
@@ -40,7 +40,7 @@ def dense(*, rows: int = 20_000, columns: int = 2_000, seed: int = 0) -> Recipe:
 def sparse(
     *, rows: int = 400_000, columns: int = 20_000, entries: int = 30, seed: int = 0
 ) -> Recipe:
-    """``entries`` standard normal entries a row, in distinct random columns."""
+    """A system with ``entries`` standard normal entries a row, in distinct random columns."""
     from scipy.sparse import csr_array
 
     if entries > columns:
@@ -63,11 +63,11 @@ def sparse(
 
 def nearly_orthogonal(size: int) -> Recipe:
     """The identity plus Gaussian noise, as in the paper, and as well conditioned at any size."""
-    spread = 0.1 * min(1.0, math.sqrt(7 / size))
+    deviation = 0.1 * min(1.0, math.sqrt(7 / size))
 
     def make(k: int) -> Matrix:
-        return np.eye(1, size, k) + spread * generator(0, 1, k).standard_normal((1, size))
+        return np.eye(1, size, k) + deviation * generator(0, 1, k).standard_normal((1, size))
 
-    description = f"the seeded demo, A = I + {spread:.2g} N(0,1), solved by x = 1, 2, 3, ..."
+    description = f"the seeded demo, A = I + {deviation:.2g} N(0,1), solved by x = 1, 2, 3, ..."
     sizes = 8 * size**2, 16 * size
     return Recipe(description, (size, size), lambda columns: columns + 1.0, 1, make, *sizes)

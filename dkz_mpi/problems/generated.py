@@ -17,11 +17,11 @@ SPARSE_ENTRY_BYTES = 12
 
 @dataclass(frozen=True)
 class Recipe:
-    """``make(k)`` gives rows ``k * chunk`` to ``(k + 1) * chunk``, or as many as there are.
+    """How to make a system. ``make(k)`` gives rows ``k * chunk`` to ``(k + 1) * chunk``.
 
-    ``solution`` gives the entries of x at some ascending columns. With ``side``, x is an image.
-    Making a recipe allocates nothing, so that its size can be judged first: all of A takes at
-    least ``stored_bytes``, and making a chunk at least ``scratch_bytes`` more.
+    ``solution`` gives the entries of x at some ascending columns. With ``side``, x is a square
+    image of that width. Making a recipe allocates nothing, so that its size can be judged first:
+    all of A takes at least ``stored_bytes``, and making a chunk at least ``scratch_bytes`` more.
     """
 
     description: str
@@ -65,9 +65,11 @@ class Generated:
         return None if side is None else self.solution.reshape(side, side)
 
     def balance(self, parts: int) -> Sequence[int]:
+        """Return how many rows each of so many ``parts`` is to get."""
         return even_counts(self.shape[0], parts)
 
     def load(self, ranges: Sequence[range]) -> list[Rows]:
+        """Make the rows in these ``ranges``, with their part of b. Collective."""
         with self._world.together():
             return [self._rows(rows) for rows in ranges if rows]
 
@@ -80,7 +82,8 @@ class Generated:
         for k in range(rows.start // size, (rows.stop - 1) // size + 1):
             first, last = max(rows.start, k * size), min(rows.stop, (k + 1) * size)
             part = slice(first - k * size, last - k * size)
-            places.append(place := slice(first - rows.start, last - rows.start))
+            place = slice(first - rows.start, last - rows.start)
+            places.append(place)
             A = self.recipe.make(k)[part]
             if isinstance(A, np.ndarray):
                 values = values if values.size else np.empty((len(rows), unknowns))
@@ -109,7 +112,8 @@ class Generated:
         for place in places:
             part = A[place]
             at = part.indices - low if is_run else columns.searchsorted(part.indices)
-            b[place] += csr(part.data, at, part.indptr, len(x)) @ x if len(x) else 0
+            if len(x):
+                b[place] += csr(part.data, at, part.indptr, len(x)) @ x
 
 
 def _extend(array: Array, more: Array) -> None:

@@ -14,7 +14,7 @@ _MOST_SENSORS = 10**15
 
 
 def _uniform(numbers: Array, stream: int) -> Array:
-    """Between -1 and 1."""
+    """Hash each number to a uniform value between -1 and 1."""
     return np.asarray(scramble(2 * numbers.astype(np.uint64) + np.uint64(stream + 1)) / 2.0**63 - 1)
 
 
@@ -39,7 +39,7 @@ def network(*, size: int = 50, dimensions: int = 3) -> Recipe:
         return csr(np.column_stack([-weights, weights]).ravel(), ends.ravel(), starts, sensors)
 
     def offsets(columns: Array) -> Array:
-        """Those of opposite sensors cancel."""
+        """The clocks' true offsets. Those of opposite sensors cancel, so their mean is 0."""
         return np.asarray(_uniform(columns, 1) - _uniform(sensors - 1 - columns, 1))
 
     description = f"a network of {size}^{dimensions} sensors with uneven weights"

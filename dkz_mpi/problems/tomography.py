@@ -57,6 +57,7 @@ def tomography(*, size: int = 128, angles: int = 180) -> Recipe:
 
     description = f"tomography of {size} x {size} pixels, {angles} angles of {rays} rays"
     # Each angle meets every pixel. Its scratch arrays have an entry a ray and grid line.
-    sizes = SPARSE_ENTRY_BYTES * angles * size**2, 56 * rays * size * (1 + (angles > 2))
+    directions = 2 if angles > 2 else 1  # of the grid lines that a ray crosses
+    sizes = SPARSE_ENTRY_BYTES * angles * size**2, 56 * rays * size * directions
     shape = angles * rays, size**2
     return Recipe(description, shape, partial(phantom, size), rays, projection, *sizes, size)

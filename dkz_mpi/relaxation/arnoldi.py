@@ -16,9 +16,10 @@ _MAGNIFICATION = 1e8
 
 
 class Arnoldi:
-    """Feed it ``K @ vector`` until it is ``done``. That is collective over the space's team.
+    """Builds ``K V_k = V_(k+1) H`` for an orthonormal V. Collective over the space's team.
 
-    The first product only takes ``start``, a `generic` vector, into the range of K.
+    Feed it ``K @ vector`` until it is ``done``. The first product only takes ``start``, a `generic`
+    vector, into the range of K.
     """
 
     def __init__(self, space: Space, start: Array, steps: int) -> None:
@@ -28,6 +29,7 @@ class Arnoldi:
         self._basis = np.empty((steps, len(start)), space.dtype)
         self._h = np.zeros((steps + 1, steps), space.dtype)
         self._at_zero = [1.0 + 0j]
+        """``p_j(0)`` for the polynomials with ``v_j = p_j(K) v_0``: the gain on a null vector."""
         self._size = self._known = 0
 
     def feed(self, product: Array) -> None:
@@ -36,6 +38,7 @@ class Arnoldi:
             return
         k = self._size = self._known
         column = self._h[: k + 1, k - 1] if k else np.zeros(1, product.dtype)
+        # h_(k,k-1) v_k = K v_(k-1) - sum over j < k of h_(j,k-1) v_j
         column[:k] = orthogonalise(self._space, self._basis[:k], product)
         column[k] = length = self._space.norm(product)
         if not k and not length < np.inf:  # the very first product overflowed
@@ -48,7 +51,8 @@ class Arnoldi:
         if not self.done:
             self.vector = np.divide(product, length, out=self._basis[k])
             self._known += 1
-            self._at_zero += [at_zero / length] if k else []
+            if k:
+                self._at_zero.append(at_zero / length)
 
     @property
     def basis(self) -> Array:
@@ -80,5 +84,8 @@ def admissible_limit(hessenberg: Array) -> float:
     low, high = 0.0, 2 / float(np.linalg.norm(hessenberg, 2))
     for _ in range(20):
         middle = (low + high) / 2
-        low, high = (middle, high) if contraction(hessenberg, middle) < 1 + 1e-9 else (low, middle)
+        if contraction(hessenberg, middle) < 1 + 1e-9:
+            low = middle
+        else:
+            high = middle
     return low

@@ -19,11 +19,11 @@ from dkz_mpi.relaxation.parameters import Parameters
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
 
-STEPS = 12
+STEPS = 12  # of the Arnoldi process
 # The estimate of the limit errs on the high side. And at the limit itself one component only
 # changes sign, so the margin is also faster wherever that component matters.
 MARGIN = 0.9
-_UNEVEN = 2.0  # the ratio of two leaves' weights from which they are worth a look of their own
+_UNEVEN = 2.0  # from this ratio of two leaves' weights, equal omegas are tried as well
 
 
 def _start(head: Head, steps: int) -> arnoldi.Arnoldi:
@@ -58,12 +58,13 @@ def choose(
     groups: Sequence[Subnetwork],
     hessenbergs: Sequence[Array],
 ) -> Array:
-    """The leaf omegas, given the `probe` of leaf subnetworks at their levelled values.
+    """Return the fastest leaf omegas, given the `probe` of the leaf subnetworks.
 
-    The admissible values of leaf subnetworks form a convex set with 0 on its edge. So the search
-    may cover all that lies between 0 and any admissible corners.
+    The probe is taken at the safe values of `Parameters.level`. The admissible values of leaf
+    subnetworks form a convex set with 0 on its edge. So the search may cover all that lies between
+    0 and any admissible corners.
     """
-    limits, plain = parameters.leaf_omega.copy(), parameters.leaf_omega.copy()
+    limits, uniform = parameters.leaf_omega.copy(), parameters.leaf_omega.copy()
     factor, uneven = 1.0, False
     for group, hessenberg in zip(groups, hessenbergs, strict=True):
         leaves = [leaf for leaf in group.leaves if parameters.counts[leaf]]
@@ -71,10 +72,10 @@ def choose(
             factor = max(1.0, MARGIN * arnoldi.admissible_limit(hessenberg))
             limits[leaves] *= factor
         if leaves and parameters.single[leaves].all():
-            uneven |= plain[leaves].max() > _UNEVEN * plain[leaves].min()
-            plain[leaves] = 2 * MARGIN / sum(group.shares[leaf] for leaf in leaves)
+            uneven |= uniform[leaves].max() > _UNEVEN * uniform[leaves].min()
+            uniform[leaves] = 2 * MARGIN / sum(group.shares[leaf] for leaf in leaves)
     # Uneven weights may be deliberate: a light leaf may repeat what its siblings know.
-    corners = np.array([limits, plain] if uneven else [limits])
+    corners = np.array([limits, uniform] if uneven else [limits])
     if iteration.dimension <= STEPS:
         base, parts = iteration.project(corners)
         mixes = np.array([(1 - s, s) for s in np.linspace(0, 1, 5)] if uneven else [(1.0,)])
@@ -90,9 +91,9 @@ def choose(
     alone = len(groups) == 1
     radius, step = joint(factor * hessenbergs[0] if alone else iteration.of_leaves(limits, STEPS))
     if uneven:
-        other_radius, other_step = joint(iteration.of_leaves(plain, STEPS))
+        other_radius, other_step = joint(iteration.of_leaves(uniform, STEPS))
         if 1 - other_radius > 2 * (1 - radius):  # both radii are too low, so ask for a clear win
-            return other_step * plain
+            return other_step * uniform
     return step * limits
 
 
@@ -100,7 +101,9 @@ def _fastest(base: Array, part: Array) -> tuple[float, float]:
     """The least spectral radius of ``base + t * part`` for t in (0, 1], and that t."""
     low, high = 0.0, 1.0
     for _ in range(3):
-        grid = np.linspace(low, high, 19)[int(low == 0) :]  # 1 / 1.8, a lone leaf's 1, is on it
+        grid = np.linspace(low, high, 19)  # 1 / 1.8, a lone leaf's 1, is on it
+        if low == 0:
+            grid = grid[1:]
         radii = np.abs(np.linalg.eigvals(base + grid[:, None, None] * part)).max(axis=1, initial=0)
         # A direction that no leaf touches makes a plateau, whose middle is best for the others.
         ties = np.flatnonzero(radii <= radii.min() + 1e-13)

@@ -19,7 +19,7 @@ from dkz_mpi.tree.subnetworks import Subnetwork
 
 # Admissible leaf omegas never lengthen a step. Tuned ones may for a while.
 _GROWTH = {"auto": 1.05, "tune": 100.0}
-_BACK_OFF = 0.8
+_BACK_OFF = 0.8  # the factor on the leaf omegas after a step has grown by that much
 # Probing blocks costs more sweeps than some solves. So it waits until a solve has run this long
 # and is still this slow.
 _PATIENCE, _SLOW_RATE = 40, 0.9
@@ -54,7 +54,7 @@ class Controller:
         """Whether the values are only safe ones, which `revise` may yet improve on."""
         self._tuned = self._checked = False
         self.version = 0
-        """It counts the changes of the values."""
+        """How many times the leaf omegas have changed."""
         self.suits_cg = not parameters.strong_nodes()
 
     @property
@@ -80,8 +80,8 @@ class Controller:
         cheap = parameters.counts[leaves].max() <= 1
         if self.is_provisional and (self.mode == "tune" or cheap):
             self._choose()
-        on_caller = self.mode is None or parameters.scale > 1 or not self.suits_cg
-        if on_caller and not self._checked and not self.is_guaranteed:
+        is_callers_choice = self.mode is None or parameters.scale > 1 or not self.suits_cg
+        if is_callers_choice and not self._checked and not self.is_guaranteed:
             self._checked = True
             fault, space = self._fault(), self._route.space
             with space.team.together():  # the caller may have made warnings errors
@@ -92,7 +92,10 @@ class Controller:
                     )
 
     def revise(self, count: int, growth: float, rate: float) -> None:
-        """Perhaps change the values after step ``count``, ``growth`` times the shortest so far."""
+        """Perhaps change the leaf omegas after step ``count``.
+
+        That step was ``growth`` times the shortest so far, and the steps shrink at this ``rate``.
+        """
         if self.is_provisional and count >= _PATIENCE and rate > _SLOW_RATE:
             self._choose()
             return
@@ -100,13 +103,13 @@ class Controller:
             return
         leaf_omega = self.parameters.leaf_omega.copy()
         for group in self._groups:
-            if not self._is_sure(group):
+            if not self._is_proven(group):
                 leaves = list(group.leaves)
                 leaf_omega[leaves] = np.maximum(
                     _BACK_OFF * leaf_omega, np.minimum(leaf_omega, self._levelled)
                 )[leaves]
         if self._route.space.agreed(bool((leaf_omega < self.parameters.leaf_omega).any())):
-            self._publish(leaf_omega, self.parameters.scale)
+            self._set_on_all_ranks(leaf_omega, self.parameters.scale)
 
     def report(self, factors: Sequence[float]) -> tuple[LeafRelaxation, ...]:
         """The leaf omegas now in force, before ``scale``, and with the last of any ``factors``."""
@@ -125,11 +128,12 @@ class Controller:
             return "tuned"
         if self.mode is None or self.parameters.holds_strong(subnetwork):
             return "given"
-        if all(map(self._is_sure, subnetwork.leaf_groups)):
+        if all(map(self._is_proven, subnetwork.leaf_groups)):
             return "guaranteed"
         return "given" if self.parameters.scale > 1 else "estimated"
 
-    def _is_sure(self, group: Subnetwork) -> bool:
+    def _is_proven(self, group: Subnetwork) -> bool:
+        """Whether a bound shows that a leaf subnetwork is admissible at its present omegas."""
         parameters, leaves = self.parameters, list(group.leaves)
         if parameters.is_guaranteed(group):
             return True
@@ -138,11 +142,11 @@ class Controller:
         return hessenberg is not None and automatic.is_proven(parameters, group, hessenberg, ratio)
 
     def _choose(self) -> None:
-        """Choose at scale 1, or the choice would undo the caller's scale."""
+        """Choose the leaf omegas at scale 1, so that the choice does not undo the caller's."""
         parameters, scale = self.parameters, self.parameters.scale
         leaf_omega = self._levelled
-        self._publish(leaf_omega, 1.0)
-        iteration = Iteration(self._route, lambda trial: self._publish(trial, 1.0))
+        self._set_on_all_ranks(leaf_omega, 1.0)
+        iteration = Iteration(self._route, lambda trial: self._set_on_all_ranks(trial, 1.0))
         with np.errstate(all="ignore"), suppress(OutOfTimeError):
             if not parameters.strong_nodes():
                 found = self._probe(True)
@@ -151,7 +155,7 @@ class Controller:
             if self.mode == "tune":
                 leaf_omega, self._tuned = tuning.tune(iteration, leaf_omega, self._groups), True
             self.is_provisional = False
-        self._publish(np.where(parameters.working, leaf_omega, self._levelled), scale)
+        self._set_on_all_ranks(np.where(parameters.working, leaf_omega, self._levelled), scale)
 
     def _fault(self) -> str | None:
         """A reason why the parameters are not admissible, if one is known."""
@@ -173,7 +177,7 @@ class Controller:
         subnetworks = self._groups if leaves_only else self.subnetworks
         return automatic.probe(self._route, self.parameters, subnetworks)
 
-    def _publish(self, leaf_omega: Array, scale: float) -> None:
+    def _set_on_all_ranks(self, leaf_omega: Array, scale: float) -> None:
         self._share(self._route.space.agreed(leaf_omega), scale)
 
     def _share_everywhere(self, leaf_omega: Array, scale: float) -> None:

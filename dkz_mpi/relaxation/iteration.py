@@ -19,7 +19,7 @@ from dkz_mpi.rows.columns import as_array
 from dkz_mpi.system import Array
 
 _LINEAR = Sweep(RowVector.ZERO)  # P x - x, the step for b = 0
-_HOPELESS = 1e100  # an iteration that magnifies this much leaves nothing but rounding to measure
+_LARGEST_GROWTH = 1e100  # an iteration that magnifies so much leaves only rounding to measure
 
 
 class OutOfTimeError(Exception):
@@ -27,7 +27,10 @@ class OutOfTimeError(Exception):
 
 
 class Iteration:
-    """For the team, and collective. ``publish`` puts a leaf omega for each node on all ranks."""
+    """The paper's linear operator P, at any leaf omegas. Collective over the team.
+
+    ``publish`` puts a leaf omega for each node on all ranks.
+    """
 
     def __init__(self, route: Route, publish: Callable[[Array], None]) -> None:
         self._route, self._publish, self.space = route, publish, route.space
@@ -35,7 +38,7 @@ class Iteration:
         self._leaves, self._numbers = layout.tree.leaves, as_array(route.space.ownership.owned)
         self.unknowns = route.network.unknowns
         self.dimension = min(sum(layout.counts), self.unknowns)
-        """At least that of the row space."""
+        """An upper bound on the dimension of the row space."""
         self._has_inner_rows = layout.has_inner_rows
 
     def _set(self, leaf_omega: Array) -> None:
@@ -65,14 +68,17 @@ class Iteration:
         return self._arnoldi(leaf_omega, steps, _LINEAR._replace(leaves_only=True)).hessenberg
 
     def project(self, directions: Array) -> tuple[Array, Array]:
-        """`restrict` to the whole Krylov space at the first direction, whose part is then free."""
+        """Return what `restrict` does, on the whole Krylov space of P at ``directions[0]``.
+
+        The Arnoldi matrix gives the part for that direction, at no further cost.
+        """
         run = self._arnoldi(directions[0], self.dimension, _LINEAR)
         base, parts = self.restrict(run.basis, directions[1:])
         first = np.eye(len(base)) - run.hessenberg[:-1] - base
         return base, np.array([first, *parts])
 
     def row_space(self, leaf_omega: Array) -> Array:
-        """Orthonormal rows that span it: at admissible values, it is the range of ``I - P``."""
+        """Return an orthonormal basis of the row space: the range of an admissible ``I - P``."""
         self._set(leaf_omega)
         count, space = self.dimension, self.space
         starts, images = (np.zeros((count, space.length), space.dtype) for _ in range(2))
@@ -82,7 +88,7 @@ class Iteration:
             orthogonalise(space, starts[:k], starts[k])
             starts[k] /= space.norm(starts[k])
             images[k] = self._step(starts[k])
-            if not (size := space.norm(images[k])) < _HOPELESS:
+            if not (size := space.norm(images[k])) < _LARGEST_GROWTH:
                 return images[:0]
             triangle[:k, k] = orthogonalise(space, images[:k], images[k])
             length = space.norm(images[k])
@@ -94,7 +100,10 @@ class Iteration:
         return np.asarray(np.einsum("ki,kj->ij", kept, images))
 
     def restrict(self, basis: Array, directions: Array) -> tuple[Array, Array]:
-        """On ``basis``, P at the leaf omegas ``t @ directions`` is ``base + sum(t * parts)``."""
+        """Return ``base`` and ``parts``: on the ``basis``, P is ``base + sum(t * parts)``.
+
+        That is at the leaf omegas ``t @ directions``.
+        """
 
         def matrix(leaf_omega: Array) -> Array:
             self._set(leaf_omega)

@@ -13,10 +13,10 @@ from dkz_mpi.tree.subnetworks import Subnetwork
 
 
 class Parameters:
-    """``rows[v]`` relaxes each row of node v, and ``leaf_omega[v]`` scales its net step.
+    """The relaxation: ``rows[v]`` for each row of node v, and ``leaf_omega[v]`` for its net step.
 
-    The latter is 1 on inner nodes. On a leaf with one equation the two are the same thing, and the
-    parameter is held as the latter: in the symmetric sweep of cg it may then exceed 2.
+    ``leaf_omega`` is 1 on inner nodes. On a leaf with one equation the two are the same thing, and
+    the parameter is held as ``leaf_omega``: in the symmetric sweep of cg it may then exceed 2.
     ``scale`` is not yet applied to either.
     """
 
@@ -53,7 +53,7 @@ class Parameters:
         return np.flatnonzero((self.scaled_rows() >= 2) & (self.counts > 0)).tolist()
 
     def loose_faults(self, subnetworks: Sequence[Subnetwork]) -> list[str]:
-        """What the nodes outside these subnetworks do against admissibility."""
+        """Describe each node that is relaxed by 2 or more, but is in none of the subnetworks."""
         inside = {node for subnetwork in subnetworks for node in subnetwork.nodes}
         return [
             f"node {node} is in no subnetwork, so its omega must be below 2"
@@ -78,6 +78,7 @@ class Parameters:
 
         A block's sweep is one up to leaf omega 1, and a single projection up to leaf omega 2.
         """
+        # The sum of share * leaf_omega / limit, where the limit is 1 or 2.
         load = sum(
             group.shares[leaf]
             * self.leaf_omega[leaf]
@@ -86,7 +87,9 @@ class Parameters:
             if self.counts[leaf]
         )
         # At load 1 a sweep is still a strict contraction, but a projection is a reflection.
-        return bool(load < 1 + (-1e-12 if self.single[list(group.leaves)].any() else 1e-12))
+        if self.single[list(group.leaves)].any():
+            return bool(load < 1 - 1e-12)
+        return bool(load < 1 + 1e-12)
 
     def level(self, group: Subnetwork) -> None:
         """Give a leaf subnetwork leaf omegas that are safe for any rows and leave no weight unused.

@@ -26,7 +26,9 @@ TALL = 1.5
 SMALL = 256
 """Unknowns up to which a factor is nearly free, and so checks every answer of ``auto``."""
 
-_CANCELLING, _REDUNDANT, _CROWDED = 0.25, 3.0, 20.0
+_CANCELLING = 0.25  # below this overlap, rows are over-relaxed
+_REDUNDANT = 3.0  # above this overlap, the rows of a tall system are mixed
+_CROWDED = 20.0  # above this overlap, rows that keep their order are under-relaxed
 _PIXELS, _VIEWS = 256, 10  # the fewest unknowns, and the least overlap of all nodes, of an image
 _FEWEST = 4000  # unknowns, for which a round costs as much as its Python does
 _MOST_ROUNDS, _FEWEST_PROJECTIONS, _MOST_PROJECTIONS = 32, 6, 16
@@ -38,14 +40,13 @@ class RowOrder(NamedTuple):
 
     omega: float | tuple[float, ...]
     is_image: bool = False
-    """Whether many rows say nearly the same of each of many unknowns, as the views of
-    an image do."""
+    """Whether many nearly parallel rows cover each of many unknowns, as in tomography."""
     tapers: bool = False
-    """Whether their relaxation is ours to lower, if they prove noisy."""
+    """Whether the solver may lower the relaxation, if the rows prove noisy."""
     rounds: int = 1
     """How often it pays to pool in a sweep of a tall system."""
     projections: int = 1
-    """The same for an image."""
+    """How often it pays to pool in a sweep of an image."""
 
 
 def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrder:
@@ -56,24 +57,24 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrd
     choice, mix = RowOrder(setup.omega or 1.0), False
     if setup.omega is None and sweeps:
         tall, nodes = m >= TALL * n, sum(map(bool, layout.counts))
-        overlap, balanced = _overlap(network.world, [s.block for s in sweepers.values()], tall)
+        overlap, ssor_omega = _overlap(network.world, [s.block for s in sweepers.values()], tall)
         is_image = n >= _PIXELS and overlap > 1.5 and (overlap - 1) * nodes > _VIEWS
-        is_ours = setup.leaf_omega == "auto" and setup.scale == 1 and not layout.has_inner_rows
-        tapers = is_image and is_ours and setup.method != "cg" and setup.may_taper
+        may_choose = setup.leaf_omega == "auto" and setup.scale == 1 and not layout.has_inner_rows
+        tapers = is_image and may_choose and setup.method != "cg" and setup.may_taper
         mix = tall and overlap > _REDUNDANT and setup.method == "auto"
         omega = 1.0
         if setup.shuffle is None and not mix and overlap > _CROWDED:
             omega = 0.4
         elif setup.shuffle is None and overlap < _CANCELLING and not tall:
-            omega = balanced
+            omega = ssor_omega
         # A round costs a few passes over x for each leaf, and between hosts x has to travel.
-        room = entries / nodes / max(n, _FEWEST) / (1 if len(set(network.world.hosts)) == 1 else 10)
-        pays = is_ours and nodes > 1 and n > SMALL
-        rounds = int(min(3 * m / n, room / 10, _MOST_ROUNDS)) if pays else 1
-        projections = int(np.clip(room / 3, _FEWEST_PROJECTIONS, _MOST_PROJECTIONS))
-        choice = RowOrder(
-            omega, is_image, tapers, max(rounds, 1) if not is_image else 1, projections
-        )
+        work_per_unknown = entries / nodes / max(n, _FEWEST)
+        if len(set(network.world.hosts)) > 1:
+            work_per_unknown /= 10
+        pays = may_choose and nodes > 1 and n > SMALL
+        rounds = int(min(3 * m / n, work_per_unknown / 10, _MOST_ROUNDS)) if pays else 1
+        projections = int(np.clip(work_per_unknown / 3, _FEWEST_PROJECTIONS, _MOST_PROJECTIONS))
+        choice = RowOrder(omega, is_image, tapers, 1 if is_image else max(rounds, 1), projections)
     for index, sweeper in sweepers.items():
         if network.forest.stages[index].nodes == 1 and setup.shuffle is not None:
             sweeper.order = sweeper.shuffled(setup.shuffle)

@@ -12,11 +12,11 @@ from dkz_mpi.relaxation.iteration import Iteration, OutOfTimeError
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
 
-EXACT_DIMENSION = 64
+EXACT_DIMENSION = 64  # of the row space, up to which the iteration's matrix is formed
 _EXACT_ENTRIES = 1 << 22  # of the basis of the row space
 _FREE_FACTORS = 8  # with more subnetworks than this, they share one factor
-_STEPS = 40
-_GRID = np.log(2.0) * np.arange(-6, 11) / 2
+_STEPS = 40  # of the Arnoldi process, for a larger row space
+_GRID = np.log(2.0) * np.arange(-6, 11) / 2  # the logs of the first factors to try, 1/8 to 32
 # The best leaf omegas often border on divergence, where a component that only changes sign dies as
 # slowly as the slowest, and weighs far more in the residual.
 _RETREAT = 0.99
@@ -30,7 +30,7 @@ def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) 
     directions = leaf_omega[None]
     if len(groups) <= _FREE_FACTORS:
         nodes = np.arange(len(leaf_omega))
-        directions = np.array([leaf_omega * np.isin(nodes, group.leaves) for group in groups])
+        directions = np.array([np.where(np.isin(nodes, g.leaves), leaf_omega, 0) for g in groups])
     basis = iteration.row_space(leaf_omega)
     if not len(basis):
         return leaf_omega
@@ -79,7 +79,7 @@ def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -
         kept = np.where(np.arange(count) == position, 0.0, best)
         if 1 - radius(kept) >= 0.999 * (1 - radius(best)):
             best = kept
-    return np.asarray(np.exp(best) if radius(best) < radius(0 * best) else np.ones(count))
+    return np.asarray(np.exp(best) if radius(best) < radius(np.zeros(count)) else np.ones(count))
 
 
 def _matrix_free(iteration: Iteration, leaf_omega: Array) -> float:

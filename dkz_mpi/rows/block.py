@@ -41,7 +41,7 @@ class Block(ABC):
     """Consecutive rows. Before the first pass, call `restrict`.
 
     The weights enter only norms and ``A^H``, so vectors with one entry a row are in the units of b.
-    A block applies no such vector of a solve.
+    A block holds no such vector of a solve.
     """
 
     entries: int

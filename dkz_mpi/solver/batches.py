@@ -1,7 +1,7 @@
 """Many right-hand sides that share a factor: its corrections for a whole batch of them at once.
 
 The products are matrix by matrix, so a column costs no Python. One that does not pass the rule
-within a few steps, in plain precision, is left to a solve of its own.
+within a few steps, in double precision, is left to a solve of its own.
 """
 
 from __future__ import annotations
@@ -20,12 +20,16 @@ from dkz_mpi.result import Outcomes, Status
 from dkz_mpi.rows.select import SAFE_TO_SQUARE
 from dkz_mpi.system import Array
 
-_STEPS = 3
+_STEPS = 3  # of iterative refinement
 _ENTRIES = 1 << 19  # of a batch of x
 
 
 class Batches:
-    """Every rank makes one. The rest is collective over the team."""
+    """Iterative refinement for many columns of b at once, with one factor.
+
+    Every rank makes one, and its methods are collective over the team. ``width`` is the most
+    columns in a batch, and ``suit`` says whether batches can serve this goal.
+    """
 
     def __init__(self, sides: RightSides, cache: MatrixCache, goal: Goal, start: Start) -> None:
         self._sides, self._cache, self._goal, self._start = sides, cache, goal, start
@@ -41,30 +45,35 @@ class Batches:
     ) -> list[int]:
         """Solve some columns of ``x`` in place, as far as that goes well. Returns the others."""
         goal, x0, damp = self._goal, self._start.x0, self._cache.damp
-        now, rhs_norms = np.array(x[:, part]), self._sides.norms[part]
+        estimate, rhs_norms = np.array(x[:, part]), self._sides.norms[part]
         centre = None if x0 is None else np.array(x0[:, part] if x0.ndim > 1 else x0[:, None])
         is_zero, passed = x0 is None and self._start.x is None, np.zeros(len(rhs_norms), bool)
         like = None if centre is None else centre[:0]
         for steps in range(_STEPS + 1):
             has_moved = bool(steps) or not is_zero
-            descent, plain, residuals = self._measure(part, like, has_moved, x=now, centre=centre)
-            offset = now if centre is None else now - centre
+            # descent = A^H W (b - A x) - damp^2 (x - x0), and then x += (A^H A)^+ descent
+            descent, data_residuals, residuals = self._measure(
+                part, like, has_moved, x=estimate, centre=centre
+            )
+            offset = estimate if centre is None else estimate - centre
             if damp:
                 descent -= damp * damp * offset
                 residuals = np.hypot(residuals, damp * self._norms(offset))
             step = factor.correct(descent, offset if goal.min_norm or damp else None)
             if steps:
-                passed = self._passed(factor, (now, step, descent), residuals, rhs_norms)
+                passed = self._passed(factor, (estimate, step, descent), residuals, rhs_norms)
             if steps == _STEPS or passed.all():
                 break
-            now = now + step
-        x[:, part], minima[part] = now, residuals
-        outcomes.residual_norm[part], outcomes.gradient_norm[part] = plain, self._norms(descent)
+            estimate = estimate + step
+        x[:, part], minima[part] = estimate, residuals
+        outcomes.residual_norm[part] = data_residuals
+        outcomes.gradient_norm[part] = self._norms(descent)
         tolerance = -1.0 if goal.damp else np.maximum(goal.rtol * rhs_norms, goal.atol)
         statuses = np.array([Status.LEAST_SQUARES, Status.CONVERGED], object)
-        outcomes.status[part] = statuses[(plain <= tolerance).astype(int)]
+        outcomes.status[part] = statuses[(data_residuals <= tolerance).astype(int)]
         outcomes.method[part] = "lsq"
-        outcomes.iterations[part] += steps * ((rhs_norms > 0) | (not is_zero))
+        # With b = 0, a start from 0 is the answer already.
+        outcomes.iterations[part] += np.where(rhs_norms > 0, steps, 0) if is_zero else steps
         return (part.start + np.flatnonzero(~passed)).tolist()  # type: ignore[no-any-return]
 
     def _norms(self, x: Array, scales: Array | None = None) -> Array:
@@ -73,17 +82,20 @@ class Batches:
     def _passed(
         self, factor: Factor, vectors: tuple[Array, ...], residuals: Array, rhs_norms: Array
     ) -> Array:
+        """Flag the columns that pass the stopping rule. ``vectors`` are x, its step and descent."""
         (x, step, descent), cache, rtol = vectors, self._cache, self._goal.rtol
         total, lengths = self._space.total, cache.lengths
         allowed = criteria.allowed_error(rtol, self._norms(x, lengths), rhs_norms)
         terms = total(np.abs(by_rows(lengths, x)).sum(axis=0))
         rounding = criteria.residual_rounding(cache.traits.precision, rhs_norms, terms)
         gradients = total(np.abs(by_rows(cache.unit_scales, descent)).max(axis=0, initial=0), "MAX")
-        hidden = criteria.rounding_bound(rounding, residuals, factor.spectrum.sigma_min)
+        error_from_rounding = criteria.rounding_bound(
+            rounding, residuals, factor.spectrum.sigma_min
+        )
         return np.asarray(
             criteria.is_orthogonal(gradients, residuals, rtol, rounding)
             & (self._norms(step, lengths) <= criteria.stricter(allowed, rhs_norms))
-            & criteria.is_above_rounding(allowed, hidden)
+            & criteria.is_above_rounding(allowed, error_from_rounding)
             & criteria.is_reachable(rtol)
             & ((rhs_norms == 0) | ((rhs_norms > 1 / SAFE_TO_SQUARE) & (rhs_norms < SAFE_TO_SQUARE)))
         )
@@ -96,7 +108,7 @@ class Batches:
         x: Array | None = None,
         centre: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        """``like`` is the centre without its rows."""
+        """Return `LocalRows.gradients` for some columns. ``like`` is the centre with no rows."""
         x = np.empty((0, part.stop - part.start), self._space.dtype) if x is None else x
         return self._cache.ranks.local_rows.gradients(
             lambda block: self._sides.of(block, part),

@@ -15,7 +15,7 @@ from dkz_mpi.tree.tree import Tree
 
 @dataclass(frozen=True)
 class Layout:
-    """Who owns what. The same on every rank."""
+    """Which rows each node of a tree owns, and which rank hosts it. The same on every rank."""
 
     tree: Tree
     shape: str
@@ -80,11 +80,12 @@ def plan(
             by_rank[home].append(rows)
         held = [_joined(rows) for rows in by_rank]
     else:
-        remaining, (rows, rank) = iter(parts), (range(0), 0)
-        for node in (node for node, count in enumerate(counts) if count):
-            while ranges[node].start >= rows.stop:
-                rows, rank = next(remaining)
-            homes[node] = rank
+        remaining, rows, rank = iter(parts), range(0), 0
+        for node, count in enumerate(counts):
+            if count:
+                while ranges[node].start >= rows.stop:
+                    rows, rank = next(remaining)
+                homes[node] = rank
     _place_relays(tree, homes)
     assert held is not None
     return Layout(tree, shape, counts, [list(filter(None, rows)) for rows in held], homes)
@@ -106,6 +107,7 @@ def _resolve(
 
 
 def _joined(ranges: Iterable[range]) -> list[range]:
+    """Merge the ranges that follow each other, and drop the empty ones."""
     joined: list[range] = []
     for rows in filter(None, ranges):
         if joined and joined[-1].stop == rows.start:
@@ -138,7 +140,7 @@ def _place(tree: Tree, counts: Sequence[int], hosts: Sequence[str], homes: list[
 
 
 def _place_relays(tree: Tree, homes: list[int]) -> None:
-    """A node with no place yet joins its first placed child, or else its parent."""
+    """Put each node that has no rank yet with its first placed child, or else with its parent."""
     for node in reversed(tree.preorder):
         if homes[node] < 0:
             homes[node] = next((homes[v] for v in tree.children[node] if homes[v] >= 0), -1)

@@ -28,7 +28,7 @@ class Stage:
     node: int
     """The (first) node that owns the rows, or `NO_NODE`."""
     weight: float | None
-    """That of the node's edge, on its first stage. None where a step passes unchanged."""
+    """The weight of the node's edge, on its first stage. None where a step passes unchanged."""
     nodes: int = 1
     """How many one-equation nodes are joined here."""
 
@@ -52,12 +52,12 @@ def stages_of(layout: Layout, apart: Collection[int]) -> list[Stage]:
             and node not in apart
             and rows.start < runs[bisect_right(starts, rows.start - 1) - 1][1]
         ):
+            # An inner node with one equation joins its parent, which has one on the same rank.
             stages[above].rows = range(stages[above].rows.start, rows.stop)
             stages[above].nodes += 1
         else:
-            for start, stop, rank in runs[
-                bisect_right(starts, rows.start) - 1 : bisect_right(starts, rows.stop - 1)
-            ]:
+            first, end = bisect_right(starts, rows.start) - 1, bisect_right(starts, rows.stop - 1)
+            for start, stop, rank in runs[first:end]:
                 piece = range(max(start, rows.start), min(stop, rows.stop))
                 stages.append(
                     Stage(above, rank, piece, node, weight if start <= rows.start else None)
@@ -69,15 +69,15 @@ def stages_of(layout: Layout, apart: Collection[int]) -> list[Stage]:
     return stages + [Stage(0, rank, range(0), NO_NODE, None) for rank in idle]
 
 
-def leaf_stages(layout: Layout, crowded: Collection[int] = ()) -> list[Stage]:
-    """The stages of a tree whose inner nodes are relays, and so only sum their leaves' steps.
+def leaf_stages(layout: Layout, need_root: Collection[int] = ()) -> list[Stage]:
+    """The stages of a tree whose inner nodes are relays, which have no rows and only sum steps.
 
-    The relays give way to one root on each rank: its only leaf, or a stage above its leaves.
-    The ranks that are ``crowded`` get such a stage in any case.
+    The relays give way to one root on each rank: its only leaf, or a stage above its leaves. The
+    ranks in ``need_root`` get such a stage in any case.
     """
     kept = [stage for stage in stages_of(layout, ()) if stage.rows]
     leaves = Counter(stage.rank for stage in kept if stage.weight is not None)
-    several = [rank for rank in range(len(layout.held)) if leaves[rank] != 1 or rank in crowded]
+    several = [rank for rank in range(len(layout.held)) if leaves[rank] != 1 or rank in need_root]
     roots = {rank: index for index, rank in enumerate(several)}
     stages = [Stage(-1, rank, range(0), NO_NODE, None) for rank in several]
     for stage in kept:

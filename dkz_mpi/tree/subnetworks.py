@@ -19,7 +19,10 @@ KINDS = ("leaf", "extended", "mixed")
 
 @dataclass(frozen=True)
 class Subnetwork:
-    """``head`` is the paper's g, the node above (-1 above a lone root); ``tops`` hang from it."""
+    """The subtrees under the siblings ``tops``.
+
+    ``head`` is the paper's g, their parent, or -1 above a lone root.
+    """
 
     head: int
     tops: tuple[int, ...]
@@ -35,7 +38,10 @@ class Subnetwork:
 
     @property
     def leaf_groups(self) -> tuple[Subnetwork, ...]:
-        """If these are admissible, and no inner node has omega 2 or more, so is the whole."""
+        """The largest leaf subnetworks within this one, which may be itself.
+
+        If these are admissible, and no inner node has omega 2 or more, so is the whole.
+        """
         return self.groups or (self,)
 
 
@@ -84,11 +90,14 @@ def find(
         if kind == "mixed" and leaves and trees:
             groups.append(sorted(leaves + trees))
         else:
-            groups += [[top] for top in trees] + ([leaves] if leaves else [])
+            groups += [[top] for top in trees]
+            if leaves:
+                groups.append(leaves)
     return sorted((_make(tree, tops, flat) for tops in groups), key=lambda sub: sub.nodes)
 
 
 def _make(tree: Tree, tops: Iterable[int], flat: Sequence[bool]) -> Subnetwork:
+    """Return the subnetwork of the subtrees under ``tops``."""
     tops = tuple(tops)
     weight = sum(tree.weights[top] for top in tops)
     shares = {top: tree.weights[top] / weight for top in tops}

@@ -40,14 +40,17 @@ class Tree:
 
     @cached_property
     def root(self) -> int:
+        """The node that has no parent."""
         return self.parents.index(-1)
 
     @cached_property
     def children(self) -> list[list[int]]:
+        """The children of each node."""
         return children_of(self.parents)
 
     @cached_property
     def leaves(self) -> list[int]:
+        """The nodes that have no children."""
         return [node for node, below in enumerate(self.children) if not below]
 
     @cached_property

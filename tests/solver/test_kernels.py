@@ -9,7 +9,7 @@ from precise import exact, largest
 from scipy.sparse import csr_array
 
 import dkz_mpi
-from dkz_mpi.rows.reference import OUT_OF_RANGE, LANES, UNORDERED
+from dkz_mpi.rows.reference import LANES, OUT_OF_RANGE, UNORDERED
 from dkz_mpi.rows.select import builds, norm
 
 every_build = pytest.mark.parametrize("build", builds().values(), ids=builds())
