@@ -23,10 +23,7 @@ from dkz_mpi.tree.layout import Layout
 
 
 def paths(layout: Layout) -> tuple[Array, Array]:
-    """Return the rows' numbers, parents' first, and the matrix of which precede which.
-
-    ``before[i, j]`` says whether the j-th row is on the path from the root to the i-th.
-    """
+    """Return the rows, parents' first, and ``before[i, j]``: whether the j-th is above the i-th."""
     order: list[int] = []
     before = np.zeros((sum(layout.counts),) * 2, bool)
     last = {-1: -1}  # the place of the latest row on the path to each node
@@ -51,10 +48,7 @@ def unit_rows(A: Array) -> tuple[Array, Array]:
 
 
 class SorForm:
-    """The SOR form of unit ``rows``, in the order of `paths` and with its matrix ``before``.
-
-    In all methods, ``omega`` and ``weights`` have an entry for each row.
-    """
+    """The SOR form of unit rows as `paths` orders them. ``omega`` and ``weights`` are by row."""
 
     def __init__(self, rows: Array, before: Array) -> None:
         left, values, right = np.linalg.svd(rows, full_matrices=False)

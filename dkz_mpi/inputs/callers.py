@@ -41,10 +41,7 @@ def is_running(frame: FrameType | None, top: FrameType | None) -> bool:
 
 
 def admit(error: BaseException, keep: Callable[[BaseException], None]) -> None:
-    """Note that a signal handler raises ``error`` in the caller's code.
-
-    If it comes out of that code, `call` passes it to ``keep``.
-    """
+    """Have `call` pass ``error`` to ``keep``, if a signal handler raises it out of users' code."""
     _admitted[:] = [(error, keep)]
 
 

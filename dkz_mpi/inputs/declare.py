@@ -50,10 +50,7 @@ class Flag(NamedTuple):
 
 
 class Option(NamedTuple):
-    """What is declared of an option, beside its name and its default.
-
-    ``check(value, name)`` returns the value to keep. It is skipped for a None that is the default.
-    """
+    """A declaration. ``check(value, name)`` returns the value to keep, but skips a default None."""
 
     doc: str
     check: Callable[[Any, str], object] | None

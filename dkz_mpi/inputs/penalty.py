@@ -18,10 +18,7 @@ from dkz_mpi.system import Array, share
 
 
 class Penalty(NamedTuple):
-    """What one rank passed as ``penalty``: its own ``rows``, or a ``whole`` one to divide.
-
-    Ranks that pass a whole one must pass the same, and ranks that pass rows must not.
-    """
+    """A rank's ``penalty``: ``rows`` of its own, or a ``whole`` one that all must pass alike."""
 
     rows: Any = None
     whole: Array | Differences | None = None

@@ -37,10 +37,7 @@ _CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sw
 def adaptive_sweeps(
     monitor: Monitor, relaxation: Controller, gives_up: GivesUp | None = None, parts: int = 1
 ) -> Status:
-    """Iterate ``x += t step``, with the t that brings x nearest a solution, until a status.
-
-    With several ``parts``, the leaves pool so many times in each sweep.
-    """
+    """Iterate ``x += t step`` with the best t. The leaves pool ``parts`` times in each sweep."""
     space, point, steps = monitor.space, monitor.point, Steps(monitor, gives_up)
     memory = min(max(_FEWEST_MOVES, _CHEAP // space.unknowns), _MOST_MOVES)
     # Noise makes the best factor seem huge, so a factor of our choosing at most sums the leaves.

@@ -33,10 +33,7 @@ def reduced(residual: float, gain: float, measured: float) -> float:
 
 
 class QuasiNewton:
-    """Projected L-BFGS with an exact line search, for least squares within bounds.
-
-    Its vectors are for the columns times ``scales``, and the gradient is divided by ``_scale``.
-    """
+    """Projected L-BFGS for the columns times ``scales``. The gradient is divided by ``_scale``."""
 
     def __init__(
         self, monitor: Monitor, objective: Objective, scales: Array | float, working: WorkingSet
@@ -74,9 +71,8 @@ class QuasiNewton:
         max_length = space.least(max_lengths.min(initial=np.inf))
         # Along the move p, the minimum is at t = r^T p / p^T H p.
         best = slope / size / size / curvature
-        length = (
-            max_length if best > max_length or (max_length == 1 and best > _FULL_STEP) else best
-        )
+        reaches_bound = best > max_length or (max_length == 1 and best > _FULL_STEP)
+        length = max_length if reaches_bound else best
         np.clip(self._x + length * units * move, lower, upper, out=self._x)
         np.copyto(self._x, np.where(move < 0, lower, upper), where=max_lengths <= length)
         slot, self._count = self._count % _PAIRS, self._count + 1

@@ -12,10 +12,7 @@ _LEAST_PACE = math.log(1e8) / 1e7
 
 
 class Patience:
-    """Gives up a method whose progress is too slow, judged each time its iterations double.
-
-    The method begins after iteration ``began``, on a system of this ``shape``.
-    """
+    """Gives up a slow method, begun after iteration ``began`` on a system of this ``shape``."""
 
     def __init__(self, began: int, shape: tuple[int, int]) -> None:
         half = max(_LEAST_LIMIT, 20 * min(shape)) // 2

@@ -1,7 +1,4 @@
-"""Gather and scatter vectors of which each rank holds one consecutive block.
-
-Some functions take one block at a time through a root, so that no rank needs room for them all.
-"""
+"""Gather and scatter vectors of which each rank holds one block: at once, or block by block."""
 
 from __future__ import annotations
 

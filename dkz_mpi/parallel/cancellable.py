@@ -41,10 +41,7 @@ def heed(space: Space) -> None:
 
 
 class Cancellable:
-    """Runs local work so that all ranks give it up together. Collective, unless it says not.
-
-    ``space`` gives the present solve's space, which knows of signals and of the time limit.
-    """
+    """Runs work that all ranks give up together, on an alert in ``space``. Collective."""
 
     def __init__(self, world: World, space: Callable[[], Space]) -> None:
         self.world, self._space = world, space

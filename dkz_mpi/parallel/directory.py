@@ -1,7 +1,4 @@
-"""Fetch and sum the values of any unknowns, through the ranks whose blocks hold them.
-
-A rank's *block* is its even share of the unknowns, in order. Everything is collective.
-"""
+"""Fetch and sum any unknowns' values, through the ranks whose even blocks hold them. Collective."""
 
 from __future__ import annotations
 
@@ -18,10 +15,7 @@ Merge = Callable[[Array, Array], Array]
 
 
 class Shipment:
-    """A sparse all-to-all, which sends item i of an array to the rank ``destinations[i]``.
-
-    The items arrive in rank order. ``arrivals`` has the slice that comes from each rank.
-    """
+    """Sends item i to rank ``destinations[i]``. ``arrivals`` has each sender's slice, in order."""
 
     def __init__(self, world: World, destinations: Array) -> None:
         self._world = world
@@ -94,10 +88,8 @@ class Directory:
         return self._shipment.answer(block.take(self._places, axis=0))
 
     def pool(self, values: Array, merge: Merge | None = None, neutral: float = 0) -> Array:
-        """Send the ``values`` at ``numbers`` to their blocks. Returns this rank's block.
-
-        ``merge`` combines the values of several ranks, starting from ``neutral``. Without it, only
-        one rank may have each unknown.
+        """Return this rank's block of all ranks' ``values``. Those of shared unknowns need a
+        ``merge``.
         """
         arrived = self._shipment.send(values)
         block = np.full((len(self.block), *values.shape[1:]), neutral, values.dtype)

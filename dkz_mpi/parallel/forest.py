@@ -1,7 +1,4 @@
-"""The tree's stages as this rank sees them: their blocks of rows, and the columns on each edge.
-
-A *stage* is a run of consecutive rows on one rank: see `dkz_mpi.tree.stages`.
-"""
+"""This rank's view of the `Stage` tree: its blocks of rows, and the columns on each edge."""
 
 from __future__ import annotations
 

@@ -108,9 +108,9 @@ class ThinExchange:
             self._sum.append(putting(self._pooled, own_owned, both))
         self._sum.append(adding(self._pooled, users.places, 1.0, exported))
         # What stands together in its vector travels from there, or to there, with no copy.
-        exported_out, halo_in, halo_back = exported, halo, halo
+        sent, halo_in, halo_back = exported, halo, halo
         if isinstance(users.places, slice):
-            exported_out = self._x[users.places]
+            sent = self._x[users.places]
         else:
             self._before.append(taking(exported, self._x, users.places))
         if isinstance(owners.places, slice):
@@ -118,9 +118,7 @@ class ThinExchange:
         else:
             self._after.append(putting(received, owners.places, halo))
             self._gather.append(taking(halo, steps, owners.places))
-        self._out = Messages(
-            world, owners.cut(halo_in), users.cut(exported_out), tags.HALO_OUT, "halo"
-        )
+        self._out = Messages(world, owners.cut(halo_in), users.cut(sent), tags.HALO_OUT, "halo")
         self._back = Messages(
             world, users.cut(exported), owners.cut(halo_back), tags.HALO_BACK, "halo"
         )

@@ -26,10 +26,7 @@ def column_squares(b: Array, scales: Array | None = None) -> Array:
 
 
 class LocalRows:
-    """This rank's stored blocks, for vectors that are split over their owners.
-
-    Making one is collective too.
-    """
+    """This rank's stored blocks, for vectors split over their owners. Making one is collective."""
 
     def __init__(self, network: Network, blocks: Sequence[StoredBlock]) -> None:
         self._world, self._ownership, n = network.world, network.ownership, network.unknowns

@@ -36,10 +36,7 @@ _FEWEST_INTERIOR = 1000  # rows that need no halo, for it to pay to take them fi
 
 
 class NeighbourNetwork(Network):
-    """Each rank owns some unknowns, and exchanges a halo with its neighbours.
-
-    ``halo`` is how many unknowns the ranks touch but do not own, all together.
-    """
+    """Each rank owns some unknowns. ``halo`` counts those that ranks touch but do not own."""
 
     def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
         super().__init__(layout, forest, unknowns)

@@ -21,10 +21,7 @@ _RUN = 64  # so many neighbouring unknowns share a random key, which keeps owner
 
 
 class Ownership:
-    """Which unknowns this rank owns: ``owned``. ``owners`` has the owner of each in its block.
-
-    Without those two, every rank owns just its block.
-    """
+    """This rank owns ``owned``, by default its block. ``owners`` has its block's owners."""
 
     def __init__(
         self, world: World, unknowns: int, owned: Columns | None = None, owners: Array | None = None

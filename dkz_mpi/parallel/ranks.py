@@ -70,11 +70,7 @@ class Ranks:
         return LocalRows(self.network, self.blocks)
 
     def shared(self, task: Callable[P, T], name: str = "") -> Callable[P, T]:
-        """Register a ``task`` that is collective over all ranks, for this and later solves.
-
-        Returns the function by which the team starts it: see `Route.shared`. A task replaces any
-        earlier one of its name.
-        """
+        """Register a task for all later solves, in place of any of its name: see `Route.shared`."""
         name += task.__qualname__
         self._tasks[name] = task
 

@@ -1,7 +1,7 @@
 """How estimates disperse and steps pool: what `along_tree` and `neighbours` have in common.
 
 The *team* is the ranks that own unknowns and run the method. A *lane* holds one of several
-right-hand rhs that share a pass over the rows.
+right-hand sides that share a pass over the rows.
 """
 
 from __future__ import annotations

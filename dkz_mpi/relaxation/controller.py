@@ -92,10 +92,7 @@ class Controller:
                     )
 
     def revise(self, count: int, growth: float, rate: float) -> None:
-        """Perhaps change the leaf omegas after step ``count``.
-
-        That step was ``growth`` times the shortest so far, and the steps shrink at this ``rate``.
-        """
+        """Perhaps change the omegas after step ``count``, ``growth`` times the shortest yet."""
         if self.is_provisional and count >= _PATIENCE and rate > _SLOW_RATE:
             self._choose()
             return

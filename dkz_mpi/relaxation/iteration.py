@@ -27,10 +27,7 @@ class OutOfTimeError(Exception):
 
 
 class Iteration:
-    """The paper's linear operator P, at any leaf omegas. Collective over the team.
-
-    ``publish`` puts a leaf omega for each node on all ranks.
-    """
+    """The paper's operator P at any leaf omegas, which ``publish`` sets everywhere. Collective."""
 
     def __init__(self, route: Route, publish: Callable[[Array], None]) -> None:
         self._route, self._publish, self.space = route, publish, route.space
@@ -68,10 +65,7 @@ class Iteration:
         return self._arnoldi(leaf_omega, steps, _LINEAR._replace(leaves_only=True)).hessenberg
 
     def project(self, directions: Array) -> tuple[Array, Array]:
-        """Return what `restrict` does, on the whole Krylov space of P at ``directions[0]``.
-
-        The Arnoldi matrix gives the part for that direction, at no further cost.
-        """
+        """Do as `restrict` on the Krylov space at ``directions[0]``, whose part Arnoldi gives."""
         run = self._arnoldi(directions[0], self.dimension, _LINEAR)
         base, parts = self.restrict(run.basis, directions[1:])
         first = np.eye(len(base)) - run.hessenberg[:-1] - base
@@ -100,10 +94,7 @@ class Iteration:
         return np.asarray(np.einsum("ki,kj->ij", kept, images))
 
     def restrict(self, basis: Array, directions: Array) -> tuple[Array, Array]:
-        """Return ``base`` and ``parts``: on the ``basis``, P is ``base + sum(t * parts)``.
-
-        That is at the leaf omegas ``t @ directions``.
-        """
+        """Return P on a ``basis``: ``base + sum(t * parts)`` at leaf omegas ``t @ directions``."""
 
         def matrix(leaf_omega: Array) -> Array:
             self._set(leaf_omega)

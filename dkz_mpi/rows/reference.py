@@ -103,10 +103,7 @@ def gauss_seidel(
 
 
 def lowest_neighbour_label(indices: Array, starts: Array, labels: Array) -> Array:
-    """Return, for each column of CSR rows, the lowest label of itself and its neighbours.
-
-    Two columns are neighbours if a row has entries in both.
-    """
+    """Return, for each column of CSR rows, the lowest label of itself and those sharing a row."""
     found, lengths = labels.copy(), np.diff(starts)
     lowest = np.minimum.reduceat(labels[indices], starts[:-1][lengths > 0])
     np.minimum.at(found, indices, lowest.repeat(lengths[lengths > 0]))
@@ -132,9 +129,8 @@ def gram(
     sums: list[dict[int, Array]] = [{} for _ in range(columns)]
     for start, stop in pairwise(starts.tolist()):
         a, at = _as_terms(values[start:stop], terms), indices[start:stop].tolist()
-        products = double_double.product(a[:, :, None].conj(), a[:, None, :]) / (
-            1 + np.eye(len(at))
-        )
+        products = double_double.product(a[:, :, None].conj(), a[:, None, :])
+        products = products / (1 + np.eye(len(at)))  # U has half of the diagonal
         for k, j in enumerate(at):
             if j % every != (every - 1) // 2:
                 continue

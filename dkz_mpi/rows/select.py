@@ -50,11 +50,8 @@ subtract, quotient_square = _build.subtract, _build.quotient_square
 gather, scatter, scatter_add = _build.gather, _build.scatter, _build.scatter_add
 picked, tally = _build.picked, _build.tally
 add_gradient_double_double, add_symmetric = _build.add_gradient_double_double, _build.add_symmetric
-lowest_neighbour_label, gram, gauss_seidel = (
-    _build.lowest_neighbour_label,
-    _build.gram,
-    _build.gauss_seidel,
-)
+gram, gauss_seidel = _build.gram, _build.gauss_seidel
+lowest_neighbour_label = _build.lowest_neighbour_label
 
 
 def in_range(square: float) -> bool:

@@ -28,10 +28,7 @@ def mixed_order(rows: int, run: int) -> Array:
 
 
 class Sweeper:
-    """Applies ``x += omega_i (b_i - a_i x) / |a_i|^2 conj(a_i)`` for each row of a block in turn.
-
-    Call `relax` before the first sweep.
-    """
+    """Applies ``x += omega (b - a x) / |a|^2 conj(a)`` for each row a. Call `relax` first."""
 
     def __init__(self, block: StoredBlock) -> None:
         self.block = block

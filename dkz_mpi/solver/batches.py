@@ -25,11 +25,7 @@ _ENTRIES = 1 << 19  # of a batch of x
 
 
 class Batches:
-    """Iterative refinement for many columns of b at once, with one factor.
-
-    Every rank makes one, and its methods are collective over the team. ``width`` is the most
-    columns in a batch, and ``suit`` says whether batches can serve this goal.
-    """
+    """Iterative refinement for ``width`` columns of b at once. Every rank makes one. Collective."""
 
     def __init__(self, sides: RightSides, cache: MatrixCache, goal: Goal, start: Start) -> None:
         self._sides, self._cache, self._goal, self._start = sides, cache, goal, start
@@ -89,13 +85,11 @@ class Batches:
         terms = total(np.abs(by_rows(lengths, x)).sum(axis=0))
         rounding = criteria.residual_rounding(cache.traits.precision, rhs_norms, terms)
         gradients = total(np.abs(by_rows(cache.unit_scales, descent)).max(axis=0, initial=0), "MAX")
-        error_from_rounding = criteria.rounding_bound(
-            rounding, residuals, factor.spectrum.sigma_min
-        )
+        bound = criteria.rounding_bound(rounding, residuals, factor.spectrum.sigma_min)
         return np.asarray(
             criteria.is_orthogonal(gradients, residuals, rtol, rounding)
             & (self._norms(step, lengths) <= criteria.stricter(allowed, rhs_norms))
-            & criteria.is_above_rounding(allowed, error_from_rounding)
+            & criteria.is_above_rounding(allowed, bound)
             & criteria.is_reachable(rtol)
             & ((rhs_norms == 0) | ((rhs_norms > 1 / SAFE_TO_SQUARE) & (rhs_norms < SAFE_TO_SQUARE)))
         )

@@ -19,10 +19,7 @@ KINDS = ("leaf", "extended", "mixed")
 
 @dataclass(frozen=True)
 class Subnetwork:
-    """The subtrees under the siblings ``tops``.
-
-    ``head`` is the paper's g, their parent, or -1 above a lone root.
-    """
+    """The subtrees under the siblings ``tops``. ``head`` is the paper's g, their parent, or -1."""
 
     head: int
     tops: tuple[int, ...]
@@ -38,10 +35,7 @@ class Subnetwork:
 
     @property
     def leaf_groups(self) -> tuple[Subnetwork, ...]:
-        """The largest leaf subnetworks within this one, which may be itself.
-
-        If these are admissible, and no inner node has omega 2 or more, so is the whole.
-        """
+        """Its leaf subnetworks. If they are admissible and inner omegas are below 2, so is it."""
         return self.groups or (self,)
 
 
