@@ -353,6 +353,10 @@ class Goal:
             "decide the residual": is_robust and bool(self.chosen or self.noise),
             f"{self.chosen} auto needs noise with l1: cross-validation holds only where x is "
             "linear in b": bool(self.chosen and self.l1) and self.noise is None,
+            "damp auto needs noise with bounds: cross-validation holds only where x is linear in "
+            "b. Or choose damp without the bounds, and pass that number": (
+                self.damp == "auto" and bounded and self.noise is None
+            ),
             "noise goes with l1 only to choose a weight; set l1 or damp to auto": (
                 bool(self.l1 and self.noise) and not self.chosen
             ),

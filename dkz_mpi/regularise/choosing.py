@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -19,22 +20,17 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.state import Side
 from dkz_mpi.options import Goal, Setup
-from dkz_mpi.parallel.cancellable import Interruption
+from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, heed
 from dkz_mpi.parallel.requests import ColumnSquares
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.curves import Curve, Exact, Projected, Raised, TooLong, Trials
+from dkz_mpi.regularise.curves import FitCurve, KrylovCurve, SampledCurve, SvdCurve, TooSlow
+from dkz_mpi.regularise.gsvd import AFFORDABLE_QR, Decomposer
 from dkz_mpi.regularise.minimise import Minimiser
-from dkz_mpi.regularise.search import Search, Span
+from dkz_mpi.regularise.search import BalancingWeights, Fit, Optimum, loss, minimum, reach_noise
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
-from dkz_mpi.rows.columns import positions
 from dkz_mpi.system import Array
-
-_MOST_EXACT = 512  # unknowns
-_PROBED, _MOST_PROBES = 20_000, 7  # rows of all probes together
-_MOST_STEPS = 2000  # of a projected curve, after which solves with a preconditioner take over
-_ROUGH_L1 = 1e-4  # the rtol of a trial with l1
 
 
 class ChosenWeight(NamedTuple):
@@ -53,7 +49,7 @@ class ChosenWeight(NamedTuple):
         return replace(result, status=statuses[0], trials=self.trials, notes=notes)
 
 
-class Posed(NamedTuple):
+class ProblemWithoutWeight(NamedTuple):
     setup: Setup
     goal: Goal
     start: Start
@@ -68,137 +64,193 @@ class WeightChooser:
     """
 
     def __init__(
-        self, posed: Posed, cache: MatrixCache, prepare: Callable[[float], MatrixCache]
+        self,
+        posed: ProblemWithoutWeight,
+        cache: MatrixCache,
+        prepare: Callable[[float], MatrixCache],
     ) -> None:
-        (self._setup, goal, self._start, relaxation, sides), traits = posed, cache.traits
-        self._goal, self._name = goal, goal.chosen
-        self._cache, self._route, self._sides = cache, cache.ranks.route, sides
+        self._setup, goal, self._start, relaxation, sides = posed
+        self._goal, self._cache, self._route = goal, cache, cache.ranks.route
+        self._measurements, self._withheld = sides.measurements, float(sides.withheld[0])
+        (_, n), m, traits = cache.traits.shape, self._measurements, cache.traits
         may_pool = self._setup.precondition not in ("none", "columns")
-        self._is_exact = traits.shape[1] <= _MOST_EXACT and may_pool
-        probes = min(math.ceil(_PROBED / sides.measurements), _MOST_PROBES)
-        self._probes = 0 if goal.noise or self._is_exact else probes
+        is_wide = not traits.has_penalty and m * m * n <= AFFORDABLE_QR / 4
+        fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
+        # An SVD takes a fifth of a second with 600 unknowns, and ten seconds with 2,000.
+        self._is_small = may_pool and ((n <= 600 and fits) or (is_wide and m <= 600))
+        self._is_dense = may_pool and n <= 2000 and n * n <= traits.entries
+        # The probes' error falls with the number of their entries.
+        self._probes = 0 if goal.noise or self._is_small else min(math.ceil(20_000 / m), 7)
         sides.load(1 + self._probes, goal.is_nonsmooth)
-        self._lanes = [Side(float(sides.posed_norms[0]), float(sides.withheld[0]))]
-        self._lanes += [Side(sides.put_probe(1 + k)) for k in range(self._probes)]
+        self._norms = [float(sides.posed_norms[0])]
+        self._norms += [sides.put_probe(1 + k) for k in range(self._probes)]
         self._minimiser = Minimiser(self._setup, goal, relaxation, cache, sides)
-        self._prepare = self._route.shared(prepare)
-        self._grams = self._route.shared(self._grams_everywhere)
+        self._prepare, self._decomposer = self._route.shared(prepare), Decomposer(cache)
+        self._estimates: list[Array | None] = [None] * len(self._norms)
+        """Where each lane's last solve has ended."""
+        self._trials: dict[float, Trial] = {}
         self._is_cut_short = False  # whether maxiter ended the last trial
-        self.x: Array | None = None
+
+    @property
+    def x(self) -> Array | None:
         """Near the solution for the weight chosen."""
+        return self._estimates[0]
 
     def close(self) -> None:
         self._minimiser.close()
 
     def run(self) -> ChosenWeight:
         """It starts with no damping of its own."""
-        noise, space = self._goal.noise, self._route.space
-        space.deadline = perf_counter() + (self._goal.time_limit or math.inf)
+        goal, space, x0 = self._goal, self._route.space, self._start.x0
+        space.deadline = perf_counter() + (goal.time_limit or math.inf)
+        self._x0 = space.zeros() if x0 is None else x0.astype(space.dtype)
         if self._cache.traits.has_penalty:
-            self._route.A.centre_penalty(self._centre())
-        search = Search(self._span(), self._sides.measurements)
-        trials = Trials(self._solve, self._probes)
+            self._route.A.centre_penalty(self._x0)
+        self._balance = self._balancing_weights()
+        self._best = Optimum(self._balance.usual)
         status: Status | None
         try:
-            is_chosen = False
-            with suppress(TooLong):
-                if curve := self._cheap_curve():
-                    self._search(search, Raised(curve, self._lanes[0].withheld))
-                    is_chosen = noise is None  # the noise is to be met by a true solve
-            if not is_chosen:
-                self._search(search, trials)
+            self._choose()
         except Interruption:
+            space.sums(0.0)  # so that the team hears of it
             status = Status.INTERRUPTED if space.alerts(alerts.STOP) else Status.TIME_LIMIT
-            note = f"the solve was stopped before {self._name} was chosen"
+            note = f"the solve was stopped before {goal.chosen} was chosen"
         else:
-            status = Status.ABOVE_NOISE if noise and search.end < 0 else None
-            note = self._note(search)
-        self.x = trials.starts[0]
-        return ChosenWeight(search.best, tuple(sorted(search.trials.values())), note, status)
+            status = Status.ABOVE_NOISE if goal.noise and self._best.end < 0 else None
+            note = self._note()
+        return ChosenWeight(self._best.weight, tuple(sorted(self._trials.values())), note, status)
 
-    def _search(self, search: Search, curve: Curve) -> None:
-        if self._goal.noise:
-            search.reach_noise(curve, self._goal.noise)
-        else:
-            search.cross_validate(curve, self._is_exact)
-
-    def _centre(self) -> Array:
-        x0, space = self._start.x0, self._route.space
-        return space.zeros() if x0 is None else x0.astype(space.dtype)
-
-    def _span(self) -> Span:
-        """For l1 it is in the units of a gradient."""
-        cache, space, centre = self._cache, self._route.space, self._centre()
+    def _balancing_weights(self) -> BalancingWeights:
+        """For l1 they are in the units of a gradient."""
+        cache, space = self._cache, self._route.space
         lengths, penalty = cache.lengths, np.ones(space.length)
         if cache.traits.has_penalty:
-            penalty = np.sqrt(self._route.ask(ColumnSquares(penalty_only=True), centre).vector.real)
+            penalty = self._route.ask(ColumnSquares(penalty_only=True), self._x0).vector.real ** 0.5
         is_both = (lengths > 0) & (penalty > 1e-140)
         ratios = lengths[is_both] / penalty[is_both]
+        if self._goal.chosen == "l1":
+            ratios *= (self._goal.noise or 0) / math.sqrt(self._measurements)
         count, logs = space.sums(len(ratios), float(np.log(ratios).sum()))
         if not count:
-            return Span(1.0, 1.0, 1.0)
-        least, most = space.least(ratios.min(initial=np.inf)), space.largest(ratios)
-        factor = (self._goal.noise or 0) / math.sqrt(self._sides.measurements)
-        factor = factor if self._name == "l1" else 1.0
-        return Span(factor * least, factor * math.exp(logs / count), factor * most)
+            return BalancingWeights(1.0, 1.0, 1.0)
+        least = space.least(ratios.min(initial=np.inf))
+        return BalancingWeights(least, math.exp(logs / count), space.largest(ratios))
 
-    def _cheap_curve(self) -> Curve | None:
-        """Where x is linear in b. Cross-validation leaves any bounds aside."""
-        goal, cache = self._goal, self._cache
-        if goal.is_nonsmooth or (goal.noise and self._start.bounds is not None):
-            return None
-        if self._is_exact:
-            return Exact(cache, self._centre(), self._grams())
-        if cache.traits.has_penalty:
-            return None
-        return Projected(cache, self._centre(), self._probes, _MOST_STEPS)
+    def _choose(self) -> None:
+        for make_curve in self._curves():
+            with suppress(TooSlow, MemoryShortage):
+                self._follow(make_curve())
+                return
+        assert self._goal.noise is not None
+        self._best = reach_noise(self._residual_at, self._goal.noise, self._balance)
 
-    def _grams_everywhere(self) -> Array:
-        """Of A and of the penalty."""
-        traits, network = self._cache.traits, self._cache.ranks.network
-        unknowns = traits.shape[1]
-        with network.world.together():
-            grams = np.zeros((2, unknowns, unknowns), self._route.dtype)
-            for block in network.forest.blocks.values():
-                at = np.arange(unknowns)[positions(block.numbers, range(unknowns))]
-                with block.unweighted(block.is_penalty):
-                    grams[int(block.is_penalty)][np.ix_(at, at)] += block.dense_gram()
-        network.world.reduce(grams)
-        if not traits.has_penalty:
-            grams[1] = np.eye(unknowns)
-        return grams
+    def _curves(self) -> Iterator[Callable[[], FitCurve]]:
+        """Those that apply, the cheapest first. Each needs an x that is linear in b."""
+        cache, m = self._cache, self._measurements
+        if self._goal.is_nonsmooth or self._start.bounds is not None:
+            return
+        if not (self._is_small or cache.traits.has_penalty):
+            yield partial(KrylovCurve, cache, self._x0, self._probes, m, self._is_krylov_slow)
+        if self._is_small or (self._is_dense and not self._goal.noise):
+            unit = self._balance.usual
+            yield lambda: SvdCurve(self._decomposer.run(self._x0, unit), unit, m)
+        if not self._goal.noise:
+            yield partial(SampledCurve, self._fit_at, self._balance, m)
 
-    def _solve(self, weight: float, lane: int, x: Array | None) -> Monitor:
-        goal, route = self._goal.with_weight(weight), self._route
-        rtol = _ROUGH_L1 if goal.l1 else LOOSE
-        goal = replace(goal, rtol=rtol, check=False, callback=None)
-        cache = self._prepare(goal.weight_of("damp"))
-        bounds = self._start.bounds if self._goal.noise else None
-        start = Start(None if lane else self._start.x0, bounds, x)
-        cache.kept(Candidates).begin_solve(
-            asked_preconditioner(self._setup, goal), bounds is not None
-        )
-        route.lane = lane
-        monitor = Monitor(cache, goal, start, self._lanes[lane])
+    def _follow(self, curve: FitCurve) -> None:
+        """Improve the curve until its best weight can be trusted."""
+        space, noise = self._route.space, self._goal.noise
+
+        def at(weights: Array) -> Fit:
+            residual, freedom = curve.at(weights)
+            return Fit(np.hypot(residual, self._withheld), freedom)
+
+        def roughly() -> Optimum:
+            return Optimum(float(curve.shown()[loss(at(curve.shown()), noise).argmin()]))
+
+        def closely() -> Optimum:
+            return minimum(lambda weights: loss(at(weights), noise), curve.lowest, curve.highest)
+
+        for find in (roughly, closely):
+            self._best = space.decide(find)
+            while curve.improve(self._best.weight):
+                self._best = space.decide(find)
+        weights = np.append(curve.shown(), self._best.weight)
+        residuals, freedoms = at(weights)
+        scores = self._measurements * (residuals / freedoms) ** 2
+        for weight, residual, score in np.column_stack([weights, residuals, scores]).tolist():
+            self._trials[weight] = Trial(weight, residual, None if noise else score)
+
+    def _is_krylov_slow(self, weight: float, steps: int) -> bool:
+        """Whether ten factors would have cost less, or the steps show a hopeless condition."""
+        candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
+        spent = self._route.cost * self._cache.traits.one_pass
+        return steps > 2000 or candidates.factor(spent / 10) is not None
+
+    def _pose(self, goal: Goal) -> MatrixCache:
+        cache, has_bounds = self._prepare(goal.weight_of("damp")), self._start.bounds is not None
+        cache.kept(Candidates).begin_solve(asked_preconditioner(self._setup, goal), has_bounds)
+        return cache
+
+    def _solve(self, weight: float, lane: int) -> tuple[Monitor, Status]:
+        """Roughly, and from where the lane's last solve has ended."""
+        goal = self._goal.with_weight(weight)
+        goal = replace(goal, rtol=1e-4 if goal.l1 else LOOSE, check=False, callback=None)
+        start = Start(None if lane else self._start.x0, self._start.bounds, self._estimates[lane])
+        cache, self._route.lane = self._pose(goal), lane
+        monitor = Monitor(cache, goal, start, Side(self._norms[lane]))
         status = self._minimiser.run(monitor)
         self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
-        route.lane = 0
-        return monitor
+        self._route.lane, self._estimates[lane] = 0, monitor.point.x
+        heed(monitor.space)
+        return monitor, status
 
-    def _note(self, search: Search) -> str:
-        name, weight, noise = self._name, search.best, self._goal.noise
+    def _residual_at(self, weight: float) -> float:
+        residual = math.hypot(self._solve(weight, 0)[0].point.residual, self._withheld)
+        self._best, self._trials[weight] = Optimum(weight), Trial(weight, residual, None)
+        return residual
+
+    def _fit_at(self, weight: float) -> tuple[float, float]:
+        """The residual and its freedom, or NaN if a solve has no answer."""
+        monitor, status = self._solve(weight, 0)
+        residual, candidates = monitor.point.residual, monitor.cache.kept(Candidates)
+        if not (status.answered or self._is_cut_short):
+            return math.nan, math.nan
+        if factor := candidates.made(candidates.factors):  # z^H H z = <A^H z, inverse A^H z>
+            descents = self._probe_descents
+            fitted = monitor.space.dot(descents.ravel(), factor.apply(descents).ravel())
+            return residual, self._measurements - fitted / self._probes
+        fitted = 0.0
+        for lane in range(1, 1 + self._probes):
+            monitor, status = self._solve(weight, lane)
+            if not (status.answered or self._is_cut_short):
+                return math.nan, math.nan
+            damping = monitor.cache.damp * monitor.point.norm
+            fitted += self._norms[lane] ** 2 - monitor.point.stacked_residual**2 - damping**2
+        return residual, self._measurements - fitted / self._probes
+
+    @cached_property
+    def _probe_descents(self) -> Array:
+        """``A^H z`` for each probe z, as columns."""
+        route = self._route
+        descents = np.empty((route.space.length, self._probes), route.dtype)
+        for k in range(self._probes):
+            route.lane = 1 + k
+            descents[:, k] = route.A.residual(route.space.zeros(), 1.0, is_zero=True).vector
+        route.lane = 0
+        return descents
+
+    def _note(self) -> str:
+        name, (weight, end), noise = self._goal.chosen, self._best, self._goal.noise
         if self._is_cut_short:
             return f"maxiter cut the trials short, so the choice of {name} is rough"
-        if noise and search.end:
-            left = min(search.trials.values(), key=lambda t: abs(t.weight - weight)).residual_norm
-            meaning = "more noise or model error than that" if search.end < 0 else "no more"
+        if noise and end:
+            meaning = "more noise or model error than that" if end < 0 else "no more"
             return (
                 f"the noise of {noise:.4g} cannot be reached: even {name} {weight:.3g} leaves a "
-                f"residual of {left:.4g}, so the data hold {meaning}"
+                f"residual of {self._trials[weight].residual_norm:.4g}, so the data hold {meaning}"
             )
-        if search.end:
-            way = "with no damping" if search.end < 0 else "with the most, as if they were noise"
+        if end:
+            way = "with no damping" if end < 0 else "with the most, as if they were noise"
             return f"cross-validation shows no minimum: the data are predicted best {way}"
-        if not noise and self._start.bounds is not None:
-            return "cross-validation chose damp for the problem without its bounds"
         return ""

@@ -1,7 +1,8 @@
-"""What a weight on the penalty would leave: the residual, and the trace of the hat matrix.
+"""The residual and its degrees of freedom as functions of the damping, in three ways.
 
-Three ways give that. Each is collective over the team, and the trace comes from seeded probes in
-the last two: right-hand sides of random signs, in the lanes from 1 on.
+The first is exact. The others estimate ``trace(I - H)`` as the mean of ``z^H (I - H) z`` over
+seeded random signs z (Girard, 1989), which is the least objective for the right-hand side z. These
+*probes* are in the lanes from 1 on. All is collective over the team.
 """
 
 from __future__ import annotations
@@ -9,167 +10,239 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from dkz_mpi.krylov.golub_kahan import GolubKahan
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.parallel.cancellable import heed
 from dkz_mpi.precondition.diagonal import unscaled
+from dkz_mpi.regularise.gsvd import Decomposition
+from dkz_mpi.regularise.search import BalancingWeights, Fit, grid
 from dkz_mpi.system import Array
 
-_SHIFT = 1e-13  # on a unit diagonal, where A and the penalty share null vectors
-_SETTLED = 1e-3  # the share of a probe's or of b's fit that further steps could still add
-_FIRST_STEPS, _MORE = 8, 1.25
+_MARGIN = 1e4  # beyond the singular values, from where a weight changes x by 1e-8 at most
 
 
-class Fit(NamedTuple):
-    residual: float
-    trace: float = math.nan
-    """How many of the data x takes up."""
+class TooSlow(Exception):
+    """Another way will come to the weight with less work."""
 
 
-class TooLong(Exception):
-    """A curve has not come to this weight within the work that it may take."""
+class FitCurve(ABC):
+    """A model of the fit for weights from ``lowest`` to ``highest``."""
 
-
-class Curve(ABC):
-    is_cheap = True
-    """Whether a weight costs next to nothing, once a smaller one has been seen."""
+    lowest: float
+    highest: float
 
     @abstractmethod
-    def at(self, weight: float) -> Fit:
-        """It may raise `Interruption`."""
+    def at(self, weights: Array) -> Fit:
+        """It costs no pass over A."""
+
+    def improve(self, best: float) -> bool:
+        """Work on the model, unless it can be trusted that its ``best`` weight is the best."""
+        return False
+
+    def shown(self) -> Array:
+        """The weights for the result's trials."""
+        return grid(self.lowest, self.highest, 4)
 
 
-class Exact(Curve):
-    """From the Gram matrices of A and of the penalty, which the coordinator holds."""
+def _kept(gamma: Array, weights: Array) -> Array:
+    """The eigenvalues ``damp^2 / (gamma^2 + damp^2)`` of ``I - H``, in a row for each weight."""
+    return np.asarray(1 / (1 + (gamma / weights[:, None]) ** 2))
 
-    def __init__(self, cache: MatrixCache, centre: Array, grams: Array) -> None:
-        self._route, self._space, self._centre = cache.ranks.route, cache.ranks.space, centre
-        self._grams = grams
-        self._descent = self._space.ownership.whole(
-            self._route.A.residual(centre, 1.0).vector.copy()
+
+class SvdCurve(FitCurve):
+    """From the generalised singular values of ``A / unit``."""
+
+    def __init__(self, found: Decomposition, unit: float, measurements: int) -> None:
+        self._found, self._unit, self._spare = found, unit, max(measurements - found.rank, 0)
+        self._gamma = unit * found.gamma
+        self.lowest = min(self._gamma, default=unit) / _MARGIN
+        self.highest = max(self._gamma, default=unit) * _MARGIN
+
+    def at(self, weights: Array) -> Fit:
+        kept = _kept(self._gamma, weights)
+        least = self._found.least_residual if self._spare else 0.0
+        residual = np.hypot.reduce(kept * self._found.beta, axis=1, initial=least)
+        return Fit(self._unit * residual, self._spare + kept.sum(axis=1))
+
+
+class _Bidiagonal:
+    """Golub and Kahan's process for one lane's b, of which it keeps only the bidiagonal B."""
+
+    def __init__(self, cache: MatrixCache, lane: int, x0: Array) -> None:
+        self._route, self._lane, M = cache.ranks.route, lane, unscaled(cache)
+        self._route.lane, self.scale = lane, float(M.scales)
+        A, space = self._route.A, self._route.space
+        self.norm = A.residual(x0, is_zero=not space.norm(x0)).norm
+        factor = 1 / (self.norm or 1)
+        descent = A.residual(x0, factor).vector
+        self.run = GolubKahan(
+            A, space, M, descent=descent, residual=self.norm, factor=factor, grams=cache.grams
         )
-
-    def _solve(self, weight: float) -> tuple[Array, float]:
-        data, penalty = self._grams
-        gram = data + weight * (weight * penalty)
-        lengths = np.sqrt(gram.diagonal().real)
-        scales = np.divide(1, lengths, out=np.zeros(len(gram)), where=lengths > 0)
-        gram = gram * scales * scales[:, None] + _SHIFT * np.eye(len(gram))
-        sides = np.column_stack([self._descent, data * scales]) * scales[:, None]
-        found = np.linalg.solve(gram, sides)
-        return found[:, 0] * scales, float(found[:, 1:].trace().real)
-
-    def at(self, weight: float) -> Fit:
-        heed(self._space)
-        step, trace = self._space.decide(lambda: self._solve(weight))
-        x = self._centre + self._space.ownership.part_of(step)
-        return Fit(self._route.A.residual(x).data_norm, trace)
-
-
-class _Lane:
-    """Golub and Kahan's process for one right-hand side, of which it keeps only the numbers."""
-
-    def __init__(self, cache: MatrixCache, lane: int, centre: Array) -> None:
-        self._route, self._lane, space = cache.ranks.route, lane, cache.ranks.space
-        self._route.lane = lane
-        descent, self.first, *_ = self._route.A.residual(centre, 1.0)
-        M = unscaled(cache)
-        self._scale, self._x = float(M.scales), space.zeros()
-        self._run = GolubKahan(
-            self._route.A, space, M, descent=descent, residual=self.first, grams=cache.grams
-        )
-        self._entries = [(self._run.alpha, self._run.beta)]
-
-    def extend(self) -> None:
-        self._route.lane = self._lane
-        for _ in range(max(_FIRST_STEPS, int((_MORE - 1) * self._run.steps))):
-            if not self._run.is_spent:
-                self._run.step(self._x)
-                self._entries.append((self._run.alpha, self._run.beta))
+        self._entries, self._x = [self.run.alpha], space.zeros()
         self._route.lane = 0
 
-    @property
-    def steps(self) -> int:
-        return self._run.steps
+    def extend(self, steps: int) -> None:
+        self._route.lane = self._lane
+        while self.run.steps < steps and not self.run.is_spent:
+            self.run.step(self._x)
+            self._entries += self.run.beta, self.run.alpha
+        self._route.lane = 0
 
-    def at(self, weight: float) -> tuple[float, float, float]:
-        """As shares of the first residual's square: the residual's, the fit, and what it lacks."""
+    def at(self, weights: Array) -> tuple[Array, Array, Array]:
+        """The squared residual, the objective, and a bound on its error, all for ``|b| = 1``."""
         from scipy.linalg import solve_banded
 
-        alphas, betas = np.array(self._entries).T
-        damp, last, alphas, betas = weight * self._scale, alphas[-1], alphas[:-1], betas[1:]
-        if not len(alphas):
-            return 1.0, 0.0, 0.0 if self._run.is_spent else math.inf
-        bands = np.zeros((3, len(alphas)))
-        bands[0, 1:] = bands[2, :-1] = alphas[1:] * betas[:-1]
-        bands[1] = alphas**2 + betas**2 + damp**2
-        y = solve_banded((1, 1), bands, alphas[0] * np.eye(1, len(alphas))[0], check_finite=False)
-        r = np.append(alphas * y, 0) + np.append(-1, betas * y)
-        lack = 0.0 if self._run.is_spent else (last * betas[-1] * y[-1] / damp) ** 2
-        return float(r @ r), float(alphas[0] * y[0]), float(lack)
+        # damp s + B y = e_1 and B^T s - damp y = 0, where damp s is the residual. With s and y
+        # interleaved this is tridiagonal, and so is the system of all weights together.
+        damps = weights * self.scale
+        bands, side = np.zeros((3, len(damps), len(self._entries))), np.zeros(len(self._entries))
+        bands[0, :, 1:] = bands[2, :, :-1] = self._entries[:-1]
+        bands[1, :, ::2], bands[1, :, 1::2], side[0] = damps[:, None], -damps[:, None], 1
+        found = solve_banded(
+            (1, 1), bands.reshape(3, -1), np.tile(side, len(damps)), check_finite=False
+        )
+        found = found.reshape(len(damps), -1) * damps[:, None]
+        square, gradient = (found[:, ::2] ** 2).sum(axis=1), self._entries[-1] * found[:, -1]
+        return square, (found**2).sum(axis=1), (gradient / damps) ** 2
 
 
-class Projected(Curve):
-    """For plain damping. One run of LSQR's recurrences serves every weight above the least."""
+class KrylovCurve(FitCurve):
+    """For plain damping, where one run of LSQR's recurrences serves all weights.
 
-    def __init__(self, cache: MatrixCache, centre: Array, probes: int, most: float) -> None:
-        self._space, self._most = cache.ranks.space, most
+    ``is_slow`` gets the weight that is sought, and the steps so far.
+    """
+
+    def __init__(
+        self,
+        cache: MatrixCache,
+        x0: Array,
+        probes: int,
+        measurements: int,
+        is_slow: Callable[[float, int], bool],
+    ) -> None:
+        self._cache, self._measurements, self._is_slow = cache, measurements, is_slow
         cache.grams.make(cache.lengths)
-        self._lanes = [_Lane(cache, k, centre * (k == 0)) for k in range(1 + probes)]
-        cache.ranks.route.lane = 0
+        self._b = _Bidiagonal(cache, 0, x0)
+        self._probes = [_Bidiagonal(cache, 1 + k, 0 * x0) for k in range(probes)]
+        self.highest = (cache.norms.frobenius or 1) * _MARGIN
+        # Early steps reach past a gap in the spectrum, behind which the score may fall again.
+        self._extend(24 if probes else 8)
 
-    def at(self, weight: float) -> Fit:
-        found = [self._settled(lane, weight) for lane in self._lanes]
-        traces = [fit * lane.first**2 for lane, (_, fit) in zip(self._lanes, found, strict=True)]
-        trace = sum(traces[1:]) / len(traces[1:]) if traces[1:] else math.nan
-        return Fit(self._lanes[0].first * math.sqrt(found[0][0]), trace)
+    def _extend(self, steps: int) -> None:
+        self._steps = steps
+        for lane in (self._b, *self._probes):
+            lane.extend(steps)
+        sigma_min = min(lane.run.sigma_min for lane in (self._b, *self._probes))
+        self.lowest = (sigma_min if 0 < sigma_min < 1 else 1) / self._b.scale / _MARGIN
 
-    def _settled(self, lane: _Lane, weight: float) -> tuple[float, float]:
-        while True:
-            square, fit, lack = self._space.agreed(lane.at(weight))
-            if lack <= _SETTLED * min(square, fit):
-                return square, fit
-            heed(self._space)
-            if lane.steps >= self._most:
-                raise TooLong
-            lane.extend()
+    def at(self, weights: Array) -> Fit:
+        # A probe is 0 in the rows that A leaves out, each of which is a degree of freedom.
+        each = [
+            self._measurements - round(z.norm**2) + z.norm**2 * z.at(weights)[1]
+            for z in self._probes
+        ]
+        freedom = np.mean(each, axis=0) if each else weights * np.nan
+        return Fit(self._b.norm * np.sqrt(self._b.at(weights)[0]), freedom)
+
+    def improve(self, best: float) -> bool:
+        space, lanes = self._cache.ranks.space, (self._b, *self._probes)
+        weight = best / 3 if self._probes else best  # a minimum shows by the rise beyond it
+        is_settled = space.agreed(all(self._is_settled(lane, weight) for lane in lanes))
+        if is_settled and not (self._probes and self._overlooks_columns(weight)):
+            return False
+        heed(space)
+        if all(lane.run.is_spent for lane in lanes) or self._is_slow(weight, self._steps):
+            raise TooSlow
+        self._extend(self._steps + max(4, self._steps // 6))
+        return True
+
+    def _is_settled(self, lane: _Bidiagonal, weight: float) -> bool:
+        square, objective, error = lane.at(np.array([weight]))
+        is_exact = lane.run.is_spent and not lane.run.is_on_grams
+        return is_exact or bool(error <= 1e-3 * min(square, 1 - objective))
+
+    def _overlooks_columns(self, weight: float) -> bool:
+        """Whether columns too short for this weight would fit far more than noise would let them.
+
+        With noise, each squared cosine between a column and the residual is about 1 / m.
+        """
+        run, cache = self._b.run, self._cache
+        cosines = (run.cosine * run.direction * cache.unit_scales)[cache.lengths < weight]
+        count, squares = cache.ranks.space.sums(len(cosines), float(np.vdot(cosines, cosines).real))
+        return squares * self._measurements > 1.5 * count + 10
 
 
-class Raised(Curve):
-    """A cheap curve, with what is ``withheld`` from the lanes' b added to its residuals."""
+class SampledCurve(FitCurve):
+    """A fit to solves, a factor of 30 apart at first, and then closer near its minimum.
 
-    def __init__(self, curve: Curve, withheld: float) -> None:
-        self._curve, self._withheld = curve, withheld
+    ``solve`` gives the residual and its freedom for a weight, or NaN if it has no answer.
+    """
 
-    def at(self, weight: float) -> Fit:
-        residual, trace = self._curve.at(weight)
-        return Fit(math.hypot(residual, self._withheld), trace)
+    def __init__(
+        self,
+        solve: Callable[[float], tuple[float, float]],
+        balance: BalancingWeights,
+        measurements: int,
+    ) -> None:
+        self._solve, self._balance, self._measurements = solve, balance, measurements
+        self.lowest = self.highest = balance.usual
+        self._samples = {balance.usual: solve(balance.usual)}
+        for factor in (1 / 30, 30):
+            weight = balance.usual
+            while self._sample(weight := weight * factor) and not self._is_past(weight, factor):
+                pass
 
+    def _sample(self, weight: float) -> bool:
+        residual, freedom = self._solve(weight)
+        if not (residual > 0 and freedom > 0):
+            return False
+        self._samples[weight] = residual, freedom
+        self.lowest, self.highest = min(self._samples), max(self._samples)
+        return True
 
-class Trials(Curve):
-    """By a solve for each lane and weight, from where the nearest weight so far has ended."""
+    def _is_past(self, weight: float, factor: float) -> bool:
+        """Whether the weights beyond this one hold no lower score."""
+        (residual, freedom), balance = self._samples[weight], self._balance
+        best, score = min(r / f for r, f in self._samples.values()), residual / freedom
+        before = self._samples[min(self._samples, key=lambda w: abs(w * factor / weight - 1))]
+        is_level = abs(before[0] / before[1] - score) < 1e-7 * score
+        if factor > 1:  # the residual can only rise, and its freedom only to m
+            return residual / self._measurements > best or (is_level and weight > balance.most)
+        is_rising = score > max(1.01 * best, before[0] / before[1])
+        return weight < balance.least and (is_level or is_rising or weight < 1e-8 * balance.least)
 
-    is_cheap = False
+    def shown(self) -> Array:
+        return np.array(sorted(self._samples))
 
-    def __init__(self, solve: Callable[[float, int, Array | None], Monitor], probes: int) -> None:
-        self._solve, self._probes = solve, probes
-        self.starts: list[Array | None] = [None] * (1 + probes)
+    def at(self, weights: Array) -> Fit:
+        """As in `SvdCurve`, with a non-negative fit of the samples in place of A's own spectrum."""
+        from scipy.optimize import lsq_linear
 
-    def at(self, weight: float) -> Fit:
-        residual, trace = 0.0, 0.0
-        for lane, start in enumerate(self.starts):
-            monitor = self._solve(weight, lane, start)
-            self.starts[lane], point = monitor.point.x, monitor.point
-            heed(monitor.space)
-            if lane:
-                damping = monitor.cache.damp * point.norm
-                left = math.hypot(point.stacked_residual, damping)
-                trace += (monitor.side.norm - left) * (monitor.side.norm + left) / self._probes
-            else:
-                residual = point.residual
-        return Fit(residual, trace if self._probes else math.nan)
+        known = self.shown()
+        gamma = np.append(0, grid(self.lowest / 10, self.highest * 10, 4))
+        residuals, freedoms = np.transpose([self._samples[weight] for weight in known])
+        if np.isnan(residuals).any():
+            return Fit(weights * np.nan, weights * np.nan)
+
+        def through(values: Array, power: int) -> Array:
+            terms = _kept(gamma, known) ** power / values[:, None]
+            sizes = terms.max(axis=0)
+            shares = lsq_linear(terms / sizes, np.ones(len(known)), (0, np.inf), "bvls", 1e-14).x
+            return np.asarray(_kept(gamma, weights) ** power @ (shares / sizes))
+
+        unit = residuals.max()
+        return Fit(unit * np.sqrt(through((residuals / unit) ** 2, 2)), through(freedoms, 1))
+
+    def improve(self, best: float) -> bool:
+        """Halve the gaps beside the best sample, down to a factor of 3."""
+        known = self.shown()
+        nearest = known[np.abs(np.log(known / best)).argmin()]
+        if best in (self.lowest, self.highest):
+            return False
+        beside = [pair for pair in pairwise(known) if nearest in pair]
+        low, high = max(beside, key=lambda pair: pair[1] / pair[0])
+        return high > 3 * low and self._sample(low * math.sqrt(high / low))

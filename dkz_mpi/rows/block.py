@@ -143,14 +143,6 @@ class Block(ABC):
         squares[self.norms == np.inf] = np.inf
         return np.asarray(np.sqrt(squares, out=squares))
 
-    def dense_gram(self) -> Array:
-        """``A^H W A`` over the columns ``numbers``, by a product for each."""
-        units = np.eye(len(self.numbers), dtype=complex if self.is_complex else float)
-        gram, u = np.zeros_like(units), np.empty(self.rows, units.dtype)
-        for unit, column in zip(units, gram, strict=True):
-            self.multiply(u, 1.0, unit, 0.0, u, 1.0, column)
-        return gram.T
-
     @abstractmethod
     def _product(
         self,

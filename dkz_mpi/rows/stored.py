@@ -175,14 +175,6 @@ class StoredBlock(Block):
         found: Array = self.indices[entries].astype(dtype, copy=False)
         return found - self._first if self._first else found
 
-    def dense_gram(self) -> Array:
-        gram = np.zeros((self._length,) * 2, complex if self.is_complex else float)
-        for part, rows in self.chunks(max(_CHUNK // self._length, self._length)):
-            dense = np.asarray(rows if isinstance(rows, np.ndarray) else rows.toarray(), gram.dtype)
-            dense = dense if self.scales is None else dense * self.scales[part, None]
-            gram += dense.conj().T @ dense
-        return gram
-
     def lone_entries(self) -> Array:
         """For each row, its entry if only one is not zero, and else 0."""
         if self.starts is None:

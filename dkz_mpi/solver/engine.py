@@ -37,7 +37,7 @@ from dkz_mpi.parallel.route import Network
 from dkz_mpi.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.choosing import ChosenWeight, Posed, WeightChooser
+from dkz_mpi.regularise.choosing import ChosenWeight, ProblemWithoutWeight, WeightChooser
 from dkz_mpi.relaxation import row_order
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
@@ -249,7 +249,7 @@ class Engine:
         self, goal: Goal, start: Start, sides: RightSides, dtype: np.dtype[Any]
     ) -> tuple[ChosenWeight, Array | None]:
         """The weight that is to be chosen, and this rank's part of an x near its solution."""
-        posed = Posed(self._setup, goal, start, self._relaxation, sides)
+        posed = ProblemWithoutWeight(self._setup, goal, start, self._relaxation, sides)
         cache = self.cache_for(0.0)
         self._ranks.attach(self.network.open(dtype))
         with closing(WeightChooser(posed, cache, self.cache_for)) as chooser:

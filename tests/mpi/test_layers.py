@@ -177,11 +177,11 @@ def test_a_solver_goes_from_the_lasso_to_plain_solves_and_back(world):
         assert result.residual_norm == pytest.approx(expected.residual_norm, 1e-6)
 
 
-@pytest.mark.parametrize("penalty", [None, differences(600)])
+@pytest.mark.parametrize("penalty", [None, differences(700)])
 def test_a_large_cross_validation_is_the_same_on_any_ranks(world, penalty):
     rng = np.random.default_rng(2)
-    A = sp.random_array((3000, 600), density=0.01, rng=rng).tocsr()
-    b, mine = A @ np.sin(np.arange(600) / 9) + rng.normal(size=3000), share(world, 3000)
+    A = sp.random_array((3000, 700), density=0.01, random_state=rng).tocsr()
+    b, mine = A @ np.sin(np.arange(700) / 9) + rng.normal(size=3000), share(world, 3000)
     result = solve(A[mine], b[mine], comm=world, damp="auto", penalty=penalty)
     alone = once(world, lambda: solve(A, b, damp="auto", penalty=penalty).damp)
     assert result.success and result.damp == pytest.approx(alone, 1e-3)

@@ -4,10 +4,10 @@ import kinked
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from posed import Posed
+from posed import Posed, operator
+from scipy.sparse.linalg import LinearOperator
 
 from dkz_mpi import InputError, differences, solve
-from dkz_mpi.regularise import choosing
 
 
 def blurred(n, noise=0.05):
@@ -27,18 +27,133 @@ def test_cross_validation_in_random_combinations(seed):
     assert result.success and kinked.gap(posed, result.x, posed.expected()[0]) < 1e-5
 
 
-@pytest.mark.parametrize("way", ["projected", "too long", "penalty"])
-def test_an_estimated_trace_chooses_almost_as_well(way, monkeypatch):
-    monkeypatch.setattr(choosing, "_MOST_EXACT", 0)
-    monkeypatch.setattr(choosing, "_MOST_STEPS", 1 if way == "too long" else 2000)
-    (A, b, _), L = blurred(100), differences(100) if way == "penalty" else None
-    result = solve(A, b, damp="auto", penalty=L)
-    posed = Posed(A, b, set(), None, L and L.toarray(), {"real": False})
+@pytest.mark.parametrize("penalty", [None, differences(100)])
+@pytest.mark.parametrize("noise", [0.05, 1e-4])
+def test_an_estimated_trace_chooses_almost_as_well(penalty, noise):
+    A, b, _ = blurred(100, noise)
+    result = solve(A, b, damp="auto", penalty=penalty, precondition="columns")
+    posed = Posed(A, b, set(), None, penalty and penalty.toarray(), {"real": False})
     score = kinked.cross_validation(posed)
     assert result.success and score(result.damp) < 1.01 * score(kinked.best_damp(posed))
 
 
-@pytest.mark.parametrize("n", [50, 600])
+def exact_score(A, b):
+    """For plain damping and a full rank, as a function of an array of weights."""
+    U, sigma, _ = np.linalg.svd(A, full_matrices=False)
+    spare = len(b) - len(sigma)
+    outside = np.linalg.norm(b - U @ (U.T @ b)) ** 2 if spare else 0
+
+    def score(damps):
+        kept = 1 / (1 + (sigma / np.reshape(damps, (-1, 1))) ** 2)
+        return (outside + ((kept * (U.T @ b)) ** 2).sum(1)) / (spare + kept.sum(1)) ** 2
+
+    return score
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("n", [30, 40, 900])
+def test_rounding_does_not_choose_where_the_data_can_be_met_exactly(seed, n):
+    N = np.random.default_rng(seed).normal
+    A = N(size=(30, n))
+    b = A @ N(size=n) + n**0.5 * N(size=30)
+    score, result = exact_score(A, b), solve(A, b, damp="auto")
+    assert result.success
+    assert score(result.damp) <= (1 + 1e-7) * score(np.geomspace(1e-9, 1e9, 4000)).min()
+
+
+@pytest.mark.parametrize(
+    ("levels", "size", "way"),
+    [
+        *[(levels, 1e3, "plain") for levels in (470, 600)],
+        *[(600, size, way) for size in (1e6, 1e12) for way in ("plain", "penalty")],
+        (600, 1e5, "rotated"),
+    ],
+)
+def test_long_columns_that_explain_nothing_do_not_hide_the_minimum(levels, size, way):
+    N, m = np.random.default_rng(0).normal, 4 * levels
+    dummies = sp.vstack([sp.eye_array(levels)] * 4)
+    A = sp.hstack([dummies, size * N(size=(m, 40))], "csr")
+    b = dummies @ N(size=levels) + 0.1 * N(size=m)
+    if way == "rotated":  # so that no column's length tells of the gap
+        A = A @ np.linalg.qr(N(size=(levels + 40,) * 2))[0]
+    penalty = np.ones(levels + 40) if way == "penalty" else None
+    result = solve(A, b, damp="auto", penalty=penalty, rtol=1e-6)
+    assert result.success and result.damp == pytest.approx(0.1, 0.25)
+
+
+def sine(n):
+    noise = 0.1 * np.random.default_rng(0).normal(size=n)
+    return sp.eye_array(n).tocsr(), np.sin(np.linspace(0, 2 * np.pi, n)) + noise
+
+
+@pytest.mark.parametrize(("n", "order"), [(300, 1), (300, 2), (300, 4), (700, 2)])
+@pytest.mark.parametrize("noise", [False, True])
+def test_what_the_penalty_does_not_see_does_not_change_the_choice(n, order, noise):
+    (A, b), options = sine(n), {"damp": "auto", "penalty": differences(n, order)}
+    options["noise"] = 0.11 * n**0.5 if noise else None
+    plain, shifted = solve(A, b, **options), solve(A, b + 1.7e9, **options)
+    assert shifted.success and shifted.damp == pytest.approx(plain.damp, 1e-3)
+
+
+@pytest.mark.xfail(reason="refinement measures the error against the offset")
+@pytest.mark.parametrize("order", [2, 4])
+def test_nor_does_it_change_x(order):
+    (A, b), options = sine(300), {"damp": "auto", "penalty": differences(300, order)}
+    plain, shifted = solve(A, b, **options), solve(A, b + 1.7e9, **options)
+    np.testing.assert_allclose(shifted.x - 1.7e9, plain.x, atol=1e-4)
+
+
+def test_many_sparse_rows_have_the_exact_score_too():
+    rng, n, m = np.random.default_rng(0), 150, 120_000
+    A = sp.csr_array((np.ones(m), (np.arange(m), rng.integers(n, size=m))))
+    b, L = A @ np.sin(np.arange(n) / 9) + rng.normal(size=m), differences(n, 2).toarray()
+    gram, descent = (A.T @ A).toarray(), A.T @ b
+
+    def score(damp):
+        inverse = np.linalg.inv(gram + damp**2 * L.T @ L)
+        return np.linalg.norm(b - A @ (inverse @ descent)) / (m - (inverse * gram).sum())
+
+    damp = solve(A, b + 1.7e9, damp="auto", penalty=L).damp
+    assert score(damp) < min(score(1.01 * damp), score(damp / 1.01))
+
+
+@pytest.mark.parametrize("n", [60, 610])
+@pytest.mark.parametrize("order", [0, 1])
+def test_the_laws_hold_for_the_choice(n, order):
+    """Beyond 600 unknowns the probes go with the rows' numbers, and leave some doubt."""
+    rng, is_exact = np.random.default_rng(n), n <= 600
+    A = sp.vstack([sp.eye_array(n), sp.random_array((2 * n, n), density=3 / n, random_state=rng)])
+    A, L = A.tocsr(), differences(n).tocsr() if order else None
+    b = A @ np.sin(np.arange(n) / 3) + rng.normal(size=3 * n)
+
+    def chosen(A, b, L=L):
+        return solve(A, b, damp="auto", penalty=L).damp
+
+    damp, rows, columns = chosen(A, b), rng.permutation(3 * n), rng.permutation(n)
+    same, close = pytest.approx(damp, 1e-5 if is_exact else 0.02), 1e-5 if is_exact else 0.15
+    assert chosen(A, 1e-100 * b) == same and chosen(1e100 * A, b) / 1e100 == same
+    assert chosen(operator(A), b) == pytest.approx(damp, close)
+    assert chosen(A[:, columns], b, L[:, columns] if order else None) == same
+    assert chosen(A[rows], b[rows]) == pytest.approx(damp, close)
+    twice = sp.block_diag([A, A]), np.tile(b, 2), sp.block_diag([L, L]) if order else None
+    assert chosen(*twice) == pytest.approx(damp, close)
+
+
+def test_an_operator_is_applied_as_often_as_in_ten_solves_at_most():
+    N, products = np.random.default_rng(0).normal, []
+    A = N(size=(2000, 700))
+    b = A @ N(size=700) + 5 * N(size=2000)
+    counted = LinearOperator(A.shape, lambda x: products.append(1) or A @ x, A.T.dot, dtype=float)
+    damp, whole = solve(counted, b, damp="auto").damp, len(products)
+    assert solve(counted, b, damp=damp).success and whole <= 10 * (len(products) - whole)
+
+
+def test_cross_validation_within_bounds_is_refused():
+    with pytest.raises(InputError, match="needs noise with bounds"):
+        solve(np.eye(3), np.ones(3), damp="auto", bounds=(0, None))
+
+
+@pytest.mark.parametrize("n", [50, 610])
 @pytest.mark.parametrize("more", [{}, {"bounds": (-1, 1)}, {"penalty": 2}, {"standard_errors": 1}])
 @pytest.mark.parametrize("unit", [1, 1e-8])
 def test_the_noise_is_what_is_left(n, more, unit):
@@ -50,10 +165,10 @@ def test_the_noise_is_what_is_left(n, more, unit):
     assert np.linalg.norm(b - unit * A @ result.x) == pytest.approx(1.05 * noise, 0.005)
 
 
-@pytest.mark.parametrize("n", [50, 600])
+@pytest.mark.parametrize("n", [50, 610])
 def test_a_noise_that_cannot_be_reached_is_named(n):
     rng = np.random.default_rng(0)
-    A = sp.vstack([sp.eye_array(n), sp.random_array((n, n), density=4 / n, rng=rng)])
+    A = sp.vstack([sp.eye_array(n), sp.random_array((n, n), density=4 / n, random_state=rng)])
     b = rng.normal(size=2 * n)
     low, high = (solve(A, b, damp="auto", noise=noise) for noise in (0.1, 1e3))
     assert (low.status, high.status) == ("above_noise", "least_squares")
@@ -62,7 +177,7 @@ def test_a_noise_that_cannot_be_reached_is_named(n):
     assert all("cannot be reached" in result.notes[-1] for result in (low, high))
 
 
-@pytest.mark.parametrize("n", [20, 600])
+@pytest.mark.parametrize("n", [20, 610])
 def test_data_that_show_no_minimum_are_named(n):
     A = sp.vstack([sp.eye_array(n)] * 3)
     noise = solve(A, np.repeat([1, -1, 0], n), damp="auto")

@@ -22,7 +22,7 @@ LAST = 2.0**-500
 """A factor that makes a column of length 1 the last pivot."""
 
 
-def _pooled(
+def pooled(
     ranks: Ranks, mine: Array, spare: Array, merge: Callable[[Array, Array], Array]
 ) -> Array:
     """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole.
@@ -78,7 +78,7 @@ def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
             where = (places, places) if isinstance(places, slice) else np.ix_(places, places)
             total[where] += square if isinstance(square, np.ndarray) else square.toarray()
             pause()
-    return _pooled(ranks, total, spare, np.add)
+    return pooled(ranks, total, spare, np.add)
 
 
 class QrInput(NamedTuple):
@@ -113,7 +113,7 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput
                 dense[:, candidates[0]] = null_residuals(dense, candidates[1])
             root = reduced(root, dense, graded)
             pause()
-    return _pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
+    return pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
 
 
 def null_residuals(rows: Array, vectors: Array) -> Array:
