@@ -23,7 +23,7 @@ def local_rows(rng, m, width, period=N):
 
 
 def solved(world, rng, A, feature, cuts=None, **options):
-    """The result, what the solver found of A, and the error with unit columns.
+    """The result, and the error with unit columns.
 
     The feature "awkward" asks for a reference that needs no good condition.
     """
@@ -54,7 +54,7 @@ def solved(world, rng, A, feature, cuts=None, **options):
         x = np.linalg.lstsq(whole.toarray(), rhs, rcond=1e-13)[0]
     assert result.status.answered
     error = distance(lengths * result.x.T, lengths * world.bcast(x).T)
-    return result, solver._engine._findings, error
+    return result, error
 
 
 def links(one, other, n, weights=1.0):

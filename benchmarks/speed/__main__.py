@@ -6,7 +6,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from speed import cluster, factors, images, layers, links, parts, peers, scale, sides
+from speed import choice, cluster, factors, images, layers, links, parts, peers, scale, sides
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
@@ -16,6 +16,8 @@ with tempfile.TemporaryDirectory() as folder:
         "grids": factors.grids,
         "check": lambda: factors.cost_of_checking(scratch, args.field),
         "networks": lambda: factors.free_networks(scratch),
+        "choice": choice.preconditioners,
+        "update": lambda: choice.updates(args.field),
         "links": lambda: links.round_trips(scratch),
         "layers": lambda: layers.all_of_them(args.field),
         "sides": lambda: sides.many(args.field),
@@ -33,7 +35,9 @@ with tempfile.TemporaryDirectory() as folder:
         "model": lambda: cluster.model(scratch),
         "network-model": cluster.network_model,
     }
-    needs = dict.fromkeys(("field", "factors", "check", "layers", "sides", "views"), "field")
+    needs = dict.fromkeys(
+        ("field", "factors", "check", "layers", "sides", "views", "update"), "field"
+    )
     needs["matrices"] = "matrices"
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all)")

@@ -34,7 +34,7 @@ def time_sweep(name: str) -> None:
     sweeper, x = Sweeper(StoredBlock(A, range(len(b)), RowOrigin(0))), np.ones(A.shape[1])
     sweeper.block.restrict(range(len(x)))
     sweeper.relax(np.ones(1))
-    actions = [lambda: A @ x, lambda: sweeper.sweep(x, b, False)]
+    actions = [lambda: A @ x, lambda: sweeper.sweep(x, b)]
     if find_spec("pyamg") and not isinstance(A, np.ndarray):
         from pyamg.amg_core import gauss_seidel_ne
 

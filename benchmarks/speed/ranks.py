@@ -160,9 +160,9 @@ def grid(side: str) -> dict[str, Any]:
     solver = dkz_mpi.Solver(A, comm=COMM, precondition="factor")
     b = rng.standard_normal(len(rows))
     result = solver.solve(b, gather=False)
-    from dkz_mpi.precondition.cholesky.normal_matrix import Everywhere
+    from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
 
-    structure = solver._engine._findings.kept(Everywhere).making.structure
+    structure = solver._engine.cache_for(0.0).kept(NormalMatrix).analysis.structure
     return {
         "seconds": result.seconds.setup + result.seconds.solve,
         "status": result.status,

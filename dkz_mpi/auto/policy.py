@@ -36,7 +36,7 @@ class Kind(Enum):
     CHECK = auto()
 
 
-class Stage(NamedTuple):
+class AutoStage(NamedTuple):
     kind: Kind
     variant: str = ""
     budget: float = 0.0
@@ -46,7 +46,7 @@ class Stage(NamedTuple):
 class Run(NamedTuple):
     """How a stage has ended. The first estimate counts as a run with no stage."""
 
-    stage: Stage | None
+    stage: AutoStage | None
     status: Status | None = None
     """None if it has neither iterated nor judged x."""
     is_certified: bool = False
@@ -83,7 +83,7 @@ class Facts(NamedTuple):
     """Whether a success must bound the error of x."""
 
 
-class Progress(NamedTuple):
+class SolveProgress(NamedTuple):
     """What has happened so far."""
 
     runs: Sequence[Run]
@@ -100,10 +100,10 @@ class Progress(NamedTuple):
     meets_atol: bool = False
 
 
-_Course = Callable[[Facts, Progress, Sequence[Run]], Iterator[Stage]]
+_Course = Callable[[Facts, SolveProgress, Sequence[Run]], Iterator[AutoStage]]
 
 
-def next_stage(facts: Facts, progress: Progress) -> Stage | Status:
+def next_stage(facts: Facts, progress: SolveProgress) -> AutoStage | Status:
     """The stage to run next, or the status with which the solve ends."""
     runs = progress.runs
     passed = [k for k, run in enumerate(runs) if run.status and run.status.answered]
@@ -135,41 +135,41 @@ def next_stage(facts: Facts, progress: Progress) -> Stage | Status:
     return _first_of(_certifying, facts, progress, since)
 
 
-def _opening(facts: Facts, progress: Progress) -> Stage | None:
+def _opening(facts: Facts, progress: SolveProgress) -> AutoStage | None:
     """Sweeps solve a consistent system, and soon show up one that is not."""
     kinds = [run.stage.kind for run in progress.runs if run.stage]
     if not kinds and facts.may_sweep:
-        return Stage(Kind.SWEEPS)
+        return AutoStage(Kind.SWEEPS)
     if not kinds and facts.may_use_cg:
-        return Stage(Kind.CG)
+        return AutoStage(Kind.CG)
     if kinds == [Kind.SWEEPS, Kind.SET_UP] and facts.may_use_cg and not progress.ready:
         is_noisy = facts.is_tall and progress.runs[1].status is Status.FIXED_POINT
-        return None if is_noisy or facts.precondition == "given" else Stage(Kind.CG)
+        return None if is_noisy or facts.precondition == "given" else AutoStage(Kind.CG)
     return None
 
 
-def _solving(facts: Facts, progress: Progress, runs: Sequence[Run]) -> Iterator[Stage]:
+def _solving(facts: Facts, progress: SolveProgress, runs: Sequence[Run]) -> Iterator[AutoStage]:
     """The stages that lead to an x which passes on its residual, in order."""
     usual = CONSTANTS.usual_passes if facts.is_tight else 0.0
     yield _set_up("usual", facts, progress, usual, spare_work(facts))
     yield from _scalings(facts, progress)
     yield _last_resort(facts, progress)
     if facts.may_use_cg and not any(map(_used_set_up, runs)):
-        yield Stage(Kind.CG, "last resort")  # it suits rows of any lengths
+        yield AutoStage(Kind.CG, "last resort")  # it suits rows of any lengths
 
 
-def _certifying(facts: Facts, progress: Progress, runs: Sequence[Run]) -> Iterator[Stage]:
+def _certifying(facts: Facts, progress: SolveProgress, runs: Sequence[Run]) -> Iterator[AutoStage]:
     """The stages that lead from such an x to a bound on its error, in order."""
     if not any(run.status for run in runs):
-        yield Stage(Kind.CHECK)
-    if progress.knows_sigma_min and any(run.stage == Stage(Kind.CHECK) for run in runs):
+        yield AutoStage(Kind.CHECK)
+    if progress.knows_sigma_min and any(run.stage == AutoStage(Kind.CHECK) for run in runs):
         extra = CONSTANTS.affordable if progress.is_limited_by_rounding else 0.0
         yield _set_up("after the check", facts, progress, progress.passes / 2, extra)
         yield from _scalings(facts, progress)
     yield _last_resort(facts, progress)
 
 
-def _scalings(facts: Facts, progress: Progress) -> Iterator[Stage]:
+def _scalings(facts: Facts, progress: SolveProgress) -> Iterator[AutoStage]:
     """LSQR with what costs nothing to make.
 
     Scaled steps leave the row space of A. So they serve only where damping holds x, where any
@@ -177,37 +177,37 @@ def _scalings(facts: Facts, progress: Progress) -> Iterator[Stage]:
     """
     is_asked = facts.precondition in ("columns", "given")
     if facts.precondition == "none" or (facts.has_even_columns and not is_asked):
-        yield Stage(Kind.LSQR, "unscaled")
+        yield AutoStage(Kind.LSQR, "unscaled")
         return
     if not facts.needs_null_space:
-        yield Stage(Kind.LSQR, "scaled")
+        yield AutoStage(Kind.LSQR, "scaled")
         return
     is_hopeless = facts.column_spread > CONSTANTS.uneven_columns
     if is_asked or facts.is_tight or is_hopeless:
         few = max(CONSTANTS.few_null_vectors, facts.column_spread / 10)
         most = MOST_NULL_VECTORS if facts.precondition == "given" else min(few, MOST_NULL_VECTORS)
-        yield Stage(Kind.NULL_SPACE, "few", most)
+        yield AutoStage(Kind.NULL_SPACE, "few", most)
     # Within bounds, steps cannot be kept clear of the null space.
     if progress.nullity is None or (facts.has_bounds and progress.nullity and not is_hopeless):
-        yield Stage(Kind.LSQR, "unscaled")
-        yield Stage(Kind.NULL_SPACE, "many", MOST_NULL_VECTORS)
+        yield AutoStage(Kind.LSQR, "unscaled")
+        yield AutoStage(Kind.NULL_SPACE, "many", MOST_NULL_VECTORS)
     if progress.nullity is not None or facts.has_bounds or facts.is_damped:
-        yield Stage(Kind.LSQR, "scaled")
+        yield AutoStage(Kind.LSQR, "scaled")
 
 
 def _first_of(
-    course: _Course, facts: Facts, progress: Progress, runs: Sequence[Run]
-) -> Stage | Status:
+    course: _Course, facts: Facts, progress: SolveProgress, runs: Sequence[Run]
+) -> AutoStage | Status:
     """A preconditioner that is ready, or else the first stage of the ``course`` not yet run."""
     last = runs[-1]
     if progress.ready == "factor":
         if last.stage and last.stage.kind is Kind.REFINEMENT and last.status is None:
-            return Stage(Kind.SEMICONVERGENCE)  # the refinement has postponed its first step
-        has_waited = any(run.stage == Stage(Kind.SEMICONVERGENCE) for run in runs)
+            return AutoStage(Kind.SEMICONVERGENCE)  # the refinement has postponed its first step
+        has_waited = any(run.stage == AutoStage(Kind.SEMICONVERGENCE) for run in runs)
         may_wait = facts.may_regularise and course is _solving and not has_waited
-        return Stage(Kind.REFINEMENT, "may wait" if may_wait else "at once")
+        return AutoStage(Kind.REFINEMENT, "may wait" if may_wait else "at once")
     if progress.ready:
-        return Stage(Kind.LSQR, "preconditioned")
+        return AutoStage(Kind.LSQR, "preconditioned")
     if _used_set_up(last):  # and failed
         return _last_resort(facts, progress)._replace(variant="another")
     done = {run.stage[:2] for run in runs if run.stage and not run.hands_over}
@@ -237,11 +237,13 @@ def spare_work(facts: Facts) -> float:
     return CONSTANTS.affordable if facts.is_small else 0.0
 
 
-def _set_up(variant: str, facts: Facts, progress: Progress, saved: float, extra: float) -> Stage:
-    return Stage(Kind.SET_UP, variant, worth(facts, progress.passes, saved) + extra)
+def _set_up(
+    variant: str, facts: Facts, progress: SolveProgress, saved: float, extra: float
+) -> AutoStage:
+    return AutoStage(Kind.SET_UP, variant, worth(facts, progress.passes, saved) + extra)
 
 
-def _last_resort(facts: Facts, progress: Progress) -> Stage:
+def _last_resort(facts: Facts, progress: SolveProgress) -> AutoStage:
     spent = progress.passes * facts.one_pass
     extra = max(CONSTANTS.last_resort, CONSTANTS.times_spent * spent, spare_work(facts))
     return _set_up("last resort", facts, progress, 0.0, extra)

@@ -14,7 +14,7 @@ from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.check import Checked, check, sigma_min_from
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.cost_model import CostModel
-from dkz_mpi.auto.policy import Facts, Kind, Progress, Run, Stage, next_stage, spare_work
+from dkz_mpi.auto.policy import AutoStage, Facts, Kind, Run, SolveProgress, next_stage, spare_work
 from dkz_mpi.auto.semiconvergence import Semiconvergence
 from dkz_mpi.errors import InputError
 from dkz_mpi.iterations.least_squares import least_squares
@@ -105,7 +105,7 @@ class Stages:
     def run(self, first: Status | None = None) -> Status:
         """``first`` is the status of the first estimate, if that is an answer."""
         monitor, self._runs = self.monitor, [Run(None, first)]
-        actions: dict[Kind, Callable[[Stage], Run]] = {
+        actions: dict[Kind, Callable[[AutoStage], Run]] = {
             Kind.SWEEPS: self._sweeps,
             Kind.CG: self._cg,
             Kind.NULL_SPACE: self._null_space,
@@ -115,7 +115,7 @@ class Stages:
             Kind.SEMICONVERGENCE: self._regularise,
             Kind.CHECK: self._check,
         }
-        while isinstance(stage := next_stage(self.facts, self._progress()), Stage):
+        while isinstance(stage := next_stage(self.facts, self._progress()), AutoStage):
             self.cost_model.restart()
             run = actions[stage.kind](stage)
             self._runs.append(run._replace(hands_over=self.candidates.price(self.used) == 0))
@@ -129,14 +129,14 @@ class Stages:
         """After a step of LSQR."""
         return self.cost_model.hands_over(step)
 
-    def _progress(self) -> Progress:
+    def _progress(self) -> SolveProgress:
         monitor, candidates, probe, checked = (
             self.monitor,
             self.candidates,
             self._probe,
             self._checked,
         )
-        progress = Progress(
+        progress = SolveProgress(
             tuple(self._runs),
             monitor.passes,
             monitor.stop,
@@ -155,11 +155,11 @@ class Stages:
             return progress._replace(ready="other")
         return progress
 
-    def _sweeps(self, stage: Stage) -> Run:
+    def _sweeps(self, stage: AutoStage) -> Run:
         sweeps = partial(opening.sweeps, self.monitor, self._relaxation)
         return Run(stage, self._no_worse("kaczmarz", sweeps, self._ends_opening))
 
-    def _cg(self, stage: Stage) -> Run:
+    def _cg(self, stage: AutoStage) -> Run:
         monitor = self.monitor
         if stage.variant == "last resort":
             monitor.measure()  # a probe may have overwritten the kept residual
@@ -207,11 +207,11 @@ class Stages:
 
     def _make_grams(self) -> None:
         facts, cache = self.facts, self.monitor.cache
-        is_ours = facts.precondition == "auto" and cache.traits.is_stored
+        is_ours = facts.precondition in ("auto", "columns") and cache.traits.is_stored
         if is_ours and facts.is_tight and not facts.has_bounds:
             cache.grams.make(cache.lengths)
 
-    def _null_space(self, stage: Stage) -> Run:
+    def _null_space(self, stage: AutoStage) -> Run:
         goal, (equations, unknowns) = self.monitor.goal, self.monitor.cache.traits.shape
         if unknowns - equations <= stage.budget:
             self._make_grams()
@@ -231,7 +231,7 @@ class Stages:
         goal = self.monitor.goal
         return self.facts.is_strict and goal.noise is None and not goal.atol and goal.rtol > 0
 
-    def _lsqr(self, stage: Stage) -> Run:
+    def _lsqr(self, stage: AutoStage) -> Run:
         cache, probe, sigma_min = self.monitor.cache, self._probe, None
         if stage.variant == "preconditioned":
             made = self.candidates.made(self.candidates.others, self.used)
@@ -265,7 +265,7 @@ class Stages:
         grams = self.monitor.cache.grams if may_use_grams else None
         return least_squares(self.monitor, M, sigma_min, hands_over=self.hands_over, grams=grams)
 
-    def _set_up(self, stage: Stage) -> Run:
+    def _set_up(self, stage: AutoStage) -> Run:
         if stage.variant == "as the check":
             self.cost_model.note_solved()
         if not (self.prepare(stage.budget) or self.used) and (reason := self.candidates.refusal):
@@ -274,7 +274,7 @@ class Stages:
             self.monitor.space.team.agree(refusal)
         return Run(stage)
 
-    def _refinement(self, stage: Stage) -> Run:
+    def _refinement(self, stage: AutoStage) -> Run:
         monitor, factor = self.monitor, self.candidates.made(self.candidates.factors, self.used)
         assert factor is not None
         self.last, monitor.log.preconditioner = preconditioned(monitor.cache, factor), factor.name
@@ -291,12 +291,12 @@ class Stages:
         """After a correction. Nothing is cheaper than the next one."""
         return False
 
-    def _regularise(self, stage: Stage) -> Run:
+    def _regularise(self, stage: AutoStage) -> Run:
         assert self._semiconvergence is not None
         has_scaled = any(run.stage and run.stage.kind is Kind.LSQR for run in self._runs)
         return Run(stage, self._semiconvergence.iterate(self.facts.may_use_cg and not has_scaled))
 
-    def _check(self, stage: Stage) -> Run:
+    def _check(self, stage: AutoStage) -> Run:
         passed = next(run.status for run in self._runs if run.status and run.status.answered)
         if self.used and not self.facts.is_strict:  # whose probe has seen what light rows say
             return Run(stage, passed, is_certified=True)

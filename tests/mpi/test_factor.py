@@ -7,7 +7,7 @@ from paper import distance, draw, share
 from structured import FEATURES, N, grid, links, local_rows, on_ranks, second_differences, solved
 
 from dkz_mpi import Solver, solve
-from dkz_mpi.precondition.cholesky import making
+from dkz_mpi.precondition.cholesky import symbolic
 from dkz_mpi.precondition.cholesky.plan import Plan
 
 pytestmark = pytest.mark.mpi
@@ -51,7 +51,7 @@ def test_each_feature_on_each_structure(world, feature, kind):
     rng = np.random.default_rng(FEATURES.index(feature))
     cuts, options = 5 if feature in ("x0", "damp") else None, dict(FACTOR)
     options |= {"tree": "binary"} if feature in ("x0", "many") and kind != "band" else {}
-    result, _, error = solved(world, rng, KINDS[kind](rng), feature, cuts, **options)
+    result, error = solved(world, rng, KINDS[kind](rng), feature, cuts, **options)
     assert error < 1e-7 and result.preconditioner == "factor" and result.iterations <= 3
 
 
@@ -162,7 +162,7 @@ def test_a_condition_beyond_what_the_gram_matrix_holds(world, damp, monkeypatch)
 def test_no_matrix_is_pooled_against_the_caller_s_wish(world, precondition):
     A = local_rows(rng := np.random.default_rng(4), 4 * N, 4)
     A = A @ sp.diags_array(1 / sp.linalg.norm(A, axis=0))
-    result, _, error = solved(world, rng, A, "plain", precondition=precondition)
+    result, error = solved(world, rng, A, "plain", precondition=precondition)
     assert error < 1e-6 and result.preconditioner == precondition
     assert result.traffic.bytes <= 8 * N * result.traffic.messages
 
@@ -188,7 +188,7 @@ def test_one_factor_serves_real_complex_and_many_right_hand_sides(world):
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_weights_get_a_new_factor_in_the_same_order(world, kind, monkeypatch):
     plans, rng = [], np.random.default_rng(3)
-    monkeypatch.setattr(making, "Plan", lambda *args: plans.append(1) or Plan(*args))
+    monkeypatch.setattr(symbolic, "Plan", lambda *args: plans.append(1) or Plan(*args))
     A, L = sp.csr_array(KINDS[kind](rng)), second_differences(N)
     b, mine = rng.standard_normal(A.shape[0]), share(world, A.shape[0])
     solver = Solver(A[mine], comm=world, penalty=L[share(world, N - 2)], **FACTOR)

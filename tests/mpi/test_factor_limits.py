@@ -10,7 +10,7 @@ from structured import grid
 
 from dkz_mpi import Solver, memory
 from dkz_mpi.comm import alerts
-from dkz_mpi.parallel import effort
+from dkz_mpi.parallel import cancellable
 from dkz_mpi.parallel.space import Space
 
 pytestmark = pytest.mark.mpi
@@ -29,7 +29,7 @@ def network(world, **setup):
 def test_without_the_memory_it_goes_on_and_says_so(world, monkeypatch, tree, holder):
     solver, b, x = network(world, tree=tree)
     with monkeypatch.context() as patch:
-        patch.setattr(effort, "_SMALL", 0)
+        patch.setattr(cancellable, "_SMALL", 0)
         if world.rank == world.size - 1:
             patch.setattr(memory, holder, lambda: 20_000)
         result = solver.solve(b)

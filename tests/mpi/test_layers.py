@@ -10,8 +10,8 @@ from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
 from dkz_mpi.parallel.cancellable import Shortage
-from dkz_mpi.precondition.multilevel.cycle import Multilevel
 from dkz_mpi.precondition.cholesky.factor import Cholesky
+from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
 pytestmark = pytest.mark.mpi
 

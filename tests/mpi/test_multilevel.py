@@ -9,8 +9,8 @@ from structured import grid, links, on_ranks, second_differences
 
 from dkz_mpi import InputError, differences, problems, solve
 from dkz_mpi.comm.world import World
+from dkz_mpi.precondition.cholesky import normal_matrix
 from dkz_mpi.precondition.multilevel import hierarchy
-from dkz_mpi.solver.preconditioners.sparse import everywhere
 
 pytestmark = pytest.mark.mpi
 
@@ -80,7 +80,7 @@ def test_each_feature_on_each_network(world, kind, feature):
 
 @pytest.mark.parametrize(("name", "phase"), [("multilevel", 1), ("factor", 1), ("factor", 1j)])
 def test_long_rows_on_every_rank_go_a_few_at_a_time(world, monkeypatch, name, phase):
-    monkeypatch.setattr(everywhere, "_CHUNK", 0)
+    monkeypatch.setattr(normal_matrix, "_CHUNK", 0)
     rng = np.random.default_rng(0)
     long_rows = rng.normal(size=(21, N)) + phase * rng.normal(size=(21, N))
     A = sp.vstack([grid(24, 30), long_rows], "csr")

@@ -6,25 +6,24 @@ from paper import distance, share
 from scipy.optimize import lsq_linear, nnls
 
 from dkz_mpi import solve
-from dkz_mpi.rows.column_subset import Narrowed
-from dkz_mpi.solver.auto import rungs
 from dkz_mpi.iterations import working_set
+from dkz_mpi.rows.column_subset import ColumnSubset
 
 pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_most_unknowns_end_at_a_bound(world, seed, monkeypatch):
-    calls, product = [], Narrowed.__call__
-    monkeypatch.setattr(Narrowed, "__call__", lambda *args: calls.append(1) or product(*args))
+    calls, product = [], ColumnSubset.multiply
+    monkeypatch.setattr(ColumnSubset, "multiply", lambda *args: calls.append(1) or product(*args))
     monkeypatch.setattr(working_set, "_FEWEST", 0)
-    monkeypatch.setattr(rungs, "RUNGS", ())
     rng, t = np.random.default_rng(seed), np.arange(280)
     A = np.exp(-np.abs(np.linspace(0, 280, 400)[:, None] - t) / 4) * 10 ** rng.uniform(-1, 1, 280)
     lower, upper = -0.3 * (seed % 2), 2.0
     b = A @ np.where(rng.random(280) < 0.1, 3, lower - 0.02) + 0.1 * rng.normal(size=400)
     weights, mine = rng.uniform(0.5, 2, 400), share(world, 400)
     options = {"bounds": (lower, upper), "damp": 0.05, "row_weights": weights[mine]}
+    options["precondition"] = "columns"
     result = solve(
         A[mine], b[mine], comm=world, **options, **{"tree": "binary"} if seed > 2 else {}
     )
@@ -36,13 +35,13 @@ def test_most_unknowns_end_at_a_bound(world, seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_quasi_newton_steps_find_the_face_sooner(world, seed):
-    """A solve with a maxiter does without them."""
+    """A solve that may stop at the noise does without them."""
     rng, mine = np.random.default_rng(seed), share(world, 400)
     A = rng.normal(size=(400, 280)) * 10 ** rng.uniform(-3, 3, 280)
     lengths = np.linalg.norm(A, axis=0)
     b = A @ (np.maximum(rng.normal(size=280), 0) / lengths) + 0.01 * rng.normal(size=400)
     options = {"comm": world, "bounds": (0, None), "precondition": "columns"}
-    quick, steady = (solve(A[mine], b[mine], maxiter=most, **options) for most in (None, 10**6))
+    quick, steady = (solve(A[mine], b[mine], noise=noise, **options) for noise in (None, 1e-9))
     expected = nnls(A / lengths, b)[0]
     assert quick.success and distance(quick.x * lengths, expected) < 1e-6
     assert np.array_equal(quick.x == 0, expected == 0)

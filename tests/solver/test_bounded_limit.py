@@ -5,13 +5,13 @@ import pytest
 
 from dkz_mpi import solve
 from dkz_mpi.parallel import space
-from dkz_mpi.precondition.active_set import Box
+from dkz_mpi.precondition.active_set import ActiveSet
 
 
 @pytest.mark.parametrize("size", [60, 400], ids=["pooled", "spread"])
 def test_the_search_ends_once_the_time_is_up(monkeypatch, size):
     """The clock leaps as the search takes its second slope. It takes one after each face."""
-    now, slopes, slope = [0.0], [], Box._slope
+    now, slopes, slope = [0.0], [], ActiveSet._slope
 
     def counted(box):
         slopes.append(box)
@@ -19,7 +19,7 @@ def test_the_search_ends_once_the_time_is_up(monkeypatch, size):
         return slope(box)
 
     monkeypatch.setattr(space, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(Box, "_slope", counted)
+    monkeypatch.setattr(ActiveSet, "_slope", counted)
     A = np.tril(np.ones((size, size)))
     b = np.random.default_rng(0).standard_normal(size)
     options = {"method": "lsq", "precondition": "factor", "bounds": (0, None)}

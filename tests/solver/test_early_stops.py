@@ -112,3 +112,25 @@ def test_a_well_posed_small_system_gets_its_answer_within_five(shape, noise):
     b = A @ rng.normal(size=shape[1]) + noise * rng.normal(size=shape[0])
     result = solve(A, b, maxiter=5)
     assert result.status.answered and distance(result.x, np.linalg.pinv(A) @ b) < 1e-6
+
+
+@pytest.mark.parametrize("bounds", [None, (-3, 5)])
+@pytest.mark.parametrize("rows", [slice(None), slice(None, None, 3)], ids=["tall", "square"])
+def test_maxiter_changes_no_iterate(bounds, rows):
+    A, b, _ = blur()
+    free = []
+    solve(A[rows], b[rows], bounds=bounds, callback=lambda progress: free.append(progress.x))
+    for maxiter in (4, 11, 29, 30, 45):
+        seen = []
+        watch = {
+            "maxiter": maxiter,
+            "callback": lambda progress, seen=seen: seen.append(progress.x),
+        }
+        solve(A[rows], b[rows], bounds=bounds, **watch)
+        assert len(seen) == maxiter and np.array_equal(seen, free[:maxiter])
+
+
+@pytest.mark.parametrize("maxiter", [12, 13, 29, 30, 31])
+def test_a_blur_is_regularised_by_a_few_dozen_iterations(maxiter):
+    A, b, x = blur()
+    assert distance(solve(A, b, maxiter=maxiter).x, x) < 0.2

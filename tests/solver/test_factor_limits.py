@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dkz_mpi import solve
-from dkz_mpi.precondition.cholesky import lower
 from dkz_mpi.parallel import space
+from dkz_mpi.precondition.cholesky import lower
 
 UNDER_ULIMIT = """
 import re, resource, numpy as np, scipy.linalg, dkz_mpi

@@ -9,8 +9,8 @@ from structured import grid
 from dkz_mpi import solve
 from dkz_mpi.comm import alerts
 from dkz_mpi.parallel.cancellable import Interruption
-from dkz_mpi.precondition.dense.triangle import Triangle
 from dkz_mpi.precondition.cholesky.factor import Cholesky
+from dkz_mpi.precondition.dense.triangle import Triangle
 from dkz_mpi.solver.uncertainty import Uncertainty
 
 WAYS = pytest.mark.parametrize(

@@ -1,17 +1,23 @@
-"""Rules for the code of `solver/`."""
+"""Rules for the code of the core."""
 
 import ast
+import sys
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import ROOT
+from launch import ROOT, python
 from structured import grid
 
-from dkz_mpi import solve
-from dkz_mpi.solver.auto import rungs
+from dkz_mpi import kaczmarz, solve
+from dkz_mpi.auto import candidates
 from dkz_mpi.precondition.base import Preconditioner
+from dkz_mpi.precondition.cost import Cost
 
-FILES = sorted((ROOT / "dkz_mpi" / "solver").rglob("*.py"))
+PACKAGE = ROOT / "dkz_mpi"
+CORE = "accuracy", "auto", "iterations", "krylov", "matrix", "monitor", "regularise", "solver"
+FILES = sorted(path for folder in CORE for path in (PACKAGE / folder).rglob("*.py"))
 CLASSES = {
     node.name: node
     for path in FILES
@@ -43,20 +49,85 @@ def test_every_attribute_is_set_in_its_constructor():
     assert len(late) > 40 and {name: some for name, some in late.items() if some} == {}
 
 
-def test_a_new_preconditioner_is_one_class_and_one_line(monkeypatch):
-    A = grid(20, 20).toarray()[:, 1:]
+def test_no_two_classes_have_one_name():
+    trees = [ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")]
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
 
-    class Mine(Preconditioner):
-        name, scales = "mine", np.ones(399)
 
-        def __init__(self, _findings):
-            super().__init__()
+class Mine(Preconditioner):
+    """The inverse of a grid's Laplacian, shifted. It knows nothing of the null space."""
 
-        def apply(self, descent):
-            return np.linalg.solve(A.T @ A, descent)
+    name = "mine"
 
-    monkeypatch.setattr(rungs, "RUNGS", (*rungs.RUNGS, Mine))
-    b = np.random.default_rng(0).normal(size=len(A))
-    result = solve(A, b, check=False)
+    def cost(self):
+        return Cost.known(1.0)
+
+    def update(self):
+        A = grid(20, 20).toarray()
+        self.inverse, self.is_made = np.linalg.inv(A.T @ A + 1e-3 * np.eye(400)), True
+
+    def apply(self, descent):
+        return self.inverse @ descent
+
+
+@pytest.mark.parametrize("precondition", ["auto", "mine"])
+@pytest.mark.parametrize("check", [True, False])
+def test_a_new_preconditioner_is_one_class_and_one_line(monkeypatch, precondition, check):
+    monkeypatch.setattr(candidates, "PRECONDITIONERS", [*candidates.PRECONDITIONERS, Mine])
+    A, b = grid(20, 20), np.random.default_rng(0).normal(size=760)
+    result = solve(A, b, check=check, precondition=precondition)
     assert (result.status, result.preconditioner) == ("least_squares", "mine")
-    assert result.x == pytest.approx(np.linalg.lstsq(A, b, rcond=None)[0])
+    assert result.iterations < 15
+    assert result.x == pytest.approx(np.linalg.lstsq(A.toarray(), b, rcond=None)[0], abs=1e-6)
+
+
+TRACED_DEMO = """
+import sys
+from dkz_mpi.run import main
+
+iterations = [set()]
+
+def note(frame, event, _):
+    code = frame.f_code
+    if event == "call" and "dkz_mpi" in frame.f_globals.get("__name__", ""):
+        if code.co_name == "disperse":
+            iterations.append(set())
+        iterations[-1].add((frame.f_globals["__name__"], code.co_name))
+
+sys.setprofile(note)
+main([])
+sys.setprofile(None)
+sweeps = [calls for calls in iterations if ("dkz_mpi.kaczmarz", "update") in calls]
+counts = sorted(len({module for module, _ in calls}) for calls in sweeps)
+with open(sys.argv[1], "a") as file:
+    file.write(f"{len(counts)} {counts[len(counts) // 2]}\\n")
+"""
+
+
+@pytest.mark.parametrize("ranks", [None, 7])
+def test_an_iteration_of_the_demo_runs_in_eight_files(ranks, tmp_path):
+    """The few iterations that also measure the residual take more, so this counts the median."""
+    done = python("-c", TRACED_DEMO, tmp_path / "counts", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    lines = [
+        tuple(map(int, line.split())) for line in (tmp_path / "counts").read_text().split("\n")[:-1]
+    ]
+    assert len(lines) == (ranks or 1)
+    assert all(sweeps > 60 and files <= 8 for sweeps, files in lines), lines
+
+
+def test_the_method_kaczmarz_goes_through_the_paper_s_functions():
+    seen = set()
+
+    def note(frame, _event, _argument):
+        if frame.f_code.co_filename == kaczmarz.__file__:
+            seen.add(frame.f_code.co_name)
+
+    sys.setprofile(note)
+    try:
+        solve(np.eye(7) + 0.1, np.ones(7), method="kaczmarz", tree="binary", nodes=7)
+    finally:
+        sys.setprofile(None)
+    assert seen >= {"disperse", "update", "pool", "check"}
+    assert len(Path(kaczmarz.__file__).read_text().splitlines()) <= 150
