@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 class Constants(NamedTuple):
     # What a preconditioner may cost.
-    usual_passes: float = 80
-    """That a solve to a tight tolerance and its check are taken to need before a rate is known."""
     share_of_spent: float = 0.25
     """Of the work so far, which is worth paying even at the end, since a factor is also a check."""
     extrapolation: float = 32
     """A rate is believed for at most so many times the passes over which it was seen."""
-    gamble: float = 10
+    gamble: float = 5
     """A stage of a set-up that may come to nothing costs at most this part of what is expected."""
     faces: float = 30
     """Factors that a solve within bounds takes."""

@@ -65,7 +65,8 @@ class Plateau:
     """
 
     def __init__(self, monitor: Monitor, may_scale: bool) -> None:
-        self._monitor, self._began, self._may_scale = monitor, monitor.log.iteration, may_scale
+        self._monitor = monitor
+        self._is_uneven = may_scale and monitor.cache.column_spread > CONSTANTS.uneven_columns
         equations, unknowns = monitor.cache.traits.shape
         self._drop = 30 if equations > unknowns else 1e6
         self._residual = self._signal = math.inf
@@ -76,8 +77,8 @@ class Plateau:
             self._residual, self._signal = point.unit_residual, signal
         if signal * self._drop < self._signal:
             return Status.FIXED_POINT
-        is_late = self._may_scale and monitor.log.iteration > self._began + 20
-        if not (is_late and point.residual > 10 * monitor.tolerance.asked):
+        if not (self._is_uneven and point.residual > 10 * monitor.tolerance.asked):
             return None
+        # The spread may be due to a few long rows, which sweeps do not mind.
         is_uneven = monitor.cache.norms.column_spread_with_unit_rows > CONSTANTS.uneven_columns
         return Status.STALLED if is_uneven else None

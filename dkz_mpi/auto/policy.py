@@ -150,8 +150,7 @@ def _opening(facts: Facts, progress: SolveProgress) -> AutoStage | None:
 
 def _solving(facts: Facts, progress: SolveProgress, runs: Sequence[Run]) -> Iterator[AutoStage]:
     """The stages that lead to an x which passes on its residual, in order."""
-    usual = CONSTANTS.usual_passes if facts.is_tight else 0.0
-    yield _set_up("usual", facts, progress, usual, spare_work(facts))
+    yield _set_up("at once", facts, progress, 0.0, spare_work(facts))
     yield from _scalings(facts, progress)
     yield _last_resort(facts, progress)
     if facts.may_use_cg and not any(map(_used_set_up, runs)):

@@ -127,7 +127,13 @@ class Stages:
 
     def hands_over(self, step: Step) -> bool:
         """After a step of LSQR."""
-        return self.cost_model.hands_over(step)
+        return self.cost_model.hands_over(step, self._times)
+
+    @property
+    def _times(self) -> int:
+        """2 if the check will need a probe, which takes about as long as the solve."""
+        is_known = self.monitor.cache.is_well_damped or self._probe.has_ended or self.used
+        return 2 if self.facts.is_strict and not is_known else 1
 
     def _progress(self) -> SolveProgress:
         monitor, candidates, probe, checked = (
@@ -157,7 +163,7 @@ class Stages:
 
     def _sweeps(self, stage: AutoStage) -> Run:
         sweeps = partial(opening.sweeps, self.monitor, self._relaxation)
-        return Run(stage, self._no_worse("kaczmarz", sweeps, self._ends_opening))
+        return Run(stage, self._no_worse("kaczmarz", sweeps, self._ends_sweeps))
 
     def _cg(self, stage: AutoStage) -> Run:
         monitor = self.monitor
@@ -183,6 +189,12 @@ class Stages:
             monitor.measure()
         return status
 
+    def _ends_sweeps(self, step: Step) -> bool:
+        """Sweeps soon give up by themselves, and a level residual says nothing of LSQR's rate."""
+        if not opening.is_chosen(self._relaxation):
+            step = step._replace(distance=0.0)
+        return self._ends_opening(step)
+
     def _ends_opening(self, step: Step) -> bool:
         facts, count = self.facts, self.monitor.log.iteration - self._first_iteration
         if facts.has_bounds:
@@ -192,9 +204,8 @@ class Stages:
         if count < CONSTANTS.opening or is_early:
             self.cost_model.note(step)
             return False
-        times = 2 if facts.is_strict else 1
         return facts.precondition == "given" or self.cost_model.hands_over(
-            step, times, spare_work(facts)
+            step, self._times, spare_work(facts)
         )
 
     @cached_property

@@ -73,7 +73,9 @@ def _cycle(monitor: Monitor, gives_up: GivesUp | None) -> tuple[Status | None, b
         swept = math.hypot(swept, cg.alpha * math.sqrt(cg.pp))
         cg.advance(point.x, scale)
         signal = scale * math.sqrt(cg.rz)
-        status = monitor.count(Step(signal))
+        status = monitor.count(
+            Step(signal, distance=math.sqrt(cg.rz) / max(monitor.goal.rtol, EPSILON))
+        )
         if not status and gives_up and point.is_measured:
             status = gives_up(signal)
         if status:

@@ -44,7 +44,9 @@ class Traits(NamedTuple):
         """The work of an iteration. The unit of work is the time that a pass takes for an entry."""
         rows, columns = self.shape
         waits = _BETWEEN_HOSTS * math.ceil(math.log2(self.hosts))
-        return (self.entries + 2 * rows + 4 * columns) / self.ranks + _OVERHEAD + waits
+        # A dense entry has no index to read, and takes half the time.
+        entries = self.entries / 2 if self.entries >= rows * columns else self.entries
+        return (entries + 2 * rows + 4 * columns) / self.ranks + _OVERHEAD + waits
 
 
 def centred_norm(total: float, count: float) -> float:

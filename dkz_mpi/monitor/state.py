@@ -38,7 +38,7 @@ class Step(NamedTuple):
     gradient: float = math.inf
     """The norm of the gradient, from a least-squares method, whose residual levels off."""
     distance: float = math.inf
-    """The factor by which that gradient has yet to fall."""
+    """The factor by which the method's own measure of the error has yet to fall."""
     growth: float = 1.0
     """For the paper's iteration: the length of the step over that of the shortest."""
     is_cheap: bool = False
