@@ -70,7 +70,8 @@ class Counts(NamedTuple):
     @property
     def gram_work(self) -> float:
         """The work of forming the sparse Gram matrix."""
-        return (20 * self.entries + 1.5 * self.pairs) * self.real_parts + STAGE
+        moves = 20 * (self.entries + self.gram_entries)
+        return (moves + 1.5 * self.pairs) * self.real_parts + STAGE
 
     @property
     def dense_work(self) -> float:

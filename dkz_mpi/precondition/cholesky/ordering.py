@@ -67,6 +67,25 @@ def nested_dissection(graph: Graph, size: int) -> Array:
     return metis.nested_dissection(links.indptr, links.indices)
 
 
+def breadth(graph: Graph, size: int) -> int:
+    """Estimate the unknowns of a separator, as the usual front of a breadth-first search.
+
+    The search starts from an end of the graph, as Cuthill and McKee's does. On a mesh the front is
+    a cross section. A graph like a tree has far smaller separators.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order
+
+    if not len(graph.rows):
+        return 0
+    links = csr_array((np.ones(len(graph.rows)), graph), (size, size))
+    end = breadth_first_order(links, graph.rows[len(graph.rows) // 2], False, False)[-1]
+    order, parents = breadth_first_order(links, end, False)
+    # The front that the middle unknown joins runs from its parent to itself.
+    middle = len(order) // 2
+    return middle - int(np.argmax(order == parents[order[middle]]))
+
+
 def is_well_mixed(graph: Graph, size: int) -> bool:
     """Whether a few steps from one unknown reach very many, or most, as in an expander graph."""
     if size <= 500 or not len(graph.rows):  # minimum degree orders so few in no time

@@ -29,6 +29,8 @@ _NUMBER_BITS, _DEEPEST = 40, 63  # a sort key has an unknown's depth above the b
 _LITTLE_FILL = 3  # times the matrix's entries, up to which the unknowns' own order is kept
 # Work for each entry and each unknown of a rank's graph.
 _OWN_WORK, _DEGREE_WORK, _DISSECTION_WORK = (20, 50), (100, 400), (500, 4000)
+_MESH = 10  # dissecting a mesh takes so many times s^3 products, for a first separator of s
+_MOST_GUESSED = 30  # times the work of ordering
 IMPROVEMENT = 3
 """Dissection divides the work that minimum degree leaves by up to so much."""
 
@@ -86,9 +88,11 @@ class Plan:
         self.height = math.ceil(math.log2(world.size))
         self.nodes = _nodes(world, groups, keys[self._later], self.height)
         self._is_banded = self._lies_near_diagonal()
-        self._is_mixed = not self._is_banded and ordering.is_well_mixed(
-            self._own_graph(), self.pivots
-        )
+        self._is_mixed, self._breadth = False, 0
+        if not self._is_banded:
+            graph = self._own_graph()
+            self._is_mixed = ordering.is_well_mixed(graph, self.pivots)
+            self._breadth = ordering.breadth(graph, self.pivots)
 
     def work_on_nodes(self, world: World) -> float:
         """Return the work on the separator tree: that of each depth's largest node. Collective."""
@@ -103,6 +107,16 @@ class Plan:
         """The work that `order` is expected to take on this rank."""
         rates = _DISSECTION_WORK if self._is_mixed else _DEGREE_WORK
         return self._work(_OWN_WORK if self._is_banded else rates)
+
+    @property
+    def guessed_work(self) -> float:
+        """A guess at the work on this rank's own unknowns, before they are ordered.
+
+        It holds for a mesh. So that other graphs are ordered in the end, it has a limit.
+        """
+        s = self._breadth
+        products = min(_MESH * s**3, self.pivots * s**2 / 2)  # by dissection, or as a band
+        return min(products / self._counts.flops, _MOST_GUESSED * self.work_of_ordering)
 
     def _work(self, rates: tuple[int, int]) -> float:
         return rates[0] * len(self._gram.graph.rows) + rates[1] * self.pivots

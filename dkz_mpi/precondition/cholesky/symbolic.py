@@ -63,6 +63,7 @@ class SymbolicAnalysis:
             self.work, self.work_double_double = earlier.work, earlier.work_double_double
         del earlier  # and its values
         if not self.structure:
+            yield self._cost_of_rest(0.0)  # a multigrid needs no more than the Gram matrix
             yield from self._analysed(self.gram)
         yield Cost(self.work, self.work, 0.0)
 
@@ -76,19 +77,25 @@ class SymbolicAnalysis:
         arranging = entries * (
             20 if counts.width <= counts.thin_separator or world.size == 1 else 80
         )
-        least, most = counts.least_work - counts.gram_work, counts.most_work - counts.gram_work
-        yield Cost(least + 100 * entries, most + 100 * entries, arranging + STAGE)
+        yield self._cost_of_rest(arranging + STAGE)
         gram.arrange()
         return gram
+
+    def _cost_of_rest(self, of_next: float) -> Cost:
+        """The cost that is left once the Gram matrix is formed, as far as counts tell."""
+        counts = self._counts
+        change = 100 * self.entries - counts.gram_work
+        return Cost(counts.least_work + change, counts.most_work + change, of_next)
 
     def _analysed(self, gram: SplitGram) -> Iterator[Cost]:
         counts, world = self._counts, self.cancellable.world
         plan = Plan(world, gram, counts)
         on_nodes = plan.work_on_nodes(world)
-        ordering = max(world.allgather(plan.work_of_ordering))
+        world.reduce(mine := np.array([plan.work_of_ordering, plan.guessed_work], float), "MAX")
+        ordering, guessed = mine.tolist()
         # On a mesh, the fronts below a separator take several times its own work.
         on_fronts = on_nodes if counts.dense else 5 * on_nodes
-        least = counts.dense_work + on_fronts + ordering + 2 * STAGE
+        least = counts.dense_work + max(on_fronts, guessed) + ordering + 2 * STAGE
         most = max(counts.most_work - counts.gram_work, least) if ordering else least
         yield Cost(least, most, ordering / 2)
 
