@@ -35,7 +35,7 @@ class Source(Protocol):
 
     @property
     def notes(self) -> Sequence[str]:
-        """What the user should be told: lines skipped, a right-hand side made up."""
+        """What the user should be told: lines skipped, rows dropped."""
 
     @property
     def held(self) -> Sequence[Sequence[range]] | None:
@@ -45,7 +45,7 @@ class Source(Protocol):
         """Row counts of ``parts`` consecutive blocks of about equal work. Collective."""
 
     def load(self, ranges: Sequence[range]) -> list[Rows]:
-        """This rank's rows, one entry for each of its non-empty ranges. Collective."""
+        """This rank's rows, one entry for each of its non-empty ranges. Collective; works once."""
 
 
 class FileSource(Source, Protocol):
@@ -66,11 +66,17 @@ class FileSource(Source, Protocol):
     def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
         """A finite entry for each row that `load` gives. Collective; may add to the notes."""
 
+    def rows_in_files(self, rows: Array) -> Array:
+        """Where some rows of the system stand among those of their file, from 0. Collective.
+
+        Rows that were dropped for their gaps count. For shards it is the file that was split.
+        """
+
 
 def even_counts(total: int, parts: int) -> list[int]:
     """Split ``total`` rows into ``parts`` counts, the larger ones first."""
     size, extra = divmod(total, parts)
-    return [size + (part < extra) for part in range(parts)]
+    return [size + 1 if part < extra else size for part in range(parts)]
 
 
 def share(total: int, parts: int, part: int) -> range:

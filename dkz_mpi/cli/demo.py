@@ -7,6 +7,7 @@ import argparse
 from dkz_mpi.api import as_tree
 from dkz_mpi.cli import arguments, files
 from dkz_mpi.options import Setup
+from dkz_mpi.tree.shapes import is_shape
 from dkz_mpi.tree.tree import Tree
 
 OMEGA = 1.5
@@ -17,7 +18,12 @@ def read_setup(args: argparse.Namespace, method: str, ranks: int, is_demo: bool)
     """The flags for the tree and the relaxation, with the demo's defaults if it is the demo."""
     files.check_flags(args)
     options = {**arguments.given(args, Setup), "method": method}
-    options["tree"] = tree = as_tree(options.get("tree", "auto"))
+    tree = options.get("tree", "auto")
+    if args.encoding and not is_shape(tree):
+        from dkz_mpi.io.readers.tree_file import read_tree
+
+        tree = read_tree(tree, args.encoding)
+    options["tree"] = tree = as_tree(tree)
     if is_demo and not isinstance(tree, Tree):
         options.setdefault("nodes", ranks if ranks > 1 else _NODES)
     if is_demo and "omega" not in options and getattr(tree, "omega", None) is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import csv
+import io
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,13 @@ from dkz_mpi.errors import InputError
 
 if TYPE_CHECKING:
     from dkz_mpi.comm.world import World
-    from dkz_mpi.io.readers.contents import TableFlags
+    from dkz_mpi.io.distribute.sites import Sites
+    from dkz_mpi.io.selection import TableFlags
     from dkz_mpi.system import FileSource
 
 _MODEL = ("intercept", "categories", "drop_missing")
-_LAYOUT = ("missing", "skip_rows", "header", "comments", "triplets")
-_READING = ("b_column", "columns", "drop_columns", *_MODEL, *_LAYOUT)
+_LAYOUT = ("missing", "skip_rows", "skip_footer", "header", "comments", "triplets", "as_written")
+_READING = ("b_column", "b_ones", "min_count", "columns", "drop_columns", *_MODEL, *_LAYOUT)
 
 
 def _names(text: str) -> list[str]:
@@ -42,12 +44,29 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def add_files(parser: argparse.ArgumentParser, *, required: bool = False) -> None:
-    """The positional files A and B, and the flags for reading them."""
+def _positive(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 16 and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
+    return int(text)
+
+
+def _encoding(name: str) -> str:
+    try:
+        io.TextIOWrapper(io.BytesIO(), name, "replace").read()
+    except (LookupError, ValueError):
+        raise argparse.ArgumentTypeError(f"{name!r} is no encoding, such as cp1251") from None
+    return name
+
+
+def add_files(parser: argparse.ArgumentParser, *, to_split: bool = False) -> None:
+    """The positional files A and B, and the flags for reading them.
+
+    What is ``to_split`` is one whole file, and needs no b.
+    """
     parser.add_argument(
         "a",
         metavar="A",
-        nargs=None if required else "?",
+        nargs=None if to_split else "?",
         help="the matrix or table: .csv, .xlsx, .parquet, .zip, .mtx, .npy, .npz, .mat, "
         ".h5, .rua, PETSc, LIBSVM, .tar.gz",
     )
@@ -55,7 +74,7 @@ def add_files(parser: argparse.ArgumentParser, *, required: bool = False) -> Non
         "b",
         metavar="B",
         nargs="?",
-        help="the right-hand side, or several as columns (default: that in A's file, or A·1)",
+        help="the right-hand side, or several as columns (default: that in A's file)",
     )
     add = parser.add_argument_group("reading A").add_argument
     add("--b-column", metavar="NAME|last", help="the column of A's file that is b")
@@ -69,10 +88,32 @@ def add_files(parser: argparse.ArgumentParser, *, required: bool = False) -> Non
     marks: dict[str, Any] = {"metavar": "TEXT,...", "type": _marks, "action": "extend"}
     add("--missing", **marks, help="what else marks a gap, besides an empty cell, NA and NaN")
     add("--skip-rows", metavar="N", type=_count, help="how many lines stand above the table")
+    add("--skip-footer", metavar="N", type=_count, help="how many filled lines stand below it")
     add("--header", choices=("yes", "no"), help="whether a table has one (default: a guess)")
     add("--comments", choices=("yes", "no"), help="whether # and %% begin comments (default: yes)")
     add(
         "--triplets", **switch, help="the table lists the entries of a sparse A: row, column, value"
+    )
+    add(
+        "--as-written",
+        **switch,
+        help="the table means what it says: a code such as -9999, a row like a total, and levels "
+        "that differ only in case are data",
+    )
+    add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", type=_encoding, help="that of all text files, such as cp1251")
+    if to_split:
+        parser.set_defaults(b_ones=None, files=None, min_count=None)
+        return
+    add("--b-ones", **switch, help="b is A·1, which x = (1, ..., 1) solves")
+    add(
+        "--files", metavar="N", type=_positive, help="how many {rank} stands for, if not one a rank"
+    )
+    add(
+        "--min-count",
+        metavar="N",
+        type=_positive,
+        help="the fewest rows of a private table that may hold a column or level (default: 3)",
     )
 
 
@@ -84,13 +125,18 @@ def check_flags(args: argparse.Namespace) -> None:
             raise InputError(f"{flag} needs a file A")
         if is_given and args.triplets and name in _MODEL:
             raise InputError(f"{flag} needs a table of equations, not one of --triplets")
+    if args.b_ones and (args.b is not None or args.b_column is not None):
+        raise InputError("--b-ones makes b, so it does not go with a file B or with --b-column")
+    paths = [getattr(args, name, None) for name in ("a", "b", "row_weights", "penalty")]
+    if args.files is not None and not any("{rank" in (path or "") for path in paths):
+        raise InputError("--files needs {rank} in the name of A, B, the weights or the penalty")
     if args.triplets and args.b_column is not None:
         raise InputError("a table of --triplets has no column for b; give a file B")
 
 
 def table_flags(args: argparse.Namespace) -> TableFlags:
     """What the flags say of A's table."""
-    from dkz_mpi.io.readers.contents import TableFlags
+    from dkz_mpi.io.selection import NO_FLAGS, TableFlags
 
     return TableFlags(
         columns=tuple(args.columns or ()),
@@ -103,28 +149,37 @@ def table_flags(args: argparse.Namespace) -> TableFlags:
         missing=tuple(args.missing or ()),
         skip_rows=args.skip_rows or 0,
         comments=args.comments and args.comments == "yes",
+        skip_footer=args.skip_footer or 0,
+        as_written=bool(args.as_written),
+        encoding=args.encoding,
+        decimal=args.decimal,
+        min_count=args.min_count or NO_FLAGS.min_count,
     )
 
 
 def open_files(
     args: argparse.Namespace,
     world: World,
-    site: int | None = None,
-    sites: int | None = None,
+    sites: Sites | None = None,
     *,
-    allow_nan_b: bool = False,
+    needs_b: bool = True,
 ) -> FileSource:
-    """The system that the flags name. Collective. See `open_system` for the other arguments."""
+    """The system that the flags name. Collective.
+
+    Give ``sites`` once ranks may have died. Unless it ``needs_b``, a bare matrix may come alone.
+    """
+    from dkz_mpi.io.distribute.sites import Sites
     from dkz_mpi.io.distribute.sources import open_system
 
+    weights = getattr(args, "row_weights", None)
     return open_system(
         world,
         args.a,
         args.b,
         b_column=args.b_column,
+        b_ones=bool(args.b_ones) if needs_b else args.b_ones,
         flags=table_flags(args),
-        row_weights=getattr(args, "row_weights", None),
-        allow_nan_b=allow_nan_b,
-        site=site,
-        sites=sites,
+        row_weights=weights,
+        allow_nan_b=weights is not None,
+        sites=sites or Sites(range(world.size), world.size, args.files),
     )

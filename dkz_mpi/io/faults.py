@@ -1,4 +1,4 @@
-"""Turn what goes wrong with a file into one `InputError` that names it."""
+"""What we say about files: errors that name them, notes, and pieces of their text."""
 
 from __future__ import annotations
 
@@ -7,12 +7,18 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.phrases import printable
 
 # What a terminal acts on: controls, line breaks, changes of direction. And what UTF-8 cannot hold.
 _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+class Routine(str):
+    """A note that tells no more than the names of the unknowns, or the user's own flags."""
 
 
 @contextmanager
@@ -28,7 +34,16 @@ def reading(where: str, parsed_as: str | None = None) -> Iterator[None]:
         raise
     except MemoryError as error:
         raise InputError(f"{where}: there is not enough memory to read it") from error
+    except IsADirectoryError as error:
+        raise InputError(
+            f"{where}: is a directory; name one file, or the parts of a Parquet dataset with "
+            "{rank} and --files, as in 'data/part-{rank}.parquet'"
+        ) from error
     except Exception as error:
+        if isinstance(error, UnicodeError) and parsed_as in (None, "zip", "tar"):
+            raise InputError(
+                f"{where}: is not all in one known encoding; pass --encoding, such as cp1252"
+            ) from None
         if isinstance(error, OSError) and error.errno and error.errno != 22:  # EINVAL: a wild seek
             raise InputError(f"{where}: cannot be read: {error.strerror}") from error
         if parsed_as is None and not isinstance(
@@ -48,6 +63,17 @@ def writing(where: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{where}: cannot be written: {error.strerror or error}") from error
+
+
+def library(module: str, extra: str, path: str, formats: str) -> Any:
+    """The ``module`` that reads the file at ``path``, or an error that says which extra has it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{path}: reading {formats} needs {module.partition('.')[0]}; "
+            f"pip install 'dkz_mpi[{extra}]'"
+        ) from None
 
 
 def quoted(text: str) -> str:

@@ -62,7 +62,8 @@ def files(tmp_path, monkeypatch):
 )
 def test_a_linked_file_is_kept(words, out, capsys):
     Path("x.npy").touch()
-    assert main(["run", *words.split(), "--out", "x.npy"]) == 0
+    ones = [] if words == "A.npy b.h5" else ["--b-ones"]
+    assert main(["run", *words.split(), *ones, "--out", "x.npy"]) == 0
     before = contents()
     assert main(["run", *words.split(), "--out", out]) == 2
     assert f"links to {out}" in capsys.readouterr().err
@@ -78,5 +79,5 @@ def test_a_shard_does_not_replace_a_linked_file(capsys):
 
 def test_a_file_that_links_to_itself_is_solved():
     Path("x.npy").touch()
-    assert main(["run", "loop.h5", "--out", "x.npy"]) == 0
+    assert main(["run", "loop.h5", "--b-ones", "--out", "x.npy"]) == 0
     np.testing.assert_allclose(np.load("x.npy"), [1, 1])

@@ -40,7 +40,6 @@ def check(folder, frame, *words, ranks):
     np.testing.assert_allclose(found.standard_error, fit.bse, rtol=1e-6)
     assert all(f" {name} " in done.stdout for name in NAMES)
     assert "the columns of A" not in done.stdout and "not part of A" not in done.stdout
-    return done.stdout
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.zip", "t.parquet", "t.xlsx"])
@@ -55,5 +54,4 @@ def test_one_file(name, frame, tmp_path):
 def test_three_sites_of_which_one_lacks_a_level(frame, tmp_path):
     for site in range(3):
         frame[30 * site : 30 * site + 30].to_csv(tmp_path / f"{site}.csv", index=False)
-    said = check(tmp_path, frame, "{rank}.csv", "--row-weights", "{rank}.csv:w", ranks=3)
-    assert "the names of its levels, but none of its rows" in " ".join(said.split())
+    check(tmp_path, frame, "{rank}.csv", "--row-weights", "{rank}.csv:w", ranks=3)

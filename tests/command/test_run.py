@@ -69,7 +69,10 @@ def test_sparse_blocks_with_gaps_in_their_columns(folder, ranks):
     S = sp.csr_array(rng.standard_normal((30, 90)) * (rng.random((30, 90)) < 0.1))
     sp.save_npz("S.npz", S)
     assert (
-        run("S.npz", "--nodes", 5, "--rtol", 1e-12, "--out", "x.npy", ranks=ranks).returncode == 0
+        run(
+            "S.npz", "--b-ones", "--nodes", 5, "--rtol", 1e-12, "--out", "x.npy", ranks=ranks
+        ).returncode
+        == 0
     )
     np.testing.assert_allclose(np.load("x.npy"), np.linalg.pinv(S.toarray()) @ S.sum(1), atol=1e-9)
 
@@ -89,8 +92,9 @@ def test_a_tree_file_whose_root_is_not_on_rank_0(folder):
     np.testing.assert_allclose(np.load("3.npy"), np.load("None.npy"), rtol=1e-13)
 
 
-def test_without_b_it_solves_for_ones_and_says_so(folder, capsys):
-    assert main(["A.npy", "--out", "x.npy"]) == 0
+def test_without_b_it_solves_for_ones_only_if_asked(folder, capsys):
+    assert main(["A.npy", "--out", "x.npy"]) == 2 and not os.path.exists("x.npy")
+    assert main(["A.npy", "--b-ones", "--out", "x.npy"]) == 0
     assert "b = A·1" in capsys.readouterr().out
     np.testing.assert_allclose(np.load("x.npy"), 1, rtol=1e-6)
 
@@ -106,7 +110,7 @@ def test_bounds(folder, bounds):
 
 def test_no_answer_is_status_1_and_the_last_iterate_is_written(folder):
     flags = "--method", "kaczmarz", "--omega", "1e200", "--out", "x.npy", "--report", "r.json"
-    done = run("A.npy", *flags, ranks=2)
+    done = run("A.npy", "--b-ones", *flags, ranks=2)
     assert done.returncode == 1 and done.stderr.count("dkz: ") == 1
     assert "warning: the relaxation parameters are not admissible" in done.stderr
     assert report(folder)["status"] == "diverged" and np.load("x.npy").shape == (3,)
@@ -117,7 +121,7 @@ def test_no_answer_is_status_1_and_the_last_iterate_is_written(folder):
     [
         (["missing.mtx"], "missing.mtx"),
         (["A.npy", "--omega", "-1e-3"], "omega must be"),
-        (["A.npy", "--omega", "1,1"], "omega has 2 entries"),
+        (["A.npy", "b.npy", "--omega", "1,1"], "omega has 2 entries"),
         (["A.npy", "--metod", "cg"], "unrecognized"),
         (["nan.npy"], "nan.npy"),
         ([*ENDLESS, "--out", "nowhere/x.npy"], "cannot be written"),
@@ -139,7 +143,7 @@ def test_bad_input_on_ranks_is_one_line_and_status_2(folder, args, cause):
         (["A.npy", "--report", "."], "folder"),
         (["A.npy", "--plot", "p.bmp"], ".png"),
         (["A.npy", "--problem", "dense"], "not both"),
-        (["A.npy", "--x0", "b.npy"], "x0 has 4 entries"),
+        (["A.npy", "--b-ones", "--x0", "b.npy"], "x0 has 4 entries"),
         (["A.npy", "--bounds", "0"], "LOWER,UPPER"),
         (["A.npy", "--no-gather", "--out", "x.npy"], "needs {rank}"),
         (["A.npy", "--resume"], "--checkpoint"),
@@ -163,7 +167,7 @@ def test_the_plot(folder):
     from matplotlib.image import imread
 
     assert main(["--problem", "tomography:size=12,angles=20", "--plot", "t.png"]) == 0
-    assert main(["A.npy", "--plot", "a.png"]) == 0
+    assert main(["A.npy", "--b-ones", "--plot", "a.png"]) == 0
     assert imread("t.png").shape[1] > imread("a.png").shape[1]
 
 
@@ -196,7 +200,15 @@ def test_blas_threads_do_not_multiply_across_ranks():
 @needs_data
 @pytest.mark.parametrize("name", ["cage8", "ash219"])
 def test_the_papers_iteration_on_public_matrices(folder, name):
-    done = run(DATA / "real" / f"{name}.mtx", "--method", "kaczmarz", "--report", "r.json", ranks=7)
+    done = run(
+        DATA / "real" / f"{name}.mtx",
+        "--b-ones",
+        "--method",
+        "kaczmarz",
+        "--report",
+        "r.json",
+        ranks=7,
+    )
     assert done.returncode == 0
     assert report(folder)["status"] == "converged" and report(folder)["kernel"].startswith("cython")
 

@@ -46,10 +46,10 @@ def test_only_routine_notes_wait_for_verbose(fit, capsys):
     assert main([*fit, "--verbose"]) == 0
     out = capsys.readouterr().out
     assert "line 1 is the header" in out and "b is column 4" in out and "columns of A" in out
-    Path(fit[0]).write_text("A title\nid,x,y\n7,1,2\n9,3,5\n4,4,9\n")
+    Path(fit[0]).write_text("A title\nid,x,y\n1,1,2\n2,3,5\n3,4,9\n")
     assert main([fit[0], "--b-column", "last"]) == 0
-    out, err = capsys.readouterr()
-    assert "skipped 1 line" in out and "b is column 3 ('y')" in out and "only label" in err
+    out = capsys.readouterr().out
+    assert "skipped 1 line" in out and "b is column 3 ('y')" in out and "header" not in out
 
 
 def test_quiet_prints_only_that_there_is_no_answer(fit, capsys):

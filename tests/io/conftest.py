@@ -17,8 +17,9 @@ from scipy import sparse
 from dkz_mpi.cli import files
 from dkz_mpi.cli.command import Parser
 from dkz_mpi.comm.world import World
-from dkz_mpi.io.readers.operands import as_column, dense_columns, open_vectors
-from dkz_mpi.io.readers.stored import Allow, finite_rows
+from dkz_mpi.io.distribute.opening import Loading, open_files, stack_vectors
+from dkz_mpi.io.readers.operands import dense_columns, open_vectors
+from dkz_mpi.io.selection import Allow
 
 
 def _mtx(path, A):
@@ -157,9 +158,11 @@ def read_vector():
 
     def read(path, allow_infinite=False):
         allow = Allow.INFINITE if allow_infinite else Allow.FINITE
-        found = as_column(open_vectors(os.fspath(path), ("x0", "x"), allow=allow))
-        values = finite_rows(found.A, 0, found.A.shape[0], allow)
-        return dense_columns(values, found.A.where), found.notes
+        loading, spec = Loading.of(World()), os.fspath(path)
+        found = open_files(loading, spec, lambda *_: open_vectors(spec, ("x0", "x"), allow=allow))
+        vector = stack_vectors(loading.world, found.files, 0, several=False)
+        (values,) = vector.fetch([range(vector.shape[0])], allow)
+        return dense_columns(values, spec), loading.notes
 
     return read
 
@@ -229,8 +232,8 @@ def common(world):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys, dense):
-    """`command(words)` is what a command line reads in the test's folder, and what it `said`."""
+def command(tmp_path, monkeypatch, dense):
+    """`command(words)` is what a command line reads in the test's folder."""
     monkeypatch.chdir(tmp_path)
 
     def system(words):
@@ -248,7 +251,6 @@ def command(tmp_path, monkeypatch, capsys, dense):
             is_sparse=sparse.issparse(rows.A),
             names=source.column_names,
             notes="\n".join(source.notes),
-            said=capsys.readouterr().err,
         )
 
     return system

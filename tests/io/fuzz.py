@@ -33,16 +33,17 @@ from scipy import sparse
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.distribute.vectors import read_block, read_penalty
-from dkz_mpi.io.readers.contents import TableFlags
 from dkz_mpi.io.readers.tree_file import read_tree
+from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.io.shards.splitting import split_system
 
 MEMORY, PATIENCE = 1500 * 10**6, 60  # bytes for the process, and seconds for one trial
 A = np.array([[4, 0, -1.5], [0, 2.25e-7, 0], [1, 0, 8]])
 TABLES = [
-    "p,q,price\n1,0,1\n0,1,2\n1,1,3\n",
+    "p,q,price\n1,0,1\n0,1,2\n2,1,4\n",
     'sep=;\nRun 7\n;x;"y; z";remark\n;kg;m;\nu;1,5;1.234,5;ok\nv;-2;4e-3;\nw;0;1;no\n',
     '"V1" "V2"\n"1" 1+2i (3-4j)\n"2" 1.5D+03 0\n"3" 1 + 2im 7\n',
     "# made by hand\n0,1,2\n1.0,2.0,3.0\n\n4.0,NA,6.0\n7.0,8.0,9.0\n",
@@ -54,6 +55,8 @@ TABLES = [
     "1.25e-07\n-2.50e+00\n3.00e+00\n",
     ",,b\n,,1,5\n,,2,5\n,,3\n",
     '2024 survey\n,Unnamed: 0,g,%p,price\n0,0,3M,1,-999\n1,1,"a, b",,2\n#2,2,up,3,4\n3,3,up,5,1\n',
+    "town;km;fare\nBonn;2;7.000\nUlm;3;10,5\nHof;-9999;4\nTotal;5;17\n",
+    "x,y\n2021,2022\n1,2\n3,5\n4,7\n",
     "3 3 3\nrow col value\n1 1 4\n2 2 1\n3 3 3\n",
 ]
 MARKET = [
@@ -88,6 +91,8 @@ TABLE_FLAGS = [
     {"flags": TableFlags(categories=("g",), drop_missing=True), "b_column": "price"},
     {"flags": TableFlags(missing=("-999", "up"), drop_missing=True), "b_column": "price"},
     {"flags": TableFlags(skip_rows=1, comments=False)},
+    {"flags": TableFlags(skip_footer=1, decimal=","), "b_column": "last"},
+    {"flags": TableFlags(as_written=True, encoding="cp1252")},
 ]
 
 
@@ -187,17 +192,22 @@ def use(parser, rng):
         return []
     role = rng.choice(["A", "A", "A", "site", "B", "B", "x0", "penalty", "split"])
     name = rng.choice(["file0", "file0", "file0:last"]) if parser in WITH_COLUMNS else "file0"
+    loading = Loading.of(World())
     if role == "x0":
-        return read_block(World(), name, 3, range(3), name="x0", columns=rng.choice([1, 3]))[1]
+        read_block(loading, name, 3, range(3), name="x0", columns=rng.choice([1, 3]), names="pqx")
+        return loading.notes
     if role == "penalty":
-        return read_penalty(World(), name, 3, range(3))[1]
+        read_penalty(loading, name, 3, range(3))
+        return loading.notes
     if role == "split":
         return split_system("file0", None, "part{rank}", 2)[1]
-    options = rng.choice(FLAGS + TABLE_FLAGS * (parser in WITH_COLUMNS))
+    options = rng.choice(FLAGS + TABLE_FLAGS if parser in WITH_COLUMNS else FLAGS)
     if role == "B":
         options = {key: value for key, value in options.items() if key == "allow_nan_b"}
     files = {"A": ["file0"], "site": ["file{rank}"], "B": ["eye.npy", name]}[role]
-    source = open_system(World(), *files, **options)
+    source = open_system(
+        World(), *files, b_ones=role != "B" and "b_column" not in options, **options
+    )
     (rows,) = source.load([range(source.shape[0])])
     assert rows.A.shape == source.shape and len(rows.b) == source.shape[0]
     assert np.isfinite(rows.A.data if sparse.issparse(rows.A) else rows.A).all()

@@ -10,10 +10,11 @@ from whole import read_system
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.distribute.vectors import read_block
 from dkz_mpi.io.readers import tar as tar_reader
-from dkz_mpi.io.readers.contents import TableFlags
+from dkz_mpi.io.selection import TableFlags
 
 A, B = np.array([[1, 0, 2.5], [0, -3, 0]]), np.array([7.0, 8])
 LIBSVM = "7 1:1 3:2.5\n8 2:-3\n"
@@ -91,7 +92,7 @@ def test_sites_are_as_wide_as_the_widest(world, line):
     def system(index):
         with open(str(world.rank), "w") as file:
             file.write(line.format(index))
-        return open_system(world, "{rank}", flags=TableFlags(triplets="," in line))
+        return open_system(world, "{rank}", b_ones=True, flags=TableFlags(triplets="," in line))
 
     source = system(world.rank + 1)
     (rows,) = source.load(source.held[world.rank])
@@ -106,7 +107,7 @@ def test_suitesparse_archive(tar, file):
     path = file(gzip.compress(tar(PROBLEM | {"p/p_x.mtx": start})), "download.tar.gz")
     assert is_the_system(path) and is_the_system(path, path) and is_the_system(f"{path}:B")
     assert f"stored in {path}:p_b" in read_system(path).notes[0]
-    assert read_block(World(), path, 3, range(3), name="x0")[0].tolist() == [7, 8, 9]
+    assert read_block(Loading.of(World()), path, 3, range(3), name="x0").tolist() == [7, 8, 9]
     assert is_the_system(file(tar({"A.mtx": MATRIX, "b.mtx": VECTOR}), "own.tar"))
 
 

@@ -17,7 +17,7 @@ from dkz_mpi.io.readers import npy, stored
 
 def test_round_trip(form, save, draw, dense, tmp_path):
     for seed, (m, n) in enumerate(
-        [(1, 1), (1, 5), (6, 1), (4, 4), (9, 3), (3, 9), (2, 2), (17, 11)]
+        [(1, 1), (1, 5), (6, 1), (4, 4), (9, 3), (3, 9), (5, 5), (17, 11)]
     ):
         A = draw(seed, m, n)
         system = read_system(save(tmp_path / f"{seed}{form}", A))
@@ -49,8 +49,9 @@ def test_any_ranges_across_tiles(form, save, draw, dense, tmp_path, monkeypatch)
     monkeypatch.setattr(npy, "_SHORT_LINE", 100)
     for seed, shape in enumerate([(23, 7), (11, 19), (11, 2)]):
         A = draw(seed, *shape)
-        source = open_system(World(), save(tmp_path / f"{seed}{form}", A), b_column="last")
+        path = save(tmp_path / f"{seed}{form}", A)
         for ranges in ([range(8, 11), range(0), range(1, 7)], [range(2, 3)]):
+            source = open_system(World(), path, b_column="last")
             for rows, loaded in zip(filter(None, ranges), source.load(ranges), strict=True):
                 assert loaded.start == rows.start
                 np.testing.assert_array_equal(dense(loaded.A), A[rows, :-1])

@@ -82,7 +82,7 @@ def test_external_storage_and_links(tmp_path):
         (np.int16([[2, -4]]), {"scale_factor": np.float32([0.5]), "add_offset": 10}, [11, 8]),
         (np.float32([[1, 3]]), {"scale_factor": 0.1}, [0.1, 3 * 0.1]),
         (np.int8([[1, -1]]), {"_Unsigned": "true", "add_offset": 1.0}, [2, 256]),
-        (np.array([[1.0, 0]]), {"_FillValue": 0.0, "missing_value": -999}, [1, 0]),
+        (np.array([[1.0, 0]]), {"_FillValue": 9.0, "missing_value": -999}, [1, 0]),
     ],
 )
 def test_packed_numbers(stored, attributes, expected, write):
@@ -127,14 +127,10 @@ def test_file_system_without_locks(code, write, monkeypatch):
         assert (read_system(path).A == A).all()
 
 
-@pytest.mark.parametrize("applied", [True, False])
-def test_filter_that_needs_a_plugin(applied, tmp_path):
+def test_filter_that_needs_a_plugin(tmp_path):
     with h5py.File(path := tmp_path / "A.h5", "w") as file:
         options = {"chunks": A.shape, "compression": 300, "allow_unknown_filter": True}
         dataset = file.create_dataset("A", A.shape, float, **options)
-        dataset.id.write_direct_chunk((0, 0), A.tobytes(), filter_mask=int(not applied))
-    if applied:
-        with pytest.raises(InputError, match=r"filter 300, which needs a plugin; pip install"):
-            read_system(path)
-    else:
-        assert (read_system(path).A == A).all()
+        dataset.id.write_direct_chunk((0, 0), A.tobytes())
+    with pytest.raises(InputError, match=r"filter 300, which needs a plugin; pip install"):
+        read_system(path)

@@ -58,8 +58,8 @@ def test_refused_under_a_cap(file, tmp_path):
         "line.csv.gz": (swollen("1,"), "line 1: is longer than the limit of 100,000,000"),
         "claims.mat": (matlab_claiming(4 * 10**9), ulimit),
         "claims.tar.gz": (tar_claiming(10**12), "1 GB or 200 times its size"),
-        "--tree tree.json.gz": (swollen(" " * 99 + "\n", "{"), "the limit for a tree file"),
-        "A.csv A.csv --x0 x.csv.gz": (swollen("1\n"), "at most 1 can be used"),
+        "--tree tree.json.gz": (swollen(" " * 99 + "\n", "{"), ulimit),
+        "A.csv A.csv --x0 x.csv.gz": (swollen("1\n"), ulimit),
     }
     file("1\n")
     for words, (content, _) in cases.items():
@@ -106,6 +106,7 @@ def test_the_limits_of_all_enclosing_cgroups_count(monkeypatch):
         "/proc/meminfo": "MemTotal:  900 kB\nMemAvailable:  800 kB\n",
         "/sys/fs/cgroup//memory.max": "max\n",
         "/sys/fs/cgroup//job/memory.max": "5000\n",
+        **{f"/sys/fs/cgroup//{at}memory.high": "max\n" for at in ("", "job/", "job/step/")},
         "/sys/fs/cgroup//job/memory.stat": "anon 1000\nanon_thp 700\nfile 900\nshmem 200\n",
         "/sys/fs/cgroup//job/step/memory.max": "max\n",
     }

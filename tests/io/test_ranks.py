@@ -11,13 +11,20 @@ import pytest
 from scipy import sparse
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.distribute import views
-from dkz_mpi.io.distribute.sources import SOLVE_BYTES, open_system
+from dkz_mpi.io.distribute import sources, views
+from dkz_mpi.io.distribute.sites import Sites
+from dkz_mpi.io.distribute.sources import SOLVE_BYTES
 from dkz_mpi.io.shards.format import Label, Member, write_shard
 from dkz_mpi.io.shards.splitting import split_system
 from dkz_mpi.memory import machine_memory
 
 pytestmark = pytest.mark.mpi
+
+
+def open_system(world, *paths, files=None, sites=None, **options):
+    """A matrix that has no right-hand side gets A·1."""
+    sites = sites or Sites(range(world.size), world.size, files)
+    return sources.open_system(world, *paths, b_ones=None, sites=sites, **options)
 
 
 @pytest.fixture
@@ -154,7 +161,7 @@ def test_sites_that_do_not_fit(world, save):
     with pytest.raises(
         InputError, match=rf"A{world.size}.c.npy: has 4 columns, but A0.c.npy has 3"
     ):
-        open_system(world, "A{rank}.c.npy")
+        open_system(world, "A{rank}.c.npy", files=world.size + 1)
     if world.rank == last:
         os.remove(f"A{last}.c.npy")
     with pytest.raises(InputError, match=f"the file of site {last} "):
@@ -165,7 +172,10 @@ def test_more_files_than_ranks(world, save, draw, check):
     A = abs(draw(0, 18, 4))
     for site in range(9):
         save(f"{site}.c.npy", A[2 * site : 2 * site + 2])
-    source = open_system(world, "{rank}.c.npy")
+    for files, cause in [(None, r"also 8\.c\.npy; .* --files"), (10, "the file of site 9 ")]:
+        with pytest.raises(InputError, match=cause):
+            open_system(world, "{rank}.c.npy", files=files)
+    source = open_system(world, "{rank}.c.npy", files=9)
     assert max(map(len, source.held)) == -(-9 // world.size)
     check(source, A, A.sum(axis=1))
 
@@ -175,9 +185,10 @@ def test_a_common_folder_is_listed_once(world, common, save, check, monkeypatch)
     for site in range(9) if world.rank == 0 else []:
         save(f"{site}.c.npy", A[[site]])
     world.agree(None)
+    monkeypatch.chdir(common)
     listings, list_files = [], views.list_files
     monkeypatch.setattr(views, "list_files", lambda spec: listings.append(spec) or list_files(spec))
-    source = open_system(world, f"{common}/{{rank}}.c.npy")
+    source = open_system(world, f"{common}/{{rank}}.c.npy", files=9)
     assert len(listings) == (world.rank == 0)
     assert max(map(len, source.held)) == -(-9 // world.size)
     check(source, A, A.sum(axis=1))
@@ -193,7 +204,7 @@ def test_a_common_folder_of_links_to_own_disks(world, common, save, check):
             save(f"{site}.c.npy", A[[site]])
             os.symlink(f"/proc/self/cwd/{site}.c.npy", f"{common}/link{site}")
     world.agree(None)
-    check(open_system(world, f"{common}/link{{rank}}"), A, A.sum(axis=1))
+    check(open_system(world, f"{common}/link{{rank}}", files=len(A)), A, A.sum(axis=1))
 
 
 def test_hundreds_of_shards(world, common, check):
@@ -288,11 +299,11 @@ def test_after_site_0_has_died(world, save, check):
     A = np.arange(2.0 * sites).reshape(sites, 2)
     save(f"{site}.c.npy", A[[site]])
     with pytest.raises(InputError, match="the file of site 0 "):
-        open_system(world, "{rank}.c.npy", site=site, sites=sites)
+        open_system(world, "{rank}.c.npy", sites=Sites(range(1, sites), sites))
     with pytest.raises(InputError, match=r"ranks that are left \(lost: 0\)"):
-        open_system(world, "0.c.npy", site=site, sites=sites)
+        open_system(world, "0.c.npy", sites=Sites(range(1, sites), sites))
     if site == world.size:
         save("0.c.npy", A[:1])
-    source = open_system(world, "{rank}.c.npy", site=site, sites=sites)
+    source = open_system(world, "{rank}.c.npy", sites=Sites(range(1, sites), sites))
     assert source.held[-1] == [range(1), range(world.size, sites)]
     check(source, A, A.sum(axis=1))

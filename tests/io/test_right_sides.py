@@ -9,6 +9,8 @@ from whole import read_system
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.opening import Loading
+from dkz_mpi.io.distribute.sites import Sites
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.distribute.vectors import read_block, read_penalty
 from dkz_mpi.io.shards.splitting import split_system
@@ -43,11 +45,13 @@ def test_shapes_of_b(save, tmp_path):
         read(1, 3)
 
 
-def test_stored_sides_give_the_first_unless_they_are_named(tmp_path):
+def test_all_stored_sides_are_solved_for(tmp_path):
     np.savez(path := f"{tmp_path}/A.npz", A=np.eye(2), b=[[1, 2], [3, 4]])
-    system = read_system(path)
-    assert system.b.tolist() == [1, 3] and f"give {path}:b as B" in system.notes[-1]
-    assert read_system(path, f"{path}:b").b.tolist() == [[1, 2], [3, 4]]
+    assert (
+        read_system(path).b.tolist()
+        == read_system(path, f"{path}:b").b.tolist()
+        == [[1, 2], [3, 4]]
+    )
 
 
 def test_pandas_numbers_the_sides(file):
@@ -57,7 +61,7 @@ def test_pandas_numbers_the_sides(file):
 
 
 def test_names(file, tmp_path):
-    a = file(",p,\x1b[2Jq,remark\n0,1,2,fine\n1,3,4,good\n")
+    a = file(",p,\x1b[2Jq\nx,1,2\ny,3,4\n")
     b = file("site,u,v\nx,5,6\ny,7,8\n", "b.csv")
     split_system(a, b, out := f"{tmp_path}/{{rank}}.npz", 2)
     for source, rows in (load(a, b), load(out)):
@@ -65,7 +69,7 @@ def test_names(file, tmp_path):
         assert rows.b.tolist() == [[5, 6], [7, 8]]
     source, _ = load(a, b_column="p")
     assert (source.column_names, source.side_names, source.sides) == ([r"\x1b[2Jq"], ["p"], 1)
-    source, _ = load(file("1,2\n"))
+    source, _ = load(file("1,2\n"), b_ones=True)
     assert (source.column_names, source.side_names, source.sides) == (None, None, 1)
 
 
@@ -82,7 +86,7 @@ def test_b_may_be_missing_in_every_format(form, bad, save, tmp_path):
         with pytest.raises(InputError, match=r"NaN|finite"):
             load(*files, **options)
     with pytest.raises(InputError, match=r"NaN|finite"):
-        load(a, allow_nan_b=True)
+        load(a, allow_nan_b=True, b_ones=True)
 
 
 @pytest.mark.parametrize("cell", ["", "NA", "#DIV/0!", '""'])
@@ -91,7 +95,7 @@ def test_missing_cells(cell, row, file):
     cells = [cell if at == row else f"{at}.5" for at in range(3)]
     expected = np.where(np.arange(3) == row, np.nan, [0.5, 1.5, 2.5])
     a = file("p,y\n" + "".join(f"7,{cell}\n" for cell in cells))
-    b = file("y\n" + "".join(f"{cell}\n" for cell in cells), "b.csv")
+    b = file("y\n" + "".join((cell or '""') + "\n" for cell in cells), "b.csv")
     for files, column in [((a,), "y"), ((a, f"{a}:y"), None), ((file("1\n1\n1\n", "1"), b), None)]:
         np.testing.assert_array_equal(
             load(*files, b_column=column, allow_nan_b=True)[1].b, expected
@@ -124,8 +128,8 @@ def test_one_file_of_weights_does_not_fit_moved_rows(save, tmp_path):
     A = sparse.diags([1.0, 2, 1], [-1, 0, 1], (40, 40)).toarray()
     order, out = np.random.default_rng(0).permutation(40), f"{tmp_path}/{{rank}}.npz"
     shards, _ = split_system(save(tmp_path / "csr.npz", A[order]), None, out, 2, partition=True)
-    source = open_system(World(), out)
-    with pytest.raises(InputError, match=r"--partition has moved; give a file for each shard"):
+    source = open_system(World(), out, b_ones=True)
+    with pytest.raises(InputError, match=r"--partition has moved.*; give a file for each shard"):
         source.load_weights(save(tmp_path / "c.npy", order), [range(40)])
     for number, shard in enumerate(shards):
         with np.load(shard.path) as arrays:
@@ -137,15 +141,17 @@ def test_one_file_of_weights_does_not_fit_moved_rows(save, tmp_path):
 def test_penalty_and_starts_in_every_format(form, save, draw, dense, tmp_path):
     for unknowns in (2, 4):
         L = draw(1, 3, unknowns)
-        penalty, _ = read_penalty(World(), save(tmp_path / form, L), unknowns, range(unknowns))
+        penalty = read_penalty(
+            Loading.of(World()), save(tmp_path / form, L), unknowns, range(unknowns)
+        )
         np.testing.assert_array_equal(dense(penalty.values), L, strict=True)
-    X, _ = read_block(World(), str(tmp_path / form), 3, range(1, 3), name="x0", columns=4)
+    X = read_block(Loading.of(World()), str(tmp_path / form), 3, range(1, 3), name="x0", columns=4)
     np.testing.assert_array_equal(X, L[1:], strict=True)
     with pytest.raises(InputError, match=r"x0 is 3 x 4, but .* 2 right-hand sides"):
-        read_block(World(), str(tmp_path / form), 3, range(3), name="x0", columns=2)
+        read_block(Loading.of(World()), str(tmp_path / form), 3, range(3), name="x0", columns=2)
     with pytest.raises(InputError, match=r"the penalty is 3 x 4, but .* 5 columns"):
-        read_penalty(World(), str(tmp_path / form), 5, range(5))
-    penalty, _ = read_penalty(World(), save(tmp_path / form, L[:, :1]), 3, range(1, 3))
+        read_penalty(Loading.of(World()), str(tmp_path / form), 5, range(5))
+    penalty = read_penalty(Loading.of(World()), save(tmp_path / form, L[:, :1]), 3, range(1, 3))
     np.testing.assert_array_equal(penalty.values, L[1:, 0], strict=True)
 
 
@@ -168,17 +174,33 @@ def test_sides_and_weights_on_ranks(world, a, b, save, draw):
 
 
 @pytest.mark.mpi
-def test_each_site_has_one_table(world, file, capfd):
-    header = "p,w,q,price" if world.rank < 2 else "q,w,p,price"
-    with open(f"{world.rank}.csv", "w") as table:
-        table.write(f"{header}\n5,{world.rank},6,7\n")
-    source = open_system(world, "{rank}.csv", "{rank}.csv:price", row_weights="{rank}.csv:w")
+def test_each_site_has_one_table(world, common):
+    with open(f"{common}/{world.rank}.csv", "w") as table:
+        table.write(f"p,w,q,price\n5,{world.rank},6,7\n")
+    world.agree(None)
+    spec = f"{common}/{{rank}}.csv"
+    source = open_system(world, spec, f"{spec}:price", row_weights=f"{spec}:w")
     held = source.held[world.rank]
-    (weights,), (rows,) = source.load_weights("{rank}.csv:w", held), source.load(held)
+    (weights,), (rows,) = source.load_weights(f"{spec}:w", held), source.load(held)
     assert (rows.A.tolist(), rows.b.tolist(), weights.tolist()) == ([[5, 6]], [7], [world.rank])
     assert source.column_names == ["p", "q"]
-    source.load(held)
-    assert capfd.readouterr().err.count("by position") == (world.rank == 0 and world.size > 2)
+
+
+def test_a_penalty_of_one_row_is_a_row(form, save, dense, tmp_path):
+    path = save(tmp_path / form, np.array([[1.0, -1, 2]]))
+    assert dense(read_penalty(Loading.of(World()), path, 3, range(3)).values).tolist() == [
+        [1, -1, 2]
+    ]
+
+
+@pytest.mark.parametrize("text", ["name,x\nq,2\np,1\n", "q,p\n2,1\n"])
+def test_named_unknowns_must_be_in_the_order_of_a(text, file):
+    loading, path = Loading.of(World()), file(text)
+    assert read_block(loading, path, 2, range(2), name="x0", names=["q", "p"]).tolist() == [2, 1]
+    with pytest.raises(InputError, match="names the unknowns, but not as A does"):
+        read_block(loading, path, 2, range(2), name="x0", names=["p", "q"])
+    with pytest.raises(InputError, match="names the unknowns, but not as A does"):
+        read_penalty(loading, path, 2, range(2), ["p", "q"])
 
 
 @pytest.mark.mpi
@@ -193,13 +215,16 @@ def test_penalty_and_starts_on_ranks(world, name, save, draw, dense):
         world.agree(None)
         return name
 
+    two_files = Loading.of(world)._replace(sites=Sites(range(world.size), world.size, 2))
     L, block = draw(0, 3, 5), share(5, world.size, world.rank)
-    penalty, _ = read_penalty(world, written(L), 5, block)
+    penalty = read_penalty(two_files, written(L), 5, block)
     shares = world.allgather((penalty.start, dense(penalty.values)))
     assert (np.vstack([values for _, values in shares]) == L).all() and penalty.rows == 3
     assert [start for start, _ in shares] == [0, *accumulate(len(v) for _, v in shares[:-1])]
-    penalty, _ = read_penalty(world, written(L.T[:, :1]), 5, block)
+    penalty = read_penalty(Loading.of(world), written(L.T[:, :1]), 5, block)
     np.testing.assert_array_equal(penalty.values, L[0, block], strict=True)
-    assert read_block(world, name, 5, block, name="x0", columns=3)[0].shape == (len(block),)
-    X, _ = read_block(world, written(L.T), 5, block, name="x0", columns=3)
+    assert read_block(Loading.of(world), name, 5, block, name="x0", columns=3).shape == (
+        len(block),
+    )
+    X = read_block(Loading.of(world), written(L.T), 5, block, name="x0", columns=3)
     np.testing.assert_array_equal(X, L.T[block], strict=True)

@@ -76,7 +76,7 @@ def test_balance(seed, save, tmp_path):
     rng = np.random.default_rng(seed)
     lengths = rng.choice([0, 1, 2, 30], size=rng.integers(1, 60))
     A = (np.arange(30) < lengths[:, None]).astype(float)
-    source = open_system(World(), save(tmp_path / "csr.npz", A))
+    source = open_system(World(), save(tmp_path / "csr.npz", A), b_ones=True)
     for parts in (1, 2, 7, len(A), len(A) + 2):
         counts = source.balance(parts)
         assert len(counts) == parts and sum(counts) == len(A)
@@ -88,7 +88,11 @@ def test_balance(seed, save, tmp_path):
 def test_files_of_mixed_kinds_stack(tmp_path):
     (tmp_path / "0").write_text("1,2i\n")
     (tmp_path / "1").write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 3\n")
-    assert read_system(tmp_path / "{rank}").A.toarray().tolist() == [[1, 2j], [0, 0], [3, 0]]
+    assert read_system(tmp_path / "{rank}", files=2).A.toarray().tolist() == [
+        [1, 2j],
+        [0, 0],
+        [3, 0],
+    ]
 
 
 def test_version_1_stays_readable():

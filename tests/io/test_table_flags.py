@@ -1,6 +1,5 @@
-"""Tables that can be read in two ways: the warnings, and the flags that settle them."""
+"""The flags that say how to read a table."""
 
-import launch
 import numpy as np
 import pytest
 
@@ -15,13 +14,13 @@ TRIPLETS = "1 1 4\n1 2 1\n2 1 1\n2 2 3\n"
 
 @pytest.fixture
 def read(file, command):
-    """`read(text, words)` is A, b and the doubts of the text, as d.csv on the command line."""
+    """`read(text, words)` is A and b of the text, as d.csv on the command line."""
 
     def system(text, words=""):
         file(text, "d.csv")
-        found = command(f"d.csv {words}")
-        said = found.said.splitlines(keepends=True)
-        return found.A, found.b, "".join(line for line in said if "no right-hand side" not in line)
+        has_b = "--b-column" in words or ".csv" in words
+        found = command(f"d.csv {words} {'' if has_b else '--b-ones'}")
+        return found.A, found.b
 
     return system
 
@@ -40,8 +39,8 @@ def read(file, command):
         (YEARS, "--header yes --b-column 2021", [[1.5, 3.5], [4.5, 7.5]], [2.5, 5.5]),
         (YEARS, "d.csv:2022 --header yes", [[1.5, 2.5], [4.5, 5.5]], [3.5, 7.5]),
         (YEARS, "--header no --columns 2", [[2021], [2.5], [5.5]], [2021, 2.5, 5.5]),
-        ("# in kg\n2020 2021\n1.5 2\n", "--header yes", [[1.5, 2]], [3.5]),
-        ("# x y\n1.5 2\n", "--header yes", [[1.5, 2]], [3.5]),
+        ("# in kg\n2020 2021\n1.5 2\n", "--header yes --skip-rows 1", [[1.5, 2]], [3.5]),
+        ("# x y\n1.5 2\n", "", [[1.5, 2]], [3.5]),
         ("x,y\n1,2\n1.5,2.5\n", "--header yes", [[1, 2], [1.5, 2.5]], [3, 4]),
         ("x,2020,2021\n1,2,3\n", "--header yes", [[1, 2, 3]], [6]),
         ("land,2020,2021\nPeru,1,2\n", "--header yes", [[1, 2]], [3]),
@@ -61,46 +60,36 @@ def read(file, command):
     ],
 )
 def test_settled(text, words, A, b, read):
-    assert read(text, words) == (A, b or np.sum(A, axis=1).tolist(), "")
+    assert read(text, words) == (A, b or np.sum(A, axis=1).tolist())
 
 
 @pytest.mark.parametrize(
     ("text", "shape", "flag"),
     [
-        (YEARS, (3, 3), "--header yes"),
-        ("land,2020,2021\nPeru,1,2\nChile,3,4\n", (3, 2), "--header yes"),
-        ("10;20;40\n1,5;2,5;3\n", (2, 3), "--header yes"),
-        ("400.5,401.0,401.5,402.0\n0.1,0.7,0.2,0.3\n", (2, 4), "--header yes"),
-        ("0,1,2\n3,4,5\n6,7,9\n", (3, 3), "--header yes"),
-        ("0,1,2\n0.5,1.5,3.5\n", (1, 3), "--header no"),
-        (KEYS, (3, 3), "--drop-columns id"),
-        ("p,patient id\n1.5,7\n2.5,7\n", (2, 2), "--drop-columns 'patient id'"),
-        ("1,0.5\n2,0.7\n3,0.1\n", (3, 2), "--drop-columns 1"),
-        ("x,smoker\n1,yes\n2,no\n", (2, 1), "--drop-columns 2"),
-        ("sex,x\nf,1\nm,2\nf,4\n", (3, 1), "--drop-columns 1"),
-        (TRIPLETS, (4, 3), "--triplets"),
-        ("r,c,weight\n0,0,1.5\n1,1,2\n2,2,3\n3,3,1\n", (4, 3), "--triplets"),
+        (YEARS, (2, 3), "--header yes"),
+        ("land,2020,2021\nPeru,1,2\nChile,3,4\n", (2, 2), "--header yes"),
+        ("10;20;40\n1,5;2,5;3\n", (1, 3), "--header yes"),
+        ("400.5,401.0,401.5,402.0\n0.1,0.7,0.2,0.3\n", (1, 4), "--header yes"),
+        ("0,1,2\n3,4,5\n6,7,9\n", (2, 3), "--header yes"),
+        ("0,1,2\n0.5,1.5,3.5\n", (2, 3), "--header no"),
+        (KEYS, (3, 2), "--drop-columns id"),
+        ("p,patient id\n1.5,7\n2.5,7\n", (2, 1), "--drop-columns 'patient id'"),
+        (TRIPLETS, (2, 2), "--triplets"),
+        ("r,c,weight\n0,0,1.5\n1,1,2\n2,2,3\n3,3,1\n", (4, 4), "--triplets"),
+        ("col,row,value\n1,2,1.5\n", (2, 1), "--triplets"),
     ],
 )
-def test_doubtful_tables_are_read_as_before_with_a_warning(text, shape, flag, read):
-    A, _, said = read(text)
-    assert np.shape(A) == shape and said.startswith("dkz: warning: d.csv: ")
-    assert flag in said and said.count("\n") == 1
-
-
-@pytest.mark.parametrize("words", ["", "--columns p,q", "--drop-columns 1"])
-@pytest.mark.parametrize("label", ["Total", '"grand total:"', "MEAN", "Totalis", "Small"])
-def test_a_row_of_totals_is_read_with_a_warning(label, words, read):
-    A, _, said = read(f"shop,p,q\nNorth,1,2.5\nSouth,3,4\n{label},4,6.5\n", words)
-    assert A == [[1, 2.5], [3, 4], [4, 6.5]]
-    assert ("line 4 was read as data" in said) == (label not in ("Totalis", "Small"))
+def test_doubtful_tables_are_refused_without_their_flag(text, shape, flag, read):
+    with pytest.raises(InputError, match=flag.replace("--header no", "--header")):
+        read(text)
+    assert np.shape(read(text, flag)[0]) == shape
 
 
 @pytest.mark.parametrize(
     "text", [PRICES, "4,1,0\n1,3,1\n0,1,2\n", "1,2,3\n4,5,6\n", "1,1,1\n1,0.5,0.25\n1,1.5,2.25\n"]
 )
-def test_ordinary_tables_get_no_warning(text, read):
-    assert read(text)[2] == ""
+def test_ordinary_tables_need_no_flag(text, read):
+    assert len(read(text)[0]) == sum(line[0].isdigit() for line in text.split())
 
 
 @pytest.mark.parametrize(
@@ -116,6 +105,7 @@ def test_ordinary_tables_get_no_warning(text, read):
         ("x,y,z\n1,2,a\n", "--b-column last --drop-columns z", "column 3: 'a' is not a number"),
         ("x,y\n1,2\n", "--header no", "line 1, column 1: 'x' is not a number"),
         ("1,2,3\n4,5\n", "--header yes", "the header has 3 names"),
+        ("# x y\n1.5 2\n", "--header yes", "may mean this line or the comment"),
         (YEARS, "--b-column 2022", "no header.*--header yes"),
         (PRICES, "--columns p,r", "no columns named 'r', among 'p', 'q', 'price'"),
         (PRICES, "--columns 1-2,q", r"lists column 2 \('q'\) twice"),
@@ -139,21 +129,26 @@ def test_refused(text, words, message, read):
 
 
 def test_last_before_empty_cells(read):
-    A, b, said = read("1,2,\n3,4,\n", "--b-column last")
-    assert (A, b) == ([[1], [3]], [2, 4]) and "'last' is column 2" in said
-    assert read("1,2,\n3,4,\n", "--b-column 2") == (A, b, "")
+    assert read("1,2,\n3,4,\n", "--b-column last") == ([[1], [3]], [2, 4])
 
 
 def test_a_separate_b(read, file):
     for text in ("2022\n8\n9\n", "8\n9\n", "load\n8\n9\n", "id,load\n101,8\n105,9\n"):
         file(text, "b.csv")
-        assert read(YEARS, "b.csv --header yes")[1:] == ([8, 9], "")
+        assert read(YEARS, "b.csv --header yes")[1] == [8, 9]
     with pytest.raises(InputError, match=r"b has 2 entries, .* pass --triplets"):
         read(TRIPLETS, "b.csv")
     file("1,8.5\n2,9.5\n", "b.csv")
-    _, b, said = read(TRIPLETS, "b.csv --triplets")
-    assert b == [8.5, 9.5] and "give b.csv:last" in said
-    assert read(TRIPLETS, "b.csv:last --triplets")[1:] == (b, "")
+    with pytest.raises(InputError, match=r"counts the rows; give b\.csv:last"):
+        read(TRIPLETS, "b.csv --triplets")
+    assert read(TRIPLETS, "b.csv:last --triplets")[1] == [8.5, 9.5]
+    assert read(TRIPLETS, "b.csv --triplets --as-written")[1] == [[1, 8.5], [2, 9.5]]
+
+
+@pytest.mark.parametrize("b", ["y\n8\n9\n", "y\n8\n9\n17\n", "8\n9\nend\n"])
+def test_b_may_have_the_footer_of_a(b, read, file):
+    file(b, "b.csv")
+    assert read("p,q\n1,2\n3,5\n4,7\n", "b.csv --skip-footer 1") == ([[1, 2], [3, 5]], [8, 9])
 
 
 @pytest.mark.parametrize(
@@ -162,19 +157,8 @@ def test_a_separate_b(read, file):
 def test_every_command_shows_the_columns(command, file, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     path = file('id,"p, net",q\n101,1,0\n102,0,1\n105,1,1\n')
-    assert main([*command.split(), path, "--columns", 'q,"p, net"']) == 0
+    ones = [] if "split" in command else ["--b-ones"]
+    assert main([*command.split(), path, "--columns", 'q,"p, net"', *ones]) == 0
     assert "the columns of A are 'q', 'p, net'" in capsys.readouterr().out
-    assert main([*command.split(), path, "--b-column", "q"]) == 0
-    assert capsys.readouterr().err.count("dkz: warning:") == 1
-
-
-def test_one_rank_warns_for_all_sites(file, tmp_path):
-    for site in range(2):
-        file("id,p,q,price\n101,1,0,1\n102,0,1,2\n105,1,1,3\n", f"{site}.csv")
-    done = launch.run("{rank}.csv", "{rank}.csv:price", "--out", "x.npy", ranks=2, cwd=tmp_path)
-    assert (
-        done.stderr.count("dkz: warning: {rank}.csv: column 1 ('id')")
-        == done.stderr.count("\n")
-        == 1
-    )
-    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), [0, 1, 2], atol=1e-4)
+    assert main([*command.split(), path, "--b-column", "q"]) == 2
+    assert capsys.readouterr().err.count("pass --drop-columns id") == 1

@@ -15,13 +15,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xlsxwriter
 
 from dkz_mpi import memory
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.readers import excel
-from dkz_mpi.io.readers.contents import TableFlags
 from dkz_mpi.io.readers.text import decode
+from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.system import share
 
 FRAME = pd.DataFrame({"x": [0.1, 3, 1 / 3], "y": [2, 5, 9]})
@@ -63,7 +64,7 @@ def test_a_frame_with_its_index(index, writer, command):
         writer,
     )("t.xlsx")
     found = command("t.xlsx --b-column last")
-    assert (found.A, found.b, found.names, found.said) == (X, Y, ["x"], "")
+    assert (found.A, found.b, found.names) == (X, Y, ["x"])
 
 
 def test_parquet_types(command):
@@ -82,10 +83,9 @@ def test_parquet_types(command):
     assert found.names == ["cost", "huge", "day=2024-01-05", "day=2024-01-06", "kind=b"]
     assert found.A == [[1.25, 2**60, 1, 0, 0], [-2, 1, 0, 1, 1]] and found.b == [1, 0]
     assert command("t --b-column on --columns small --missing -99.99 --drop-missing").A == [[0.5]]
-    assert command("t --b-column on").said.count("holds text") == 3
     for words, message in [
-        ("--categories list", "holds 'list<"),
-        ("--b-column day", r"\('day'\) holds timestamp.*, not numbers"),
+        ("--columns cost --categories list", "holds 'list<"),
+        ("--b-column on", r"\('day'\) holds 'timestamp.*, not numbers; .*--categories"),
         ("--skip-rows 1", "so drop --skip-rows"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -100,37 +100,56 @@ def test_parquet_as_b_and_as_triplets(command):
 
 
 @pytest.mark.mpi
-def test_each_rank_reads_its_own_row_groups(world, dense):
-    """In each rank's copy, the groups of the other ranks are overwritten."""
-    rows, edge = 4 * world.size, np.random.default_rng(0).bytes(1 << 16)
-    frame = pd.DataFrame({"g": [f"{n % 3}" for n in range(rows)], "y": np.arange(rows * 1.0)})
+def test_each_rank_reads_its_own_row_groups(world, dense, monkeypatch):
+    rows, groups, read_group = 4 * world.size, set(), pq.ParquetFile.read_row_group
+    frame = pd.DataFrame({"y": np.arange(rows * 1.0), "g": [f"{n % 3}" for n in range(rows)]})
     frame.loc[1::2, "y"] = np.nan
-    # Copies are compared by their two ends, so a column that is not read pads the start.
-    frame.insert(0, "pad", [edge * 2] + [b""] * (rows - 1))
-    table = pa.table(frame).replace_schema_metadata({"pad": edge.hex()})
-    pq.write_table(table, "t", row_group_size=2, compression="none")
-    data, about = bytearray(Path("t").read_bytes()), pq.read_metadata("t")
-    for group in set(range(about.num_row_groups)) - set(
-        mine := share(rows // 2, world.size, world.rank)
-    ):
-        for chunk in map(about.row_group(group).column, (1, 2)):
-            start, size = chunk.dictionary_page_offset, chunk.total_compressed_size
-            data[start : start + size] = bytes(size)
-    Path("t").write_bytes(data)
-    flags = TableFlags(drop_columns=("pad",), categories=("g",), drop_missing=True)
+    frame.to_parquet("t", row_group_size=2)
+
+    def noting(file, group, *args, **options):
+        groups.add(group)
+        return read_group(file, group, *args, **options)
+
+    monkeypatch.setattr(pq.ParquetFile, "read_row_group", noting)
+    flags, mine = (
+        TableFlags(categories=("g",), drop_missing=True),
+        share(rows // 2, world.size, world.rank),
+    )
     source = open_system(world, "t", b_column="y", flags=flags)
     (own,) = source.load([mine])
-    assert own.b.tolist() == [2 * n for n in mine]
+    assert own.b.tolist() == [2 * n for n in mine] and groups == set(mine)
+    assert source.rows_in_files(np.arange(rows // 2)).tolist() == [*range(0, rows, 2)]
     names = [source.column_names[at] for at in dense(own.A).argmax(axis=1)]
     assert names == [f"g={2 * n % 3}" for n in mine]
 
 
 @pytest.mark.mpi
-def test_a_code_is_judged_by_the_rows_of_all_ranks(world, capfd):
-    x = pa.array([1, 2, -99.99, 3], pa.float32())
-    pq.write_table(pa.table({"x": x, "y": [1, 2, 3, 4]}), "t", row_group_size=1)
-    open_system(world, "t", b_column="y")
-    assert capfd.readouterr().err.count("pass --missing -99.99 if") == (world.rank == 0)
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"x": pa.array([1, 2, -99.99, 3], pa.float32())}, "row 3, .* pass --missing -99.99 if"),
+        ({"x": [1, 2, 4, 7]}, "row 4: is the sum of the rows above"),
+        ({"town": ["Bonn", "Ulm", "Hof", "Bonn"], "x": [1, 2, 4, 3]}, "labels that repeat"),
+        ({"id": [1, 2, 3, 5], "x": [1, 2, 4, 3]}, "does not count the rows"),
+    ],
+)
+def test_a_table_is_judged_by_the_rows_of_all_ranks(columns, cause, world):
+    pq.write_table(pa.table({**columns, "y": [1, 3, 5, 9]}), "t", row_group_size=1)
+    with pytest.raises(InputError, match=cause):
+        open_system(world, "t", b_column="y")
+
+
+def test_a_mark_for_gaps_in_a_parquet_decimal(command):
+    x = [decimal.Decimal(text) for text in ("1.1", "-999.9", "2.3")]
+    pq.write_table(pa.table({"x": x, "y": [2, 5, 9]}), "t")
+    assert command("t --b-column y --missing=-999.9 --drop-missing").A == [[1.1], [2.3]]
+
+
+def test_a_parquet_folder(command):
+    pq.write_to_dataset(pa.table(FRAME), "data", basename_template="part-{i}.parquet")
+    with pytest.raises(InputError, match=r"data: is a directory; .* Parquet dataset with \{rank\}"):
+        command("data --b-column y")
+    assert command("data/part-{rank}.parquet --b-column y").A == X
 
 
 def test_parquet_with_a_damaged_record_of_a_column(tmp_path):
@@ -143,41 +162,79 @@ def test_parquet_with_a_damaged_record_of_a_column(tmp_path):
     assert done.returncode == 2 and "Parquet file is damaged" in done.stderr
 
 
-@pytest.mark.parametrize(
-    ("ids", "names"), [([1, 2, 3], ["x"]), ([0, 1, 2], ["x"]), ([1, 2, 7], ["id", "x"])]
-)
-def test_parquet_with_an_id(ids, names, command):
+@pytest.mark.parametrize("ids", [[1, 2, 3], [0, 1, 2]])
+def test_parquet_with_an_id(ids, command):
     pq.write_table(pa.table({"id": ids, **FRAME}), "t", row_group_size=2)
-    assert command("t --b-column y").names == names
+    assert command("t --b-column y").names == ["x"]
 
 
 def test_sheets(command):
     data = [["2024 survey"], [], [None, "x", "y"], *([None, *row] for row in FRAME.values.tolist())]
     workbook(Data=data, Loads=[["y"], [7], [8], [9]])
-    found = command("t.xlsx --b-column y")
-    assert (found.A, found.b) == (X, Y) and "name one, as in t.xlsx:Data" in found.said
-    assert "t.xlsx:Data: line 3 is the header" in found.notes
+    with pytest.raises(InputError, match=r"has the sheets 'Data', 'Loads'; .* t\.xlsx:Data"):
+        command("t.xlsx --b-column y")
+    assert "t.xlsx:Data: line 3 is the header" in command("t.xlsx:Data --b-column y").notes
     for words, b in [
         ("t.xlsx:y", Y),
         ("t.xlsx:Data:y", Y),
         ("t.xlsx:Loads --columns x", [7, 8, 9]),
     ]:
         found = command(f"t.xlsx:Data {words}")
-        assert (found.A, found.b, found.said) == (X, b, "")
+        assert (found.A, found.b) == (X, b)
     assert command("t.xlsx:Data t.xlsx:Loads:y").names == ["x", "y"]
     with pytest.raises(InputError, match="no sheet named 'Date', among 'Sheet', 'Data', 'Loads'"):
         command("t.xlsx:Date")
 
 
-def test_a_first_sheet_of_prose_leads_to_the_others(command):
-    workbook(About=[["Exported by hand"]], Data=[["x", "y"], *FRAME.values.tolist()])
-    with pytest.raises(InputError, match=r"About: has no rows.*'Data', write t\.xlsx:SHEET"):
+@pytest.mark.parametrize("words", ["--b-column y", "--b-column x --categories y"])
+def test_a_formula_that_xlsxwriter_saved_as_0(words, command):
+    def save(*result):
+        with xlsxwriter.Workbook("t.xlsx") as book:
+            (sheet := book.add_worksheet()).write_row(0, 0, ["x", "y"])
+            sheet.write(1, 0, 3), sheet.write_formula(1, 1, "=A2*2", None, *result)
+
+    save()
+    with pytest.raises(InputError, match="line 2, column 2: is a formula with no saved result"):
+        command(f"t.xlsx {words}")
+    save(6)
+    assert command("t.xlsx --b-column y").b == [6]
+
+
+def test_merged_cells(command):
+    def save(*ranges):
+        with xlsxwriter.Workbook("t.xlsx") as book:
+            (sheet := book.add_worksheet()).merge_range("A1:C1", "Trips")
+            for row, cells in enumerate([["town", "x", "y"], [0, 1, 2], [0, 3, 5], ["Ulm", 2, 9]]):
+                sheet.write_row(row + 1, 0, cells)
+            for cells, value in ranges:
+                sheet.merge_range(cells, value)
+
+    words = "t.xlsx --b-column y --categories town --drop-missing"
+    save(("A3:A4", "Bonn"))
+    assert command(words).A == [[1, 0, 1], [1, 0, 3], [0, 1, 2]]
+    save(("A3:A4", "Bonn"), ("B5:C5", 2))
+    with pytest.raises(InputError, match="line 5: has cells merged across columns"):
+        command(words)
+
+
+def test_strict_open_xml(command):
+    with zipfile.ZipFile(workbook(Data=[["x", "y"], [1, 2]])) as file:
+        usual = b"schemas.openxmlformats.org/spreadsheetml/2006/main"
+        strict = b"purl.oclc.org/ooxml/spreadsheetml/main"
+        members = {name: file.read(name).replace(usual, strict) for name in file.namelist()}
+    with pytest.raises(InputError, match="is in Strict Open XML"):
+        command(archive(members, "t.xlsx"))
+
+
+def test_a_number_of_a_sheet_is_never_taken_for_thousands(command):
+    workbook(Data=[["x", "y"], ["1,5", 1.234]])
+    with pytest.raises(InputError, match="does not fit the decimal commas"):
         command("t.xlsx --b-column y")
 
 
 def test_formulas_and_errors(command):
     workbook(Data=[["name", "x", "y"], ["#1", 1, "=B2*2"], ["b", 3, "#DIV/0!"], ["c", 4, '=""']])
-    with pytest.raises(InputError, match=r"line 2, column 3: '=B2\*2' is not a number"):
+    with pytest.raises(InputError, match="line 2, column 3: is a formula with no saved result"):
         command("t.xlsx --b-column y --drop-missing")
     rewrite_sheet(rb"(B2\*2</f>)<v ?/?>(?:</v>)?", rb"\1<v>2</v>")
     rewrite_sheet(rb'<c r="C4">', rb'<c r="C4" t="str">')

@@ -23,6 +23,6 @@ def test_shards_to_solution(save, tmp_path, read_vector):
 def test_bad_entry_gives_one_message_and_status_2(form, place, save, tmp_path):
     A = np.ones((6, 2))
     A[5, 1] = np.nan
-    done = launch.run(save(tmp_path / form, A), ranks=2)
+    done = launch.run(save(tmp_path / form, A), "--b-ones", ranks=2)
     assert done.returncode == 2 and done.stderr.count("dkz: error:") == 1
     assert form in done.stderr and place in done.stderr and "Traceback" not in done.stderr

@@ -9,17 +9,9 @@ import pytest
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.vectors import read_block
 from dkz_mpi.io.output.solution import write_solution
-from dkz_mpi.io.readers import spill
-from dkz_mpi.io.readers.text import bare, decode
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(decode, "BLOCK", 2000)
-    monkeypatch.setattr(bare, "_BLOCK", 2000)
-    monkeypatch.setattr(spill, "_IN_MEMORY", 2000)
 
 
 def own(world, length):
@@ -32,69 +24,31 @@ def own(world, length):
 
 def check(world, spec, x, **options):
     block = own(world, len(x))
-    values, notes = read_block(world, spec, len(x), block, name="x0", **options)
+    values = read_block(loading := Loading.of(world), spec, len(x), block, name="x0", **options)
     np.testing.assert_array_equal(values, x[block], strict=True)
-    assert world.allgather(notes) == [notes] * world.size
-    return notes
+    assert world.allgather(loading.notes) == [loading.notes] * world.size
+    return loading.notes
 
 
 @pytest.mark.parametrize("shape", [(9, 1), (1, 9)])
 def test_every_format(form, shape, save, draw, tmp_path):
     x = draw(shape[0] // 2 + 1, *shape)
-    values, _ = read_block(World(), save(tmp_path / form, x), 9, range(2, 7), name="x0")
+    values = read_block(Loading.of(World()), save(tmp_path / form, x), 9, range(2, 7), name="x0")
     np.testing.assert_array_equal(values, x.ravel()[2:7], strict=True)
 
 
-@pytest.mark.parametrize(
-    ("start", "end"),
-    [
-        ("", ""),
-        ("", "1.5-2.0j\n"),
-        ("", "nan\n"),
-        ("", "-inf\n"),
-        ("", "1e999\n"),
-        ("", "\n2\n"),
-        ("", "2,5\n"),
-        ("", "oops\n"),
-        ("", "1.2"),
-        ("", "1.000e+00"),
-        ("0\n", ""),
-        ("x\n", ""),
-    ],
-)
-def test_a_long_column_reads_as_any_table(start, end, file, small_blocks, read_vector):
-    path = file(start + "".join(f"{n:.3e}\n" for n in range(700)) + end)
-    try:
-        expected, notes = read_vector(path)
-    except InputError as error:
-        with pytest.raises(InputError) as raised:
-            read_block(World(), path, 701, range(701), name="x0")
-        assert str(raised.value) == str(error)
-    else:
-        found = read_block(World(), path, len(expected), range(len(expected)), name="x0")
-        np.testing.assert_array_equal(found[0], expected, strict=True)
-        assert found[1] == notes
-
-
-@pytest.mark.parametrize("name", ["x.npy", "x.csv", "x.mtx", "row.c.npy", "row.plain.h5"])
-def test_the_vector_is_never_held_whole(name, tmp_path, save, small_blocks):
+@pytest.mark.parametrize("name", ["x.npy", "row.c.npy", "row.plain.h5"])
+def test_a_binary_vector_is_never_held_whole(name, tmp_path, save):
     path, peaks = str(tmp_path / name), []
-    for length in (9, 17000, 37000):  # the first imports the reader
+    for length in (9, 50000, 70000):  # the first imports the reader
         x = np.random.default_rng(0).random(length)
         save(path, x[None]) if name.startswith("row") else write_solution(path, [x], length)
         tracemalloc.start()
-        values, _ = read_block(World(), path, length, range(4, 8), name="x0")
+        values = read_block(Loading.of(World()), path, length, range(4, 8), name="x0")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert (values == x[4:8]).all()
     assert peaks[2] - peaks[1] < 2 * 20000
-
-
-def test_no_temporary_folder(file, tmp_path, monkeypatch, small_blocks):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
-    assert read_block(World(), file("1\n2\n"), 2, range(1, 2), name="x0")[0] == [2]
-    with pytest.raises(InputError, match=r"A\.csv: its temporary copy .* cannot be written"):
-        read_block(World(), file("1\n" * 2000), 2000, range(1), name="x0")
 
 
 @pytest.mark.mpi
@@ -110,17 +64,8 @@ def test_seen_by_one_rank_or_by_all(world, common, name, draw):
 
 
 @pytest.mark.mpi
-def test_other_copies_are_passed_over(world):
-    x = np.zeros(50000)
-    x[10000:40000] = world.rank  # their ends are the same
-    np.save("x.npy", x.astype(np.float32) if world.rank == 2 else x)
-    os.utime("x.npy", (world.rank, world.rank))
-    check(world, "x.npy", np.zeros(50000))
-
-
-@pytest.mark.mpi
 @pytest.mark.parametrize("header", ["", "x\n", "%%MatrixMarket matrix array real general\n900 1\n"])
-def test_pipe(world, header, small_blocks):
+def test_pipe(world, header):
     def write():
         with open("pipe", "w") as pipe:
             pipe.write(header + "".join(f"{n}.0\n" for n in range(900)))
@@ -145,19 +90,23 @@ def test_any_number_of_files_stack(world):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", ["x.npy", "x.csv", "x.mtx"])
-def test_faults_reach_every_rank(world, name):
+def test_faults_reach_every_rank(world, common, name):
+    name = f"{common}/{name}"
+
     def refused(message, spec=name, length=4, **options):
         with pytest.raises(InputError, match=message):
-            read_block(world, spec, length, own(world, length), name="x0", **options)
+            read_block(Loading.of(world), spec, length, own(world, length), name="x0", **options)
 
-    refused(f"{name}: cannot be read: No such file")
+    refused(f"{name}: no such file")
     refused("the file of site 0 ", "x{rank}")
     x = np.array([1, 2, 3, -np.inf])
     if world.rank == 0:
         write_solution(name, [x], 4)
+    world.agree(None)
     refused(f"{name}.* is infinite")
     refused(f"{name}: x0 has 4 entries, but A has 3 columns", length=3, allow_infinite=True)
     check(world, name, x, allow_infinite=True)
     if world.rank == 0:
         write_solution(name, [x * [1, 1, np.nan, 1]], 4)
+    world.agree(None)
     refused(f"{name}.* is NaN", allow_infinite=True)

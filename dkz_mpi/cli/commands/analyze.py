@@ -55,6 +55,7 @@ def _report(args: argparse.Namespace, ranks: int) -> str:
     from dkz_mpi.cli import demo
     from dkz_mpi.comm.world import World
     from dkz_mpi.inputs.arrays import as_matrix, as_vector
+    from dkz_mpi.io.distribute.sites import Sites
     from dkz_mpi.system import Source
     from dkz_mpi.tree.layout import plan
 
@@ -66,7 +67,8 @@ def _report(args: argparse.Namespace, ranks: int) -> str:
         check_size((size, size))
         source = problems.demo(size, here)
     else:
-        source = files.open_files(args, here)
+        sites = Sites([0], 1, args.files or ranks)
+        source = files.open_files(args, here, sites, needs_b=False)
     check_size(source.shape)
     equations = source.shape[0]
     nodes = (setup.nodes or ranks) if isinstance(setup.tree, str) else setup.nodes

@@ -17,7 +17,7 @@ def _parser() -> Parser:
         "Cut a system into shards with about equal numbers of nonzeros. "
         "A Matrix Market, .npy, HDF5 or Parquet file may be larger than memory.",
     )
-    files.add_files(parser, required=True)
+    files.add_files(parser, to_split=True)
     add = parser.add_argument
     add("--parts", metavar="N", type=int, required=True, help="how many shards")
     add("--out", metavar="PATH", required=True, help="their names, as in 'shards/A.{rank}.npz'")

@@ -1,82 +1,96 @@
-"""Open files on the ranks that are to read them, and gather what there is to say about them."""
+"""Open the files that a path stands for, each on the ranks that are to read it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.io.distribute.sites import site_path
+from dkz_mpi.io.distribute.agreement import Agreed, Files, agree_on_files
+from dkz_mpi.io.distribute.finding import find_file, find_site_files
+from dkz_mpi.io.distribute.privacy import withholding
+from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.distribute.stacked import StackedFiles
-from dkz_mpi.io.faults import listing
-from dkz_mpi.io.notes import Routine, renamed
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.operands import as_column, is_one_vector
 from dkz_mpi.io.readers.stored import InMemory
-from dkz_mpi.phrases import say
+from dkz_mpi.io.selection import NO_FLAGS, TableFlags
+from dkz_mpi.io.tables.marks import Convention
 
 Opener = Callable[[str, int], Contents]  # from the path and the number of a file
-Files = dict[int, Contents]  # those that this rank has open, by number
 
 
-class Remarks:
-    """The notes on the files of all ranks. Rank 0 says each warning once, unless ``quiet``."""
+class Loading(NamedTuple):
+    """What all the files of one run share. Opening them adds to the ``notes`` of all ranks."""
 
-    def __init__(self, world: World, *, quiet: bool = False) -> None:
-        self.notes: list[str] = []
-        self._speaks = world.rank == 0 and not quiet
-        self._said: set[str] = set()
+    world: World
+    sites: Sites
+    flags: TableFlags
+    notes: list[str]
 
-    def add(self, notes: Sequence[str] = (), warnings: Sequence[str] = ()) -> None:
-        """All ranks must add the same."""
-        self.notes[:] = dict.fromkeys([*self.notes, *notes])
-        for warning in warnings:
-            if self._speaks and warning not in self._said:
-                say("warning", warning)
-            self._said.add(warning)
+    @classmethod
+    def of(cls, world: World, flags: TableFlags = NO_FLAGS) -> Loading:
+        """For ranks of which none has died."""
+        return cls(world, Sites(range(world.size), world.size), flags, [])
 
 
-def open_site_files(
-    world: World, spec: str, numbers: Sequence[int], opener: Opener, remarks: Remarks
-) -> Files:
-    """Open this rank's ``numbers`` of the files that ``spec`` names. Collective."""
-    paths = {number: site_path(spec, number) for number in numbers}
+def _open(opener: Opener, path: str, number: int, is_private: bool) -> Contents:
+    with withholding(path, is_private):
+        contents = opener(path, number)
+    contents.is_private = is_private
+    return contents
+
+
+def _open_site_files(loading: Loading, spec: str, opener: Opener, count: int | None) -> Files:
+    world = loading.world
+    privacy = find_site_files(world, spec, loading.sites, count)
     with world.together():
-        mine = {number: opener(path, number) for number, path in paths.items()}
+        mine = {n: _open(opener, site_path(spec, n), n, hidden) for n, hidden in privacy.items()}
     # What is true of many sites' files is said once.
-    notes = {renamed(note, paths[n], spec): None for n in mine for note in mine[n].notes}
-    warnings = {text.replace(paths[n], spec): None for n in mine for text in mine[n].warnings}
-    everyones = world.allgather(([*notes], [*warnings]))
-    remarks.add(*([text for some in everyones for text in some[kind]] for kind in (0, 1)))
+    found = ((site_path(spec, n), note) for n in mine for note in mine[n].notes)
+    notes = dict.fromkeys(type(note)(note.replace(path, spec)) for path, note in found)
+    loading.notes.extend(note for some in world.allgather([*notes]) for note in some)
     return mine
 
 
-def open_one_file(
-    world: World, spec: str, ranks: Sequence[int], opener: Opener, remarks: Remarks
-) -> Files:
-    """Open a file on the first of ``ranks``, and on the others if it can be sliced. Collective."""
-    first, *others = ranks
+def _open_one_file(loading: Loading, spec: str, opener: Opener) -> Files:
+    """Open a file on the first rank that sees it, and on the others if it can be sliced."""
+    world = loading.world
+    first, *others = ranks = find_file(world, spec, loading.sites)
+    is_private, told = len(ranks) < world.size, None
     with world.together():
-        mine = {0: opener(spec, 0)} if world.rank == first else {}
-    told = None
+        mine = {0: _open(opener, spec, 0, is_private)} if world.rank == first else {}
     for found in mine.values():
         is_sparse_row = found.A.sparse and found.A.shape[0] == 1  # each would have to read it all
-        told = found.A.sliced and not is_sparse_row, found.notes, found.warnings
-    sliced, notes, warnings = world.broadcast(told, first)
-    remarks.add(notes, warnings)
+        told = found.A.sliced and not is_sparse_row, found.notes
+    sliced, notes = world.broadcast(told, first)
+    loading.notes.extend(notes)
     with world.together():
         if sliced and world.rank in others:
-            mine[0] = opener(spec, 0)
+            mine[0] = _open(opener, spec, 0, is_private)
     if sliced and mine:
         mine[0].reader = len(ranks), ranks.index(world.rank)
     return mine
 
 
-def columns_note(spec: str, names: Sequence[str] | None) -> list[str]:
-    """The note, if any is due, that names the columns of A."""
-    return [Routine(f"{spec}: the columns of A are {listing(names)}")] if names else []
+def open_files(
+    loading: Loading,
+    spec: str,
+    opener: Opener,
+    count: int | None = None,
+    of_a: Collection[Convention] = (),
+) -> Agreed:
+    """Open and check this rank's share of the files that ``spec`` names. Collective.
+
+    ``{rank}`` must stand for ``count`` files, if that is given. See `agree_on_files` for ``of_a``.
+    """
+    if is_per_site(spec):
+        files = _open_site_files(loading, spec, opener, count)
+    else:
+        files = _open_one_file(loading, spec, opener)
+    return agree_on_files(loading.world, spec, files, loading.flags, loading.notes, of_a)
 
 
 def align_widths(world: World, files: Files) -> None:
@@ -98,36 +112,18 @@ def align_widths(world: World, files: Files) -> None:
                 found.A = InMemory(found.A.where, csr(rows.data, rows.indices, rows.indptr, widest))
 
 
-def shapes_of(world: World, files: Files) -> list[tuple[int, int]]:
+def shapes_of(world: World, files: Files) -> Sequence[tuple[int, int]]:
     """The shape of each file that any rank has open. Collective."""
     mine = {number: found.A.shape for number, found in files.items()}
     return [*{n: shape for some in world.allgather(mine) for n, shape in some.items()}.values()]
 
 
 def stack_vectors(world: World, files: Files, length: int, *, several: bool) -> StackedFiles:
-    """The files as one column or, if ``several`` may, as columns of ``length``. Collective."""
+    """The files as one column or, if ``several`` may, as columns of ``length``. Collective.
+
+    Empties ``files``, so that fetching the rows lets go of them.
+    """
     if not several or is_one_vector(shapes_of(world, files), length):
         with world.together():
             files.update({number: as_column(found) for number, found in files.items()})
-    return StackedFiles(world, {number: found.A for number, found in files.items()})
-
-
-def common_names(
-    world: World, spec: str, names: Mapping[int, list[str] | None], remarks: Remarks
-) -> list[str] | None:
-    """The names in the first of the files that has any, with a warning if others differ.
-
-    Collective. ``names`` has those of this rank's files.
-    """
-    mine = {tuple(some): n for n, some in sorted(names.items(), reverse=True) if some}
-    kinds = sorted((n, some) for kinds in world.allgather(mine) for some, n in kinds.items())
-    for number, other in kinds:
-        if other != kinds[0][1]:
-            warning = (
-                f"{site_path(spec, number)}: has the columns {listing(other)}, but "
-                f"{site_path(spec, kinds[0][0])} has {listing(kinds[0][1])}; they are matched "
-                "by position, unless --columns names them"
-            )
-            remarks.add(warnings=[warning])
-            break
-    return list(kinds[0][1]) if kinds else None
+    return StackedFiles(world, {number: files.pop(number).A for number in [*files]})

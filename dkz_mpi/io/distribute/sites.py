@@ -11,10 +11,14 @@ FIELD = re.compile(r"\{rank(?::(0\d)d?)?\}")
 
 
 class Sites(NamedTuple):
-    """The original number of each living rank, and how many ranks there were."""
+    """The original number of each living rank, and how many ranks there were.
+
+    ``files`` is how many files the ``{rank}`` of A stands for, if the user has said so.
+    """
 
     living: Sequence[int]
     total: int
+    files: int | None = None
 
 
 def is_per_site(spec: str) -> bool:
@@ -57,4 +61,4 @@ def gaps(runs: Sequence[range], count: int) -> list[range]:
 def listed(runs: Sequence[range]) -> str:
     """The first few runs, as a message shows them."""
     shown = [f"{run[0]} to {run[-1]}" if run[1:] else f"{run[0]}" for run in runs if run]
-    return ", ".join(shown[:8]) + ", ..." * (len(shown) > 8)
+    return ", ".join(shown if len(shown) <= 8 else [*shown[:8], "..."])

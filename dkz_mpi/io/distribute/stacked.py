@@ -5,15 +5,15 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import stack
-from dkz_mpi.io.distribute.balance import counts_between, nearest_row
 from dkz_mpi.io.distribute.transfer import receive_block, send_block
-from dkz_mpi.io.readers.stored import Allow, Stored, finite_rows
+from dkz_mpi.io.readers.stored import Stored, finite_rows
+from dkz_mpi.io.selection import Allow
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Matrix, even_counts
 
@@ -34,7 +34,9 @@ class Piece(NamedTuple):
 
 def _describe(stored: Stored) -> Piece:
     entries, size = stored.entries_before(stored.shape[0]), stored.dtype.itemsize
-    size, is_complex = size + 4 * stored.sparse, stored.dtype.kind == "c"
+    if stored.sparse:
+        size += 4  # its index
+    is_complex = stored.dtype.kind == "c"
     return Piece(stored.where, stored.shape, entries, stored.sparse, size, is_complex)
 
 
@@ -70,18 +72,20 @@ class StackedFiles:
 
     def balance(self, parts: int) -> list[int]:
         """Row counts of blocks with about equal numbers of entries. Collective."""
-        before = [0, *accumulate(piece.entries for piece in self.pieces)]
-        if not (before[-1] and any(piece.sparse for piece in self.pieces)):
-            return even_counts(self.shape[0], parts)
+        rows, before = self.shape[0], [0, *accumulate(piece.entries for piece in self.pieces)]
+        if rows <= parts or not (before[-1] and any(piece.sparse for piece in self.pieces)):
+            return even_counts(rows, parts)
         cuts = []
         with self._world.together():
             for part in range(1, parts):
                 target = before[-1] * part / parts
                 at = bisect_right(before, target) - 1
                 if self.readers[at][part % len(self.readers[at])] == self._world.rank:
-                    cuts.append(self._edges[at] + nearest_row(self._mine[at], target - before[at]))
-        everyones = self._world.allgather(cuts)
-        return counts_between(sorted(cut for some in everyones for cut in some), self.shape[0])
+                    cuts.append(self._edges[at] + self._mine[at].nearest_row(target - before[at]))
+        edges = [0]
+        for cut in sorted(cut for some in self._world.allgather(cuts) for cut in some):
+            edges.append(min(max(cut, edges[-1] + 1), rows - (parts - len(edges))))  # none is empty
+        return [stop - start for start, stop in pairwise([*edges, rows])]
 
     def _parts(self, rows: range) -> Iterator[_Part]:
         """Where ``rows`` lie."""

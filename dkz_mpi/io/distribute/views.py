@@ -1,59 +1,29 @@
-"""Learn which numbered files each rank can see. A folder that ranks share is listed once."""
+"""Learn which numbered files each rank can see, and give each to one of those ranks."""
 
 from __future__ import annotations
 
-import hashlib
 import os
 import re
-from bisect import bisect_right
-from collections.abc import Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
 from dkz_mpi.comm.world import World
-from dkz_mpi.io.distribute.sites import FIELD, as_runs, number_pattern, site_path
+from dkz_mpi.io.distribute.sites import FIELD, Sites, as_runs, number_pattern, site_path
 from dkz_mpi.io.readers.detect import split_name
 
-
-class View(NamedTuple):
-    """The numbers of the files that all of ``ranks`` can see, and they see no others."""
-
-    runs: tuple[range, ...]
-    ranks: list[int]
-
-    def has(self, number: int) -> bool:
-        """Whether these ranks can see that file."""
-        at = bisect_right(self.runs, number, key=lambda run: run.start)
-        return at > 0 and number in self.runs[at - 1]
+Views = dict[
+    frozenset[int], list[int]
+]  # the numbers of some files, and the ranks that see just those
 
 
 class Listing(NamedTuple):
-    """What one rank found. It is ``portable`` if it holds on any host that has the same folder."""
-
     runs: tuple[range, ...]
-    portable: bool
-
-
-def _stat(path: str) -> os.stat_result | None:
-    with suppress(OSError, ValueError):
-        return os.stat(path)
-    return None
-
-
-def _file(spec: str, number: int) -> os.stat_result | None:
-    return _stat(split_name(site_path(spec, number))[0])
-
-
-def _folder_and_name(spec: str) -> tuple[str, str]:
-    """The folder whose entries are numbered, and their name with its ``{rank}``."""
-    start = FIELD.split(spec)[0].rfind("/") + 1
-    return spec[:start] or ".", spec[start:].partition("/")[0]
 
 
 def list_files(spec: str) -> Listing:
     """The numbers for which this process can see a file."""
-    folder, name = _folder_and_name(spec)
-    entries: list[str] = []
+    start = FIELD.split(spec)[0].rfind("/") + 1
+    folder, name, entries = spec[:start] or ".", spec[start:].partition("/")[0], list[str]()
     with suppress(OSError, ValueError):
         entries = os.listdir(folder)
     numbers: set[int] = set()
@@ -62,58 +32,42 @@ def list_files(spec: str) -> Listing:
         pattern = number_pattern(form)
         matches = filter(None, map(pattern.fullmatch, entries if pattern.groups else []))
         numbers.update(int(match[1]) for match in matches)
-    devices = {number: file.st_dev for number in numbers if (file := _file(spec, number))}
-    # A link or a mount that leads nowhere, or to another disk, may lead elsewhere on another host.
-    home = _stat(folder)
-    portable = home is not None and [*devices.values()] == [home.st_dev] * max(len(numbers), 1)
-    return Listing(as_runs(devices), portable)
+    return Listing(as_runs(n for n in numbers if os.path.exists(split_name(site_path(spec, n))[0])))
 
 
-def _is_mine_too(spec: str, view: View, site: int) -> bool:
-    """Try another rank's listing on its first and last file, and on that of this rank's site."""
-    ends = [view.runs[0][0], view.runs[-1][-1]] if view.runs else []
-    return all(view.has(number) == bool(_file(spec, number)) for number in {site, *ends})
+def find_views(world: World, spec: str) -> tuple[Views, list[int]]:
+    """What the ranks can see of the files that ``spec`` names, and what this one listed.
 
-
-def _share(world: World, listing: Listing | None) -> list[Listing | None]:
-    """Every rank's listing. Equal ones, as of copies on many disks, travel once. Collective."""
-    digest = listing and hashlib.sha256(repr(listing).encode()).digest()
-    digests = world.allgather(digest)
-    sent = world.allgather((digest, listing) if digests.index(digest) == world.rank else None)
-    by_digest = dict(filter(None, sent))
-    return [by_digest[digest] for digest in digests]
-
-
-def find_views(world: World, spec: str, site: int) -> list[View]:
-    """What the ranks can see of the files that ``spec`` names. Collective.
-
-    Of the ranks whose folders look the same, the first lists it and the others check the listing.
-    Those that it does not fit try again with the ranks of their own host, and then alone.
+    Collective. Of the ranks with one host and one working folder, only the first looks.
     """
-    found = _stat(_folder_and_name(spec)[0])
-    # Hosts number a shared device differently, but agree on the rest.
-    folder = found and (found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
-    host = world.hosts[world.rank], found and found.st_dev
-    views: dict[tuple[range, ...], View] = {}
-    waiting = True
-    for scope in (None, host, world.rank):
-        key: Hashable = (folder, scope) if waiting else None
-        keys = world.allgather(key)
-        if not any(keys):
-            break
-        lister = keys.index(key)
-        with world.together():
-            mine = list_files(spec) if waiting and lister == world.rank else None
-        listings = _share(world, mine)
-        if mine is not None:
-            waiting = False
-        elif (theirs := listings[lister]) and (theirs.portable or scope is not None):
-            waiting = not _is_mine_too(spec, View(theirs.runs, []), site)
-        taken: dict[int, list[int]] = {}
-        for rank, source in enumerate(world.allgather(None if waiting else lister)):
-            if source is not None:
-                taken.setdefault(source, []).append(rank)
-        for source, ranks in taken.items():
-            if listing := listings[source]:
-                views.setdefault(listing.runs, View(listing.runs, [])).ranks.extend(ranks)
-    return list(views.values())
+    places = world.allgather((world.hosts[world.rank], os.stat(".").st_ino, os.stat(".").st_dev))
+    firsts = {place: rank for rank, place in reversed([*enumerate(places)])}
+    is_first = firsts[places[world.rank]] == world.rank
+    listings = world.gathered(lambda: list_files(spec).runs if is_first else ())
+    numbers = {runs: frozenset(n for run in runs for n in run) for runs in set(listings)}
+    views: Views = {}
+    for rank, place in enumerate(places):
+        views.setdefault(numbers[listings[firsts[place]]], []).append(rank)
+    return views, sorted(numbers[listings[world.rank]])
+
+
+def assign(views: Views, count: int, sites: Sites) -> list[int]:
+    """The reader of each of ``count`` files, all of which are in some view.
+
+    It is the rank at the file's own site if that can see it, else the one with the fewest files.
+    """
+    homes = [number * sites.total // max(count, sites.total) for number in range(count)]
+    rank_at = {site: rank for rank, site in enumerate(sites.living)}
+    seen = {rank: numbers for numbers, ranks in views.items() for rank in ranks}
+    readers, loads = [0] * count, [0] * len(sites.living)
+    # Files with a living site come first, so that the orphans go to the ranks with least to do.
+    for number in sorted(range(count), key=lambda number: homes[number] not in rank_at):
+        rank = rank_at.get(home := homes[number], -1)
+        if number not in seen.get(rank, ()):
+            seers = (
+                rank for numbers, ranks in views.items() if number in numbers for rank in ranks
+            )
+            *_, rank = min((loads[rank], abs(sites.living[rank] - home), rank) for rank in seers)
+        readers[number] = rank
+        loads[rank] += 1
+    return readers

@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, quoted
-from dkz_mpi.io.readers.contents import Selection
 from dkz_mpi.io.readers.text.decode import check_expansion
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.phrases import printable
 
 MOST_MEMBERS = 100_000
@@ -46,6 +46,7 @@ def choose_part(
     path, (part, column) = selection.path, _split(selection.name, parts)
     if column is not None and not selection.vector:
         raise InputError(f"{path}: has no {noun} named {quoted(column)}, among {listing([*parts])}")
+    where = path if part is None or len(parts) == 1 else f"{path}:{printable(part)}"
     if part is None:
         part = usual()
     taken = {}
@@ -53,5 +54,4 @@ def choose_part(
         home, other = _split(name, parts)
         if other is not None and home in (None, part):
             taken[role] = other
-    where = f"{path}:{printable(part)}" if len(parts) > 1 else path
     return part, selection._replace(path=where, name=column, taken=taken)

@@ -11,12 +11,13 @@ from typing import cast
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import reading
-from dkz_mpi.io.readers.contents import GUESS, Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.foreign import refuse_foreign
 from dkz_mpi.io.readers.hdf5_access import linked_files
 from dkz_mpi.io.readers.libsvm import is_libsvm
 from dkz_mpi.io.readers.matrix_market import BANNER
 from dkz_mpi.io.readers.text.decode import Text, open_text
+from dkz_mpi.io.selection import NO_FLAGS, Selection
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {b"\x93NUMPY": "npy", b"PK\3\4": "zip", b"PK\5\6": "zip", _HDF5: "hdf5"}
@@ -71,13 +72,14 @@ def _zip_format(path: str) -> str:
 def format_of(text: Text) -> str:
     """The name of the module that reads this file."""
     path, ending = text.path, _ending(text.path)
-    if _TAR.match(text.start):
+    start = text.start[:4096]
+    if _TAR.match(start):
         return "tar"
-    refuse_foreign(path, text.start)
-    binary = _binary_format(text.start)
-    if binary is None and "\0" in text.head[:128]:
+    refuse_foreign(path, start)
+    binary = _binary_format(start)
+    if binary is None and b"\0" in start[:128]:
         binary = _BINARY_ENDINGS.get(ending)
-        if binary is None:
+        if binary is None and "\0" in text.head[:128]:
             raise InputError(
                 f"{path}: is in no format that is known here: it is not .npy, .npz, MATLAB, HDF5, "
                 "PETSc, Parquet, zip or tar, and it has zero bytes, which text has not"
@@ -116,10 +118,12 @@ def reader_for(selection: Selection, text: Text) -> str:
         raise InputError(f"{path}: holds one matrix, so drop the ':{selection.name}'")
     if selection.vector or has_columns:
         return name
-    if selection.b_given:  # which may be a table with a header
-        flags = flags._replace(header=None, missing=(), comments=None)
-    for field, value, default in zip(flags._fields, flags, GUESS, strict=True):
-        if value != default:
+    unused = ["columns", "drop_columns", "triplets", "intercept", "categories", "drop_missing"]
+    unused.append("skip_rows")
+    if not selection.b_given:  # which may be a table
+        unused += ["header", "missing", "comments", "skip_footer"]
+    for field in unused:
+        if getattr(flags, field) != getattr(NO_FLAGS, field):
             raise InputError(f"{path}: is not a table, so drop --{field.replace('_', '-')}")
     return name
 
@@ -134,5 +138,5 @@ def read_opened(selection: Selection, text: Text) -> Contents:
 
 def open_file(selection: Selection) -> Contents:
     """Read what is wanted of a file in any format, or just its header if it can be sliced."""
-    with open_text(selection.path) as text:
+    with open_text(selection.path, selection.flags.encoding) as text:
         return read_opened(selection, text)

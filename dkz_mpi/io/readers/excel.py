@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -17,28 +18,49 @@ from itertools import islice
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, reading
+from dkz_mpi.io.faults import library, listing, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
-from dkz_mpi.io.readers.contents import Contents, Selection
-from dkz_mpi.io.readers.extras import library
-from dkz_mpi.io.readers.table import read_blocks
-from dkz_mpi.io.readers.text.cells import Dialect
+from dkz_mpi.io.readers.contents import Contents
+from dkz_mpi.io.readers.table import read_lines
 from dkz_mpi.io.readers.text.decode import plain
+from dkz_mpi.io.selection import Selection
+from dkz_mpi.io.tables.cells import is_ambiguous
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import printable
 
 MOST_ROWS = 1_048_576  # as in Excel
-_LONGEST_CELL = 900  # characters that are kept of a text
 _XML_BYTES = 5  # of memory for each byte of the parts that openpyxl holds whole
 _ROW_BYTES, _CELL_BYTES = 250, 4  # beside the text of a row; for each of its cells, even if empty
 _ADVICE = "save it as Parquet, of which each rank reads its own rows"
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
+
+_Range = tuple[int, int, int, int]  # the first column and row, and the last, all from 1
 
 
-def _check_archive(path: str) -> None:
-    with zipfile.ZipFile(path) as archive:
-        check_members(path, archive, members := archive.infolist())
+def _check_archive(path: str, archive: zipfile.ZipFile) -> bytes:
+    """Refuse what openpyxl would not read rightly. Returns the XML of the workbook's settings."""
+    check_members(path, archive, members := archive.infolist())
     held = sum(m.file_size for m in members if not m.filename.startswith("xl/worksheets/"))
     require_memory(_XML_BYTES * held, f"{path}: its texts and styles", _ADVICE)
+    settings = archive.read("xl/workbook.xml")
+    if b"purl.oclc.org/ooxml/spreadsheetml" in settings:
+        raise InputError(f"{path}: is in Strict Open XML; save it as a plain Excel workbook")
+    return settings
+
+
+def _merged_ranges(archive: zipfile.ZipFile, name: str) -> list[_Range]:
+    """The merged cells of a sheet, which openpyxl passes over when it streams."""
+    from openpyxl.reader.workbook import WorkbookParser  # type: ignore[import-untyped]
+    from openpyxl.utils import range_boundaries  # type: ignore[import-untyped]
+
+    (parser := WorkbookParser(archive, "xl/workbook.xml", keep_links=False)).parse()
+    member = next(link.target for sheet, link in parser.find_sheets() if sheet.name == name)
+    found, end = set(), b""
+    with archive.open(member) as file:
+        while block := file.read(1 << 20):
+            found.update(_MERGED.findall(end + block))
+            end = block[-100:]
+    return sorted(range_boundaries(cells.decode()) for cells in found)
 
 
 def _cells(sheet: Any) -> Iterator[Any]:
@@ -49,10 +71,11 @@ def _cells(sheet: Any) -> Iterator[Any]:
         yield row
 
 
-def _rows(sheet: Any, computed: Callable[[], Any]) -> Iterator[list[Any]]:
-    """The values of each row. A formula that was never computed stays text, and is no gap.
+def _rows(sheet: Any, computed: Callable[[], Any], is_stale: bool) -> Iterator[list[Any]]:
+    """The values of each row. A formula that was never computed stays text, in braces.
 
     The results are in another view of the sheet, which is ``computed`` only if there is a formula.
+    A workbook that ``is_stale`` asks to be recalculated, and its writer put 0 for each result.
     """
     results, passed = None, 0
     for number, row in enumerate(_cells(sheet)):
@@ -61,20 +84,41 @@ def _rows(sheet: Any, computed: Callable[[], Any]) -> Iterator[list[Any]]:
             results = results or _cells(computed())
             stored, passed = next(islice(results, number - passed, None)), number + 1
             for at in formulas:
-                if stored[at].value is not None or stored[at].data_type == "str":
-                    values[at] = stored[at].value
+                result = stored[at].value
+                is_absent = result is None and stored[at].data_type != "str"
+                is_uncomputed = is_absent or (is_stale and result == 0)
+                values[at] = f"{{={str(values[at]).lstrip('=')}}}" if is_uncomputed else result
         while values and values[-1] is None:
             values.pop()
         yield values
 
 
+def _filled_down(rows: Iterator[list[Any]], merged: list[_Range]) -> Iterator[list[Any]]:
+    """Give each row that a merged cell spans its value, unless the row is empty."""
+    starts: dict[int, list[tuple[int, int]]] = {}
+    for column, top, _, bottom in merged:
+        starts.setdefault(top, []).append((column - 1, bottom))
+    spanning: dict[int, tuple[int, Any]] = {}  # by column: the last row, and the value
+    for number, values in enumerate(rows, 1):
+        spanning = {at: span for at, span in spanning.items() if span[0] >= number}
+        for at, (_, value) in spanning.items() if values else ():
+            values += [None] * (at + 1 - len(values))
+            values[at] = value
+        for at, bottom in starts.get(number, ()):
+            if at < len(values):
+                spanning[at] = bottom, values[at]
+        yield values
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and is_ambiguous(repr(value)):
+        return f"{value!r}e0"  # which no one takes for thousands
+    return " ".join(value.splitlines()) if isinstance(value, str) else value
+
+
 def _line(values: list[Any]) -> str:
-    cells = [
-        " ".join(value[:_LONGEST_CELL].splitlines()) if isinstance(value, str) else value
-        for value in values
-    ]
-    csv.writer(line := io.StringIO(), lineterminator="").writerow(cells)
-    return plain(line.getvalue()) if cells else ""
+    csv.writer(line := io.StringIO(), lineterminator="").writerow(map(_cell, values))
+    return plain(line.getvalue()) if values else ""
 
 
 def _text(where: str, rows: Iterator[list[Any]]) -> str:
@@ -89,8 +133,8 @@ def _text(where: str, rows: Iterator[list[Any]]) -> str:
     return "".join(f"{line}{',' * (width - count) if count else ''}\n" for line, count in lines)
 
 
-def _first_sheet(path: str, sheets: dict[str, Any], doubts: list[str]) -> str:
-    """The first that is shown and has something in it."""
+def _only_sheet(path: str, sheets: dict[str, Any]) -> str:
+    """The one that is shown and has something in it."""
     shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
     filled = [
         name
@@ -100,16 +144,16 @@ def _first_sheet(path: str, sheets: dict[str, Any], doubts: list[str]) -> str:
     if not filled:
         raise InputError(f"{path}: is empty")
     if len(filled) > 1:
-        doubts.append(
-            f"{path}: has the sheets {listing(filled)}, and the first was read; "
-            f"name one, as in {path}:{printable(filled[0])}"
+        raise InputError(
+            f"{path}: has the sheets {listing(filled)}; say which is meant, "
+            f"as in {path}:{printable(filled[0])}"
         )
     return filled[0]
 
 
 def read(selection: Selection) -> Contents:
     """Read the wanted sheet of a workbook."""
-    path, doubts = selection.path, list[str]()
+    path = selection.path
     openpyxl = library("openpyxl", "tables", path, "Excel")
     with reading(path, "Excel"), warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore")  # of styles and extensions that it would lose on saving
@@ -120,20 +164,14 @@ def read(selection: Selection) -> Contents:
             how = {"read_only": True, "data_only": computed, "keep_links": False}
             return stack.enter_context(closing(openpyxl.load_workbook(file, **how)))
 
-        _check_archive(path)
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        is_stale = re.search(rb"fullCalcOnLoad=.(?:1|true)", _check_archive(path, archive))
         sheets = {sheet.title: sheet for sheet in book(False).worksheets}
-        name, inner = choose_part(
-            selection, sheets, "sheet", lambda: _first_sheet(path, sheets, doubts)
-        )
-        text = _text(inner.path, _rows(sheets[name], lambda: book(True)[name]))
+        name, inner = choose_part(selection, sheets, "sheet", lambda: _only_sheet(path, sheets))
+        merged = _merged_ranges(archive, name)
+        rows = _rows(sheets[name], lambda: book(True)[name], bool(is_stale))
+        text = _text(inner.path, _filled_down(rows, merged))
     # A sheet has no comments, unless the user says so.
     flags = inner.flags._replace(comments=bool(inner.flags.comments))
-    try:
-        contents = read_blocks(inner._replace(flags=flags), [(1, text)], Dialect(","))
-    except InputError as error:
-        if not doubts:
-            raise
-        others = listing([other for other in sheets if other != name])
-        raise InputError(f"{error}; if the table is in {others}, write {path}:SHEET") from None
-    contents.warnings += doubts
-    return contents
+    across = [top for left, top, right, _ in merged if right > left]
+    return read_lines(inner._replace(flags=flags), [(1, text)], ",", across)

@@ -16,12 +16,12 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.contents import Contents, Selection
-from dkz_mpi.io.readers.stored import Allow, InMemory, Stored
+from dkz_mpi.io.readers.contents import Contents
+from dkz_mpi.io.readers.stored import InMemory, Stored
 from dkz_mpi.io.readers.text.decode import Text
-from dkz_mpi.io.readers.text.holding import held
 from dkz_mpi.io.readers.text.numbers import parse_real
 from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
+from dkz_mpi.io.selection import Allow, Selection
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array
 
@@ -91,7 +91,7 @@ class _Cards:
 
     def __init__(self, text: Text, allow: Allow) -> None:
         self.path, self._allow = text.path, allow
-        lines = "".join(block for _, block in held(text, text.blocks(), _WORD_BYTES)).split("\n")
+        lines = "".join(block for _, block in text.held(_WORD_BYTES)).split("\n")
         self._unended = lines[-1] and f"{self.path}, line {len(lines)}"
         self.lines = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
         self.at = 0
@@ -191,7 +191,8 @@ def read(selection: Selection, text: Text) -> Contents:
             f"{format_place}: expected the formats of the pointers, indices and values"
         )
     sides = _RIGHT_SIDES.fullmatch(cards.take(1, "the column pointers")[0][1])
-    cards.at -= sides is None
+    if sides is None:
+        cards.at -= 1
     entries = mirror.complete(*cards.columns((m, n), count, forms, field))
     A, notes = assemble(selection.path, (m, n), entries)
     b = _right_sides(cards, sides, m, forms, field) if sides and int(sides[2]) else None

@@ -7,7 +7,6 @@ A sparse group has ``data``, ``indices`` and ``indptr``, an attribute ``shape``,
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,21 +14,16 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.compressed import CompressedRows, compressed_columns
-from dkz_mpi.io.readers.contents import Contents, Selection
-from dkz_mpi.io.readers.hdf5_access import check_storage, needing, opened
+from dkz_mpi.io.readers.contents import Contents
+from dkz_mpi.io.readers.hdf5_access import check_storage, opened
 from dkz_mpi.io.readers.packing import default_fill, read_packing
 from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored, matrix_shape, working_dtype
 from dkz_mpi.io.readers.variables import NAMED_AS_DIMENSION, Variable, choose
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.phrases import printable
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-
-
-@contextmanager
-def _dataset(path: str, name: str, filters: set[str]) -> Iterator[Any]:
-    with opened(path, name) as node, needing(filters, f"{path}:{printable(name)}"):
-        yield node
 
 
 def _word(node: Any, *keys: str) -> str:
@@ -49,12 +43,13 @@ def _dense(path: str, name: str) -> OnDisk:
     where = f"{path}:{printable(name)}"
     with opened(path, name) as node:
         shape, dtype = matrix_shape(node.shape, where), working_dtype(node.dtype, where)
+        check_storage(node, where)
         transposed = "MATLAB_class" in node.attrs and node.ndim == 2
         array = OnDisk(
             where,
             shape[::-1] if transposed else shape,
             dtype,
-            partial(_dataset, path, name, check_storage(node, where)),
+            partial(opened, path, name),
             flat=node.ndim < 2,
             transposed=transposed,
             chunks=matrix_shape(node.chunks or (), where),

@@ -14,8 +14,7 @@ from itertools import count, takewhile
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import reading
-from dkz_mpi.io.readers.extras import library
+from dkz_mpi.io.faults import library, reading
 from dkz_mpi.phrases import printable
 
 # File systems without locks. The last is ENOTSUPP, which Cray's DVS lets out of the kernel.
@@ -46,21 +45,17 @@ def opened(path: str, name: str = "/") -> Iterator[Any]:
         yield file[name]
 
 
-def _unknown_filters(dataset: Any) -> list[str]:
-    creation, available = dataset.id.get_create_plist(), _h5py("").h5z.filter_avail
-    filters = [creation.get_filter(at) for at in range(creation.get_nfilters())]
-    if not all(available(code) for code, *_ in filters):
-        with suppress(ImportError):
-            import_module("hdf5plugin")  # which registers its filters
-    names = {
-        code: printable(name.partition(b";")[0].decode(errors="replace"))
-        for code, _, _, name in filters
-    }
-    return [
-        f"{code} ({name})" if name else f"{code}"
-        for code, name in names.items()
-        if not available(code)
-    ]
+def _check_filters(dataset: Any, where: str) -> None:
+    creation, is_available = dataset.id.get_create_plist(), _h5py("").h5z.filter_avail
+    for code, *_ in map(creation.get_filter, range(creation.get_nfilters())):
+        if not is_available(code):
+            with suppress(ImportError):
+                import_module("hdf5plugin")  # which registers its filters
+        if not is_available(code):
+            raise InputError(
+                f"{where}: is compressed with the HDF5 filter {code}, which needs a plugin; "
+                "pip install hdf5plugin, or set HDF5_PLUGIN_PATH"
+            )
 
 
 def _raw_files(dataset: Any) -> list[tuple[str, int, int]]:
@@ -87,7 +82,9 @@ def _source_path(parent: str, name: str, variable: str = "HDF5_VDS_PREFIX") -> s
     prefixes = os.environ.get(variable, "").replace("${ORIGIN}", here).split(os.pathsep)
     folders = [*filter(None, prefixes), here, "", os.path.dirname(os.path.realpath(parent))]
     relative = os.path.basename(name) if os.path.isabs(name) else name
-    paths = [name] * os.path.isabs(name) + [os.path.join(folder, relative) for folder in folders]
+    paths = [os.path.join(folder, relative) for folder in folders]
+    if os.path.isabs(name):
+        paths.insert(0, name)
     return next(filter(os.path.isfile, paths), None)
 
 
@@ -104,14 +101,15 @@ def _covers(source: Any, mapping: Any) -> bool:
     return len(ends) == source.ndim and all(map(int.__lt__, ends, source.shape))
 
 
-def check_storage(dataset: Any, where: str, depth: int = 0) -> set[str]:
-    """Raise `InputError` if some of a dataset is out of reach. Returns the filters it lacks."""
+def check_storage(dataset: Any, where: str, depth: int = 0) -> None:
+    """Raise `InputError` if some of a dataset is out of reach."""
     if not dataset.is_virtual:
         if dataset.size and not (dataset.id.get_storage_size() or dataset.fillvalue):
             sizes = " x ".join(map(str, dataset.shape)) or "1"
             raise InputError(f"{where}: this {sizes} dataset was never written")
         _check_external(dataset, where)
-        return set(_unknown_filters(dataset))
+        _check_filters(dataset, where)
+        return
     if depth == _DEEPEST:
         raise InputError(f"{where}: its virtual datasets nest deeper than the limit of {_DEEPEST}")
     sources: dict[tuple[str, str], list[Any]] = {}
@@ -120,7 +118,6 @@ def check_storage(dataset: Any, where: str, depth: int = 0) -> set[str]:
         if not any("%b" in name.replace("%%", "") for name in names):  # as many as there are
             file, name = (name.replace("%%", "%") for name in names)
             sources.setdefault((file, name), []).append(mapping)
-    lacking: set[str] = set()
     for (file, name), mappings in sources.items():
         fault = f"{where}: is a virtual dataset, and its source {f'{file}:{name}'!r} is"
         if (path := _source_path(dataset.file.filename, file)) is None:
@@ -131,8 +128,7 @@ def check_storage(dataset: Any, where: str, depth: int = 0) -> set[str]:
                 raise InputError(f"{fault} missing")
             if not all(_covers(source, mapping) for mapping in mappings):
                 raise InputError(f"{fault} too small")
-            lacking |= check_storage(source, printable(f"{path}:{name}"), depth + 1)
-    return lacking
+            check_storage(source, printable(f"{path}:{name}"), depth + 1)
 
 
 def linked_files(path: str) -> set[str]:
@@ -174,17 +170,3 @@ def _sources(parent: str, pattern: str) -> Iterator[str]:
     numbers = count() if any("%b" in piece for piece in pieces) else [0]
     names = ("%".join(piece.replace("%b", str(k)) for piece in pieces) for k in numbers)
     return filter(None, takewhile(bool, (_source_path(parent, name) for name in names)))
-
-
-@contextmanager
-def needing(filters: set[str], where: str) -> Iterator[None]:
-    """Blame a failed read on the ``filters`` that HDF5 lacks. A writer may not have used them."""
-    try:
-        yield
-    except OSError as error:
-        if not filters:
-            raise
-        raise InputError(
-            f"{where}: is compressed with the HDF5 filter {', '.join(sorted(filters))}, which "
-            "needs a plugin; pip install hdf5plugin, or set HDF5_PLUGIN_PATH"
-        ) from error

@@ -9,11 +9,11 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.contents import Contents, Selection
-from dkz_mpi.io.readers.stored import Allow, InMemory
+from dkz_mpi.io.readers.contents import Contents
+from dkz_mpi.io.readers.stored import InMemory
 from dkz_mpi.io.readers.text.decode import Text, check_last_line
-from dkz_mpi.io.readers.text.holding import held
 from dkz_mpi.io.readers.triangles import Entries, assemble
+from dkz_mpi.io.selection import Allow, Selection
 from dkz_mpi.system import Array
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?|nan)"
@@ -71,7 +71,7 @@ def _parse(path: str, first: int, block: str, allow: Allow) -> _Lines:
 def read(selection: Selection, text: Text) -> Contents:
     """Read a whole file. Its columns count from 1, unless it has an index 0."""
     path, parts, first, block = selection.path, [], 1, ""
-    for first, block in held(text, text.blocks(), _WORD_BYTES):
+    for first, block in text.held(_WORD_BYTES):
         parts.append(_parse(path, first, block, selection.allow))
     if not block.endswith("\n"):
         last = first + block.count("\n")

@@ -15,9 +15,10 @@ from scipy.io import loadmat
 
 from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.compressed import check_indices, check_starts
-from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory, Stored
 from dkz_mpi.io.readers.variables import Variable, choose
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import printable
 
@@ -69,7 +70,9 @@ def _check_array(file: IO[bytes], start: int, end: int, order: str) -> None:
     _, _, flags, _, _, _, rows, columns = struct.unpack(f"{order}8I", file.read(32))
     inner, array_class = _check_elements(file, start + 8, end, order), flags & 0xFF
     # Flags, shape, name and values; then indices and pointers; then imaginary parts.
-    parts = 4 + 2 * (array_class == _SPARSE) + bool(flags & _COMPLEX_FLAG)
+    parts = 6 if array_class == _SPARSE else 4
+    if flags & _COMPLEX_FLAG:
+        parts += 1
     plain = len(inner) == parts and _PLAIN_TYPES.issuperset(inner)
     if _CHARACTERS <= array_class <= _LAST_NUMERIC and not plain:
         raise ValueError(f"the array at byte {start} lacks some of its parts")

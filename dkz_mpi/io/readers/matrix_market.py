@@ -12,12 +12,12 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.contents import Contents, Selection
-from dkz_mpi.io.readers.spill import check_spill, spilled
-from dkz_mpi.io.readers.stored import Allow, InMemory, check_width
+from dkz_mpi.io.readers.contents import Contents
+from dkz_mpi.io.readers.stored import InMemory, check_width
 from dkz_mpi.io.readers.text.decode import Text, check_last_line
 from dkz_mpi.io.readers.text.number_lines import data_lines, parse_lines
 from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
+from dkz_mpi.io.selection import Allow, Selection
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
@@ -34,21 +34,23 @@ class MatrixMarket:
     def __init__(self, text: Text, allow: Allow = Allow.FINITE) -> None:
         self.path, self._allow = text.path, allow
         self.notes: list[str] = []
-        banner = BANNER.search(text.head)
+        rest = text.blocks()
+        _, block = next(rest, (1, ""))
+        banner = BANNER.search(block)
         if banner is None:
             raise InputError(f"{self.path}, line 1: lacks a banner such as '{_EXAMPLE}'")
-        line = text.head.count("\n", 0, banner.start()) + 1
-        if text.head[: banner.start()].strip():
+        line = block.count("\n", 0, banner.start()) + 1
+        if block[: banner.start()].strip():
             self.notes.append(
                 f"{self.path}: skipped the {plural(line - 1, 'line')} above the banner"
             )
         self._read_banner(banner[1].lower().split(), f"{self.path}, line {line}")
-        rest = text.blocks()
-        self._blocks = itertools.chain([(line, next(rest)[1][banner.end() :])], rest)
+        self._blocks = itertools.chain([(line, block[banner.end() :])], rest)
         self._read_size()
 
     def _read_banner(self, words: list[str], where: str) -> None:
-        words += ["general"] * (len(words) == 3)
+        if len(words) == 3:
+            words.append("general")
         if len(words) != 4:
             raise InputError(f"{where}: the banner must have five words, as in '{_EXAMPLE}'")
         for word, known in zip(
@@ -70,7 +72,9 @@ class MatrixMarket:
             raise InputError(f"{self.path}: is truncated: it ends before the line with the sizes")
         line, words = found
         where = f"{self.path}, line {line}"
-        names = (["length"] if self.flat else ["rows", "columns"]) + ["entries"] * self.sparse
+        names = ["length"] if self.flat else ["rows", "columns"]
+        if self.sparse:
+            names.append("entries")
         if len(words) != len(names) or not all(re.fullmatch(r"\+?[0-9]{1,30}", w) for w in words):
             raise InputError(
                 f"{where}: expected the sizes ({', '.join(names)}), not {quoted(' '.join(words))}"
@@ -78,7 +82,7 @@ class MatrixMarket:
         sizes = [int(word) for word in words]
         self.shape = m, n = sizes[0], 1 if self.flat else sizes[1]
         self._mirror = Mirror(self.symmetry, self.shape, where)
-        self._skip = int(self.symmetry == "skew-symmetric")
+        self._skip = 1 if self.symmetry == "skew-symmetric" else 0  # diagonals that are not stored
         dense = m * n if self.symmetry == "general" else n * (n + 1) // 2 - n * self._skip
         self.count = sizes[-1] if self.sparse else dense
         self.most = self.count * (1 if self.symmetry == "general" else 2)  # with mirror images
@@ -103,7 +107,7 @@ class MatrixMarket:
         return [at - starts[columns] + columns + self._skip, columns]
 
     def _parse(self, block: str, first: int, done: int) -> Entries:
-        indices = (1 if self.flat else 2) * self.sparse
+        indices = (1 if self.flat else 2) if self.sparse else 0
         table = parse_lines(block, first, self.path, indices, self._values)
         count, place = len(table[0]), partial(self._place, block, first)
         if done + count > self.count:
@@ -162,10 +166,6 @@ def read(selection: Selection, text: Text) -> Contents:
                 whole[filled : filled + len(part)] = part
             filled += len(entries.values)
         matrix, notes = assemble(file.path, file.shape, Entries(*(a[:filled] for a in found)))
-    elif selection.spill is not None and n == 1 and file.symmetry == "general":
-        check_spill(file.path, m, selection.spill.most)
-        runs = (entries.values for entries in file.entries())
-        matrix, notes = spilled(selection.spill.file, file.path, file.dtype, runs), []
     else:
         require_memory(m * max(n, 1) * size, file.announced, advice)
         dense = np.zeros(file.shape, file.dtype)

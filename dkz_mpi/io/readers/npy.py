@@ -15,8 +15,9 @@ from numpy.lib import format as npy_format
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import reading
-from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import TILE, OnDisk, matrix_shape, working_dtype
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.system import Array
 
 _LONGEST_HEADER = 10240  # bytes; NumPy refuses over 10,000

@@ -12,9 +12,10 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.contents import RIGHT_SIDES, Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import open_file, split_name
 from dkz_mpi.io.readers.stored import check_width
+from dkz_mpi.io.selection import RIGHT_SIDES, Selection
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import plural, printable
 from dkz_mpi.system import Array, Matrix
@@ -39,7 +40,7 @@ def is_one_vector(shapes: Sequence[tuple[int, int]], length: int) -> bool:
 
 def as_column(contents: Contents) -> Contents:
     """A row or a column, as a column."""
-    vector, names = contents.A, contents.columns
+    vector, names = contents.A, None if contents.is_private else contents.columns
     rows, columns = vector.shape
     if columns == 1 or not rows:
         return contents
@@ -59,7 +60,9 @@ def check_length(
     if shape[0] == rows:
         return
     found = f"has {plural(shape[0], 'entry', 'entries')}"
-    hint = "; each right-hand side must be a column, so transpose it" * (shape[1] == rows > 1)
+    hint = (
+        "; each right-hand side must be a column, so transpose it" if shape[1] == rows > 1 else ""
+    )
     if shape[1] > 1:
         found = f"is {shape[0]} x {shape[1]}"
     if of_a[1] == 3 and shape[0] < rows - 1 and not hint:
@@ -67,15 +70,7 @@ def check_length(
     raise InputError(f"{b}: {name} {found}, but {a} has {plural(rows, 'row')}{hint}")
 
 
-def check_one_b(b: str | None, b_column: str | None) -> None:
-    """Raise `InputError` if both name a right-hand side."""
-    if b is not None and b_column is not None:
-        raise InputError(
-            f"both {b} and --b-column give b; drop one, or write {b}:{b_column} for a column of B"
-        )
-
-
-def select_matrix(a: str, b: str | None, weights: str | None = None, **how: Any) -> Selection:
+def select_matrix(a: str, b: str | None, weights: str | None, **how: Any) -> Selection:
     """What to ask of the file ``a``, whose columns the other two may name."""
     (path, name), taken = split_name(a), {}
     for role, spec in (("b", b), ("weights", weights)):
@@ -96,36 +91,10 @@ def _take_last_column(contents: Contents, name: str) -> None:
         raise InputError(
             f"{A.where}: has no header to name a column {quoted(name)}; 'last' needs none"
         )
-    contents.A, contents.b = A.split_column(A.shape[1] - 1)
+    contents.A, contents.b = A.split_last_column()
     contents.side_names = contents.columns and contents.columns[-1:]
     contents.columns = contents.columns and contents.columns[:-1]
     contents.notes.append(f"{A.where}: b is column {A.shape[1]}")
-
-
-def _fit_b(contents: Contents, path: str) -> None:
-    """Make the right-hand side that came with A a column of the right length."""
-    b, rows = contents.b, contents.A.shape[0]
-    if b is None:
-        return
-    if not contents.every_side:
-        if b.shape[0] == rows and b.shape[1] > 1:
-            contents.notes.append(
-                f"{b.where}: has {b.shape[1]} right-hand sides; took the first; to solve for all, "
-                f"give {b.where if b.where.startswith(f'{path}:') else path} as B"
-            )
-            b = b.split_column(0)[1]
-        contents.b = b = as_column(Contents(b)).A
-    check_length(b.where, b.shape, contents.A.where, contents.A.shape)
-
-
-def _doubt_b(contents: Contents, selection: Selection) -> None:
-    """A table is seldom all of A, so one that comes with no b has likely lost a flag."""
-    if contents.b is None and not selection.b_given:
-        named = [name for name in contents.columns or [] if name.lower() in ("b", "rhs", "y")]
-        contents.warnings.append(
-            f"{contents.A.where}: no right-hand side was given, so all its columns of numbers are "
-            f"part of A; if one of them is b, pass --b-column {named[0] if named else 'NAME'}"
-        )
 
 
 def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False) -> Contents:
@@ -138,8 +107,8 @@ def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False
         raise InputError(f"{A.where}: holds a vector, but A must be a matrix; A comes before B")
     if A.flat:
         contents.A = A = A.flipped()
-    if contents.table is not None:
-        _doubt_b(contents, selection)
+    if contents.table is not None:  # its reader has chosen the columns
+        pass
     elif selection.b_column is not None:
         if A.shape[1]:
             _take_last_column(contents, selection.b_column)
@@ -152,7 +121,10 @@ def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False
     if not (selection.flags.is_model or (columns and (rows or partial))):
         raise InputError(f"{A.where}: A is {rows} x {columns}, so there is no system to solve")
     check_width(columns, A.where)
-    _fit_b(contents, selection.path)
+    if (b := contents.b) is not None:
+        if is_one_vector([b.shape], rows):
+            contents.b = b = as_column(Contents(b)).A
+        check_length(b.where, b.shape, A.where, contents.A.shape)
     return contents
 
 

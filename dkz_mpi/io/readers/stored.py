@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -15,28 +15,12 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.io.faults import listing
+from dkz_mpi.io.selection import Allow
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, Matrix
 
 TILE = 1 << 19  # entries handled at a time, so that temporaries stay at a few megabytes
 _COMPLEX_FIELDS = re.compile(r"r(?:e|eal)?(?:_?part)?,i(?:m|mg|mag|maginary)?(?:_?part)?", re.I)
-
-
-class Allow(Enum):
-    """The values that an array may hold."""
-
-    FINITE = auto()
-    INFINITE = auto()  # too, as in bounds
-    GAPS = auto()  # NaN too, as in a table whose rows with gaps are dropped
-    MISSING = auto()  # any value or none, as in a b whose rows may have no weight
-
-    def refuses(self, values: Any) -> Any:
-        """Which of these values may not be there."""
-        if self is Allow.MISSING:
-            return np.zeros(np.shape(values), bool)
-        if self is Allow.GAPS:
-            return np.isinf(values)
-        return np.isnan(values) if self is Allow.INFINITE else ~np.isfinite(values)
 
 
 class Stored(ABC):
@@ -58,6 +42,13 @@ class Stored(ABC):
         """How many entries the rows above ``row`` store."""
         return row * self.shape[1]
 
+    def nearest_row(self, entries: float) -> int:
+        """The row above which there are closest to so many entries."""
+        row = bisect_left(range(self.shape[0]), entries, key=self.entries_before)
+        if row and entries - self.entries_before(row - 1) < self.entries_before(row) - entries:
+            return row - 1
+        return row
+
     def whole(self) -> Matrix:
         """All the rows."""
         return self.rows(0, self.shape[0])
@@ -66,24 +57,21 @@ class Stored(ABC):
         """The transpose."""
         return InMemory(self.where, self.whole().T)
 
-    def split_column(self, column: int) -> tuple[Stored, Stored]:
-        """The other columns, and this one."""
+    def split_last_column(self) -> tuple[Stored, Stored]:
+        """The other columns, and the last."""
         matrix: Any = self.whole()
-        if self.sparse:
-            others, one = _split_sparse(matrix, column)
-        else:
-            others, one = np.delete(matrix, column, axis=1), matrix[:, [column]]
-        return InMemory(self.where, others), InMemory(self.where, one)
+        others, last = _split_sparse(matrix) if self.sparse else (matrix[:, :-1], matrix[:, -1:])
+        return InMemory(self.where, others), InMemory(self.where, last)
 
 
-def _split_sparse(matrix: Any, column: int) -> tuple[Matrix, Matrix]:
+def _split_sparse(matrix: Any) -> tuple[Matrix, Matrix]:
     """SciPy's indexing of columns would allocate an array as long as a row."""
-    inside = matrix.indices == column
-    places, indices = np.flatnonzero(inside), matrix.indices[~inside]
-    indices -= indices > column
+    width = matrix.shape[1] - 1
+    inside = matrix.indices == width
+    places = np.flatnonzero(inside)
     starts = np.searchsorted(places, matrix.indptr)
     return (
-        csr(matrix.data[~inside], indices, matrix.indptr - starts, matrix.shape[1] - 1),
+        csr(matrix.data[~inside], matrix.indices[~inside], matrix.indptr - starts, width),
         csr(matrix.data[places], np.zeros_like(places), starts, 1),
     )
 
@@ -206,9 +194,8 @@ class OnDisk(Stored):
             return super().flipped()
         return replace(self, shape=self.shape[::-1], transposed=not self.transposed)
 
-    def split_column(self, column: int) -> tuple[Stored, Stored]:
-        if column != self.shape[1] - 1:
-            return super().split_column(column)
+    def split_last_column(self) -> tuple[Stored, Stored]:
+        column = self.shape[1] - 1
         last = replace(self, shape=(self.shape[0], 1), first_column=column)
         return replace(self, shape=(self.shape[0], column)), last
 

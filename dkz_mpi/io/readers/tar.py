@@ -15,9 +15,10 @@ from typing import Any
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import MOST_MEMBERS
-from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import format_of, read_opened
 from dkz_mpi.io.readers.text.decode import Text
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.phrases import printable
 
 _LONGEST_READ = 1 << 25  # bytes; only an absurd header asks for more at once
@@ -81,7 +82,7 @@ def _role(selection: Selection, member: str, stem: str) -> str | None:
 
 def _read_member(selection: Selection, where: str, stream: Any) -> Contents:
     with ExitStack() as stack:
-        text = Text(where, stream, stack, 0)
+        text = Text(where, stream, stack, 0, selection.flags.encoding)
         if format_of(text) not in ("matrix_market", "harwell_boeing"):
             raise InputError(f"{where}: is neither Matrix Market nor Rutherford-Boeing")
         return read_opened(selection._replace(path=where, name=None), text)

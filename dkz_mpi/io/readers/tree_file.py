@@ -11,13 +11,11 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.values import whole
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.text.decode import open_text
-from dkz_mpi.memory import require_memory
 from dkz_mpi.tree.tree import Tree
 
 VERSION = 1
 _EXAMPLE = '{"parents": [-1, 0, 0]}'
-LONGEST = 100_000_000  # characters; a million nodes with every key take about half
-_CHARACTER_BYTES = 10  # of memory, once they are Python's numbers
+_WORD_BYTES = 100  # of memory, for a number as Python holds it and for the copies of its text
 # Strings and comments match even if they do not end, or each try would scan to the end again.
 _STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
 _COMMENT = re.compile(rf"({_STRING})|(?://|#).*|/\*(?s:.*?)\*/|(/\*(?s:.*))")
@@ -44,9 +42,8 @@ def _syntax_error(path: str, error: json.JSONDecodeError) -> InputError:
         found = "; the file ends here, so it may be truncated"
     else:
         found = f", at {quoted(rest.strip().splitlines()[0])}"
-        found += '; JSON takes straight double quotes (")' * (
-            rest[0] in "'\u2018\u201c\u201d\u201e"
-        )
+        if rest[0] in "'\u2018\u201c\u201d\u201e":
+            found += '; JSON takes straight double quotes (")'
     reason = error.msg.removesuffix(" at").removesuffix(" starting")
     return InputError(f"{path}, line {error.lineno}, column {error.colno}: {reason}{found}")
 
@@ -62,23 +59,12 @@ def _tree(fields: object) -> Tree:
     return Tree.from_mapping(fields)
 
 
-def _text(path: str) -> str:
-    blocks, length = [], 0
-    with open_text(path) as file:
-        for _, block in file.blocks():
-            blocks.append(block)
-            if (length := length + len(block)) > LONGEST:
-                raise InputError(
-                    f"{path}: is longer than the limit for a tree file, {LONGEST:,} characters"
-                )
-    require_memory(_CHARACTER_BYTES * length, f"{path}: a tree of {length:,} characters")
-    return "".join(blocks)
-
-
-def read_tree(path: str | os.PathLike[str]) -> Tree:
+def read_tree(path: str | os.PathLike[str], encoding: str | None = None) -> Tree:
     """The tree in a JSON file, which may have comments and trailing commas."""
     path = os.fspath(path)
-    text = _LAST_COMMA.sub(_blank, _COMMENT.sub(_blank, _text(path)))
+    with open_text(path, encoding) as file:
+        text = "".join(block for _, block in file.held(_WORD_BYTES))
+    text = _LAST_COMMA.sub(_blank, _COMMENT.sub(_blank, text))
     if not text.strip():
         raise InputError(f"{path}: is empty; a tree file looks like {_EXAMPLE}")
     try:

@@ -64,7 +64,9 @@ class Mirror:
 
 def repeats_note(path: str, repeats: int) -> list[str]:
     """The note, if any is due, that entries at one position were summed."""
-    return [f"{path}: added up entries that repeat a position ({repeats} of them)"] * (repeats > 0)
+    if not repeats:
+        return []
+    return [f"{path}: added up entries that repeat a position ({repeats} of them)"]
 
 
 def assemble(path: str, shape: tuple[int, int], entries: Entries) -> tuple[Stored, list[str]]:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.readers.contents import RIGHT_SIDES, Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import Stored
+from dkz_mpi.io.selection import RIGHT_SIDES, Selection
 from dkz_mpi.phrases import printable
 
 NAMED_AS_DIMENSION = "_nc4_non_coord_"  # what netCDF puts before a name that a dimension has too
@@ -80,22 +81,10 @@ def choose(selection: Selection, variables: Mapping[str, Variable]) -> Contents:
     if selection.vector:
         return contents
     folder = name[: name.rfind("/") + 1]
-    rows = contents.A.shape[0]
     for usual in RIGHT_SIDES:
         found = variables.get(folder + usual)
         # B is as often a second matrix, as in a generalised eigenproblem.
         if found and folder + usual != name and (usual != "B" or found.extent < 2):
             contents.b = found.open()
-            return contents
-    fitting = [
-        key
-        for key, other in variables.items()
-        if key != name and other.extent == 1 and rows in other.shape and not other.is_axis
-    ]
-    if fitting and selection.name is None:
-        other = printable(fitting[0])
-        contents.notes.append(
-            f"{selection.path}: no array is named b; to use {other} as b, "
-            f"give {selection.path}:{other} as B"
-        )
+            break
     return contents

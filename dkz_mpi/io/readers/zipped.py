@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import re
 import zipfile
 from contextlib import ExitStack
@@ -11,9 +10,10 @@ from typing import Any
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
-from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import format_of, read_opened
 from dkz_mpi.io.readers.text.decode import Text
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.phrases import printable
 
 _CLUTTER = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$)|/$")  # folders, and what macOS adds
@@ -40,7 +40,7 @@ def read(selection: Selection) -> Contents:
         name, inner = choose_part(selection, names, "member", lambda: _only_table(path, names))
         check_members(path, archive, [member := archive.getinfo(name)])
         stream: Any = stack.enter_context(archive.open(member))
-        text = Text(inner.path, io.BufferedReader(stream), stack, member.file_size)
+        text = Text(inner.path, stream, stack, member.file_size, selection.flags.encoding)
         is_packed, text.plain = not text.plain, False
         if is_packed or format_of(text) == "tar":
             raise InputError(f"{inner.path}: is packed twice; unpack it")

@@ -7,7 +7,7 @@ It is not compressed, and its checksums are verified on loading. Its members are
 - ``data``, ``indices``, ``indptr``, ``shape``, ``format``: sparse rows, as SciPy saves CSR.
 - ``A``: dense rows, in place of those.
 - ``b``: these rows of b, if there is one; a matrix if there are several.
-- ``row``: each row's original number from 0, if the rows were partitioned.
+- ``row``: each row's original number from 0, if rows were partitioned or dropped.
 - ``names.json``: ``columns`` and ``sides``, if a header named those of A or of B.
 """
 
@@ -98,7 +98,7 @@ def read_label(path: str) -> Label | None:
             text = _text(archive, _LABEL)
         key = _EDGES.search(text)
         start, stop = (key.end(), text.index(b"]", key.end()) + 1) if key else (0, 0)
-        fields = json.loads(text[:start] + b"[]" * bool(key) + text[stop:])
+        fields = json.loads(text[:start] + b"[]" + text[stop:] if key else text)
         if whole(fields["version"], f"{path}: the version", 1) > VERSION:
             raise InputError(
                 f"{path}: is a shard of version {fields['version']}, and this dkz_mpi reads up "
@@ -122,11 +122,20 @@ def read_names(archive: zipfile.ZipFile) -> Names | None:
 
 
 def has_moved_rows(path: str) -> bool:
-    """Whether a file is a partitioned shard, whose rows are not in their original order."""
+    """Whether a file is a shard whose rows do not follow each other in the original."""
     if not os.path.isfile(path) or read_label(path) is None:
         return False
     with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
         return f"{ORIGINS}.npy" in archive.namelist()
+
+
+def original_rows(path: str, rows: Array) -> Array:
+    """The numbers that some rows of a shard had before the split. Other files keep theirs."""
+    if has_moved_rows(path):
+        with reading(path, ".npz"), np.load(path) as arrays:
+            return np.asarray(arrays[ORIGINS][rows])
+    label = read_label(path) if os.path.isfile(path) else None
+    return rows + label.edges[label.index] if label else rows
 
 
 def refuse_lone_shard(path: str) -> None:

@@ -42,7 +42,7 @@ def halo(A: Any, edges: Sequence[int]) -> int:
 
 def partitioned(given: Arrangement) -> tuple[Arrangement, str]:
     """An arrangement with a thinner halo, or else the ``given`` one. Returns it with a note."""
-    A, b, edges, _ = given
+    A, b, edges, numbers = given
     if not A.sparse:
         return given, f"{A.where}: is dense, so --partition has nothing to gain; no row has moved"
     rows, entries = A.shape[0], A.entries_before(A.shape[0])
@@ -61,6 +61,7 @@ def partitioned(given: Arrangement) -> tuple[Arrangement, str]:
         matrix = matrix[origins]
         if (after := halo(matrix, edges)) < before:
             b = b and InMemory(b.where, column[origins])
+            origins = origins if numbers is None else numbers[origins]
             moved = Arrangement(InMemory(A.where, matrix), b, edges, origins)
             return moved, f"the halo is {before:,} in the given order, and {after:,} partitioned"
     return given, (

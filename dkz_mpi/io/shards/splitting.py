@@ -6,6 +6,7 @@ import os
 import secrets
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -14,32 +15,24 @@ import numpy as np
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import index_dtype
-from dkz_mpi.io.distribute.balance import counts_between, nearest_row
-from dkz_mpi.io.distribute.design import apply_design
-from dkz_mpi.io.distribute.opening import Remarks, columns_note
+from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
+from dkz_mpi.io.distribute.sources import B, SystemFiles, check_labels, open_beside, open_matrix
+from dkz_mpi.io.distribute.stacked import StackedFiles
 from dkz_mpi.io.faults import writing
 from dkz_mpi.io.output.atomic import check_writable, replacing
-from dkz_mpi.io.readers.contents import GUESS, Contents, Selection, TableFlags
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import files_behind, open_file, reader_for, split_name
 from dkz_mpi.io.readers.matrix_market import MatrixMarket
-from dkz_mpi.io.readers.operands import (
-    as_column,
-    as_matrix,
-    check_length,
-    check_one_b,
-    dense_columns,
-    is_one_vector,
-    open_vectors,
-    select_matrix,
-)
+from dkz_mpi.io.readers.operands import as_column, check_length, dense_columns, is_one_vector
 from dkz_mpi.io.readers.stored import TILE, Stored, finite_rows
 from dkz_mpi.io.readers.text.decode import open_text
-from dkz_mpi.io.shards.format import ORIGINS, Label, Member, Names, refuse_lone_shard, write_shard
+from dkz_mpi.io.selection import NO_FLAGS, Selection, TableFlags
+from dkz_mpi.io.shards.format import ORIGINS, Label, Member, Names, write_shard
 from dkz_mpi.io.shards.partition import Arrangement, partitioned
 from dkz_mpi.io.shards.sorting import sorted_on_disk
 from dkz_mpi.memory import require_disk
-from dkz_mpi.system import Array, even_counts
+from dkz_mpi.system import Array
 
 MOST_PARTS = 100_000
 _EDGE_BYTES = 3  # the least that one of the edges takes in a label
@@ -53,9 +46,9 @@ class Shard(NamedTuple):
     entries: int
 
 
-def _open(selection: Selection, scratch: str) -> Contents:
-    refuse_lone_shard(selection.path)
-    with open_text(selection.path) as text:
+def _open(scratch: str, selection: Selection) -> Contents:
+    """Open A. Matrix Market is sorted by rows on the disk, so that it need not fit in memory."""
+    with open_text(selection.path, selection.flags.encoding) as text:
         if reader_for(selection, text) == "matrix_market":
             file = MatrixMarket(text)
             if min(file.shape):
@@ -63,28 +56,35 @@ def _open(selection: Selection, scratch: str) -> Contents:
     return open_file(selection)
 
 
-def _open_b(b: str, a: str, system: Contents, flags: TableFlags) -> Contents:
-    rows = system.A.shape[0]
-    found = open_vectors(
-        b,
-        length=rows,
-        width=None,
-        flags=flags.for_vectors(),
-        decimal_commas=system.decimal_commas,
-    )
-    if is_one_vector([found.A.shape], rows):
-        found = as_column(found)
-    check_length(b, found.A.shape, a, system.A.shape)
-    if found.A.shape[1] > 1:
-        found.notes.append(f"{b}: has {found.A.shape[1]} right-hand sides")
-    return found
+def _open_system(
+    loading: Loading, given: SystemFiles, scratch: str, parts: int
+) -> tuple[Arrangement, Names]:
+    found = open_matrix(loading, given, partial(_open, scratch))
+    A, b, sides = found.files[0].A, found.files[0].b, found.sides
+    if not A.shape[0]:
+        raise InputError(f"{given.a}: has no rows, so there is no system to split")
+    if given.b is not None and b is None:
+        beside = open_beside(loading, given.b, B, given, found, [A.shape[0]])
+        b, sides = beside.files[0].A, beside.columns
+        if is_one_vector([b.shape], A.shape[0]):
+            b = as_column(beside.files[0]).A
+        check_length(given.b, b.shape, given.a, A.shape)
+        check_labels(loading, (given.a, found), (given.b, beside))
+    if b is not None and b.shape[1] > 1:
+        loading.notes.append(f"{given.b or given.a}: has {b.shape[1]} right-hand sides")
+    origins = None
+    if len(found.dropped.get(0, ())):
+        kept = np.arange(A.shape[0])
+        origins = kept + np.searchsorted(found.dropped[0], kept, "right")
+    edges = 0, *accumulate(StackedFiles(loading.world, {0: A}).balance(parts))
+    return Arrangement(A, b, edges, origins), Names(found.columns, sides)
 
 
 def _runs(stored: Stored, rows: range) -> Iterator[Any]:
     """The checked rows, about a tile's worth of entries at a time."""
     start = rows.start
     while start < rows.stop:
-        full = nearest_row(stored, stored.entries_before(start) + TILE)
+        full = stored.nearest_row(stored.entries_before(start) + TILE)
         stop = min(max(full, start + 1), start + TILE, rows.stop)
         yield finite_rows(stored, start, stop)
         start = stop
@@ -120,15 +120,6 @@ def _members(system: Arrangement, shard: Shard) -> Iterator[Member]:
         yield Member("b", (len(rows), *sides), b.dtype, runs)
     if origins is not None:
         yield Member(ORIGINS, shape[:1], np.dtype(np.int64), [origins[rows.start : rows.stop]])
-
-
-def _edges(A: Stored, parts: int) -> tuple[int, ...]:
-    rows, entries = A.shape[0], A.entries_before(A.shape[0])
-    counts = even_counts(rows, parts)
-    if A.sparse and entries:
-        cuts = [nearest_row(A, entries * part / parts) for part in range(1, parts)]
-        counts = counts_between(cuts, rows)
-    return 0, *accumulate(counts)
 
 
 def _check_paths(paths: list[str], inputs: list[str]) -> None:
@@ -174,7 +165,7 @@ def split_system(
     parts: int,
     *,
     b_column: str | None = None,
-    flags: TableFlags = GUESS,
+    flags: TableFlags = NO_FLAGS,
     partition: bool = False,
 ) -> tuple[list[Shard], list[str]]:
     """Write ``parts`` shards with about equal numbers of entries. Returns them, with notes.
@@ -182,38 +173,20 @@ def split_system(
     ``out`` has ``{rank}`` where a shard's number goes. Scratch files go beside the first shard.
     With ``partition``, rows that share columns are brought together, for which A is held whole.
     """
-    check_one_b(b, b_column)
     if parts > MOST_PARTS:
         raise InputError(f"--parts is {parts:,}, and the limit is {MOST_PARTS:,}")
     if not is_per_site(out):
         raise InputError(f"{out}: the shards' name needs {{rank}}, as in 'shards/A.{{rank}}.npz'")
     paths = [site_path(out, number) for number in range(parts)]
     _check_paths(paths, [a] if b is None else [a, b])
+    loading = Loading.of(World(), flags)
     with tempfile.TemporaryDirectory(prefix=".split-", dir=os.path.dirname(paths[0]) or ".") as tmp:
-        selection = select_matrix(a, b, b_column=b_column, flags=flags)
-        found = as_matrix(_open(selection, tmp), selection)
-        remarks = Remarks(alone := World())
-        remarks.add(found.notes, found.warnings)
-        apply_design(alone, a, {0: found}, flags, remarks)
-        remarks.add(columns_note(a, found.columns))
-        A, rhs, notes = found.A, found.b, remarks.notes
-        if not A.shape[0]:
-            raise InputError(f"{a}: has no rows, so there is no system to split")
-        names = Names(found.columns, found.side_names)
-        if b is not None and rhs is None:
-            given = _open_b(b, a, found, flags)
-            remarks.add(given.notes, given.warnings)
-            rhs, names = given.A, Names(found.columns, given.columns)
-        system = Arrangement(A, rhs, _edges(A, parts))
+        system, names = _open_system(loading, SystemFiles(a, b, b_column=b_column), tmp, parts)
         if partition:
             system, note = partitioned(system)
-            notes.append(note)
+            loading.notes.append(note)
         shards = _write(system, names, paths)
-    if rhs is None and system.origins is None:
-        notes.append("the shards hold no right-hand side; give B when solving, or b = A·1 is used")
-    elif rhs is None:
-        notes.append(
-            "the shards hold no right-hand side, so b = A·1 is used; for another, split again "
-            "with B, since the rows have moved"
-        )
-    return shards, notes
+    if system.b is None:
+        remedy = "give B when solving" if system.origins is None else "split again with B"
+        loading.notes.append(f"the shards hold no right-hand side; {remedy}, or pass --b-ones")
+    return shards, loading.notes

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dkz_mpi.cli.commands.run import tree_display
 from dkz_mpi.cli.commands.run.loading import Loaded
 from dkz_mpi.cli.commands.run.request import Request
-from dkz_mpi.io.notes import Routine
+from dkz_mpi.io.faults import Routine
 from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.phrases import (
     MOST_SHOWN,
@@ -60,7 +60,7 @@ def report(
 def _course(result: Result, loaded: Loaded, request: Request, baseline: Result | None) -> Fields:
     """How the solve went, in as much detail as the user has shown an interest in."""
     seconds, traffic, layout = result.seconds, result.traffic, loaded.layout
-    helper = f", preconditioner {result.preconditioner}" * (result.preconditioner != "none")
+    helper = "" if result.preconditioner == "none" else f", preconditioner {result.preconditioner}"
     if not request.shows_tree:
         spent = seconds.setup + seconds.solve
         return [("iterations", f"{result.iterations} in {spent:.2g} s ({result.method}{helper})")]
@@ -82,7 +82,7 @@ def _course(result: Result, loaded: Loaded, request: Request, baseline: Result |
         f"{traffic.messages} messages, {traffic.bytes:,} bytes, "
         f"longest wait {max(traffic.waiting):.3f} s"
     )
-    fields += [("seconds", times), ("traffic", sent * bool(traffic.messages))]
+    fields += [("seconds", times), ("traffic", sent if traffic.messages else "")]
     if request.is_verbose:
         history = (f"iteration {k}: residual {residual:.3e}" for k, residual in result.history)
         gradient = "" if result.gradient_norm is None else f"{result.gradient_norm:.2e}"
@@ -92,14 +92,16 @@ def _course(result: Result, loaded: Loaded, request: Request, baseline: Result |
 
 def _solution(result: Result, loaded: Loaded, out: str | None) -> str:
     """``result`` has the first few entries of the first column."""
-    sides, lines = loaded.names.sides, [f"written to {out}"] * bool(out)
-    which = f"for {sides[0] if sides else 'column 0'}: " * (len(result.per_column) > 1)
+    sides, lines, which = loaded.names.sides, [f"written to {out}"] if out else [], ""
+    if len(result.per_column) > 1:
+        which = f"for {sides[0] if sides else 'column 0'}: "
     if result.standard_errors is None and not result.names:
         return "".join(lines) or which + entries(result.x).replace("...", "... (see --out)")
     missing = "not determined" if result.status.answered else "not found"
-    lines += [which] * bool(which)
-    lines.append(estimates(result.names, result.x, result.standard_errors, missing))
-    return "\n".join(lines + ["... (see --coefficients)"] * (len(result.x) > MOST_SHOWN))
+    lines += [which, estimates(result.names, result.x, result.standard_errors, missing)]
+    if len(result.x) > MOST_SHOWN:
+        lines.append("... (see --coefficients)")
+    return "\n".join(filter(None, lines))
 
 
 def _covariance(result: Result, loaded: Loaded) -> str:
@@ -124,8 +126,8 @@ def _outliers(result: Result, outliers: Sequence[Outlier]) -> str:
     if result.ranks > 1:
         text += "\n" + ", ".join(f"{count:,} on rank {rank}" for rank, count in counts)
     table = [list(map(str, outlier)) for outlier in outliers[:MOST_SHOWN]]
-    text += "\n" + aligned([["rank", "row", "row of the whole system (both from 0)"], *table])
-    return text + "\n... (see --report)" * (len(outliers) > MOST_SHOWN)
+    text += "\n" + aligned([["rank", "row of its file", "row of the system (both from 0)"], *table])
+    return f"{text}\n... (see --report)" if len(outliers) > MOST_SHOWN else text
 
 
 def _columns(result: Result, loaded: Loaded) -> str:
@@ -138,10 +140,10 @@ def _columns(result: Result, loaded: Loaded) -> str:
     failed = [
         str(name) for name, status in zip(names, statuses, strict=True) if not status.answered
     ]
-    listed = ", ".join(failed[:_MOST_NAMED]) + ", ..." * (len(failed) > _MOST_NAMED)
-    return f"{len(statuses):,} right-hand sides: {counts}" + f"\nno answer for {listed}" * bool(
-        failed
-    )
+    if len(failed) > _MOST_NAMED:
+        failed[_MOST_NAMED:] = ["..."]
+    text = f"{len(statuses):,} right-hand sides: {counts}"
+    return f"{text}\nno answer for {', '.join(failed)}" if failed else text
 
 
 def _condition(result: Result, unknowns: int) -> str:

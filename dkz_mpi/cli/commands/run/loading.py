@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from dkz_mpi.cli import demo, files
 from dkz_mpi.cli.commands.run.posed import Posed, load_posed
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.arrays import as_bounds
-from dkz_mpi.io.distribute.sites import is_per_site, listed, merged
+from dkz_mpi.io.distribute.opening import Loading
+from dkz_mpi.io.distribute.sites import Sites, listed, merged
+from dkz_mpi.io.distribute.vectors import read_block
 from dkz_mpi.io.output.solution import check_solution_size
 from dkz_mpi.options import Setup
 from dkz_mpi.resilience import checkpoint
@@ -56,6 +59,8 @@ class Loaded:
     seconds: float
     covaried: list[int] | None = None
     """The unknowns whose covariance is wanted."""
+    rows_in_files: Callable[[Array], Array] = np.asarray
+    """As that of a `FileSource`."""
 
 
 def _number_of(unknown: int | str, names: Sequence[str] | None) -> int:
@@ -90,7 +95,8 @@ class Loader:
 
     def _load(self, setup: Setup) -> Loaded:
         args, world, memory, began = self._args, self._ranks.world, self._memory, perf_counter()
-        source = self._open(setup)
+        sites = Sites(self._ranks.sites, len(self._ranks.names), args.files)
+        source = self._open(setup, sites)
         equations, unknowns = shape = source.shape
         if shape != memory.learn("shape", lambda: shape):
             raise InputError(f"what is left of the input is {equations} x {unknowns}")
@@ -103,10 +109,15 @@ class Loader:
         layout = lay_out(fitted, None) if fitted else lay_out(setup.shape, setup.nodes)
         if isinstance(setup.omega, tuple):
             memory.learn("tree", lambda: replace(layout.tree, rows=tuple(layout.counts)))
-        sides, notes = getattr(source, "sides", 1), list[str]()
-        x0 = None if args.x0 is None else self._vector("x0", args.x0, unknowns, notes, sides)
-        bounds = None if args.bounds is None else self._bounds(unknowns, notes)
-        posed = load_posed(args, world, source, layout.held[world.rank], notes)
+        sides, loading = (
+            getattr(source, "sides", 1),
+            Loading(world, sites, files.table_flags(args), []),
+        )
+        names = Names(getattr(source, "column_names", None), getattr(source, "side_names", None))
+        read = partial(self._vector, loading, unknowns, names.unknowns)
+        x0 = None if args.x0 is None else read("x0", args.x0, sides)
+        bounds = None if args.bounds is None else self._bounds(unknowns, read)
+        posed = load_posed(args, loading, source, layout.held[world.rank])
         terms, block = [0, 0, 0, 0], share(unknowns, world.size, world.rank)
         with world.together():
             self._check_outputs(posed, sides * (len(block) if args.gather is False else unknowns))
@@ -115,7 +126,8 @@ class Loader:
                 terms[2] = checkpoint.vector_fingerprint(block, *bounds or ())
                 if x0 is not None:
                     terms[1] = checkpoint.vector_fingerprint(block, *x0.T if x0.ndim > 1 else [x0])
-                terms[3] += bool(args.real) and world.rank == 0
+                if args.real and world.rank == 0:
+                    terms[3] += 1
         identity = checkpoint.identity(world, shape, *terms)
         identity = identity._replace(
             columns=sides, min_norm=args.min_norm is not False and not args.l1
@@ -125,13 +137,21 @@ class Loader:
         self._held = dict(zip(self._ranks.sites, layout.held, strict=True))
         self._equations = equations
         image = getattr(source, "image", None) if args.plot else None
-        seconds = perf_counter() - began
-        names = Names(getattr(source, "column_names", None), getattr(source, "side_names", None))
-        system = posed.equations(unknowns), [part.b for part in posed.rows]
-        notes = [*source.notes, *notes]
         covaried = args.covariance and [_number_of(k, names.unknowns) for k in args.covariance]
         return Loaded(
-            layout, shape, *system, x0, bounds, identity, names, notes, image, seconds, covaried
+            layout,
+            shape,
+            posed.equations(unknowns),
+            [part.b for part in posed.rows],
+            x0,
+            bounds,
+            identity,
+            names,
+            [*dict.fromkeys([*source.notes, *loading.notes])],
+            image,
+            perf_counter() - began,
+            covaried,
+            getattr(source, "rows_in_files", np.asarray),
         )
 
     def _check_outputs(self, posed: Posed, entries: int) -> None:
@@ -145,37 +165,47 @@ class Loader:
             if path is not None:
                 check_solution_size(path, size * entries)
 
-    def _vector(self, name: str, spec: str, length: int, notes: list[str], sides: int = 1) -> Array:
+    def _vector(
+        self,
+        loading: Loading,
+        length: int,
+        names: Sequence[str] | None,
+        name: str,
+        spec: str,
+        sides: int,
+    ) -> Array:
         """This rank's block of a file. After a death it comes from copies, if they are whole."""
-        from dkz_mpi.io.distribute.vectors import read_block
-
         world, copies = self._ranks.world, self._copies.setdefault(name, Copies())
-        block, remarks = copies.restore(world) if self._ranks.lost else (None, [])
+        block, notes = copies.restore(world) if self._ranks.lost else (None, [])
         if block is None:
             if self._ranks.lost:
                 self._check_repeatable(spec)
             part, is_bound = share(length, world.size, world.rank), name != "x0"
-            block, remarks = read_block(
-                world,
+            notes = []
+            block = read_block(
+                loading._replace(notes=notes),
                 spec,
                 length,
                 part,
                 name="the bound" if is_bound else name,
                 allow_infinite=is_bound,
                 columns=sides,
+                names=names,
             )
         if self._args.survive:
-            copies.keep(world, length, block, remarks)
-        notes += remarks
+            copies.keep(world, length, block, notes)
+        loading.notes.extend(notes)
         return block
 
-    def _bounds(self, length: int, notes: list[str]) -> tuple[Array, Array] | None:
+    def _bounds(
+        self, length: int, read: Callable[[str, str, int], Array]
+    ) -> tuple[Array, Array] | None:
         world, sides = self._ranks.world, []
         for name, text in zip(("-inf", "inf"), self._args.bounds.split(","), strict=True):
             try:
                 sides.append(np.array(float(text.strip() or name)))
             except ValueError:
-                sides.append(self._vector(name, text, length, notes))
+                sides.append(read(name, text, 1))
         block = share(length, world.size, world.rank)
         with world.together():
             binds = as_bounds(
@@ -183,28 +213,20 @@ class Loader:
             )
         return (sides[0], sides[1]) if world.any(binds is not None) else None
 
-    def _open(self, setup: Setup) -> Source:
+    def _open(self, setup: Setup, sites: Sites) -> Source:
         args, ranks = self._args, self._ranks
         if args.problem is not None:
             return problems.named(args.problem, ranks.world)
         if args.a is None:
             return problems.demo(demo.size(setup), ranks.world)
-        return files.open_files(
-            args,
-            ranks.world,
-            ranks.site,
-            len(ranks.names),
-            allow_nan_b=args.row_weights is not None,
-        )
+        return files.open_files(args, ranks.world, sites)
 
     def _check_repeatable(self, *paths: str | None) -> None:
-        """Refuse input whose second reading could hang, or could pass for the whole unnoticed."""
+        """Refuse input whose second reading could hang."""
         with self._ranks.world.together():
             for path in filter(None, paths):
                 if os.path.exists(path) and not os.path.isfile(path):
                     raise InputError(f"{path}: can be read only once")
-                if is_per_site(path) and self._memory.recall("shape") is None:
-                    raise InputError(f"{path}: the sites' files had not been counted yet")
 
     def _missing(self) -> str:
         """The rows that the dead held last, counted from 1."""

@@ -16,8 +16,8 @@ def gather_outliers(world: World, loaded: Loaded, own: Array | None) -> list[Out
         return []
     held = loaded.layout.held[world.rank]
     rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
-    return [
-        Outlier(rank, *pair)
-        for rank, pairs in enumerate(world.allgather(np.column_stack([own, rows])))
-        for pair in pairs.tolist()
-    ]
+    everyones = world.allgather(rows)
+    ranks = np.repeat(np.arange(world.size), [len(some) for some in everyones])
+    rows = np.concatenate(everyones)
+    table = np.column_stack([ranks, loaded.rows_in_files(rows), rows])
+    return [Outlier(*fields) for fields in table.tolist()]

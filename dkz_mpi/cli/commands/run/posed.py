@@ -10,16 +10,20 @@ from zlib import crc32
 
 import numpy as np
 
-from dkz_mpi.comm.world import World
 from dkz_mpi.inputs import differences
 from dkz_mpi.inputs.arrays import as_columns, as_matrix, as_weights, diagonal_rows
+from dkz_mpi.io.distribute.opening import Loading
+from dkz_mpi.io.distribute.vectors import read_block, read_penalty
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.solver.posing.equations import Equations
 from dkz_mpi.system import Array, Rows, Source, share
 
 
 class Posed(NamedTuple):
-    """All of it is checked. The penalty's b is empty."""
+    """This rank's rows, their weights and its rows of the penalty, all checked.
+
+    The penalty's b is empty.
+    """
 
     rows: list[Rows]
     weights: list[Array] | None
@@ -42,24 +46,21 @@ class Posed(NamedTuple):
 
 
 def load_posed(
-    args: argparse.Namespace,
-    world: World,
-    source: Source,
-    ranges: Sequence[range],
-    notes: list[str],
+    args: argparse.Namespace, loading: Loading, source: Source, ranges: Sequence[range]
 ) -> Posed:
-    """Collective."""
-    loaded, weights, penalty = source.load(ranges), None, None
+    """Load these ``ranges`` of rows, and what the flags add to them. Collective."""
+    world, loaded, weights, penalty = loading.world, source.load(ranges), None, None
     if args.row_weights is not None:
-        weights = _weights(args.row_weights, world, source, ranges, notes)
+        weights = _weights(args.row_weights, loading, source, ranges)
     recipe, unknowns = None, source.shape[1]
     if args.penalty is not None and is_made(args.penalty):
         with world.together():
             (grid := differences.parse(args.penalty)).check(unknowns)
             own = grid.starting_in(share(unknowns, world.size, world.rank))
-        penalty, recipe = Rows(0, own, np.empty(0)), crc32(repr(grid).encode()) * (world.rank == 0)
+        penalty = Rows(0, own, np.empty(0))
+        recipe = crc32(repr(grid).encode()) if world.rank == 0 else 0
     elif args.penalty is not None:
-        penalty = _penalty(args.penalty, world, unknowns, notes)
+        penalty = _penalty(args.penalty, loading, source)
     with world.together():
         rows = []
         for k, (start, A, b) in enumerate(loaded):
@@ -78,26 +79,18 @@ def is_made(penalty: str) -> bool:
     )
 
 
-def _weights(
-    spec: str, world: World, source: Source, ranges: Sequence[range], notes: list[str]
-) -> list[Array]:
-    from dkz_mpi.io.distribute.vectors import read_block
-
+def _weights(spec: str, loading: Loading, source: Source, ranges: Sequence[range]) -> list[Array]:
     if hasattr(source, "load_weights"):
         return list(source.load_weights(spec, ranges))
     span = range(ranges[0].start, ranges[-1].stop) if ranges else range(0)
-    block, remarks = read_block(world, spec, source.shape[0], span, name="row_weights", of="row")
-    notes += remarks
+    block = read_block(loading, spec, source.shape[0], span, name="row_weights", of="row")
     return [block[rows.start - span.start : rows.stop - span.start] for rows in ranges]
 
 
-def _penalty(spec: str, world: World, unknowns: int, notes: list[str]) -> Rows:
-    from dkz_mpi.io.distribute.vectors import read_penalty
-
-    (L, start, _), remarks = read_penalty(
-        world, spec, unknowns, share(unknowns, world.size, world.rank)
-    )
-    notes += remarks
+def _penalty(spec: str, loading: Loading, source: Source) -> Rows:
+    world, unknowns, names = loading.world, source.shape[1], getattr(source, "column_names", None)
+    block = share(unknowns, world.size, world.rank)
+    L, start, _ = read_penalty(loading, spec, unknowns, block, names)
     is_diagonal = isinstance(L, np.ndarray) and L.ndim == 1
     return Rows(
         start, diagonal_rows(np.asarray(L), start, unknowns) if is_diagonal else L, np.empty(0)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
 import os
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import IO, Any
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted, reading
+from dkz_mpi.memory import require_memory
 
 BLOCK = 1 << 21  # characters parsed at a time
 LONGEST_LINE = 100_000_000
@@ -24,12 +26,12 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"BZh[1-9]": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
-_MARKS = {  # UTF-32 first, since its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_LINE_BYTES = 150  # Python's objects for one line, beside its characters
+_SPLIT_BYTES = 60  # the same for one word, of a block that is being parsed
+_ADVICE = "a binary format such as .npy takes less, and each rank reads its own rows of it"
+_HEAD = 1 << 18  # bytes by which the encoding and the format are told
+# The forms of Unicode, and the code page in which Excel saves text in the West.
+_ENCODINGS = [f"utf-{form}" for form in ("8", "8-sig", "16", "16-le", "16-be", "32")] + ["cp1252"]
 # What word processors, web pages and DOS leave in a file.
 _LOOKALIKES = {
     "\ufeff": "",
@@ -38,16 +40,6 @@ _LOOKALIKES = {
     "\u2212": "-",
     "\u2013": "-",
 } | dict.fromkeys("\xa0\u2009\u202f\f\v", " ")
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Read what is not UTF-8 as Excel saves it in the West. No two bytes become the same."""
-    assert isinstance(error, UnicodeDecodeError)
-    odd = error.object[error.start : error.end]
-    return "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in odd), error.end
-
-
-codecs.register_error(__name__, _as_windows)
 
 
 def plain(text: str) -> str:
@@ -67,84 +59,98 @@ def check_expansion(path: str, size: int, packed: int) -> None:
         )
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if re.match(rb"(?:[\t-~]\0){2}", start):
-        return "utf-16-le"
-    return "utf-16-be" if re.match(rb"(?:\0[\t-~]){2}", start) else "utf-8"
-
-
 class Text:
     """An open file, read once from start to end, so that it may be a pipe.
 
-    ``start`` holds its first bytes and ``head`` its first lines, by which the format is told.
-    Bytes of a legacy code page are read as Windows-1252, which changes no number.
+    ``start`` holds its first bytes, once it is decompressed.
     """
 
-    def __init__(self, path: str, stream: Any, stack: ExitStack, size: int | None) -> None:
+    def __init__(
+        self, path: str, stream: Any, stack: ExitStack, size: int | None, encoding: str | None
+    ) -> None:
         """``stream`` is buffered, and has ``size`` bytes if that is known."""
-        self.path, self._packed, self._lines = path, None, 0
+        self.path, self._packed, self._given = path, None, encoding
         self.plain: bool = stream.seekable()
         for magic, decompress in _DECOMPRESSORS.items():
             if re.match(magic, stream.peek(8)):
                 stream, self.plain = stack.enter_context(decompress(stream)), False
                 self._packed = size
                 break
-        self.stream: IO[bytes] = stream
-        self.start: bytes = stream.peek(1024)[:4096]
-        encoding = _encoding(self.start)
-        self.least_length = (size or 0) // (1 if encoding == "utf-8" else 4)
-        errors = __name__ if encoding == "utf-8" else "replace"
-        self._file = stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
-        self._head: str | None = None
+        self.stream = stack.enter_context(io.BufferedReader(stream, _HEAD))
+        self.start: bytes = self.stream.peek(_HEAD)
+
+    @cached_property
+    def encoding(self) -> str:
+        """The one that the user has named, or else the likeliest."""
+        import chardet
+
+        found = self._given or chardet.detect(self.start, include_encodings=_ENCODINGS)["encoding"]
+        return found or "utf-8"
+
+    @cached_property
+    def head(self) -> str:
+        """The first lines, by which the format is told."""
+        start = io.TextIOWrapper(io.BytesIO(self.start), self.encoding, "replace")
+        return plain(start.read(_HEAD // 4))
 
     def check_expansion(self, offset: int) -> None:
         """Raise `InputError` if a compressed file is too small to be read up to ``offset``."""
         if self._packed is not None:
             check_expansion(self.path, offset, self._packed)
 
-    def _block(self, size: int) -> str:
-        block = self._file.read(size)
+    def _block(self, file: IO[str], line: int) -> str:
+        """The next whole lines, from the one with this number on."""
+        block = file.read(BLOCK)
         if "\0" not in block:  # binary data need not have a line end to stop at
             begun = len(block) - block.rfind("\n") - 1
-            rest = self._file.readline(max(LONGEST_LINE - begun, 0) + 1)
-            if begun + len(rest) - rest.endswith("\n") > LONGEST_LINE:
-                line = self._lines + block.count("\n") + 1
+            rest = file.readline(max(LONGEST_LINE - begun, 0) + 1)
+            if begun + len(rest.removesuffix("\n")) > LONGEST_LINE:
+                line += block.count("\n")
                 raise InputError(
                     f"{self.path}, line {line}: is longer than the limit of "
                     f"{LONGEST_LINE:,} characters"
                 )
             block += rest
+        if "\0" in block:
+            line += block.count("\n", 0, block.index("\0"))
+            raise InputError(
+                f"{self.path}, line {line}: holds zero bytes; it is damaged, or needs --encoding"
+            )
         if self._packed is not None:
             self.check_expansion(self.stream.tell())
         return plain(block)
 
-    @property
-    def head(self) -> str:
-        if self._head is None:
-            self._head = self._block(min(BLOCK, 1 << 16))
-        return self._head
-
-    def blocks(self, size: int | None = None) -> Iterator[tuple[int, str]]:
+    def blocks(self) -> Iterator[tuple[int, str]]:
         """Runs of whole lines, each with the number of its first line."""
-        line, block = 1, self.head
-        while block:
-            if "\0" in block:
-                line += block.count("\n", 0, block.index("\0"))
-                raise InputError(f"{self.path}, line {line}: holds zero bytes; it is damaged")
-            yield line, block
-            line += block.count("\n")
-            self._lines = line - 1
-            block = self._block(size or BLOCK)
+        line = 1
+        with io.TextIOWrapper(self.stream, self.encoding) as file:
+            while block := self._block(file, line):
+                yield line, block
+                line += block.count("\n")
+
+    def held(self, word_bytes: int) -> Iterator[tuple[int, str]]:
+        """The `blocks`, if there is room to parse them with so many bytes for each word.
+
+        They are all weighed before the first is handed on, since text is small beside its parts.
+        """
+        kept, needed = deque[tuple[int, str]](), 0
+        for first, block in self.blocks():
+            lines, words = block.count("\n"), sum(map(block.count, "\n\t ,;|"))
+            words -= 2 * block.count("  ")  # padding
+            needed += len(block) + _LINE_BYTES * lines + word_bytes * words
+            what = f"{self.path}: its text up to line {first + lines:,}"
+            require_memory(needed + _SPLIT_BYTES * words, what, _ADVICE)
+            kept.append((first, block))
+        while kept:
+            yield kept.popleft()
 
 
 @contextmanager
-def open_text(path: str) -> Iterator[Text]:
-    """Open a file. Faults of the disk or of its compression become `InputError`."""
+def open_text(path: str, encoding: str | None = None) -> Iterator[Text]:
+    """Open a file. Faults of the disk, the compression or the encoding become `InputError`."""
     with reading(path), open(path, "rb") as file, ExitStack() as stack:
-        yield Text(path, file, stack, os.fstat(file.fileno()).st_size if file.seekable() else None)
+        size = os.fstat(file.fileno()).st_size if file.seekable() else None
+        yield Text(path, file, stack, size, encoding)
 
 
 def check_last_line(lines: Sequence[str], where: str) -> None:

@@ -80,13 +80,14 @@ def _word_by_word(block: str, first: int, path: str, names: Sequence[str]) -> li
         row = [parse_real(word) for word in words]
         if None in row:
             word = words[row.index(None)]
-            hint = "; Matrix Market has decimal points and spaces, no commas" * ("," in word)
+            hint = "; Matrix Market has decimal points and spaces, no commas" if "," in word else ""
             raise InputError(f"{where}: {quoted(word)} is not a number{hint}")
         if len(row) != len(names):
-            cut = number == first + block.count("\n") and len(row) < len(names)
+            is_cut = number == first + block.count("\n") and len(row) < len(names)
+            hint = "; the file seems truncated" if is_cut else ""
             raise InputError(
                 f"{where}: has {plural(len(row), 'number')}, but the banner calls for "
-                f"{len(names)} ({', '.join(names)}){'; the file seems truncated' * cut}"
+                f"{len(names)} ({', '.join(names)}){hint}"
             )
         table.append(row)
     return list(np.array(table, float).reshape(-1, len(names)).T)

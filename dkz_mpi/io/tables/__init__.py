@@ -1,0 +1,1 @@
+"""Tables in any format: find the rows and columns, parse them, and refuse what is doubtful."""
