@@ -8,6 +8,7 @@ import time
 
 import launch
 import numpy as np
+import pandas as pd
 import pytest
 from cluster.jobs import ENDLESS, System, errors
 
@@ -153,3 +154,13 @@ def test_the_image_has_no_ssh_key():
     search = "find /etc/ssh /home /root /public-keys -name '*key*' -type f -o -name 'id_*'"
     image = "localhost/dkz_mpi:user1000"
     assert podman("run", "--rm", "--network=none", "--user=0", image, "sh", "-c", search) == ""
+
+
+def test_the_image_reads_parquet_and_excel(folder):
+    table = pd.DataFrame({"km": [1.0, 2, 4], "fare": [3.0, 6, 12]})
+    table.to_parquet(folder / "trips.parquet")
+    table.to_excel(folder / "trips.xlsx", index=False)
+    run = "run", "--rm", "--network=none", f"--volume={folder}:/data", "localhost/dkz_mpi:user1000"
+    for name in ("trips.parquet", "trips.xlsx"):
+        podman(*run, "dkz", "run", name, "--b-column", "fare", "--out", f"{name}.npy")
+        np.testing.assert_allclose(np.load(folder / f"{name}.npy"), [3])
