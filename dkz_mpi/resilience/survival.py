@@ -4,8 +4,7 @@ A named shape is rebuilt for those ranks. The tree stays if it came from a file,
 list of ``omega``. That changes the answer only at the status ``fixed_point``.
 
 The rows cannot be loaded again if their file was only on a host with no rank left, has changed, or
-was a pipe, or if a rank died before the sites' files were counted: one might then be missing.
-Open MPI may print lines that begin with ``NBC_Progress`` after a death.
+was a pipe. Open MPI may print lines that begin with ``NBC_Progress`` after a death.
 """
 
 from __future__ import annotations
