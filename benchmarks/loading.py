@@ -52,7 +52,7 @@ def solve(folder, name, label, nbytes, bounded=True):
     """Solve three times, and print the median load time with the highest peak."""
     loads, peaks = [], []
     for _ in range(3):
-        args = [name, *SOLVE, "--report", "report.json"]
+        args = [name, "--b-ones", *SOLVE, "--report", "report.json"]
         peaks.append(measured(folder, "dkz_mpi.run", *args, ranks=RANKS)[1])
         loads.append(json.loads((folder / "report.json").read_text())["seconds"]["load"])
     target = f"{1.3 * nbytes / RANKS / 1e6 + 150:.0f}" if bounded else "none"
@@ -160,7 +160,7 @@ def receive():
     if world.rank == 1:
         os.chdir(tempfile.mkdtemp(dir="."))
     start = time.perf_counter()
-    for rows in open_system(world, "A.npy").load([range(len(truth) * world.rank)]):
+    for rows in open_system(world, "A.npy", b_ones=True).load([range(len(truth) * world.rank)]):
         seconds, same = time.perf_counter() - start, np.array_equal(rows.A, truth)
         print(f"Sent {rows.A.nbytes / 2**30:.2f} GiB in {seconds:.1f} s; equal to the file: {same}")
 
