@@ -170,6 +170,7 @@ def test_codes_among_numbers_like_them_are_data(table, file, command):
         "shop,x,y\na,1,2\nTotal 2024,9,9\nb,3,5\n",
         "x,y\n10.33,20.33\n10.33,31.33\n12.33,20.33\n33.0,72.0\n",
         "rate,x,y\n0.5,1,2\n0.7,3,5\n0.9,2,9\n0.7,6,16\n",
+        "x,y\n-2,7\n5,-13\n3,-6\n",
         "x,y\n6,16\n1,2\n3,5\n2,9\n",
     ],
 )

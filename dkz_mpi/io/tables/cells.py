@@ -26,7 +26,7 @@ RECALCULATE = "is a formula with no saved result; recalculate the workbook, and 
 _CURRENCY = r"[A-Z]{0,3}[$\xa2-\xa5\u20a0-\u20bf\ufffd]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?"
 _PREFIX = rf"[-+(]?(?:{_CURRENCY})|[<>~='\"\xb1\u2019\u2248\u2264\u2265]{{1,2}}"
 _PREFIXED = re.compile(rf"(?:{_PREFIX}) *[-+(]?[.,]?\d[-+\d.,' eE]*[)\"kM]?")
-_DATE = re.compile(r"(?:\d{4}-\d\d(?:-\d\d)?|\d\d?([./])\d\d?\1\d{4}|\d{4}/\d\d/\d\d)(?:[ T].*)?")
+_DATE = re.compile(r"(?:\d{4}(?:[-/]\d\d){1,2}|\d{4}-?Q\d|\d\d?([./])\d\d?\1\d{4})(?:[ T].*)?")
 _GROUPED = {
     decimal: re.compile(
         rf"[-+]?[1-9]\d{{0,2}}([{other}' \u2019])\d{{3}}(?:\1\d{{3}})*(?:[{decimal}]\d*)?"

@@ -9,10 +9,10 @@ from dkz_mpi.io.tables.table import RowGroup, Table
 from dkz_mpi.system import Array
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(5)]
-_EITHER_SIGN = [*_NINES, 1e20, 1e30, 3.4028235e38]
-_OTHERS = [-9.9, -9.99, -9.999, -999.25, -7777, -8888, -32767, -32768, 9.96921e36]
+_EITHER_SIGN = [*_NINES, 1e20, 1e30, 9.96921e36, 3.4028235e38]
+_NEGATIVE = [9.9, 9.99, 9.999, 777, 888, 999.25, 7777, 8888, 9997, 9998, 32767, 32768, 1e10]
 # In single precision, so that they are known after a trip through it.
-_CODES = np.array([*_OTHERS, *_EITHER_SIGN, *(-code for code in _EITHER_SIGN)], np.float32)
+_CODES = np.array([*_EITHER_SIGN, *(-code for code in _EITHER_SIGN + _NEGATIVE)], np.float32)
 
 
 def _is_code(values: Array) -> Array:

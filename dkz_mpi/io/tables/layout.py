@@ -158,8 +158,11 @@ def _lacks_corner(
     if not all(map(INTEGER.fullmatch, firsts)):
         return False
     is_quoted, is_indented = line.text[0] == rows[0].text[0] == '"', line.text[0] == " "
-    is_delimited = pattern.separator is not None and len(cells) > 1
-    if is_asked or is_quoted or (counts(firsts) and (is_indented or is_delimited)):
+    if pattern.separator:  # its rows may be long for a comma in each number
+        is_sure = counts(firsts) and (is_asked or len(cells) > 1)
+    else:
+        is_sure = is_asked or (counts(firsts) and is_indented)
+    if is_sure or is_quoted:
         return True
     rises = firsts == sorted(firsts, key=float)
     if is_indented or (rises and len(line.text.split()) == len(cells)):

@@ -68,8 +68,10 @@ def _ambiguous_comma(path: str, line: Line) -> InputError:
 
 def _is_one_column(selection: Selection, lines: list[Line]) -> bool:
     """Whether lines such as ``1,5`` are one column with decimal commas, rather than two."""
-    first = next((at for at, line in enumerate(lines) if _ONE_COMMA.fullmatch(line.text)), None)
-    if first is None or not all(_ONE_COMMA.fullmatch(line.text) for line in lines[first:]):
+    if not (lines and _ONE_COMMA.fullmatch(lines[-1].text)):
+        return False
+    first = next(at for at, line in enumerate(lines) if _ONE_COMMA.fullmatch(line.text))
+    if not all(_ONE_COMMA.fullmatch(line.text) for line in lines[first:]):
         return False
     rows, above = lines[first:], lines[first - 1].text if first else ""
     has_b = selection.b_column is not None and not selection.flags.intercept

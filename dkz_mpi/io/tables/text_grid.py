@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import count
 from typing import Any
 
@@ -30,6 +32,7 @@ from dkz_mpi.io.tables.separators import Line, split
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
 
+_Codes = defaultdict[str, int]
 _Converters = Mapping[int, Callable[[str], Any]]
 
 
@@ -39,9 +42,10 @@ def _empty(cell: str) -> float:
     return 0.0
 
 
-def _numbering(codes: defaultdict[str, int]) -> Callable[[str], int]:
+def _numbering(codes: _Codes) -> Callable[[str], int]:
     """Gives each text its number in ``codes``, and a new text the next number."""
 
+    @cache
     def code(cell: str) -> int:
         if cell[:1] == " " and cell.lstrip().startswith('"'):
             raise ValueError("NumPy leaves the quotes on a cell that starts with a space")
@@ -85,11 +89,15 @@ class TextGrid(Grid):
         return f"{quoted(cell)} marks a missing value"
 
     def check_comments(self, comments: Sequence[Line], numbers: Collection[int]) -> None:
-        """Where rows begin with a label, refuse a comment that may be a row such as ``#2,5,7``."""
-        for line in comments if self.columns.start not in numbers else ():
+        """Refuse a comment that may be a row whose label is such as ``#2``."""
+        first = self.columns.start
+        for line in comments:
             cells = self._cells(line)
-            if len(cells) >= self.columns.stop and not any(cells[self.columns.stop :]):
-                filled = [cells[at] for at in numbers if not GAP.fullmatch(cells[at])]
+            may_be_label = first not in numbers or (self.header and re.match(r"#\d", line.text))
+            if may_be_label and not any(cells[self.columns.stop :]) and cells[self.columns[-1] :]:
+                filled = [
+                    cells[at] for at in numbers if at > first and not GAP.fullmatch(cells[at])
+                ]
                 if filled and all(map(is_number, filled)):
                     raise InputError(
                         f"{self.path}, line {line.number}: {quoted(cells[0])} may begin a comment "
@@ -172,10 +180,11 @@ class TextGrid(Grid):
                 raise self._not_a_number(line, column, cells[column]) from None
         return values
 
-    def _parse(self, rows: list[Line], numbers: Sequence[int], coders: _Converters) -> Array:
+    def _parse(self, rows: list[Line], numbers: Sequence[int], codes: dict[int, _Codes]) -> Array:
         """Each of three ways is slower than the one before, and reads more or names the fault."""
-        texts, wanted = [row.text for row in rows], [*numbers, *coders]
-        converters = {**dict.fromkeys(numbers, self._value), **coders}
+        texts, wanted = [row.text for row in rows], [*numbers, *codes]
+        coders = {at: _numbering(known) for at, known in codes.items()}
+        converters = {**dict.fromkeys(numbers, cache(self._value)), **coders}
         with suppress(ValueError, TypeError):
             if self.decimal == ".":
                 return self._with_numpy(texts, wanted, coders)
@@ -188,11 +197,10 @@ class TextGrid(Grid):
     def read(
         self, group: int, numbers: Sequence[int], texts: Sequence[int]
     ) -> tuple[Array, list[TextColumn]]:
-        codes = {at: defaultdict[str, int](count().__next__) for at in texts}
-        coders = {at: _numbering(codes[at]) for at in texts}
+        codes = {at: _Codes(count().__next__) for at in texts}
         step = max(BLOCK // (len(self._rows[0].text) + 1), 1)
         blocks = (self._rows[start : start + step] for start in range(0, len(self._rows), step))
-        table = np.concatenate([self._parse(rows, numbers, coders) for rows in blocks])
+        table = np.concatenate([self._parse(rows, numbers, codes) for rows in blocks])
         values, coded = table[:, : len(numbers)], table[:, len(numbers) :].real.T
         if marks := marked_numbers(self._selection.flags.missing):
             values[np.isin(values, marks)] = np.nan

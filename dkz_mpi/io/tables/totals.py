@@ -36,10 +36,11 @@ def _is_total(row: Array, others: Array, is_last: bool) -> bool:
     is_close = abs(row - total) <= np.where(fractions > 0, 0.005, 1e-6) * abs(row)
     if np.sum(is_close & (terms > 2) & (grows | (fractions > 0))) >= max(2, len(row) / 2):
         return True
-    if not (_equal(row, total).all() and (grows.any() or fractions.any()) and terms.max() > 1):
+    is_network = (size == terms).all() and not grows.any()  # its rows of ±1 close loops
+    if not _equal(row, total).all() or terms.max() < 2 or is_network:
         return False
     if len(row) == 1:
-        return bool(is_last and terms[0] > 2)
+        return bool(is_last and terms[0] > 2 and grows[0])
     # Many tables begin v, 2v, 3v, or with the rows (1, 0), (0, 1), (1, 1) of an experiment.
     is_progression = _equal(9 * squares, 5 * total**2).all()
     is_experiment = np.sum(~np.isin(abs(row), (0, 1, 2, 3))) < 2

@@ -47,12 +47,13 @@ def _is_like_names(first: Array, below: Array) -> bool:
     is_year = is_whole & (first >= 1800) & (first < 2200)
     if (years := is_year.sum()) >= max(2, len(first) / 2):
         is_unlike = np.mean(abs(below[:, is_year] - 2000) < 400) < 0.5
-        return bool(is_unlike and np.ptp(first[is_year]) <= 10 * years)
+        is_spread = years > 2 and np.ptp(below[0, is_year]) > 10 * years
+        return bool((is_unlike or is_spread) and np.ptp(first[is_year]) <= 10 * years)
     if len(first) < 3 or not ((steps > 0).all() or (steps < 0).all()):
         return False
     if (abs(first) > 3 * abs(below).max(axis=0)).all():
         return bool(is_whole.all() or np.allclose(steps, steps[0]))
-    is_over_fractions = len(below) > 2 and np.mean(below != np.rint(below)) > 0.8
+    is_over_fractions = len(below) > 1 and np.mean(below != np.rint(below)) > 0.8
     return bool(is_whole.all() and steps[0] > 0 and is_over_fractions)
 
 
