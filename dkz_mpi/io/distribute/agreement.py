@@ -30,7 +30,7 @@ Files = dict[int, Contents]  # those that this rank has open, by number
 _MOST_NAMED = 6  # columns with gaps that a note lists
 
 
-class Agreed(NamedTuple):
+class OpenFiles(NamedTuple):
     """The files that a path stands for. All but ``files`` and ``dropped`` is the same on all ranks.
 
     For each row that this rank has dropped from a file, ``dropped`` counts the kept rows above it.
@@ -118,8 +118,8 @@ def _settle_mark(table: Table, own: Collection[Convention], of_a: Collection[Con
 def _note_dropped(spec: str, facts: Sequence[TableFacts]) -> str:
     kept = sum(sum(some.kept) for some in facts)
     dropped = sum(some.dropped for some in facts)
-    gaps = sorted(sum((some.gaps for some in facts), Counter[str]()).items())
-    gaps.sort(key=lambda gap: -gap[1])
+    counted = sum((some.gaps for some in facts), Counter[str]())
+    gaps = sorted(counted.items(), key=lambda gap: (-gap[1], gap[0]))
     where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in gaps[:_MOST_NAMED])
     if len(gaps) > _MOST_NAMED:
         where += ", ..."
@@ -167,7 +167,7 @@ def agree_on_files(
     flags: TableFlags,
     notes: list[str],
     of_a: Collection[Convention] = (),
-) -> Agreed:
+) -> OpenFiles:
     """Check the tables among the files, and give them their rows. Collective; adds to ``notes``.
 
     ``of_a`` are the conventions of A's files, where these go with them.
@@ -198,11 +198,11 @@ def agree_on_files(
         for n, check in checks.items():
             with withholding(site_path(spec, n), files[n].is_private):
                 check.judge(facts)
-    if flags.decimal is None and any(mark == "," for _, mark in conventions):
-        notes.append(f"{spec}: read commas as decimal marks")
-    if flags.drop_missing:
-        notes.append(_note_dropped(spec, facts))
-    design = _design(spec, first, facts, flags, notes)
+        if flags.decimal is None and any(mark == "," for _, mark in conventions):
+            notes.append(f"{spec}: read commas as decimal marks")
+        if flags.drop_missing:
+            notes.append(_note_dropped(spec, facts))
+        design = _design(spec, first, facts, flags, notes)
     columns = first.names if first.is_named else None
     if flags.is_model and not (columns := design.names(first.names, first.is_category)):
         raise InputError(f"{first.where}: no column is left for A, so there is no system to solve")
@@ -216,4 +216,4 @@ def agree_on_files(
         dropped[n] = kept_above + np.concatenate(checks[n].dropped)
     filled = (n for n, (rows, _) in sizes.items() if rows)
     labels = {n: combined([f.row_labels for f in by_file[n] if any(f.kept)]) for n in filled}
-    return Agreed(files, columns, first.sides, conventions, labels, dropped)
+    return OpenFiles(files, columns, first.sides, conventions, labels, dropped)

@@ -27,13 +27,11 @@ def _near_miss(path: str) -> str:
 
 
 def find_file(world: World, spec: str, sites: Sites) -> list[int]:
-    """The ranks that can see a file which holds a whole matrix. Collective."""
+    """The ranks that can see a file which is not one a site. Collective."""
     path, _ = split_name(spec)
     with world.together():
         refuse_lone_shard(path)
-    ranks = [
-        rank for rank, is_there in enumerate(world.allgather(os.path.exists(path))) if is_there
-    ]
+    ranks = [rank for rank, sees in enumerate(world.allgather(os.path.exists(path))) if sees]
     if not ranks:
         lost = listed(gaps(as_runs(sites.living), sites.total))
         hint = f" on the ranks that are left (lost: {lost})" if lost else ""
@@ -47,9 +45,7 @@ def find_file(world: World, spec: str, sites: Sites) -> list[int]:
 def _missing(spec: str, runs: Sequence[range], count: int, label: Label | None) -> InputError:
     first = site_path(spec, runs[0][0])
     if label is not None:
-        rows = listed(
-            [range(label.edges[run.start] + 1, label.edges[run.stop] + 1) for run in runs]
-        )
+        rows = listed([range(label.edges[r.start] + 1, label.edges[r.stop] + 1) for r in runs])
         return InputError(
             f"{spec}: no rank can see shard {listed(runs)} of the {count} (such as {first}), "
             f"so rows {rows} of {label.edges[-1]} are missing"
@@ -86,9 +82,8 @@ def find_site_files(world: World, spec: str, sites: Sites, count: int | None) ->
     seen, first = as_runs(frozenset[int]().union(*views)), None
     if seen:
         seer = min(ranks[0] for numbers, ranks in views.items() if seen[0].start in numbers)
-        first = world.gathered(lambda: _label(spec, seen[0].start) if world.rank == seer else None)[
-            seer
-        ]
+        labels = world.gathered(lambda: _label(spec, seen[0].start) if world.rank == seer else None)
+        first = labels[seer]
     highest = seen[-1].stop if seen else 1
     count = first.shards if first else count or highest
     if missing := gaps(seen, count):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.io.distribute.agreement import Agreed, Files, agree_on_files
+from dkz_mpi.io.distribute.agreement import Files, OpenFiles, agree_on_files
 from dkz_mpi.io.distribute.finding import find_file, find_site_files
 from dkz_mpi.io.distribute.privacy import withholding
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
@@ -81,7 +81,7 @@ def open_files(
     opener: Opener,
     count: int | None = None,
     of_a: Collection[Convention] = (),
-) -> Agreed:
+) -> OpenFiles:
     """Open and check this rank's share of the files that ``spec`` names. Collective.
 
     ``{rank}`` must stand for ``count`` files, if that is given. See `agree_on_files` for ``of_a``.

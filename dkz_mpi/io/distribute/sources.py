@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.distribute.agreement import Agreed
 from dkz_mpi.io.distribute.opening import Loading, align_widths, open_files, stack_vectors
 from dkz_mpi.io.distribute.privacy import withholding
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
@@ -27,190 +27,152 @@ from dkz_mpi.io.readers.operands import (
 from dkz_mpi.io.readers.triplets import refuse_triplet_cells
 from dkz_mpi.io.selection import NO_FLAGS, RIGHT_SIDES, Allow, Selection, TableFlags
 from dkz_mpi.io.shards.format import has_moved_rows, original_rows
-from dkz_mpi.io.tables import labels
+from dkz_mpi.io.tables.labels import agree
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, FileSource, Matrix, Rows, row_sums
 
 SOLVE_BYTES = 48  # about the least that a solve needs for each unknown, and for each equation
+_WEIGHTS = "w", "weights", "row_weights"  # the names that their array may have
 
 
 class SystemFiles(NamedTuple):
-    """The files of a system. ``allow`` says what b may hold."""
+    """The files of a system. The other fields are as in a `Selection`."""
 
     a: str
     b: str | None = None
     weights: str | None = None
     b_column: str | None = None
     allow: Allow = Allow.FINITE
+    row_bytes: int = 0
 
 
-class Operand(NamedTuple):
-    """Something with an entry for each row of A, and the names that its array may have."""
+class SystemInFiles:
+    """A `FileSource`, whose A is read by ``opener``. Making one is collective.
 
-    name: str
-    usual: tuple[str, ...]
-    several: bool
-
-
-B = Operand("b", RIGHT_SIDES, True)
-_WEIGHTS = Operand("the vector of weights", ("w", "weights", "row_weights"), False)
-
-
-def _check_size(world: World, A: StackedFiles) -> None:
-    """Refuse a system if even shares of the vectors of a solve would not fit on this host."""
-    here, (rows, unknowns) = world.ranks_here, A.shape
-    for count, noun in ((unknowns, "unknowns"), (rows, "equations")):
-        share, what = SOLVE_BYTES * -(-count // world.size), f"the vectors for {count:,} {noun}"
-        if world.size > 1:
-            what = f"this host's share of {what}"
-        require_memory(share, f"{A.pieces[0].where}: {what}", neighbours=share * (here - 1))
-
-
-def open_matrix(
-    loading: Loading, given: SystemFiles, opener: Callable[[Selection], Contents] = open_file
-) -> Agreed:
-    """Open the files of A, with the b and the weights that they hold. Collective."""
-    world, sites, a = loading.world, loading.sites, given.a
-    if given.b is not None and given.b_column is not None:
-        raise InputError(
-            f"both {given.b} and --b-column give b; drop one, or write {given.b}:{given.b_column} "
-            "for a column of B"
-        )
-
-    def open_one(path: str, number: int) -> Contents:
-        b, weights = (spec and site_path(spec, number) for spec in (given.b, given.weights))
-        how = {"b_column": given.b_column, "allow": given.allow, "flags": loading.flags}
-        row_bytes = SOLVE_BYTES * world.ranks_here // world.size if opener is open_file else 0
-        selection = select_matrix(path, b, weights, row_bytes=row_bytes, **how)
-        return as_matrix(opener(selection), selection, partial=is_per_site(a))
-
-    found = open_files(loading, a, open_one, sites.files or sites.total)
-    with world.together():  # a b with an entry for each line shows that the lines are equations
-        flags = loading.flags
-        for number, file in found.files.items():
-            if file.table and not (file.b or given.b or flags.columns or flags.is_model):
-                with withholding(site_path(a, number), file.is_private):
-                    refuse_triplet_cells(file)
-    if found.columns:
-        loading.notes.append(Routine(f"{a}: the columns of A are {listing(found.columns)}"))
-    return found
-
-
-def open_beside(
-    loading: Loading, spec: str, operand: Operand, given: SystemFiles, a: Agreed, rows: list[int]
-) -> Agreed:
-    """Open vectors with an entry for each row of A, whose files have so many ``rows``. Collective.
-
-    If both have row labels, these must agree.
+    ``b`` is None if the files have no right-hand side, and `load` then gives A·1.
     """
-    flags, is_paired = loading.flags.for_vectors(), is_per_site(spec) and is_per_site(given.a)
-    how = {
-        "width": None if operand.several else 1,
-        "allow": given.allow if operand is B else Allow.FINITE,
-        "decimal": "," if any(mark == "," for _, mark in a.conventions) else None,
-    }
 
-    def opener(path: str, number: int) -> Contents:
-        length = rows[number] if is_paired else sum(rows)
-        return open_vectors(path, operand.usual, length=length, flags=flags, **how)
-
-    count = len(rows) if is_paired else loading.sites.files
-    return open_files(loading._replace(flags=flags), spec, opener, count, a.conventions)
-
-
-def check_labels(loading: Loading, a: tuple[str, Agreed], other: tuple[str, Agreed]) -> None:
-    """Refuse two of A, B and the weights, each given with its path, if their row labels differ."""
-    (one, ours), (two, theirs) = ((spec, found.row_labels) for spec, found in (a, other))
-    pairs = [(one, two, labels.combined([*ours.values()]), labels.combined([*theirs.values()]))]
-    if is_per_site(one) and is_per_site(two):
-        pairs = [(site_path(one, n), site_path(two, n), ours[n], theirs.get(n, {})) for n in ours]
-    for one, two, *pair in pairs:
-        if not (loading.flags.as_written or labels.agree(*pair)):
-            raise InputError(
-                f"{two}: its row labels differ from those of {one}, or are in another order; sort "
-                "both alike, or pass --as-written to pair the rows as they stand"
-            )
-
-
-class _SystemInFiles:
-    """A `FileSource`. ``b_ones`` is as in `open_system`."""
-
-    def __init__(self, loading: Loading, given: SystemFiles, b_ones: bool | None) -> None:
+    def __init__(
+        self,
+        loading: Loading,
+        given: SystemFiles,
+        opener: Callable[[Selection], Contents] = open_file,
+    ) -> None:
         self._loading, self._world, self._given = loading, loading.world, given
-        self._a = open_matrix(loading, given)
-        world, files, self._labelled = loading.world, self._a.files, [(given.a, self._a)]
+        world, sites, a = loading.world, loading.sites, given.a
+        if given.b is not None and given.b_column is not None:
+            raise InputError(
+                f"both {given.b} and --b-column give b; drop one, or write "
+                f"{given.b}:{given.b_column} for a column of B"
+            )
+        self._a = open_files(loading, a, partial(self._open, opener), sites.files or sites.total)
+        files, self._labels = self._a.files, {a: self._a.row_labels}
         align_widths(world, files)
-        self._A = A = StackedFiles(world, {number: found.A for number, found in files.items()})
-        if not A.shape[0]:
-            raise InputError(f"{given.a}: the files have no rows, so there is no system to solve")
+        self.A = StackedFiles(world, {number: found.A for number, found in files.items()})
+        self.shape, self.column_names, self.side_names = (
+            self.A.shape,
+            self._a.columns,
+            self._a.sides,
+        )
+        if not self.shape[0]:
+            raise InputError(f"{a}: has no rows, so there is no system to solve")
+        if self.column_names:
+            loading.notes.append(Routine(f"{a}: the columns of A are {listing(self.column_names)}"))
         with world.together():
-            _check_size(world, A)
-            moved = is_per_site(given.a) and 0 in files and has_moved_rows(self._path(0))
-        self._moved, self.shape, self.column_names = world.any(moved), A.shape, self._a.columns
+            moved = is_per_site(a) and 0 in files and has_moved_rows(self._path(0))
+            for number, found in files.items():
+                with withholding(site_path(a, number), found.is_private):
+                    refuse_triplet_cells(found)
+        self._moved = world.any(moved)
+        self.has_dropped_rows = any(map(len, self._a.dropped.values()))
         self._weights = StackedFiles(world, {n: f.weights for n, f in files.items() if f.weights})
-        self._b = rhs = self._right_sides(b_ones)
+        self.b = self._right_sides()
         files.clear()  # so that fetching the rows lets go of the files
-        self.sides = rhs.shape[1] if rhs else 1
-        if self.sides > 1:
-            loading.notes.append(f"{given.b or given.a}: has {self.sides} right-hand sides")
-        self.held: list[list[range]] | None = None
-        fixed = A if is_per_site(given.a) else rhs if is_per_site(given.b or "") else None
-        if fixed is not None:
-            self.held = [[] for _ in range(self._world.size)]
-            for span, readers in zip(fixed.spans, fixed.readers, strict=True):
-                self.held[readers[0]] += [span] if span else []
+
+    def _open(self, opener: Callable[[Selection], Contents], path: str, number: int) -> Contents:
+        given = self._given
+        b, weights = (spec and site_path(spec, number) for spec in (given.b, given.weights))
+        how = {"b_column": given.b_column, "allow": given.allow, "row_bytes": given.row_bytes}
+        selection = select_matrix(path, b, weights, flags=self._loading.flags, **how)
+        return as_matrix(opener(selection), selection, partial=is_per_site(given.a))
 
     @property
     def notes(self) -> list[str]:
         return [*dict.fromkeys(self._loading.notes)]
 
-    def _beside(self, spec: str, operand: Operand) -> tuple[StackedFiles, Agreed]:
-        a, pieces, rows = self._given.a, self._A.pieces, self.shape[0]
-        is_paired = is_per_site(spec) and is_per_site(a)
+    @property
+    def sides(self) -> int:
+        return self.b.shape[1] if self.b else 1
+
+    @cached_property
+    def held(self) -> list[list[range]] | None:
+        fixed = self.A if is_per_site(self._given.a) else self.b
+        if not (fixed and (fixed is self.A or is_per_site(self._given.b or ""))):
+            return None
+        held: list[list[range]] = [[] for _ in range(self._world.size)]
+        for span, readers in zip(fixed.spans, fixed.readers, strict=True):
+            held[readers[0]] += [span] if span else []
+        return held
+
+    def _beside(self, spec: str, name: str) -> tuple[StackedFiles, list[str] | None]:
+        """Open b or the weights, with an entry for each row of A. Returns them with their names."""
+        a, pieces, rows, is_b = self._given.a, self.A.pieces, self.shape[0], name == "b"
+        loading = self._loading._replace(flags=self._loading.flags.for_vectors())
+        is_paired, conventions = is_per_site(spec) and is_per_site(a), self._a.conventions
         # A file for each shard can follow its rows, but one for all cannot be meant to.
         if self._moved and not is_paired:
             raise InputError(
                 f"{spec}: does not fit the shards, whose rows --partition has moved or "
-                f"--drop-missing has thinned; give a file for each shard, made as "
+                "--drop-missing has thinned; give a file for each shard, made as "
                 "v[numpy.load(shard)['row']], or give B to the split command"
             )
-        counts = [piece.shape[0] for piece in pieces]
-        found = open_beside(self._loading, spec, operand, self._given, self._a, counts)
-        vectors = stack_vectors(self._world, found.files, rows, several=operand.several)
-        for own, of_a in zip(vectors.pieces, pieces, strict=True) if is_paired else []:
-            check_length(own.where, own.shape, of_a.where, of_a.shape, operand.name)
-        check_length(spec, vectors.shape, a, self.shape, operand.name)
-        for labelled in self._labelled:
-            check_labels(self._loading, labelled, (spec, found))
-        self._labelled.append((spec, found))
-        return vectors, found
 
-    def _right_sides(self, b_ones: bool | None) -> StackedFiles | None:
-        """Those of B, or else those that A's files carry. None stands for A·1."""
-        given, files, A = self._given, self._a.files, self._A
-        b = StackedFiles(self._world, {n: found.b for n, found in files.items() if found.b})
-        self.side_names = None if b_ones else self._a.sides
-        if given.b is not None and b.numbers != A.numbers:  # else B is a column of A's table
-            b, found = self._beside(given.b, B)
-            self.side_names = found.columns if len(found.columns or ()) == b.shape[1] else None
-        elif b_ones or (not b.pieces and b_ones is None and not self.column_names):
-            self._loading.notes.append("b = A·1, which x = (1, ..., 1) solves")
-            return None
-        elif not b.pieces:
-            raise InputError(
-                f"{given.a}: comes with no right-hand side; give a file B, such as FILE:NAME for "
-                "an array of an archive, or pass --b-column for a column of A, or --b-ones for A·1"
+        def opener(path: str, number: int) -> Contents:
+            return open_vectors(
+                path,
+                RIGHT_SIDES if is_b else _WEIGHTS,
+                length=pieces[number].shape[0] if is_paired else rows,
+                width=None if is_b else 1,
+                allow=self._given.allow if is_b else Allow.FINITE,
+                decimal="," if any(mark == "," for _, mark in conventions) else None,
+                flags=loading.flags,
             )
-        elif b.numbers != A.numbers:
-            lacking = A.pieces[min(set(A.numbers) - set(b.numbers))].where
+
+        count = len(pieces) if is_paired else loading.sites.files
+        found = open_files(loading, spec, opener, count, conventions)
+        vectors = stack_vectors(self._world, found.files, rows, several=is_b)
+        for own, of_a in zip(vectors.pieces, pieces, strict=False) if is_paired else []:
+            check_length(own.where, own.shape, of_a.where, of_a.shape, name)
+        check_length(spec, vectors.shape, a, self.shape, name)
+        with self._world.together():
+            for other, labels in self._labels.items() if not loading.flags.as_written else ():
+                is_by_file = is_per_site(spec) and is_per_site(other)
+                if not agree(labels, found.row_labels, is_by_file):
+                    raise InputError(
+                        f"{spec}: its row labels differ from those of {other}, or are in another "
+                        "order; sort both alike, or pass --as-written to pair them as they stand"
+                    )
+        self._labels[spec] = found.row_labels
+        return vectors, found.columns if len(found.columns or ()) == vectors.shape[1] else None
+
+    def _right_sides(self) -> StackedFiles | None:
+        """Those of B, or else those that A's files carry."""
+        given, files = self._given, self._a.files
+        b = StackedFiles(self._world, {n: found.b for n, found in files.items() if found.b})
+        if given.b is not None and b.numbers != self.A.numbers:  # else B is a column of A's table
+            b, self.side_names = self._beside(given.b, "b")
+        elif b.pieces and b.numbers != self.A.numbers:
+            lacking = self.A.pieces[min(set(self.A.numbers) - set(b.numbers))].where
             raise InputError(f"{lacking}: has no right-hand side, though {b.pieces[0].where} has")
-        return b
+        if b.shape[1] > 1:
+            self._loading.notes.append(f"{given.b or given.a}: has {b.shape[1]} right-hand sides")
+        return b if b.pieces else None
 
     def _path(self, number: int) -> str:
         return split_name(site_path(self._given.a, number))[0]
 
     def balance(self, parts: int) -> Sequence[int]:
-        return self._A.balance(parts)
+        return self.A.balance(parts)
 
     def _right_side(self, block: Matrix) -> Array:
         b = dense_columns(block, self._given.b or self._given.a)
@@ -220,16 +182,16 @@ class _SystemInFiles:
 
     def load(self, ranges: Sequence[range]) -> list[Rows]:
         ranges = [rows for rows in ranges if rows]
-        blocks = self._A.fetch(ranges)
-        columns = self._b.fetch(ranges, self._given.allow) if self._b else None
+        blocks = self.A.fetch(ranges)
+        columns = self.b.fetch(ranges, self._given.allow) if self.b else None
         with self._world.together():
             sides = map(row_sums, blocks) if columns is None else map(self._right_side, columns)
             starts = [rows.start for rows in ranges]
             return [Rows(*fields) for fields in zip(starts, blocks, sides, strict=True)]
 
     def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
-        is_column = spec == self._given.weights and self._weights.numbers == self._A.numbers
-        weights = self._weights if is_column else self._beside(spec, _WEIGHTS)[0]
+        is_column = spec == self._given.weights and self._weights.numbers == self.A.numbers
+        weights = self._weights if is_column else self._beside(spec, "the vector of weights")[0]
         blocks = weights.fetch([rows for rows in ranges if rows])
         with self._world.together():
             return [dense_columns(block, spec) for block in blocks]
@@ -238,15 +200,11 @@ class _SystemInFiles:
         # Each rank adds what it knows: the rows that it dropped, and those of its own files.
         found = np.zeros(len(rows), np.int64)
         with self._world.together():
-            for number, (span, readers) in enumerate(
-                zip(self._A.spans, self._A.readers, strict=True)
-            ):
-                if self._world.rank not in readers:
-                    continue
+            for number, span in enumerate(self.A.spans):
                 inside = (rows >= span.start) & (rows < span.stop)
                 kept = rows[inside] - span.start
                 found[inside] = np.searchsorted(self._a.dropped.get(number, []), kept, "right")
-                if self._world.rank == readers[0] and len(kept):
+                if self._world.rank == self.A.readers[number][0] and len(kept):
                     found[inside] += original_rows(self._path(number), kept)
         self._world.reduce(found)
         return found
@@ -272,6 +230,22 @@ def open_system(
     that has neither a b nor names. A column of A's table that ``b`` or ``row_weights`` names is no
     part of A. With ``allow_nan_b``, whatever is missing or not finite in b is NaN.
     """
-    given = SystemFiles(a, b, row_weights, b_column, Allow.MISSING if allow_nan_b else Allow.FINITE)
+    allow, here = Allow.MISSING if allow_nan_b else Allow.FINITE, world.ranks_here
+    given = SystemFiles(a, b, row_weights, b_column, allow, SOLVE_BYTES * here // world.size)
     loading = Loading.of(world, flags)
-    return _SystemInFiles(loading._replace(sites=sites or loading.sites), given, b_ones)
+    source = SystemInFiles(loading._replace(sites=sites or loading.sites), given)
+    with world.together():  # even shares of the vectors of a solve must fit on this host
+        for count, noun in ((source.shape[1], "unknowns"), (source.shape[0], "equations")):
+            share, what = SOLVE_BYTES * -(-count // world.size), f"the vectors for {count:,} {noun}"
+            if world.size > 1:
+                what = f"this host's share of {what}"
+            require_memory(share, f"{a}: {what}", neighbours=share * (here - 1))
+    if b_ones or (b_ones is None and not (source.b or source.column_names)):
+        source.b = source.side_names = None
+        loading.notes.append("b = A·1, which x = (1, ..., 1) solves")
+    elif source.b is None:
+        raise InputError(
+            f"{a}: comes with no right-hand side; give a file B, such as FILE:NAME for an array of "
+            "an archive, or pass --b-column for a column of A, or --b-ones for A·1"
+        )
+    return source

@@ -47,7 +47,7 @@ class StackedFiles:
     """
 
     def __init__(self, world: World, mine: dict[int, Stored]) -> None:
-        self._world, self._mine = world, mine
+        self._world, self.mine = world, mine
         with world.together():
             described = {number: _describe(stored) for number, stored in mine.items()}
         found: dict[int, Piece] = {}
@@ -81,7 +81,7 @@ class StackedFiles:
                 target = before[-1] * part / parts
                 at = bisect_right(before, target) - 1
                 if self.readers[at][part % len(self.readers[at])] == self._world.rank:
-                    cuts.append(self._edges[at] + self._mine[at].nearest_row(target - before[at]))
+                    cuts.append(self._edges[at] + self.mine[at].nearest_row(target - before[at]))
         edges = [0]
         for cut in sorted(cut for some in self._world.allgather(cuts) for cut in some):
             edges.append(min(max(cut, edges[-1] + 1), rows - (parts - len(edges))))  # none is empty
@@ -130,7 +130,7 @@ class StackedFiles:
                     continue
                 if world.rank == reader:
                     try:
-                        block = None if failure else read(self._mine[at], start, stop)
+                        block = None if failure else read(self.mine[at], start, stop)
                     except Exception as error:  # the others wait for their turn, so carry on
                         failure = error
                     send_block(world, block, rank)
@@ -149,8 +149,8 @@ class StackedFiles:
         for part in (part for rows in ranges for part in self._parts(rows)):
             parts.setdefault(part[0], []).append(part)
         blocks = {}
-        while self._mine:
-            at, stored = self._mine.popitem()
+        while self.mine:
+            at, stored = self.mine.popitem()
             own = parts.get(at, [])
             # A view would keep alive the rows that have gone to other ranks.
             gone = stored.shape[0] > sum(stop - start for _, start, stop in own)

@@ -13,7 +13,7 @@ from dkz_mpi.io.readers.triplets import read_triplets, refuse_triplet_header, ta
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.layout import find_layout, is_comment
 from dkz_mpi.io.tables.marks import find_evidence, settle_mark
-from dkz_mpi.io.tables.separators import Line
+from dkz_mpi.io.tables.separators import TextLine
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.tables.text_grid import TextGrid
 
@@ -25,7 +25,7 @@ _CELL_BYTES = 16  # a double, in its block and then in the whole
 _BLANK = re.compile(r'(?!""$)[\s,;|"]*')  # pandas writes a gap that is alone on its line as ""
 
 
-def _joined(lines: list[Line], has_comments: bool) -> list[Line]:
+def _joined(lines: list[TextLine], has_comments: bool) -> list[TextLine]:
     """Put together the lines of a quoted cell that has line breaks in it."""
     joined, after = [], 0
     for at, line in enumerate(lines):
@@ -38,7 +38,9 @@ def _joined(lines: list[Line], has_comments: bool) -> list[Line]:
                 if other.text.count('"') % 2:
                     if _CLOSES.match(other.text):
                         after = end + 1
-                        line = Line(line.number, " ".join(part.text for part in lines[at:after]))
+                        line = TextLine(
+                            line.number, " ".join(part.text for part in lines[at:after])
+                        )
                     break
         joined.append(line)
     return joined
@@ -57,7 +59,7 @@ def read_lines(
     path, flags, lines, first, block = selection.path, selection.flags, [], 1, ""
     for first, block in blocks:
         numbered = enumerate(block.split("\n"), first)
-        lines += [Line(n, text) for n, text in numbered if n > flags.skip_rows and text]
+        lines += [TextLine(n, text) for n, text in numbered if n > flags.skip_rows and text]
     lines = _joined(lines, flags.comments is not False)
     lines = [line for line in lines if not _BLANK.fullmatch(line.text)]
     if flags.skip_rows and not lines:

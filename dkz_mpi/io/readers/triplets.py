@@ -14,7 +14,7 @@ from dkz_mpi.io.readers.triangles import Entries, assemble
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.grid import TOP
 from dkz_mpi.io.tables.layout import is_comment
-from dkz_mpi.io.tables.separators import Line
+from dkz_mpi.io.tables.separators import TextLine
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
@@ -27,7 +27,9 @@ _NUMBERS = re.compile(r'[ \t"]*\d')
 _SETTLE = "pass --triplets if so, or list its columns in --columns if not"
 
 
-def take_sizes(selection: Selection, lines: list[Line]) -> tuple[Selection, tuple[int, int] | None]:
+def take_sizes(
+    selection: Selection, lines: list[TextLine]
+) -> tuple[Selection, tuple[int, int] | None]:
     """Remove a first line of rows, columns and perhaps entries, unless it may be an entry.
 
     Returns the selection for the lines that are left, and the shape that the line gives.
@@ -81,8 +83,13 @@ def refuse_triplet_header(selection: Selection, header: list[str] | None) -> Non
 
 
 def refuse_triplet_cells(contents: Contents) -> None:
-    """Refuse a table of three columns, of which two look like indices. It comes with no b."""
-    A, names = contents.A, contents.columns
+    """Refuse a table of three columns, of which two look like indices.
+
+    A b with an entry for each line shows that the lines are equations.
+    """
+    A, names, asked = contents.A, contents.columns, contents.table and contents.table.selection
+    if not asked or contents.b or asked.b_given or asked.flags.columns or asked.flags.is_model:
+        return
     if A.shape[1] != 3 or A.shape[0] < 4:  # 3 x 3 is too ordinary a system
         return
     if order := _order(names) if names and names != ["0", "1", "2"] else [0, 1, 2]:

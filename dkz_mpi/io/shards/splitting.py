@@ -17,14 +17,13 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
-from dkz_mpi.io.distribute.sources import B, SystemFiles, check_labels, open_beside, open_matrix
-from dkz_mpi.io.distribute.stacked import StackedFiles
+from dkz_mpi.io.distribute.sources import SystemFiles, SystemInFiles
 from dkz_mpi.io.faults import writing
 from dkz_mpi.io.output.atomic import check_writable, replacing
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import files_behind, open_file, reader_for, split_name
 from dkz_mpi.io.readers.matrix_market import MatrixMarket
-from dkz_mpi.io.readers.operands import as_column, check_length, dense_columns, is_one_vector
+from dkz_mpi.io.readers.operands import dense_columns
 from dkz_mpi.io.readers.stored import TILE, Stored, finite_rows
 from dkz_mpi.io.readers.text.decode import open_text
 from dkz_mpi.io.selection import NO_FLAGS, Selection, TableFlags
@@ -56,28 +55,11 @@ def _open(scratch: str, selection: Selection) -> Contents:
     return open_file(selection)
 
 
-def _open_system(
-    loading: Loading, given: SystemFiles, scratch: str, parts: int
-) -> tuple[Arrangement, Names]:
-    found = open_matrix(loading, given, partial(_open, scratch))
-    A, b, sides = found.files[0].A, found.files[0].b, found.sides
-    if not A.shape[0]:
-        raise InputError(f"{given.a}: has no rows, so there is no system to split")
-    if given.b is not None and b is None:
-        beside = open_beside(loading, given.b, B, given, found, [A.shape[0]])
-        b, sides = beside.files[0].A, beside.columns
-        if is_one_vector([b.shape], A.shape[0]):
-            b = as_column(beside.files[0]).A
-        check_length(given.b, b.shape, given.a, A.shape)
-        check_labels(loading, (given.a, found), (given.b, beside))
-    if b is not None and b.shape[1] > 1:
-        loading.notes.append(f"{given.b or given.a}: has {b.shape[1]} right-hand sides")
-    origins = None
-    if len(found.dropped.get(0, ())):
-        kept = np.arange(A.shape[0])
-        origins = kept + np.searchsorted(found.dropped[0], kept, "right")
-    edges = 0, *accumulate(StackedFiles(loading.world, {0: A}).balance(parts))
-    return Arrangement(A, b, edges, origins), Names(found.columns, sides)
+def _arranged(source: SystemInFiles, parts: int) -> Arrangement:
+    rows = np.arange(source.shape[0] if source.has_dropped_rows else 0)
+    origins = source.rows_in_files(rows) if len(rows) else None
+    edges = 0, *accumulate(source.balance(parts))
+    return Arrangement(source.A.mine[0], source.b.mine[0] if source.b else None, edges, origins)
 
 
 def _runs(stored: Stored, rows: range) -> Iterator[Any]:
@@ -181,7 +163,8 @@ def split_system(
     _check_paths(paths, [a] if b is None else [a, b])
     loading = Loading.of(World(), flags)
     with tempfile.TemporaryDirectory(prefix=".split-", dir=os.path.dirname(paths[0]) or ".") as tmp:
-        system, names = _open_system(loading, SystemFiles(a, b, b_column=b_column), tmp, parts)
+        source = SystemInFiles(loading, SystemFiles(a, b, b_column=b_column), partial(_open, tmp))
+        system, names = _arranged(source, parts), Names(source.column_names, source.side_names)
         if partition:
             system, note = partitioned(system)
             loading.notes.append(note)

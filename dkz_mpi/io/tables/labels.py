@@ -38,15 +38,24 @@ def combined(parts: Sequence[FileLabels]) -> FileLabels:
     return {name: LabelDigest(sum(c[0]) % 2**64, all(c[1])) for name, c in columns.items()}
 
 
-def agree(one: FileLabels, other: FileLabels) -> bool:
-    """Whether columns of one name agree or, if no name is shared, any two columns do."""
+def agree(one: Mapping[int, FileLabels], other: Mapping[int, FileLabels], by_file: bool) -> bool:
+    """Whether two sets of files have the same labels, each file with its partner or as a whole.
+
+    Columns of one name must agree. If no name is shared, some two columns must.
+    """
 
     def same(first: LabelDigest, second: LabelDigest) -> bool:
         return first.checksum == second.checksum or (first.counts_rows and second.counts_rows)
 
-    if shared := one.keys() & other.keys() - {""}:
-        return all(same(one[name], other[name]) for name in shared)
-    return not (one and other) or any(same(a, b) for a in one.values() for b in other.values())
+    def match(ours: FileLabels, theirs: FileLabels) -> bool:
+        if shared := ours.keys() & theirs.keys() - {""}:
+            return all(same(ours[name], theirs[name]) for name in shared)
+        pairs = [same(a, b) for a in ours.values() for b in theirs.values()]
+        return any(pairs) or not pairs
+
+    if by_file:
+        return all(match(one[number], other.get(number, {})) for number in one)
+    return match(combined([*one.values()]), combined([*other.values()]))
 
 
 def _hashed(column: TextColumn) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from dkz_mpi.io.tables.cells import (
     name_key,
 )
 from dkz_mpi.io.tables.grid import TOP
-from dkz_mpi.io.tables.separators import SAMPLE, Line, find_separator, split, usual_rows
+from dkz_mpi.io.tables.separators import SAMPLE, TextLine, find_separator, split, usual_rows
 from dkz_mpi.phrases import plural
 
 _COMMENT = re.compile(r"\s*(?:[#%]|//)")
@@ -37,15 +37,15 @@ _SETTLE = "pass --header yes or --header no"
 
 
 @dataclass
-class Layout:
+class TextLayout:
     """Where a table lies in its lines. Cells outside its ``columns`` are empty."""
 
     separator: str | None
     header: list[str] | None
     header_line: int  # 0 if there is none
-    rows: list[Line]
+    rows: list[TextLine]
     columns: range = range(0)
-    comments: list[Line] = field(default_factory=list)  # those below the header
+    comments: list[TextLine] = field(default_factory=list)  # those below the header
     notes: list[str] = field(default_factory=list)
 
 
@@ -66,7 +66,9 @@ def _filled(cells: list[str]) -> range:
 class _RowPattern:
     """What the rows of a table look like, judging by its last lines."""
 
-    def __init__(self, separator: str | None, lines: list[Line], marks: tuple[str, ...]) -> None:
+    def __init__(
+        self, separator: str | None, lines: list[TextLine], marks: tuple[str, ...]
+    ) -> None:
         self.separator, self._marks = separator, marks
         rows = usual_rows([line.text for line in lines[-SAMPLE:]], separator)
         rows = rows or [self.cells(lines[-1])]
@@ -80,7 +82,7 @@ class _RowPattern:
             if at in self._logical or sum(map(is_number, filled)) >= len(filled) / 2:
                 self.numeric.append(at)
 
-    def cells(self, line: Line) -> list[str]:
+    def cells(self, line: TextLine) -> list[str]:
         return split(line.text, self.separator)
 
     def is_gap(self, cell: str) -> bool:
@@ -146,7 +148,7 @@ def _asked_names(selection: Selection) -> set[str]:
 
 
 def _lacks_corner(
-    path: str, pattern: _RowPattern, line: Line, rows: list[Line], is_asked: bool
+    path: str, pattern: _RowPattern, line: TextLine, rows: list[TextLine], is_asked: bool
 ) -> bool:
     """Whether a line names all columns but a first one of row labels, as R's and pandas' do."""
     cells, firsts = pattern.cells(line), [pattern.cells(row)[0] for row in rows[:TOP]]
@@ -174,7 +176,7 @@ def _lacks_corner(
 
 
 def _find_header(
-    selection: Selection, pattern: _RowPattern, lines: list[Line], start: int
+    selection: Selection, pattern: _RowPattern, lines: list[TextLine], start: int
 ) -> tuple[int, list[str]] | None:
     """The place and the names of the header, if there is one. ``lines[start]`` is a row."""
     path, asked = selection.path, _asked_names(selection)
@@ -208,7 +210,7 @@ def _find_header(
     return at, pattern.cells(lines[at])
 
 
-def _is_numbered(selection: Selection, pattern: _RowPattern, rows: list[Line]) -> bool:
+def _is_numbered(selection: Selection, pattern: _RowPattern, rows: list[TextLine]) -> bool:
     """Whether a first row of numbers is the header that pandas gives to unnamed columns."""
     cells, where = pattern.cells(rows[0]), f"{selection.path}, line {rows[0].number}"
     if len(rows) < 2 or not counts(cells, [0]) or selection.length == len(rows):
@@ -233,8 +235,8 @@ def _is_numbered(selection: Selection, pattern: _RowPattern, rows: list[Line]) -
 
 
 def _without_header(
-    selection: Selection, pattern: _RowPattern, rows: list[Line], comments: list[Line]
-) -> Layout:
+    selection: Selection, pattern: _RowPattern, rows: list[TextLine], comments: list[TextLine]
+) -> TextLayout:
     """A table with no line of names. A comment or its first row may still be its header."""
     separator, declared, first = pattern.separator, selection.flags.header, rows[0]
     where = f"{selection.path}, line {first.number}"
@@ -250,30 +252,30 @@ def _without_header(
             f"--skip-rows {first.number - 1} for this line, or drop --header for the comment"
         )
     if declared or (not names and _is_numbered(selection, pattern, rows)):
-        return Layout(separator, pattern.cells(first), first.number, rows[1:])
+        return TextLayout(separator, pattern.cells(first), first.number, rows[1:])
     if names:
-        return Layout(separator, names, above[-1].number, rows)
+        return TextLayout(separator, names, above[-1].number, rows)
     margin = min(_filled(pattern.cells(row)).start for row in rows[:SAMPLE])
     if not pattern.cells(first)[margin] and not selection.vector:
         raise InputError(
             f"{where}, column {margin + 1}: the cell is empty, as the corner of a header is; "
             f"{_SETTLE}"
         )
-    return Layout(separator, None, 0, rows)
+    return TextLayout(separator, None, 0, rows)
 
 
 def _divide(
-    selection: Selection, pattern: _RowPattern, lines: list[Line], comments: list[Line]
-) -> Layout:
+    selection: Selection, pattern: _RowPattern, lines: list[TextLine], comments: list[TextLine]
+) -> TextLayout:
     """Divide lines into titles, a header, units and rows."""
     path = selection.path
     if selection.flags.header is False and not selection.vector:
-        return Layout(pattern.separator, None, 0, lines)
+        return TextLayout(pattern.separator, None, 0, lines)
     is_row = (pattern.is_row(pattern.cells(line)) for line in lines)
     start = next((at for at, found in enumerate(is_row) if found), len(lines) - 1)
     if header := _find_header(selection, pattern, lines, start):
         top, names = header
-        layout = Layout(pattern.separator, names, lines[top].number, lines[top + 1 :])
+        layout = TextLayout(pattern.separator, names, lines[top].number, lines[top + 1 :])
         if len(layout.rows) > 1 and pattern.is_units(pattern.cells(layout.rows[0])):
             layout.notes.append(f"skipped line {layout.rows.pop(0).number}, a line of units")
     else:
@@ -294,7 +296,7 @@ def _divide(
     return layout
 
 
-def _misfit(path: str, header_line: int, names: int, row: Line, width: int) -> InputError:
+def _misfit(path: str, header_line: int, names: int, row: TextLine, width: int) -> InputError:
     return InputError(
         f"{path}, line {header_line}: the header has {plural(names, 'name')}, but line "
         f"{row.number} has {plural(width, 'cell')}; if it is no header, pass "
@@ -302,7 +304,7 @@ def _misfit(path: str, header_line: int, names: int, row: Line, width: int) -> I
     )
 
 
-def _find_columns(path: str, layout: Layout) -> range:
+def _find_columns(path: str, layout: TextLayout) -> range:
     """The columns from the first to the last that has a name, or a cell in the first rows."""
     first, *rows = (split(row.text, layout.separator) for row in layout.rows[:SAMPLE])
     spans = [_filled(row) for row in (first, *rows) if len(row) == len(first) and any(row)]
@@ -314,7 +316,9 @@ def _find_columns(path: str, layout: Layout) -> range:
     return range(min(span.start for span in spans), max(span.stop for span in spans))
 
 
-def find_layout(selection: Selection, lines: list[Line], separator: str | None = None) -> Layout:
+def find_layout(
+    selection: Selection, lines: list[TextLine], separator: str | None = None
+) -> TextLayout:
     """The layout of a table in these lines, none of which is blank."""
     path, flags = selection.path, selection.flags
     if lines and (hint := _SEPARATOR_LINE.fullmatch(lines[0].text)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.tables.cells import is_ambiguous, is_number, number
-from dkz_mpi.io.tables.separators import Line, split
+from dkz_mpi.io.tables.separators import TextLine, split
 
 Convention = tuple[str | None, str | None]  # a file's separator, and the mark that it proves
 
@@ -26,7 +26,7 @@ class MarkEvidence(NamedTuple):
 
 
 def find_evidence(
-    rows: Iterable[Line], separator: str | None, columns: Collection[int]
+    rows: Iterable[TextLine], separator: str | None, columns: Collection[int]
 ) -> MarkEvidence:
     """Look through these columns of a table, up to the first number that proves its mark."""
     doubtful, has_comma, all_round = None, False, True

@@ -22,7 +22,7 @@ _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,eE+-]+(?:im|i|j)\b)")
 _ONE_COMMA = re.compile(r"\s*[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?\s*")
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     """A line of a file, numbered from 1."""
 
     number: int
@@ -59,14 +59,14 @@ def _score(rows: list[list[str]]) -> int:
     return digits + sum(cell in BOOLEANS for cell in cells)
 
 
-def _ambiguous_comma(path: str, line: Line) -> InputError:
+def _ambiguous_comma(path: str, line: TextLine) -> InputError:
     return InputError(
         f"{path}, line {line.number}: the comma in {quoted(line.text)} may divide columns or "
         "decimals; pass --decimal . for columns, or --decimal , for decimals"
     )
 
 
-def _is_one_column(selection: Selection, lines: list[Line]) -> bool:
+def _is_one_column(selection: Selection, lines: list[TextLine]) -> bool:
     """Whether lines such as ``1,5`` are one column with decimal commas, rather than two."""
     if not (lines and _ONE_COMMA.fullmatch(lines[-1].text)):
         return False
@@ -92,7 +92,7 @@ def _is_one_column(selection: Selection, lines: list[Line]) -> bool:
     raise _ambiguous_comma(selection.path, rows[0])
 
 
-def find_separator(selection: Selection, lines: list[Line]) -> str | None:
+def find_separator(selection: Selection, lines: list[TextLine]) -> str | None:
     """The separator that makes numbers of most of the last lines. None of these is a comment."""
     texts = [line.text[:_LONGEST] for line in lines[-SAMPLE:]]
     rows = {separator: usual_rows(texts, separator) for separator in (*_SEPARATORS, None)}

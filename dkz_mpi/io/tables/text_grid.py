@@ -27,8 +27,8 @@ from dkz_mpi.io.tables.cells import (
     number,
 )
 from dkz_mpi.io.tables.grid import TOP, Grid, TextColumn
-from dkz_mpi.io.tables.layout import Layout
-from dkz_mpi.io.tables.separators import Line, split
+from dkz_mpi.io.tables.layout import TextLayout
+from dkz_mpi.io.tables.separators import TextLine, split
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
 
@@ -57,14 +57,14 @@ def _numbering(codes: _Codes) -> Callable[[str], int]:
 class TextGrid(Grid):
     """The lines of a text, as one group of rows."""
 
-    def __init__(self, selection: Selection, layout: Layout) -> None:
+    def __init__(self, selection: Selection, layout: TextLayout) -> None:
         self.path, self.header, self.columns = selection.path, layout.header, layout.columns
         self.counts, self.notes = [len(layout.rows)], layout.notes
         self._selection, self._rows, self._separator = selection, layout.rows, layout.separator
         self._tops: dict[int, list[str]] = {}
         self._line_numbers = np.array([row.number for row in layout.rows])
 
-    def _cells(self, line: Line) -> list[str]:
+    def _cells(self, line: TextLine) -> list[str]:
         return split(line.text, self._separator)
 
     def top(self, column: int) -> list[str]:
@@ -88,7 +88,7 @@ class TextGrid(Grid):
             return "the value is NaN"
         return f"{quoted(cell)} marks a missing value"
 
-    def check_comments(self, comments: Sequence[Line], numbers: Collection[int]) -> None:
+    def check_comments(self, comments: Sequence[TextLine], numbers: Collection[int]) -> None:
         """Refuse a comment that may be a row whose label is such as ``#2``."""
         first = self.columns.start
         for line in comments:
@@ -114,7 +114,7 @@ class TextGrid(Grid):
             raise ValueError("a cell is not a number")
         return math.nan if value is None else value
 
-    def _not_a_number(self, line: Line, column: int, cell: str) -> InputError:
+    def _not_a_number(self, line: TextLine, column: int, cell: str) -> InputError:
         selection, advice = self._selection, list[str]()
         fault = f"{quoted(cell)} is not a number"
         if UNCOMPUTED.fullmatch(cell):
@@ -133,7 +133,7 @@ class TextGrid(Grid):
         where = f"{self.path}, line {line.number}, column {column + 1}"
         return InputError(f"{where}: {fault}; {', '.join(advice)}".removesuffix("; "))
 
-    def _ragged(self, line: Line, cells: list[str]) -> InputError:
+    def _ragged(self, line: TextLine, cells: list[str]) -> InputError:
         where, at = f"{self.path}, line {line.number}", self._rows.index(line)
         if not any(map(is_number, cells)) or is_number(cells[0]) != is_number(self.top(0)[0]):
             fault = f"{quoted(line.text)} is not a row of numbers"
@@ -168,7 +168,7 @@ class TextGrid(Grid):
             raise ValueError("the rows have another shape")
         return table.take(wanted, axis=1)
 
-    def _cell_by_cell(self, line: Line, converters: _Converters) -> list[float | complex]:
+    def _cell_by_cell(self, line: TextLine, converters: _Converters) -> list[float | complex]:
         cells, values = self._cells(line), []
         outside = cells[: self.columns.start] + cells[self.columns.stop :]
         if len(cells) < self.columns.stop or any(outside):
@@ -180,11 +180,13 @@ class TextGrid(Grid):
                 raise self._not_a_number(line, column, cells[column]) from None
         return values
 
-    def _parse(self, rows: list[Line], numbers: Sequence[int], codes: dict[int, _Codes]) -> Array:
+    def _parse(
+        self, rows: list[TextLine], numbers: Sequence[int], codes: dict[int, _Codes]
+    ) -> Array:
         """Each of three ways is slower than the one before, and reads more or names the fault."""
         texts, wanted = [row.text for row in rows], [*numbers, *codes]
         coders = {at: _numbering(known) for at, known in codes.items()}
-        converters = {**dict.fromkeys(numbers, cache(self._value)), **coders}
+        converters: _Converters = {**dict.fromkeys(numbers, cache(self._value)), **coders}
         with suppress(ValueError, TypeError):
             if self.decimal == ".":
                 return self._with_numpy(texts, wanted, coders)

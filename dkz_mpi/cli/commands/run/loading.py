@@ -14,7 +14,7 @@ import numpy as np
 
 from dkz_mpi import problems
 from dkz_mpi.cli import demo, files
-from dkz_mpi.cli.commands.run.posed import Posed, load_posed
+from dkz_mpi.cli.commands.run.posed import OwnRows, load_posed
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.arrays import as_bounds
 from dkz_mpi.io.distribute.opening import Loading
@@ -154,7 +154,7 @@ class Loader:
             getattr(source, "rows_in_files", np.asarray),
         )
 
-    def _check_outputs(self, posed: Posed, entries: int) -> None:
+    def _check_outputs(self, posed: OwnRows, entries: int) -> None:
         """Refuse an output that cannot hold so many ``entries`` of x."""
         args = self._args
         is_complex = any("c" in (part.A.dtype.kind, part.b.dtype.kind) for part in posed.rows)

@@ -19,7 +19,7 @@ from dkz_mpi.solver.posing.equations import Equations
 from dkz_mpi.system import Array, Rows, Source, share
 
 
-class Posed(NamedTuple):
+class OwnRows(NamedTuple):
     """This rank's rows, their weights and its rows of the penalty, all checked.
 
     The penalty's b is empty.
@@ -47,7 +47,7 @@ class Posed(NamedTuple):
 
 def load_posed(
     args: argparse.Namespace, loading: Loading, source: Source, ranges: Sequence[range]
-) -> Posed:
+) -> OwnRows:
     """Load these ``ranges`` of rows, and what the flags add to them. Collective."""
     world, loaded, weights, penalty = loading.world, source.load(ranges), None, None
     if args.row_weights is not None:
@@ -69,7 +69,7 @@ def load_posed(
             b = as_columns(b, "b", A.shape[0], "rows", weights[k] if weights else None, start)
             rows.append(Rows(start, as_matrix(A), b))
         penalty = penalty and penalty._replace(A=as_matrix(penalty.A, "penalty"))
-    return Posed(rows, weights, penalty, recipe)
+    return OwnRows(rows, weights, penalty, recipe)
 
 
 def is_made(penalty: str) -> bool:
