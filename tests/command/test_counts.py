@@ -49,12 +49,12 @@ def test_shards_whose_labels_would_fill_the_disk_are_refused(monkeypatch, capsys
 @pytest.mark.parametrize(
     ("words", "status"),
     [
-        ("A.npy --out x.mat", 0),
+        ("A.npy --b-ones --out x.mat", 0),
         ("A.npy A.npy --out x.mat", 2),
         ("A.npy A.npy --errors-out x.mat", 2),
         ("A.npy A.npy --out x.npy", 0),
-        ("C.npy --out x.mat", 2),
-        ("C.npy --out x.mat --real", 0),
+        ("C.npy --b-ones --out x.mat", 2),
+        ("C.npy --b-ones --out x.mat --real", 0),
     ],
 )
 def test_an_x_too_long_for_matlab_is_refused_before_the_solve(words, status, monkeypatch, capsys):

@@ -47,11 +47,12 @@ resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 """
 TRY_ALL = """
 import contextlib, io, itertools, json, tracemalloc
-import scipy.sparse
+import chardet, scipy.sparse
 from dkz_mpi import *
 from dkz_mpi.__main__ import main
 
 said = {}
+chardet.detect(b'{}')  # so that its tables are not counted
 tracemalloc.start()
 for words in json.loads(sys.argv[1]):
     with contextlib.redirect_stderr(io.StringIO()) as text:

@@ -49,12 +49,12 @@ def test_choice_of_array(container, read_vector):
     assert (read_system(f"{path}:M").A == 2 * A).all()
     assert (read_vector(path)[0] == B).all()
     notes = read_system(container(K=A, f=B, a=1.0)).notes
-    assert "named K" in notes[0] and f"give {path}:f as B" in notes[1]
+    assert "named K" in notes[0]
 
 
 def test_carried_b_of_other_shapes(container):
     system = read_system(container(A=A, b=A))
-    assert (system.b == A[:, 0]).all() and "took the first" in system.notes[-1]
+    assert (system.b == A).all() and "has 2 right-hand sides" in system.notes[-1]
     with pytest.raises(InputError, match="b has 2 entries"):
         read_system(container(A=A, b=B[:2]))
     assert "b = A·1" in read_system(container(A=A, B=A)).notes[0]

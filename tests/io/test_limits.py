@@ -15,9 +15,9 @@ from whole import read_system
 
 from dkz_mpi import memory
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.readers.text import decode
+from dkz_mpi.io.readers import shard_format
 from dkz_mpi.io.readers.tree_file import read_tree
-from dkz_mpi.io.shards import format as shard_format
+from dkz_mpi.io.text import decode
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 CAPPED = """

@@ -14,7 +14,7 @@ from scipy import sparse
 from whole import read_system
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.readers.text import decode, number_lines
+from dkz_mpi.io.text import decode, number_lines
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 CLEAN = BANNER + "% café\n2 2 3\n1 1 1.5\n2 1 -280\n2 2 4\n"

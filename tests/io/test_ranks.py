@@ -14,7 +14,7 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute import sources, views
 from dkz_mpi.io.distribute.sites import Sites
 from dkz_mpi.io.distribute.sources import SOLVE_BYTES
-from dkz_mpi.io.shards.format import Label, Member, write_shard
+from dkz_mpi.io.readers.shard_format import Member, ShardLabel, write_shard
 from dkz_mpi.io.shards.splitting import split_system
 from dkz_mpi.memory import machine_memory
 
@@ -213,7 +213,7 @@ def test_hundreds_of_shards(world, common, check):
     A, edges = np.arange(1200.0).reshape(-1, 2), tuple(range(601))
     for n in range(world.rank, len(A), world.size):
         with open(f"{common}/{n}.npz", "wb") as file:
-            write_shard(file, Label("id", n, edges, 2), [Member("A", (1, 2), A.dtype, [A[n]])])
+            write_shard(file, ShardLabel("id", n, edges, 2), [Member("A", (1, 2), A.dtype, [A[n]])])
     world.agree(None)
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (150, limits[1]))

@@ -232,6 +232,8 @@ def test_each_site_has_its_own_folder_and_least_count(tmp_path):
 
     done = run()
     assert done.returncode == 2 and done.stderr.count("dkz: error:") == 1
+    done = run("--min-count", 1, "--intercept")
+    assert done.returncode == 2 and "--intercept" in done.stderr
     done = run("--min-count", 1)
     assert done.returncode == 0, done.stderr
     assert "secret" not in done.stdout + (tmp_path / "0/r.json").read_text()

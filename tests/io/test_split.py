@@ -17,9 +17,9 @@ from whole import read_system
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sources import open_system
-from dkz_mpi.io.readers.text import decode
 from dkz_mpi.io.shards import sorting, splitting
 from dkz_mpi.io.shards.splitting import split_system
+from dkz_mpi.io.text import decode
 
 VERSION_1 = Path(__file__).parent / "data" / "version1.{rank}.npz"
 

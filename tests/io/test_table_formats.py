@@ -21,8 +21,8 @@ from dkz_mpi import memory
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.readers import excel
-from dkz_mpi.io.readers.text import decode
 from dkz_mpi.io.selection import TableFlags
+from dkz_mpi.io.text import decode
 from dkz_mpi.system import share
 
 FRAME = pd.DataFrame({"x": [0.1, 3, 1 / 3], "y": [2, 5, 9]})

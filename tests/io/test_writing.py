@@ -17,6 +17,7 @@ import scipy.io
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.vectors import read_block
 from dkz_mpi.io.output.atomic import check_writable, hidden_beside, remove_leftovers, replacing
 from dkz_mpi.io.output.solution import check_solution_path, write_solution
@@ -60,7 +61,7 @@ def test_several_solutions_go_to_every_format_and_come_back(ending, dtype, shape
         ending, lambda path: np.loadtxt(path, dtype, delimiter=",\t"[ending == "tsv"])
     )
     np.testing.assert_array_equal(read(path).reshape(shape), X, strict=True)
-    ours, _ = read_block(World(), str(path), 5, range(5), name="x0", columns=X.size // 5)
+    ours = read_block(Loading.of(World()), str(path), 5, range(5), name="x0", columns=X.size // 5)
     np.testing.assert_array_equal(ours, X, strict=True)
 
 

@@ -13,7 +13,7 @@ from dkz_mpi.io.distribute.copies import check_copies
 from dkz_mpi.io.distribute.sites import Sites, as_runs, gaps, listed, site_path
 from dkz_mpi.io.distribute.views import assign, find_views
 from dkz_mpi.io.readers.detect import split_name
-from dkz_mpi.io.shards.format import Label, read_label, refuse_lone_shard
+from dkz_mpi.io.readers.shard_format import ShardLabel, read_label, refuse_lone_shard
 from dkz_mpi.phrases import plural
 
 
@@ -42,7 +42,7 @@ def find_file(world: World, spec: str, sites: Sites) -> list[int]:
     return ranks
 
 
-def _missing(spec: str, runs: Sequence[range], count: int, label: Label | None) -> InputError:
+def _missing(spec: str, runs: Sequence[range], count: int, label: ShardLabel | None) -> InputError:
     first = site_path(spec, runs[0][0])
     if label is not None:
         rows = listed([range(label.edges[r.start] + 1, label.edges[r.stop] + 1) for r in runs])
@@ -56,11 +56,11 @@ def _missing(spec: str, runs: Sequence[range], count: int, label: Label | None) 
     )
 
 
-def _label(spec: str, number: int) -> Label | None:
+def _label(spec: str, number: int) -> ShardLabel | None:
     return read_label(split_name(site_path(spec, number))[0])
 
 
-def _check_label(spec: str, number: int, first: Label | None) -> None:
+def _check_label(spec: str, number: int, first: ShardLabel | None) -> None:
     """Refuse a file that does not belong with the first, if either is a shard."""
     path, label = site_path(spec, number), _label(spec, number)
     if (label and label._replace(index=0)) != (first and first._replace(index=0)):

@@ -24,9 +24,9 @@ from dkz_mpi.io.readers.operands import (
     open_vectors,
     select_matrix,
 )
+from dkz_mpi.io.readers.shard_format import has_moved_rows, original_rows
 from dkz_mpi.io.readers.triplets import refuse_triplet_cells
 from dkz_mpi.io.selection import NO_FLAGS, RIGHT_SIDES, Allow, Selection, TableFlags
-from dkz_mpi.io.shards.format import has_moved_rows, original_rows
 from dkz_mpi.io.tables.labels import agree
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, FileSource, Matrix, Rows, row_sums

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from contextlib import suppress
-from typing import NamedTuple
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.io.distribute.sites import FIELD, Sites, as_runs, number_pattern, site_path
@@ -16,12 +15,8 @@ Views = dict[
 ]  # the numbers of some files, and the ranks that see just those
 
 
-class Listing(NamedTuple):
-    runs: tuple[range, ...]
-
-
-def list_files(spec: str) -> Listing:
-    """The numbers for which this process can see a file."""
+def list_files(spec: str) -> tuple[range, ...]:
+    """The numbers for which this process can see a file, as rising runs."""
     start = FIELD.split(spec)[0].rfind("/") + 1
     folder, name, entries = spec[:start] or ".", spec[start:].partition("/")[0], list[str]()
     with suppress(OSError, ValueError):
@@ -32,7 +27,7 @@ def list_files(spec: str) -> Listing:
         pattern = number_pattern(form)
         matches = filter(None, map(pattern.fullmatch, entries if pattern.groups else []))
         numbers.update(int(match[1]) for match in matches)
-    return Listing(as_runs(n for n in numbers if os.path.exists(split_name(site_path(spec, n))[0])))
+    return as_runs(n for n in numbers if os.path.exists(split_name(site_path(spec, n))[0]))
 
 
 def find_views(world: World, spec: str) -> tuple[Views, list[int]]:
@@ -43,7 +38,7 @@ def find_views(world: World, spec: str) -> tuple[Views, list[int]]:
     places = world.allgather((world.hosts[world.rank], os.stat(".").st_ino, os.stat(".").st_dev))
     firsts = {place: rank for rank, place in reversed([*enumerate(places)])}
     is_first = firsts[places[world.rank]] == world.rank
-    listings = world.gathered(lambda: list_files(spec).runs if is_first else ())
+    listings = world.gathered(lambda: list_files(spec) if is_first else ())
     numbers = {runs: frozenset(n for run in runs for n in run) for runs in set(listings)}
     views: Views = {}
     for rank, place in enumerate(places):

@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, quoted
-from dkz_mpi.io.readers.text.decode import check_expansion
 from dkz_mpi.io.selection import Selection
+from dkz_mpi.io.text.decode import check_expansion
 from dkz_mpi.phrases import printable
 
 MOST_MEMBERS = 100_000

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from dkz_mpi.io.readers.stored import Stored
-from dkz_mpi.io.selection import Selection as Selection
 from dkz_mpi.io.tables.table import Table
 
 
@@ -23,5 +22,3 @@ class Contents:
     reader: tuple[int, int] = (1, 0)  # how many ranks have the file open, and which this is
     first_index: int | None = None  # 0 or 1, if the highest index is all that gives the width
     is_private: bool = False  # whether some rank cannot see the file
-    every_side: bool = False
-    warnings: list[str] = field(default_factory=list)

@@ -16,8 +16,8 @@ from dkz_mpi.io.readers.foreign import refuse_foreign
 from dkz_mpi.io.readers.hdf5_access import linked_files
 from dkz_mpi.io.readers.libsvm import is_libsvm
 from dkz_mpi.io.readers.matrix_market import BANNER
-from dkz_mpi.io.readers.text.decode import Text, open_text
 from dkz_mpi.io.selection import NO_FLAGS, Selection
+from dkz_mpi.io.text.decode import Text, open_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {b"\x93NUMPY": "npy", b"PK\3\4": "zip", b"PK\5\6": "zip", _HDF5: "hdf5"}

@@ -22,9 +22,9 @@ from dkz_mpi.io.faults import library, listing, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.table import read_lines
-from dkz_mpi.io.readers.text.decode import plain
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.cells import is_ambiguous
+from dkz_mpi.io.text.decode import plain
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import printable
 

@@ -18,10 +18,10 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory, Stored
-from dkz_mpi.io.readers.text.decode import Text
-from dkz_mpi.io.readers.text.numbers import parse_real
 from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
 from dkz_mpi.io.selection import Allow, Selection
+from dkz_mpi.io.text.decode import Text
+from dkz_mpi.io.text.numbers import parse_real
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array
 

@@ -11,9 +11,9 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory
-from dkz_mpi.io.readers.text.decode import Text, check_last_line
 from dkz_mpi.io.readers.triangles import Entries, assemble
 from dkz_mpi.io.selection import Allow, Selection
+from dkz_mpi.io.text.decode import Text, check_last_line
 from dkz_mpi.system import Array
 
 _NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?|nan)"

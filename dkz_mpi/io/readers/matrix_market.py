@@ -14,10 +14,10 @@ from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory, check_width
-from dkz_mpi.io.readers.text.decode import Text, check_last_line
-from dkz_mpi.io.readers.text.number_lines import data_lines, parse_lines
 from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
 from dkz_mpi.io.selection import Allow, Selection
+from dkz_mpi.io.text.decode import Text, check_last_line
+from dkz_mpi.io.text.number_lines import data_lines, parse_lines
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array

@@ -9,7 +9,8 @@ from typing import Any
 from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.hdf5_access import opened
 
-_SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "shape", "format"}
+SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "shape", "format"}
+SPARSE_PARTS.add("_is_array")
 _HDF5_STARTS = 0, 512, 1024, 2048  # where the signature may stand, after a block of the user's
 
 
@@ -37,7 +38,7 @@ def members(path: str) -> list[str]:
 
 
 def _is_sparse(names: set[str]) -> bool:
-    return {"data", "shape"} <= names <= {*_SPARSE_PARTS, "_is_array"}
+    return {"data", "shape"} <= names <= SPARSE_PARTS
 
 
 def _in_mat(path: str) -> list[str]:

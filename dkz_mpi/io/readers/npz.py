@@ -12,21 +12,16 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import reading
-from dkz_mpi.io.readers.compressed import (
-    CompressedRows,
-    check_indices,
-    compressed_columns,
-    read_indices,
-)
-from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.compressed import CompressedRows, compressed_columns, read_indices
+from dkz_mpi.io.readers.contents import Contents
+from dkz_mpi.io.readers.members import SPARSE_PARTS
 from dkz_mpi.io.readers.npy import Header, array_in, read_header
+from dkz_mpi.io.readers.shard_format import ShardNames, read_names
 from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored, matrix_shape
 from dkz_mpi.io.readers.variables import Variable, choose
-from dkz_mpi.io.shards.format import Names, read_names
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import printable
-
-_SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "shape", "format"}
 
 
 class _Archive:
@@ -66,9 +61,9 @@ class _Archive:
         array = self.array(name)
         return InMemory(array.where, np.asarray(array.whole()).reshape(self.headers[name].shape))
 
-    def indices(self, name: str, limit: int = 2**62) -> Any:
-        array = self.array(name)
-        return read_indices(array, 0, array.shape[0], limit)
+    def sizes(self) -> tuple[int, ...]:
+        array = self.array("shape")
+        return tuple(read_indices(array, 0, array.shape[0], 2**62).tolist())
 
     def sparse_format(self) -> str | None:
         if "format" not in self.headers:
@@ -96,25 +91,14 @@ def _sparse_matrix(archive: _Archive, shape: tuple[int, int], kind: str) -> Stor
         if kind == "csc":
             return compressed_columns(path, shape, data, indices, starts)
         return InMemory(path, CompressedRows(path, shape, data, indices, starts).whole())
-    if kind == "coo":
-        if "coords" in archive.headers:
-            *others, columns = archive.indices("coords").reshape(archive.headers["coords"].shape)
-            (rows,) = others or [np.zeros_like(columns)]
-        else:
-            rows, columns = archive.indices("row", shape[0]), archive.indices("col", shape[1])
-        check_indices(rows, shape[0], path)
-        check_indices(columns, shape[1], path)
-        values = np.asarray(archive.array("data").whole()).reshape(-1)
-        return InMemory(path, sparse.coo_array((values, (rows, columns)), shape))
     require_memory(sum(header.end for header in archive.headers.values()), f"{path}: its arrays")
-    matrix: Any = sparse.load_npz(path)  # which does not unpickle
+    matrix: Any = sparse.load_npz(path)  # which does not unpickle, and checks the indices of COO
     if kind == "bsr":
         matrix.check_format(full_check=True)
-    return InMemory(path, matrix)
+    return InMemory(path, matrix.reshape(shape))
 
 
-def _name_shard(contents: Contents, names: Names) -> None:
-    contents.every_side = True
+def _name_shard(contents: Contents, names: ShardNames) -> None:
     if len(names.columns or ()) == contents.A.shape[1]:
         contents.columns = names.columns
     if contents.b and len(names.sides or ()) == contents.b.shape[1]:
@@ -123,7 +107,7 @@ def _name_shard(contents: Contents, names: Names) -> None:
 
 def _sparse_variables(archive: _Archive) -> dict[str, Variable]:
     """The sparse matrix as A. If nothing says how it is stored, also as csr and as csc."""
-    sizes, kind = tuple(map(int, archive.indices("shape"))), archive.sparse_format()
+    sizes, kind = archive.sizes(), archive.sparse_format()
     kinds = {"A": kind or "csr"}
     if kind is None and len(sizes) == 2:
         if sizes[0] == sizes[1]:
@@ -150,7 +134,7 @@ def read(selection: Selection) -> Contents:
         names, variables = list(archive.headers), {}
         if {"data", "shape"} <= set(names) and {"format", "indptr"} & set(names):
             variables = _sparse_variables(archive)
-            names = [name for name in names if name not in {*_SPARSE_PARTS, "_is_array"}]
+            names = [name for name in names if name not in SPARSE_PARTS]
         is_doubtful = "csc" in variables and selection.name not in ("csr", "csc")
         for name in names:
             if archive.headers[name].dtype.kind not in "SU":

@@ -112,8 +112,9 @@ class _ParquetGrid(Grid):
             self._check_room(1)
             for group in range(len(self.counts)):
                 if len(cells) < TOP:
-                    values = self._arrays(group, [column])[0][: TOP - len(cells)]
-                    cells += map(_as_text, values.to_pylist())
+                    with reading(self.path, "Parquet"):
+                        values = self._arrays(group, [column])[0][: TOP - len(cells)]
+                        cells += map(_as_text, values.to_pylist())
         return cells
 
     def _numbers(self, array: Any) -> Array:

@@ -19,11 +19,12 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.compressed import CompressedRows, read_indices
-from dkz_mpi.io.readers.contents import Contents, Selection
+from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.npy import Header, array_in
 from dkz_mpi.io.readers.petsc_types import may_be_complex64, may_be_float128
 from dkz_mpi.io.readers.stored import OnDisk, Stored
 from dkz_mpi.io.readers.variables import Variable, choose
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.system import Array
 
 _VECTOR, _MATRIX, _INDEX_SET = 1211214, 1211216, 1211218

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.table_rows import table_contents
-from dkz_mpi.io.readers.text.decode import Text, check_last_line
 from dkz_mpi.io.readers.triplets import read_triplets, refuse_triplet_header, take_sizes
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.layout import find_layout, is_comment
@@ -16,6 +15,7 @@ from dkz_mpi.io.tables.marks import find_evidence, settle_mark
 from dkz_mpi.io.tables.separators import TextLine
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.tables.text_grid import TextGrid
+from dkz_mpi.io.text.decode import Text, check_last_line
 
 _OPENS = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _CLOSES = re.compile(r'(?:[^"]|"")*"(?:[,;\t|]|$)')

@@ -17,8 +17,8 @@ from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import MOST_MEMBERS
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import format_of, read_opened
-from dkz_mpi.io.readers.text.decode import Text
 from dkz_mpi.io.selection import Selection
+from dkz_mpi.io.text.decode import Text
 from dkz_mpi.phrases import printable
 
 _LONGEST_READ = 1 << 25  # bytes; only an absurd header asks for more at once

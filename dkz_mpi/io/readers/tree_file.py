@@ -10,7 +10,7 @@ from typing import Any
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.values import whole
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.text.decode import open_text
+from dkz_mpi.io.text.decode import open_text
 from dkz_mpi.tree.tree import Tree
 
 VERSION = 1

@@ -12,8 +12,8 @@ from dkz_mpi.io.faults import listing, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import format_of, read_opened
-from dkz_mpi.io.readers.text.decode import Text
 from dkz_mpi.io.selection import Selection
+from dkz_mpi.io.text.decode import Text
 from dkz_mpi.phrases import printable
 
 _CLUTTER = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$)|/$")  # folders, and what macOS adds

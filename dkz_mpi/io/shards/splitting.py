@@ -24,12 +24,12 @@ from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import files_behind, open_file, reader_for, split_name
 from dkz_mpi.io.readers.matrix_market import MatrixMarket
 from dkz_mpi.io.readers.operands import dense_columns
+from dkz_mpi.io.readers.shard_format import ORIGINS, Member, ShardLabel, ShardNames, write_shard
 from dkz_mpi.io.readers.stored import TILE, Stored, finite_rows
-from dkz_mpi.io.readers.text.decode import open_text
 from dkz_mpi.io.selection import NO_FLAGS, Selection, TableFlags
-from dkz_mpi.io.shards.format import ORIGINS, Label, Member, Names, write_shard
 from dkz_mpi.io.shards.partition import Arrangement, partitioned
 from dkz_mpi.io.shards.sorting import sorted_on_disk
+from dkz_mpi.io.text.decode import open_text
 from dkz_mpi.memory import require_disk
 from dkz_mpi.system import Array
 
@@ -124,7 +124,7 @@ def _check_paths(paths: list[str], inputs: list[str]) -> None:
         check_writable(path)
 
 
-def _write(system: Arrangement, names: Names, paths: list[str]) -> list[Shard]:
+def _write(system: Arrangement, names: ShardNames, paths: list[str]) -> list[Shard]:
     (A, b, edges, _), set_id = system, secrets.token_hex(8)
     # Every entry is checked before the first shard of an earlier split is replaced.
     shards = [
@@ -135,7 +135,7 @@ def _write(system: Arrangement, names: Names, paths: list[str]) -> list[Shard]:
         _count(b, range(A.shape[0]))
     for number, shard in enumerate(shards):
         with writing(shard.path), replacing(shard.path) as file:
-            label = Label(set_id, number, edges, A.shape[1])
+            label = ShardLabel(set_id, number, edges, A.shape[1])
             write_shard(file, label, [*_members(system, shard)], names)
     return shards
 
@@ -164,7 +164,7 @@ def split_system(
     loading = Loading.of(World(), flags)
     with tempfile.TemporaryDirectory(prefix=".split-", dir=os.path.dirname(paths[0]) or ".") as tmp:
         source = SystemInFiles(loading, SystemFiles(a, b, b_column=b_column), partial(_open, tmp))
-        system, names = _arranged(source, parts), Names(source.column_names, source.side_names)
+        system, names = _arranged(source, parts), ShardNames(source.column_names, source.side_names)
         if partition:
             system, note = partitioned(system)
             loading.notes.append(note)

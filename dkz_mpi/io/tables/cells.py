@@ -7,8 +7,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from dkz_mpi.io.readers.text.decode import plain
-from dkz_mpi.io.readers.text.numbers import parse_number, parse_real
+from dkz_mpi.io.text.decode import plain
+from dkz_mpi.io.text.numbers import parse_number, parse_real
 
 # How R, SQL, pandas and spreadsheets mark a number that is absent or failed.
 GAP = re.compile(r"|n/?a|<na>|null|none|missing|[-.?]+|#(?:N/?[AV]|[A-Z/0]+[!?]|#+)|\\N", re.I)

@@ -15,7 +15,6 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.text.decode import BLOCK
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.cells import (
     BOOLEANS,
@@ -29,6 +28,7 @@ from dkz_mpi.io.tables.cells import (
 from dkz_mpi.io.tables.grid import TOP, Grid, TextColumn
 from dkz_mpi.io.tables.layout import TextLayout
 from dkz_mpi.io.tables.separators import TextLine, split
+from dkz_mpi.io.text.decode import BLOCK
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
 

@@ -175,7 +175,7 @@ def _files(
         yield split_name(spec)
         return
     if replaces:
-        for run in list_files(spec).runs:
+        for run in list_files(spec):
             yield from (split_name(site_path(spec, number)) for number in run)
     # A new file with a fitting name would be taken for a site's, at a restart.
     fields = [field.span() for field in FIELD.finditer(spec)]

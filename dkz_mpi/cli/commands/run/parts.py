@@ -35,7 +35,7 @@ def other_files(world: World, pattern: str, written: Collection[int]) -> OtherFi
     """
     from dkz_mpi.io.distribute.views import list_files
 
-    mine = list_files(pattern).runs if is_first_in_folder(world) else ()
+    mine = list_files(pattern) if is_first_in_folder(world) else ()
     seen = (run for runs in world.allgather(mine) for run in runs)
     unbroken = merged([range(max(written) + 1), *seen])[0]
     others = sorted({number for run in mine for number in run} - set(written))

@@ -71,10 +71,13 @@ def shared_flags(args: argparse.Namespace) -> dict[str, int]:
     values = {field.name: getattr(args, field.name, None) for field in fields(Options)}
     del values["timeout"]
     values |= {name: getattr(args, name) for name in ("problem", "resume", "survive")}
-    for name in ("out", "errors_out", "coefficients", "plot", "checkpoint"):
+    model = "intercept", "categories", "drop_missing", "triplets", "b_ones", "files"
+    values |= {name: getattr(args, name) for name in model}
+    for name in ("a", "b", "out", "errors_out", "coefficients", "plot", "checkpoint"):
         path = getattr(args, name)
         values[name] = path and is_per_site(path)  # hosts may differ in their folders
-    return {f"--{name.replace('_', '-')}": digest(value) for name, value in values.items()}
+    flags = {"a": "A", "b": "B"}
+    return {flags.get(k, f"--{k.replace('_', '-')}"): digest(v) for k, v in values.items()}
 
 
 def check_own_outputs(args: argparse.Namespace, site: int) -> None:

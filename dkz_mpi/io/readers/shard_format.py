@@ -40,7 +40,7 @@ LONGEST_LABEL = 100_000_000  # bytes
 _EDGES = re.compile(rb'"edges"\s*:')
 
 
-class Label(NamedTuple):
+class ShardLabel(NamedTuple):
     """Shard ``index`` has rows ``edges[index]`` up to ``edges[index + 1]`` of the whole."""
 
     set_id: str
@@ -53,7 +53,7 @@ class Label(NamedTuple):
         return len(self.edges) - 1
 
 
-class Names(NamedTuple):
+class ShardNames(NamedTuple):
     """What a table's header called the columns of A, and the right-hand sides."""
 
     columns: list[str] | None = None
@@ -84,7 +84,7 @@ def _text(archive: zipfile.ZipFile, member: str) -> bytes:
         return file.read(LONGEST_LABEL)
 
 
-def read_label(path: str) -> Label | None:
+def read_label(path: str) -> ShardLabel | None:
     """The label of a shard, or None for any other file."""
     with (
         reading(path, ".npz" if path.lower().endswith(".npz") else "zip"),
@@ -105,20 +105,22 @@ def read_label(path: str) -> Label | None:
                 f"to {VERSION}; upgrade it, or split the system again"
             )
         rows, columns = map(int, fields["shape"])
-        label = Label(str(fields["set"]), int(fields["index"]), _edges(text[start:stop]), columns)
+        label = ShardLabel(
+            str(fields["set"]), int(fields["index"]), _edges(text[start:stop]), columns
+        )
         if (label.shards, label.edges[-1]) != (fields["count"], rows) or label.shards < 1:
             raise ValueError("its label contradicts itself")
         return label
 
 
-def read_names(archive: zipfile.ZipFile) -> Names | None:
+def read_names(archive: zipfile.ZipFile) -> ShardNames | None:
     """The names in a shard, or None for any other archive."""
     members = archive.namelist()
     if _LABEL not in members:
         return None
     fields = json.loads(_text(archive, _NAMES)) if _NAMES in members else {}
-    lists = (fields.get(key) for key in Names._fields)
-    return Names(*([escaped(str(name)) for name in some] if some else None for some in lists))
+    lists = (fields.get(key) for key in ShardNames._fields)
+    return ShardNames(*([escaped(str(name)) for name in some] if some else None for some in lists))
 
 
 def has_moved_rows(path: str) -> bool:
@@ -149,7 +151,7 @@ def refuse_lone_shard(path: str) -> None:
 
 
 def write_shard(
-    file: IO[bytes], label: Label, members: Sequence[Member], names: Names | None = None
+    file: IO[bytes], label: ShardLabel, members: Sequence[Member], names: ShardNames | None = None
 ) -> None:
     """Write a shard, holding one run of one array at a time."""
     has_sides = any(member.name == "b" and len(member.shape) > 1 for member in members)

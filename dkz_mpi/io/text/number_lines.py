@@ -10,7 +10,7 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.readers.text.numbers import parse_real
+from dkz_mpi.io.text.numbers import parse_real
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
 
