@@ -92,10 +92,15 @@ def _sparse_matrix(archive: _Archive, shape: tuple[int, int], kind: str) -> Stor
             return compressed_columns(path, shape, data, indices, starts)
         return InMemory(path, CompressedRows(path, shape, data, indices, starts).whole())
     require_memory(sum(header.end for header in archive.headers.values()), f"{path}: its arrays")
-    matrix: Any = sparse.load_npz(path)  # which does not unpickle, and checks the indices of COO
+    if kind == "coo":  # the layout of its indices depends on the version of SciPy that saved it
+        with np.load(path) as saved:
+            *rows, columns = saved["coords"] if "coords" in saved else (saved["row"], saved["col"])
+            places = rows[0] if rows else np.zeros_like(columns), columns
+            return InMemory(path, sparse.coo_array((saved["data"], places), shape))
+    matrix: Any = sparse.load_npz(path)  # which does not unpickle
     if kind == "bsr":
         matrix.check_format(full_check=True)
-    return InMemory(path, matrix.reshape(shape))
+    return InMemory(path, matrix)
 
 
 def _name_shard(contents: Contents, names: ShardNames) -> None:
