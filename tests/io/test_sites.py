@@ -219,16 +219,34 @@ def test_a_table_that_all_ranks_see_has_no_least_count(world, common):
     assert source.shape == (world.size, world.size)
 
 
+def run_in_two_folders(folder, words, own=()):
+    """Rank k works in `folder`/k, and rank 1 also gets its `own` words."""
+    words = "-m", "dkz_mpi.run", *words
+    second = ":", "-wdir", folder / "1", "-n", 1, sys.executable, *words, *own
+    launcher = launch.MPIRUN, "-wdir", folder / "0"
+    return launch.python(*words, *second, ranks=1, launcher=launcher, limit=60)
+
+
+@pytest.mark.parametrize(
+    ("flag", "text"),
+    [("--bounds=0,copy", "5\n{}\n" + "5\n" * 5), ("--tree=copy", '{{"parents": [-1, 0, {}]}}')],
+)
+def test_the_command_refuses_copies_that_differ(flag, text, tmp_path):
+    for site in range(2):
+        (tmp_path / str(site)).mkdir()
+        (tmp_path / f"{site}/copy").write_text(text.format(site))
+    done = run_in_two_folders(tmp_path, [flag, "--method", "auto"])
+    assert done.returncode == 2 and "copy: is not the same file" in done.stderr
+
+
 def test_each_site_has_its_own_folder_and_least_count(tmp_path):
     for site, text in enumerate([TRIPS, "The secret trips\nmin,km,fare\n7,3,12\n"]):
         (tmp_path / str(site)).mkdir()
         (tmp_path / f"{site}/{site}.csv").write_text(text)
 
     def run(*own):
-        words = ["-m", "dkz_mpi.run", "{rank}.csv", "--b-column", "fare", "--report", "r.json"]
-        second = [":", "-wdir", tmp_path / "1", "-n", 1, sys.executable, *words, *own]
-        launcher = launch.MPIRUN, "-wdir", tmp_path / "0"
-        return launch.python(*words, *second, ranks=1, launcher=launcher, limit=60)
+        words = "{rank}.csv", "--b-column", "fare", "--report", "r.json"
+        return run_in_two_folders(tmp_path, words, own)
 
     done = run()
     assert done.returncode == 2 and done.stderr.count("dkz: error:") == 1

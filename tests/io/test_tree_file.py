@@ -5,6 +5,7 @@ import pytest
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.tree_file import read_tree
+from dkz_mpi.run import main
 
 CLEAN = '{\n"parents": [-1, 0, 0],\n"weights": [1, 0.25, 0.75]\n}\n'
 
@@ -45,6 +46,12 @@ def test_resaved(content, file):
 def test_fault(text, message, file):
     with pytest.raises(InputError, match=rf"tree\.json.*{message}"):
         read_tree(file(text, "tree.json"))
+
+
+def test_the_command_reads_it_in_the_given_encoding(file):
+    path = file(f"// 据半\n{CLEAN}".encode("shift_jis"), "tree.json")
+    assert main(["--tree", path]) == 2
+    assert main(["--tree", path, "--encoding", "shift_jis"]) == 0
 
 
 def test_damage_gives_a_message_or_a_tree(file):

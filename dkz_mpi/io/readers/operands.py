@@ -59,13 +59,12 @@ def check_length(
     rows = of_a[0]
     if shape[0] == rows:
         return
-    found = f"has {plural(shape[0], 'entry', 'entries')}"
-    hint = (
-        "; each right-hand side must be a column, so transpose it" if shape[1] == rows > 1 else ""
-    )
+    found, hint = f"has {plural(shape[0], 'entry', 'entries')}", ""
     if shape[1] > 1:
         found = f"is {shape[0]} x {shape[1]}"
-    if of_a[1] == 3 and shape[0] < rows - 1 and not hint:
+    if shape[1] == rows > 1:
+        hint = "; each right-hand side must be a column, so transpose it"
+    elif of_a[1] == 3 and shape[0] < rows - 1:
         hint = "; if that is a table of entries, pass --triplets"
     raise InputError(f"{b}: {name} {found}, but {a} has {plural(rows, 'row')}{hint}")
 

@@ -38,9 +38,8 @@ def _joined(lines: list[TextLine], has_comments: bool) -> list[TextLine]:
                 if other.text.count('"') % 2:
                     if _CLOSES.match(other.text):
                         after = end + 1
-                        line = TextLine(
-                            line.number, " ".join(part.text for part in lines[at:after])
-                        )
+                        text = " ".join(part.text for part in lines[at:after])
+                        line = TextLine(line.number, text)
                     break
         joined.append(line)
     return joined
@@ -82,10 +81,10 @@ def read_lines(
     # B need not be written as A is, and the numbers of a sheet have no mark of their own.
     if flags.decimal and not (evidence.proven and (selection.vector or separator)):
         grid.decimal = flags.decimal
-    elif flags.triplets or not evidence.doubtful:
-        grid.decimal, grid.evidence = settle_mark(path, evidence, ()), evidence
-    else:  # the other sites' files may settle it
+    else:
         grid.evidence = evidence
+        if flags.triplets or not evidence.doubtful:  # else other sites' files may settle it
+            grid.decimal = settle_mark(path, evidence, ())
     if flags.triplets:
         return read_triplets(table, sizes)
     if not (grid.evidence and grid.evidence.doubtful):

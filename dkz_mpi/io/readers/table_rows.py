@@ -18,12 +18,10 @@ from dkz_mpi.system import Matrix
 
 
 class TableRows(Stored):
-    """The matrix that a `Design` makes of a table, or else one ``column`` of it.
+    """The matrix that a `Design` makes of a table, or else the column with this number.
 
     ``counts`` are the rows that each group keeps.
     """
-
-    nan_means = "missing"
 
     def __init__(self, table: Table, counts: Sequence[int], what: Design | int) -> None:
         self._table, self._what, self._edges = table, what, [0, *accumulate(counts)]

@@ -38,10 +38,8 @@ class HolderCounts:
         self._nonzeros += np.count_nonzero(values, axis=0)
         for at, column in zip(self._columns, values.T, strict=True):
             if len(self._values[at]) < 3:
-                distinct, counts = (
-                    found[:3].tolist() for found in np.unique(column, return_counts=True)
-                )
-                self._values[at].update(dict(zip(distinct, counts, strict=True)))
+                distinct, counts = np.unique(column, return_counts=True)
+                self._values[at].update(dict(zip(distinct[:3], counts[:3].tolist(), strict=True)))
         for at, (codes, levels) in group.categories.items():
             for is_weighted, some in ((False, group.kept), (True, rows)):
                 counts = np.bincount(codes[some], minlength=len(levels)).tolist()

@@ -27,7 +27,7 @@ from dkz_mpi.io.tables.cells import (
 )
 from dkz_mpi.io.tables.grid import TOP, Grid, TextColumn
 from dkz_mpi.io.tables.layout import TextLayout
-from dkz_mpi.io.tables.separators import TextLine, split
+from dkz_mpi.io.tables.separators import SAMPLE, TextLine, split
 from dkz_mpi.io.text.decode import BLOCK
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array
@@ -95,9 +95,8 @@ class TextGrid(Grid):
             cells = self._cells(line)
             may_be_label = first not in numbers or (self.header and re.match(r"#\d", line.text))
             if may_be_label and not any(cells[self.columns.stop :]) and cells[self.columns[-1] :]:
-                filled = [
-                    cells[at] for at in numbers if at > first and not GAP.fullmatch(cells[at])
-                ]
+                values = [cells[at] for at in numbers if at > first]
+                filled = [cell for cell in values if not GAP.fullmatch(cell)]
                 if filled and all(map(is_number, filled)):
                     raise InputError(
                         f"{self.path}, line {line.number}: {quoted(cells[0])} may begin a comment "
@@ -134,18 +133,16 @@ class TextGrid(Grid):
         return InputError(f"{where}: {fault}; {', '.join(advice)}".removesuffix("; "))
 
     def _ragged(self, line: TextLine, cells: list[str]) -> InputError:
-        where, at = f"{self.path}, line {line.number}", self._rows.index(line)
+        first, at = self._rows[0].number, self._rows.index(line)
+        fault = f"has {plural(len(cells), 'cell')}, but line {first} has {self.columns.stop}"
         if not any(map(is_number, cells)) or is_number(cells[0]) != is_number(self.top(0)[0]):
             fault = f"{quoted(line.text)} is not a row of numbers"
-        else:
-            fault = f"has {plural(len(cells), 'cell')}, but line {self._rows[0].number} has "
-            fault += str(self.columns.stop)
-        if at == len(self._rows) - 1 and len(cells) < self.columns.stop:
-            fault += "; is the file truncated?"
-        advice = f"if the table ends above it, pass --skip-footer {len(self._rows) - at}"
+        advice = f"mend it if it is truncated, or pass --skip-footer {len(self._rows) - at}"
         if self.header is None and at < len(self._rows) / 2:
             advice = f"if the table starts here, pass --skip-rows {line.number - 1}"
-        return InputError(f"{where}: {fault}; {advice}".replace("?;", "?"))
+        elif at < len(self._rows) - SAMPLE:
+            advice = "mend or delete it"
+        return InputError(f"{self.path}, line {line.number}: {fault}; {advice}")
 
     def _with_numpy(self, texts: list[str], wanted: list[int], converters: _Converters) -> Array:
         """NumPy's reader, which parses by itself the ``wanted`` columns with no converter."""

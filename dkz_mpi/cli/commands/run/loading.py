@@ -17,6 +17,7 @@ from dkz_mpi.cli import demo, files
 from dkz_mpi.cli.commands.run.posed import OwnRows, load_posed
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.arrays import as_bounds
+from dkz_mpi.io.distribute.copies import check_copies
 from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sites import Sites, listed, merged
 from dkz_mpi.io.distribute.vectors import read_block
@@ -96,6 +97,8 @@ class Loader:
     def _load(self, setup: Setup) -> Loaded:
         args, world, memory, began = self._args, self._ranks.world, self._memory, perf_counter()
         sites = Sites(self._ranks.sites, len(self._ranks.names), args.files)
+        if args.tree is not None:
+            check_copies(world, [args.tree])
         source = self._open(setup, sites)
         equations, unknowns = shape = source.shape
         if shape != memory.learn("shape", lambda: shape):
