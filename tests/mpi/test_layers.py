@@ -9,8 +9,8 @@ from posed import pose
 from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
-from dkz_mpi.parallel.cancellable import Shortage
-from dkz_mpi.precondition.cholesky.factor import Cholesky
+from dkz_mpi.parallel.cancellable import MemoryShortage
+from dkz_mpi.precondition.cholesky.factor import SparseCholesky
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
 pytestmark = pytest.mark.mpi
@@ -65,16 +65,16 @@ def test_an_early_stop_of_l1_is_never_worse_than_the_start(world, along_tree, x0
 
 @pytest.mark.parametrize("along_tree", [False, True])
 def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree, monkeypatch):
-    A, rng, tries, make = grid(20, 20), np.random.default_rng(0), [], Cholesky._make
+    A, rng, tries, make = grid(20, 20), np.random.default_rng(0), [], SparseCholesky._factorise
     b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
 
     def every_other(self, name):
         tries.append(name)
         if len(tries) % 2 == 0:
-            raise Shortage("no room")
+            raise MemoryShortage("no room")
         make(self, name)
 
-    monkeypatch.setattr(Cholesky, "_make", every_other)
+    monkeypatch.setattr(SparseCholesky, "_factorise", every_other)
     options = {"loss": "huber", "loss_scale": 0.5, "precondition": "factor", "damp": 0.01}
     result = solve(
         A[mine], b[mine], comm=world, nodes=world.size if along_tree else None, **options

@@ -9,7 +9,7 @@ from structured import grid
 from dkz_mpi import solve
 from dkz_mpi.comm import alerts
 from dkz_mpi.parallel.cancellable import Interruption
-from dkz_mpi.precondition.cholesky.factor import Cholesky
+from dkz_mpi.precondition.cholesky.factor import SparseCholesky
 from dkz_mpi.precondition.dense.triangle import Triangle
 from dkz_mpi.solver.uncertainty import Uncertainty
 
@@ -88,7 +88,7 @@ def test_a_stop_before_they_are_found_is_no_success(precondition, wanted, status
         return find(self, *args)
 
     monkeypatch.setattr(Uncertainty, "find", stopped)
-    monkeypatch.setattr(Cholesky, "variances", lambda self: raising(Interruption))
+    monkeypatch.setattr(SparseCholesky, "variances", lambda self: raising(Interruption))
     b = np.sin(np.arange(A.shape[0]))
     result = solve(A, b, precondition=precondition, **wanted)
     assert result.status == status and "x is an answer" in result.notes[-1]

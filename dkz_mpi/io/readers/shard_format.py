@@ -7,7 +7,7 @@ It is not compressed, and its checksums are verified on loading. Its members are
 - ``data``, ``indices``, ``indptr``, ``shape``, ``format``: sparse rows, as SciPy saves CSR.
 - ``A``: dense rows, in place of those.
 - ``b``: these rows of b, if there is one; a matrix if there are several.
-- ``row``: each row's original number from 0, if the rows were partitioned.
+- ``row``: each row's original number from 0, if rows were partitioned or dropped.
 - ``names.json``: ``columns`` and ``sides``, if a header named those of A or of B.
 """
 
@@ -40,7 +40,7 @@ LONGEST_LABEL = 100_000_000  # bytes
 _EDGES = re.compile(rb'"edges"\s*:')
 
 
-class Label(NamedTuple):
+class ShardLabel(NamedTuple):
     """Shard ``index`` has rows ``edges[index]`` up to ``edges[index + 1]`` of the whole."""
 
     set_id: str
@@ -53,7 +53,7 @@ class Label(NamedTuple):
         return len(self.edges) - 1
 
 
-class Names(NamedTuple):
+class ShardNames(NamedTuple):
     """What a table's header called the columns of A, and the right-hand sides."""
 
     columns: list[str] | None = None
@@ -84,7 +84,7 @@ def _text(archive: zipfile.ZipFile, member: str) -> bytes:
         return file.read(LONGEST_LABEL)
 
 
-def read_label(path: str) -> Label | None:
+def read_label(path: str) -> ShardLabel | None:
     """The label of a shard, or None for any other file."""
     with (
         reading(path, ".npz" if path.lower().endswith(".npz") else "zip"),
@@ -98,35 +98,46 @@ def read_label(path: str) -> Label | None:
             text = _text(archive, _LABEL)
         key = _EDGES.search(text)
         start, stop = (key.end(), text.index(b"]", key.end()) + 1) if key else (0, 0)
-        fields = json.loads(text[:start] + b"[]" * bool(key) + text[stop:])
+        fields = json.loads(text[:start] + b"[]" + text[stop:] if key else text)
         if whole(fields["version"], f"{path}: the version", 1) > VERSION:
             raise InputError(
                 f"{path}: is a shard of version {fields['version']}, and this dkz_mpi reads up "
                 f"to {VERSION}; upgrade it, or split the system again"
             )
         rows, columns = map(int, fields["shape"])
-        label = Label(str(fields["set"]), int(fields["index"]), _edges(text[start:stop]), columns)
+        label = ShardLabel(
+            str(fields["set"]), int(fields["index"]), _edges(text[start:stop]), columns
+        )
         if (label.shards, label.edges[-1]) != (fields["count"], rows) or label.shards < 1:
             raise ValueError("its label contradicts itself")
         return label
 
 
-def read_names(archive: zipfile.ZipFile) -> Names | None:
+def read_names(archive: zipfile.ZipFile) -> ShardNames | None:
     """The names in a shard, or None for any other archive."""
     members = archive.namelist()
     if _LABEL not in members:
         return None
     fields = json.loads(_text(archive, _NAMES)) if _NAMES in members else {}
-    lists = (fields.get(key) for key in Names._fields)
-    return Names(*([escaped(str(name)) for name in some] if some else None for some in lists))
+    lists = (fields.get(key) for key in ShardNames._fields)
+    return ShardNames(*([escaped(str(name)) for name in some] if some else None for some in lists))
 
 
 def has_moved_rows(path: str) -> bool:
-    """Whether a file is a partitioned shard, whose rows are not in their original order."""
+    """Whether a file is a shard whose rows do not follow each other in the original."""
     if not os.path.isfile(path) or read_label(path) is None:
         return False
     with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
         return f"{ORIGINS}.npy" in archive.namelist()
+
+
+def original_rows(path: str, rows: Array) -> Array:
+    """The numbers that some rows of a shard had before the split. Other files keep theirs."""
+    if has_moved_rows(path):
+        with reading(path, ".npz"), np.load(path) as arrays:
+            return np.asarray(arrays[ORIGINS][rows])
+    label = read_label(path) if os.path.isfile(path) else None
+    return rows + label.edges[label.index] if label else rows
 
 
 def refuse_lone_shard(path: str) -> None:
@@ -140,7 +151,7 @@ def refuse_lone_shard(path: str) -> None:
 
 
 def write_shard(
-    file: IO[bytes], label: Label, members: Sequence[Member], names: Names | None = None
+    file: IO[bytes], label: ShardLabel, members: Sequence[Member], names: ShardNames | None = None
 ) -> None:
     """Write a shard, holding one run of one array at a time."""
     has_sides = any(member.name == "b" and len(member.shape) > 1 for member in members)
