@@ -14,7 +14,7 @@ import numpy as np
 from dkz_mpi.comm import alerts
 from dkz_mpi.krylov.cg import ConjugateGradients
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.matrix.null_space import NullSpace
+from dkz_mpi.matrix.null_space import NULL, NullSpace
 from dkz_mpi.parallel.cancellable import Interruption
 from dkz_mpi.rows.columns import as_array
 from dkz_mpi.system import Array
@@ -30,10 +30,20 @@ def inverse_among(
     numbers = as_array(space.ownership.owned)
     places, is_mine = numbers.searchsorted(unknowns), np.isin(unknowns, numbers)
     inverse = np.zeros((len(unknowns),) * 2, space.dtype)
+    free = np.zeros_like(inverse)
     for k, unknown in enumerate(unknowns):
         unit = ((numbers == unknown) & (cache.lengths > 0)).astype(space.dtype)
         inverse[is_mine, k] = _solve(cache, M, null_space, unit)[places[is_mine]]
-    inverse = space.total(inverse)
+        free[is_mine, k] = (unit - null_space.project(unit))[places[is_mine]]
+    if cache.damp and null_space.dimension:
+        # Only the damping holds the null space of A, so its projector over damp^2 is to be added.
+        free = space.total(free)
+        is_free = free.diagonal().real > NULL
+        return _hermitian(space.total(inverse) + free * np.outer(is_free, is_free) / cache.damp**2)
+    return _hermitian(space.total(inverse))
+
+
+def _hermitian(inverse: Array) -> Array:
     return np.asarray((inverse + inverse.conj().T) / 2)
 
 

@@ -17,6 +17,7 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel import lanes
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.parallel.operator import Operator
+from dkz_mpi.parallel.unit_vectors import unit_vectors
 from dkz_mpi.phrases import plural
 from dkz_mpi.precondition.base import Factor
 from dkz_mpi.rows.columns import as_array
@@ -47,14 +48,29 @@ def find(
     notes = []
     try:
         if factor:
-            scales = np.where(cache.unit_scales, cache.unit_scales, np.nan)
-            return Deviations(np.sqrt(factor.variances()) * scales, factor.spectrum.rank, [])
+            return Deviations(_from_factor(cache, factor), factor.spectrum.rank, [])
     except MemoryShortage as shortage:
         notes.append(f"the factor gave no standard errors: {shortage}")
     except Interruption:
         cache.ranks.space.sums(0.0)  # so that the team hears of it
     found = _Solves(cache, report).run(width)
     return found._replace(notes=notes + found.notes)
+
+
+def _from_factor(cache: MatrixCache, factor: Factor) -> Array:
+    roots = np.sqrt(factor.variances()) * np.where(cache.unit_scales, cache.unit_scales, np.nan)
+    if not (cache.damp and factor.null_space.dimension):
+        return np.asarray(roots)
+    # The factor has taken a slight damping for none. With the projector P on the null space of A,
+    # the inverse is (A^H A)^+ + P / damp^2.
+    for some, units in unit_vectors(cache.ranks.space, np.flatnonzero(np.isnan(roots))):
+        variances = factor.apply(units).real
+        shares = cache.ranks.space.total(
+            (np.abs(units - factor.null_space.project(units)) ** 2).sum(axis=0)
+        )
+        at = some, units[some].argmax(axis=1)
+        roots[some] = np.hypot(np.sqrt(variances[at]), np.sqrt(shares[at[1]]) / cache.damp)
+    return np.asarray(roots)
 
 
 class _Solves:
@@ -74,7 +90,7 @@ class _Solves:
             f"with no factor, standard errors took {plural(self._done, 'solve')} of {each:.0f} "
             "iterations each"
         ]
-        if self._done < n or not self._undetermined:
+        if self._done < n or not self._undetermined or self._cache.damp:
             return Deviations(self._roots, n, notes, self._done < n)
         if probe.find_null_space(Limits()):
             return Deviations(self._roots, self._cache.nonzero_columns - len(probe.found), notes)

@@ -8,11 +8,13 @@ such errors are zeros.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import spread
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.parallel.space import Space
@@ -72,6 +74,20 @@ def spanned_by(
         return x
 
     return NullSpace(len(basis), project, undetermined)
+
+
+def is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:
+    """Whether the rows confirm that ``A x`` is only rounding, also when each has length 1.
+
+    The Gram matrix cannot, since a light row is lost in it. Any damping is left out, and x counts
+    as at least ``floor`` long with unit columns. Collective over the team.
+    """
+    route, (rows, columns) = cache.ranks.route, cache.traits.shape
+    size = max(route.space.norm(x * cache.lengths), floor)
+    is_graded = cache.norms.scaled_row_spread > 10
+    reply = route.A.homogeneous_residual(x.astype(route.dtype))
+    allowed = 10 * NULL * math.sqrt(max(rows / columns, 1)) * size
+    return reply.norm <= NULL * size and (reply.unit_norm <= allowed or not is_graded)
 
 
 def is_seen_by_light_rows(route: Route, vector: Array, scales: Array, noise: float) -> bool:

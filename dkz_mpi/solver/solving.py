@@ -31,7 +31,7 @@ from dkz_mpi.rows.reference import LANES
 from dkz_mpi.rows.select import norm
 from dkz_mpi.solver import notes as remarks
 from dkz_mpi.solver.batches import Batches
-from dkz_mpi.solver.uncertainty import Uncertainty
+from dkz_mpi.solver.uncertainty import Uncertainty, to_the_minimum
 from dkz_mpi.system import Array
 
 _PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
@@ -206,6 +206,8 @@ class Solving:
         if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
             monitor.watches = [*self._watches, NoiseFloor(goal.noise)]
         status = self.minimiser.run(monitor)
+        if goal.wants_errors:
+            status = to_the_minimum(monitor, status, self.minimiser.run)
         del self._active[column]
         if monitor.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
             self._stop = monitor.stop

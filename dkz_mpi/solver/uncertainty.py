@@ -6,27 +6,54 @@ They are optional, so a lack of memory or a stop costs only them, and never x.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dkz_mpi.accuracy import covariance, standard_errors
+from dkz_mpi.accuracy.criteria import LOOSE
 from dkz_mpi.accuracy.probe import Limits, Probe
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.comm import alerts
 from dkz_mpi.errors import OutOfMemoryError
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.null_space import NullSpace
+from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.tolerance import Tolerance
 from dkz_mpi.options import Goal
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.diagonal import preconditioned
 from dkz_mpi.result import Status
+from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
 _A_SOLVE = 100  # passes for one unknown, where there is no factor
 _ANYHOW = 1e11  # work that a factor for all standard errors may take in any case
+
+
+def to_the_minimum(monitor: Monitor, status: Status, solve: Callable[[Monitor], Status]) -> Status:
+    """Go on from an answer whose residual may be far above the least, which gives the noise.
+
+    That is so if it has passed for being small beside b, or by a loose tolerance. Returns the
+    status of the solve. Collective over the team.
+    """
+    goal, point = monitor.goal, monitor.point
+    if not (status is Status.CONVERGED or (status.answered and goal.rtol > LOOSE)):
+        return status
+    x, residual = point.x.copy(), point.residual
+    monitor.goal = replace(goal, rtol=min(goal.rtol, 16 * EPSILON), atol=0.0, check=False)
+    monitor.tolerance = Tolerance(
+        monitor.A, monitor.space, monitor.cache.norms, monitor.goal, monitor.side.norm
+    )
+    point.is_arbitrary, is_answered = False, solve(monitor).answered
+    monitor.goal, monitor.log.methods = goal, list(dict.fromkeys(monitor.log.methods))
+    if status is Status.CONVERGED and not point.residual <= residual:
+        point.move_to(x)
+        monitor.measure()
+    return status if is_answered else monitor.stop or status
 
 
 class Uncertainty:
@@ -96,13 +123,13 @@ class Uncertainty:
             self.covariance[...] = np.multiply.outer(found, variances).reshape(
                 self.covariance.shape
             )
-            yield from _notes_on_the_covariance(found, rank < traits.shape[1])
+            yield from _notes_on_the_covariance(found, rank < traits.shape[1] and not cache.damp)
         if math.isnan(self._freedom(rank)):
             yield f"{self._name} are NaN: no more rows than the rank, so nothing shows the noise"
 
     def _freedom(self, rank: float) -> float:
-        damping = self._space.unknowns if self._cache.damp else 0
-        freedom = self._sides.observations + damping - rank
+        """The rows of a damping are as many as the rank, which they make full."""
+        freedom = self._sides.observations - (0 if self._cache.damp else rank)
         return freedom if freedom > 0 else math.nan
 
     def _inverse(self, work: float, wanted: Sequence[int]) -> tuple[Array, float]:
@@ -112,6 +139,8 @@ class Uncertainty:
         M: Preconditioner | None = None
         if candidates.prepare(work, candidates.others if cache.damp else ()):
             M = candidates.made(candidates.factors) or candidates.made(candidates.others)
+        if M and cache.damp and M.null_space.dimension:  # the damping is lost in its rounding
+            M = candidates.factor(work, for_variances=True)
         if M in candidates.others and not candidates.measure(M):
             M = None
         null_space = candidates.null_space() if M else NullSpace()

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import statsmodels.api as sm
 from posed import operator
 from structured import grid
 
-from dkz_mpi import solve
+from dkz_mpi import InputError, differences, solve
 from dkz_mpi.comm import alerts
 from dkz_mpi.parallel.cancellable import Interruption
 from dkz_mpi.precondition.cholesky.factor import SparseCholesky
@@ -80,19 +81,98 @@ def test_nearly_dependent_columns_cost_no_more_digits_than_they_must():
 @pytest.mark.parametrize("status", ["interrupted", "time_limit"])
 def test_a_stop_before_they_are_found_is_no_success(precondition, wanted, status, monkeypatch):
     find, A = Uncertainty.find, grid(20, 20)[:, 1:]
+    begin, caches = Uncertainty.__init__, []
 
     def stopped(self, *args):
-        self._findings.ranks.world.alerts |= (
-            alerts.STOP if status == "interrupted" else alerts.TIME_UP
-        )
+        caches[0].ranks.world.alerts |= alerts.STOP if status == "interrupted" else alerts.TIME_UP
         return find(self, *args)
 
+    def noted(self, cache, *args):
+        caches.append(cache)
+        begin(self, cache, *args)
+
+    monkeypatch.setattr(Uncertainty, "__init__", noted)
     monkeypatch.setattr(Uncertainty, "find", stopped)
     monkeypatch.setattr(SparseCholesky, "variances", lambda self: raising(Interruption))
     b = np.sin(np.arange(A.shape[0]))
     result = solve(A, b, precondition=precondition, **wanted)
     assert result.status == status and "x is an answer" in result.notes[-1]
     np.testing.assert_allclose(result.x, np.linalg.pinv(A.toarray()) @ b, atol=1e-6)
+
+
+@WAYS
+@pytest.mark.parametrize("sides", [1, 2, 6])
+@pytest.mark.parametrize(("noise", "rtol"), [(1e-10, 1e-8), (1e-4, 1e-2), (3, 0.05)])
+def test_the_noise_is_that_which_the_minimum_leaves(form, precondition, sides, noise, rtol):
+    N = np.random.default_rng(0).normal
+    A = N(size=(1000, 100))
+    b = A @ N(size=(100, sides)) + noise * N(size=(1000, sides))
+    x = np.linalg.lstsq(A, b, rcond=None)[0]
+    roots = np.sqrt(np.linalg.inv(A.T @ A).diagonal())
+    expected = np.outer(roots, np.linalg.norm(b - A @ x, axis=0) / 30)
+    result = solve(form(A), b, standard_errors=True, precondition=precondition, rtol=rtol)
+    assert result.success and (np.abs(result.x.reshape(x.shape) - x) < expected / 10).all()
+    np.testing.assert_allclose(result.standard_errors.reshape(x.shape), expected, 1e-4)
+
+
+def chains(count, length):
+    return sp.kron(sp.eye_array(count), differences(length).tocsr(), "csr")
+
+
+@pytest.mark.parametrize("count", [3, 36, 43])
+@pytest.mark.parametrize("damp", [1e-5, 1e-7, 1e-10, 1e-15])
+@pytest.mark.parametrize("precondition", ["auto", "factor"])
+def test_what_only_a_slight_damping_determines_is_very_uncertain(count, damp, precondition):
+    """The first chain is fixed at one end, and the others are free."""
+    A = sp.vstack([chains(count, 7), sp.eye_array(1, 7 * count)] * 2, "csr")
+    b, wanted = np.random.default_rng(0).normal(size=A.shape[0]), [3, 7, 8, 14]
+    options = {"standard_errors": True, "covariance": wanted, "precondition": precondition}
+    result = solve(A, b, damp=damp, **options)
+    variance = (result.residual_norm**2 + damp**2 * result.x @ result.x) / len(b)
+    free = variance / 7 / damp**2
+    expected = [[2 * variance, 0, 0, 0], [0, free, free, 0], [0, free, free, 0], [0, 0, 0, free]]
+    sizes = np.sqrt(np.diag(expected))
+    assert result.success and not result.notes
+    np.testing.assert_allclose(result.standard_errors[wanted], sizes, 1e-6)
+    np.testing.assert_allclose((result.covariance - expected) / np.outer(sizes, sizes), 0, 0, 1e-6)
+
+
+@pytest.mark.parametrize("free", [32, 33, 300])
+def test_any_number_of_free_parts_takes_no_solve_for_each_unknown(free, monkeypatch):
+    apply, columns = SparseCholesky.apply, []
+
+    def counted(self, descent):
+        columns.append(descent.size // len(descent))
+        return apply(self, descent)
+
+    monkeypatch.setattr(SparseCholesky, "apply", counted)
+    fixed = grid(20, 20)[:, 1:]
+    A = sp.block_diag([fixed, chains(free, 5)], "csr")
+    b = np.random.default_rng(0).normal(size=A.shape[0])
+    errors, m = solve(A, b, standard_errors=True).standard_errors, fixed.shape[0]
+    np.testing.assert_allclose(errors[:399], sm.OLS(b[:m], fixed.toarray()).fit().bse, 1e-8)
+    assert np.isnan(errors[399:]).all() and sum(columns) < 20
+
+
+@pytest.mark.parametrize("weight", [1, 3, 0.7])
+def test_the_rank_of_very_many_networks_is_exact(weight):
+    A = weight * sp.kron(sp.eye_array(125_000), differences(4).tocsr(), "csr")
+    assert solve(A, np.ones(A.shape[0]), precondition="factor").rank == 375_000
+
+
+@pytest.mark.parametrize("free", [0, 5, 50])
+@pytest.mark.parametrize("precondition", ["auto", "factor", "multilevel"])
+def test_a_light_row_fixes_a_heavy_network(free, precondition):
+    A = sp.vstack([sp.eye_array(1, 12**3), grid(12, 12, 12)])
+    A = sp.block_diag([A, chains(free, 4)] if free else [A], "csr")
+    b, weights = np.random.default_rng(0).normal(size=A.shape[0]), np.full(A.shape[0], 1e6)
+    b[0], weights[0] = 100, 1e-8
+    if precondition == "multilevel":
+        with pytest.raises(InputError, match="too light"):
+            solve(A, b, row_weights=weights, precondition=precondition)
+    else:
+        result = solve(A, b, row_weights=weights, precondition=precondition)
+        assert result.success and result.x[0] == pytest.approx(100, 1e-6)
 
 
 def raising(error):

@@ -12,8 +12,9 @@ import numpy as np
 
 from dkz_mpi.comm import alerts
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.parallel.cancellable import Interruption, heed
+from dkz_mpi.parallel.cancellable import Interruption
 from dkz_mpi.parallel.generic import generic_vector
+from dkz_mpi.parallel.unit_vectors import unit_vectors
 from dkz_mpi.precondition.active_set import ActiveSet
 from dkz_mpi.precondition.base import Factor, Spectrum
 from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
@@ -29,7 +30,6 @@ from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.system import Array
 
 _WIDEST_SPREAD = 1e140  # of the rows' lengths; beyond it a short row's gradient underflows
-_BATCH = 64  # unknowns whose variances are solved for
 
 
 class SparseCholesky(Factor):
@@ -51,6 +51,8 @@ class SparseCholesky(Factor):
             self.failure = ""
         self._pseudoinverse: Pseudoinverse | None = None
         self._delta = 0.0
+        self._factored: GramInverse | None = None
+        """The unshifted factor, if that is the one in use."""
 
     def cost(self) -> Cost:
         return self._normal.cost
@@ -59,7 +61,7 @@ class SparseCholesky(Factor):
         if not self._normal.is_analysed:
             self._normal.advance(scales=self.cache.unit_scales)
             return
-        name, self._delta = type(self).__name__, 0.0
+        name = type(self).__name__
         self._factorise(name)
         if not self.is_made:
             self.failure = ""
@@ -69,13 +71,13 @@ class SparseCholesky(Factor):
     def _long_rows(self) -> Array:
         return self._normal.long_rows()
 
-    def _inverse(self, name: str, fixed: Array | bool = False) -> GramInverse:
+    def _inverse(self, name: str, delta: float = 0.0, fixed: Array | bool = False) -> GramInverse:
         """Factor ``A^H A + max(damp, delta)^2 I``, and keep the factor under this ``name``.
 
         A column of zeros gets a pivot of 1, and a ``fixed`` unknown is held at 0.
         """
         scales = self.cache.unit_scales
-        added = np.where(scales > 0, max(self.cache.damp, self._delta) * scales, 1)
+        added = np.where(scales > 0, max(self.cache.damp, delta) * scales, 1)
         diagonal = np.where(fixed, np.inf, added * added)
         return GramInverse(self.cache, self._normal, name, self._terms, diagonal, self._long_rows)
 
@@ -85,22 +87,25 @@ class SparseCholesky(Factor):
         delta = self._least_shift * space.largest(cache.lengths)
         has_long_rows = self._long_rows.shape[1] > 0  # which may fix what the others leave free
         # A slight damping alone would then hold the rest, and the correction would cancel it.
-        if has_long_rows and 0 < cache.damp < delta and self._try_shift(name, delta):
+        if has_long_rows and 0 < cache.damp < delta and self._try_shift(name, delta, 0):
             return
         inverse = self._inverse(name)
-        is_singular = space.any(inverse.zero_pivots.any())
-        if not (is_singular and has_long_rows) and self._accept_if_accurate(
+        zero_pivots = int(space.sums(int(inverse.zero_pivots.sum()))[0])
+        if not (zero_pivots and has_long_rows) and self._accept_if_accurate(
             by_null_vectors(cache, inverse)
         ):
-            return
-        if cache.damp < delta and (is_singular or (has_long_rows and not cache.damp)):
-            self._try_shift(name, delta)
+            self._factored = inverse
+        elif cache.damp < delta and (zero_pivots or (has_long_rows and not cache.damp)):
+            self._try_shift(name, delta, zero_pivots)
+            # Twice the precision leaves room below a singular value that is near delta.
+            if not self.is_made and self._terms == 2:
+                self._try_shift(name, delta / 300, zero_pivots)
 
-    def _try_shift(self, name: str, delta: float) -> bool:
+    def _try_shift(self, name: str, delta: float, zero_pivots: int) -> bool:
         """Try the factor of ``A^H A + delta^2 I``. Returns whether it is accurate."""
-        self._delta = delta
-        if not self._accept_if_accurate(by_shift(self.cache, self._inverse(name), delta)):
-            self._delta = 0.0
+        inverse = self._inverse(name, delta)
+        if self._accept_if_accurate(by_shift(self.cache, inverse, delta, zero_pivots)):
+            self._delta = delta
         return self.is_made
 
     def _accept_if_accurate(self, found: Pseudoinverse | None) -> bool:
@@ -114,7 +119,11 @@ class SparseCholesky(Factor):
             rank = cache.nonzero_columns - found.null_space.dimension
             sigma_max = self._sigma_max(start)
             self.spectrum = Spectrum(sigma_min, sigma_max, rank)
-            self.has_accurate_variances = sigma_max <= self._worst_for_variances * sigma_min
+            # In twice the precision, a slight damping is not lost beside the rows.
+            weakest = sigma_min
+            if cache.damp and found.null_space.dimension:
+                weakest = cache.sigma_min_by_damping
+            self.has_accurate_variances = sigma_max <= self._worst_for_variances * weakest
             self._pseudoinverse, self.null_space, self.is_made = found, found.null_space, True
         return self.is_made
 
@@ -177,28 +186,36 @@ class SparseCholesky(Factor):
 
     def solve_within(self, free: Array, slope: Array) -> Array:
         """Return the Newton step in the ``free`` unknowns, by a new factor. See `Quadratic`."""
-        inverse, lengths = self._inverse("face", ~free), self.cache.lengths
+        inverse, lengths = self._inverse("face", self._delta, ~free), self.cache.lengths
         if not self._delta:
             return inverse.solve(slope)
         step = shifted_solve(self.cache, inverse, self._delta, slope * free * lengths)
         return np.asarray(step * lengths)
 
     def variances(self) -> Array:
+        """Any generalised inverse has those of the unknowns that A determines.
+
+        So they come from the unshifted factor, which holds an unknown at 0 for each null vector.
+        """
         assert self._pseudoinverse is not None
         space, lengths = self._ranks.space, self.cache.lengths[:, None]
-        found, is_inexact = self._pseudoinverse.diagonal()
+        found, needs_solve = np.zeros(space.length), np.ones(space.length, bool)
+        if self._pseudoinverse.has_pivot_for_each:
+            try:
+                short, of_long_rows = (self._factored or self._inverse("unshifted")).diagonal()
+            finally:
+                self._normal.drop("unshifted")
+            found = short + of_long_rows
+            if self._long_rows.shape[1]:  # whose correction cancels digits
+                needs_solve = found < 1e-10 * space.largest(short)
+            else:
+                needs_solve = found <= 0
         found[self.null_space.undetermined] = np.nan
-        # An entry that is inexact gets a solve of its own: e_j^H (A^H A)^+ e_j.
-        places = np.flatnonzero(is_inexact & ~np.isnan(found))
-        counts = space.team.allgather(len(places))
-        numbers = sum(counts[: space.team.rank]) + np.arange(len(places))
-        for first in range(0, sum(counts), _BATCH):
-            heed(space)
-            now = (numbers >= first) & (numbers < first + _BATCH)
-            units = np.zeros((space.length, _BATCH))
-            units[places[now], numbers[now] - first] = 1
+        places = np.flatnonzero(needs_solve & ~np.isnan(found))
+        for some, units in unit_vectors(space, places):
+            # e_j^H (A^H A)^+ e_j
             solved = self.apply(units * lengths) * lengths
-            found[places[now]] = solved[places[now], numbers[now] - first].real
+            found[some] = (solved * units).real.sum(axis=1)[some]
         return found
 
 

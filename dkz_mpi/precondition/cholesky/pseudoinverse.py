@@ -9,7 +9,6 @@ Vectors are in the user's units. All is collective over the team.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -19,9 +18,9 @@ import numpy as np
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import (
-    NULL,
     UNDETERMINED,
     NullSpace,
+    is_null,
     is_seen_by_light_rows,
     spanned_by,
 )
@@ -39,22 +38,12 @@ class Pseudoinverse(NamedTuple):
 
     apply: Callable[[Array], Array]
     null_space: NullSpace
-    diagonal: Callable[[], tuple[Array, Array]]
-    """Gives its diagonal for unit columns, and flags the entries that need a solve of their own."""
+    has_pivot_for_each: bool
+    """Whether the unshifted factor has one zero pivot for each dimension of the null space."""
 
 
 def _solve(cache: MatrixCache, inverse: GramInverse, descent: Array) -> Array:
     return by_rows(cache.unit_scales, inverse.solve(by_rows(cache.unit_scales, descent)))
-
-
-def _is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:
-    """Whether ``A x`` is only rounding, without damping, and also when each row has length 1."""
-    route, (rows, columns) = cache.ranks.route, cache.traits.shape
-    size = max(route.space.norm(x * cache.lengths), floor)
-    is_graded = cache.norms.scaled_row_spread > 10
-    reply = route.A.homogeneous_residual(x.astype(route.dtype))
-    allowed = 10 * NULL * math.sqrt(max(rows / columns, 1)) * size
-    return reply.norm <= NULL * size and (reply.unit_norm <= allowed or not is_graded)
 
 
 def by_null_vectors(cache: MatrixCache, inverse: GramInverse) -> Pseudoinverse | None:
@@ -69,14 +58,7 @@ def by_null_vectors(cache: MatrixCache, inverse: GramInverse) -> Pseudoinverse |
     if null_space is None:
         return None
     project = null_space.project
-
-    def diagonal() -> tuple[Array, Array]:
-        found, largest = inverse.diagonal()
-        return found, found < 1e-10 * largest  # which cancellation has left too few digits
-
-    return Pseudoinverse(
-        lambda g: project(_solve(cache, inverse, project(g))), null_space, diagonal
-    )
+    return Pseudoinverse(lambda g: project(_solve(cache, inverse, project(g))), null_space, True)
 
 
 def _null_vectors(cache: MatrixCache, inverse: GramInverse, counts: list[int]) -> NullSpace | None:
@@ -97,7 +79,7 @@ def _null_vectors(cache: MatrixCache, inverse: GramInverse, counts: list[int]) -
         vectors /= space.hypots(*np.linalg.norm(vectors, axis=0))
         if space.largest(change) <= 1e-8:
             break
-    if not _is_null(cache, vectors @ (2 + generic(sum(counts)) / 4) * scales):
+    if not is_null(cache, vectors @ (2 + generic(sum(counts)) / 4) * scales):
         return None
     if cache.norms.has_heavy_rows and any(
         is_seen_by_light_rows(cache.ranks.route, v, scales, _NOISE) for v in vectors.T
@@ -122,23 +104,34 @@ def _null_part(inverse: GramInverse, weights: Array, x: Array, power: int = 1) -
     return x
 
 
-def by_shift(cache: MatrixCache, inverse: GramInverse, delta: float) -> Pseudoinverse | None:
+def by_shift(
+    cache: MatrixCache, inverse: GramInverse, delta: float, zero_pivots: int
+) -> Pseudoinverse | None:
     """Return the pseudoinverse, from the ``inverse`` of ``A^H A + delta^2``.
 
-    Returns None if a singular value is near delta.
+    ``zero_pivots`` are those of the unshifted factor. Returns None if a singular value is near
+    delta, or if the rows see what it takes for a null vector.
     """
     space, weights = cache.ranks.space, delta * cache.unit_scales
     x = _null_part(inverse, weights, generic_vector(space, 2) * cache.unit_scales)
     power = 1
-    while power == 1 or not _is_null(cache, x, 1.0):
+    while power == 1 or not is_null(cache, x, 1.0):
         if power == _MOST_POWERS:
             return None
         x, power = _null_part(inverse, weights, x), power + 1
+    if cache.norms.has_heavy_rows and is_seen_by_light_rows(
+        cache.ranks.route, x * cache.lengths, cache.unit_scales, _NOISE
+    ):
+        return None
     undetermined = np.abs(x * cache.lengths) > UNDETERMINED
-    # The dimension is the trace of the projector.
-    (trace,) = space.sums(float((weights**2 * inverse.diagonal()[0]).sum()))
+    # The dimension is the trace of the projector. But rounding leaves each null vector's share in
+    # that only five digits, so among very many the zero pivots are the better count.
+    trace, of_long_rows = space.sums(*(float(weights**2 @ part) for part in inverse.diagonal()))
+    if abs(trace - zero_pivots) < 1e-3 * trace:
+        trace = zero_pivots
+    dimension = round(trace + of_long_rows)
     return Pseudoinverse(
         partial(shifted_solve, cache, inverse, delta),
-        NullSpace(round(trace), lambda y: y - _null_part(inverse, weights, y, power), undetermined),
-        lambda: (np.zeros(space.length), ~undetermined),
+        NullSpace(dimension, lambda y: y - _null_part(inverse, weights, y, power), undetermined),
+        dimension == zero_pivots,
     )

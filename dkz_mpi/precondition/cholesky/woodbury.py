@@ -80,15 +80,14 @@ class GramInverse:
         """Return ``L^-H weights``, a combination of the zero pivots' null vectors."""
         return self._solve(by_rows(self.zero_pivots, weights), False, True)
 
-    def diagonal(self) -> tuple[Array, float]:
-        """Return the inverse's diagonal, and the largest term that went into any entry."""
+    def diagonal(self) -> tuple[Array, Array]:
+        """Return the inverse's diagonal without the long rows, and what those add to it."""
         found = self._normal.inverse_diagonal(self._name)
-        largest = self._ranks.space.largest(found)
-        if self._long_rows.shape[1]:
-            basis, inverse_root = self._middle
-            columns = self._solve(basis, False, True)
-            found = found + (np.abs(columns @ inverse_root) ** 2 - np.abs(columns) ** 2).sum(axis=1)
-        return found, largest
+        if not self._long_rows.shape[1]:
+            return found, np.zeros(len(found))
+        basis, inverse_root = self._middle
+        columns = self._solve(basis, False, True)
+        return found, (np.abs(columns @ inverse_root) ** 2 - np.abs(columns) ** 2).sum(axis=1)
 
 
 def _qr(columns: Array) -> tuple[Array, Array]:
