@@ -88,6 +88,7 @@ class WeightChooser:
         self._prepare, self._decomposer = self._route.shared(prepare), Decomposer(cache)
         self._estimates: list[Array | None] = [None] * len(self._norms)
         """Where each lane's last solve has ended."""
+        self._best = Optimum(1.0)
         self._trials: dict[float, Trial] = {}
         self._is_cut_short = False  # whether maxiter ended the last trial
 
@@ -101,12 +102,10 @@ class WeightChooser:
 
     def run(self) -> ChosenWeight:
         """It starts with no damping of its own."""
-        goal, space, x0 = self._goal, self._route.space, self._start.x0
+        goal, space = self._goal, self._route.space
         space.deadline = perf_counter() + (goal.time_limit or math.inf)
-        self._x0 = space.zeros() if x0 is None else x0.astype(space.dtype)
         if self._cache.traits.has_penalty:
             self._route.A.centre_penalty(self._x0)
-        self._balance = self._balancing_weights()
         self._best = Optimum(self._balance.usual)
         status: Status | None
         try:
@@ -120,7 +119,13 @@ class WeightChooser:
             note = self._note()
         return ChosenWeight(self._best.weight, tuple(sorted(self._trials.values())), note, status)
 
-    def _balancing_weights(self) -> BalancingWeights:
+    @cached_property
+    def _x0(self) -> Array:
+        x0, space = self._start.x0, self._route.space
+        return space.zeros() if x0 is None else x0.astype(space.dtype)
+
+    @cached_property
+    def _balance(self) -> BalancingWeights:
         """For l1 they are in the units of a gradient."""
         cache, space = self._cache, self._route.space
         lengths, penalty = cache.lengths, np.ones(space.length)
@@ -169,6 +174,8 @@ class WeightChooser:
             return Optimum(float(curve.shown()[loss(at(curve.shown()), noise).argmin()]))
 
         def closely() -> Optimum:
+            if noise and at(np.array([curve.lowest])).residual[0] > noise:
+                return Optimum(curve.lowest, -1)
             return minimum(lambda weights: loss(at(weights), noise), curve.lowest, curve.highest)
 
         for find in (roughly, closely):

@@ -130,12 +130,12 @@ class KrylovCurve(FitCurve):
         self._probes = [_Bidiagonal(cache, 1 + k, 0 * x0) for k in range(probes)]
         self.highest = (cache.norms.frobenius or 1) * _MARGIN
         # Early steps reach past a gap in the spectrum, behind which the score may fall again.
-        self._extend(24 if probes else 8)
+        self._steps = 24 if probes else 8
+        self._extend()
 
-    def _extend(self, steps: int) -> None:
-        self._steps = steps
+    def _extend(self) -> None:
         for lane in (self._b, *self._probes):
-            lane.extend(steps)
+            lane.extend(self._steps)
         sigma_min = min(lane.run.sigma_min for lane in (self._b, *self._probes))
         self.lowest = (sigma_min if 0 < sigma_min < 1 else 1) / self._b.scale / _MARGIN
 
@@ -157,7 +157,8 @@ class KrylovCurve(FitCurve):
         heed(space)
         if all(lane.run.is_spent for lane in lanes) or self._is_slow(weight, self._steps):
             raise TooSlow
-        self._extend(self._steps + max(4, self._steps // 6))
+        self._steps += max(4, self._steps // 6)
+        self._extend()
         return True
 
     def _is_settled(self, lane: _Bidiagonal, weight: float) -> bool:
@@ -190,7 +191,10 @@ class SampledCurve(FitCurve):
     ) -> None:
         self._solve, self._balance, self._measurements = solve, balance, measurements
         self.lowest = self.highest = balance.usual
-        self._samples = {balance.usual: solve(balance.usual)}
+        self._samples: dict[float, tuple[float, float]] = {}
+        if not self._sample(balance.usual):  # no weight is then better than another
+            self._samples[balance.usual] = math.nan, math.nan
+            return
         for factor in (1 / 30, 30):
             weight = balance.usual
             while self._sample(weight := weight * factor) and not self._is_past(weight, factor):

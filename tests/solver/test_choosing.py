@@ -148,6 +148,16 @@ def test_an_operator_is_applied_as_often_as_in_ten_solves_at_most():
     assert solve(counted, b, damp=damp).success and whole <= 10 * (len(products) - whole)
 
 
+@pytest.mark.parametrize("precondition", ["auto", "columns"])
+@pytest.mark.parametrize("penalty", [None, differences(4)])
+def test_data_that_leave_nothing_to_choose(precondition, penalty):
+    A, options = np.random.default_rng(0).normal(size=(9, 4)), {"damp": "auto", "penalty": penalty}
+    for A_, b in ((A, np.zeros(9)), (0 * A, np.ones(9)), (A[:1], np.ones(1))):
+        assert solve(A_, b, precondition=precondition, **options).success
+    unreachable = solve(0 * A, np.ones(9), noise=1, precondition=precondition, **options)
+    assert unreachable.status == "above_noise"
+
+
 def test_cross_validation_within_bounds_is_refused():
     with pytest.raises(InputError, match="needs noise with bounds"):
         solve(np.eye(3), np.ones(3), damp="auto", bounds=(0, None))
