@@ -1,24 +1,37 @@
-"""Take one right-hand side to the minimum of its objective, be that smooth or not."""
+"""Take one right-hand side to the minimum of its objective, be that smooth or not.
+
+primal_dual      opens a solve with l1, since it gives a good image soon
+newton           needs only products with A
+interior_point   takes over from either where a factor is worth its cost
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import partial
 
 from dkz_mpi.auto import named
+from dkz_mpi.auto.constants import CONSTANTS
+from dkz_mpi.auto.policy import Facts, spare_work, worth
 from dkz_mpi.auto.shortest import nearest_to_x0
+from dkz_mpi.auto.stages import asked_preconditioner
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.patience import Stagnation
+from dkz_mpi.monitor.state import Step
 from dkz_mpi.options import Goal, Setup
+from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.posing.right_sides import RightSides
+from dkz_mpi.regularise.interior_point import Barriers, InteriorPoint
+from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.newton import Newton
-from dkz_mpi.regularise.noise_scale import NoiseScale
+from dkz_mpi.regularise.noise_scale import NoiseScale, ResidualSizes
 from dkz_mpi.regularise.nonsmooth import NonsmoothTerms
-from dkz_mpi.regularise.primal_dual import PrimalDual
-from dkz_mpi.regularise.retreat import retreat
+from dkz_mpi.regularise.primal_dual import PrimalDual, opening_length
+from dkz_mpi.regularise.subproblem import Subproblems
 from dkz_mpi.regularise.terms import TermParameters
 from dkz_mpi.relaxation.controller import Controller
+from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Status
 
 
@@ -34,59 +47,155 @@ class Minimiser:
         sides: RightSides,
     ) -> None:
         self._setup, self._relaxation, self._sides = setup, relaxation, sides
-        self.terms: NonsmoothTerms | None = None
-        if goal.is_nonsmooth:
-            self.terms = NonsmoothTerms(cache.ranks, cache.traits, sides.parts == 2)
+        self._terms = NonsmoothTerms(cache.ranks, cache.traits, sides.parts == 2)
+        self._barriers, self.residuals = Barriers(self._terms), ResidualSizes(self._terms)
         self.scales = list[float]()
         """Of Huber's loss, for each right-hand side so far."""
-        self._scale = math.inf
+        self.notes = dict[str, None]()
+        """Each once, in order."""
 
     def run(self, monitor: Monitor) -> Status:
         """Returns the status of the x that it leaves in the monitor."""
         if monitor.cache.traits.has_penalty and monitor.point.has_x0:
             monitor.A.centre_penalty(monitor.point.x0)
-        if self.terms is None:
+        if not monitor.goal.is_nonsmooth:
             solve = partial(named.solve, monitor, self._setup, self._relaxation)
-        else:
-            solve = partial(self._minimise_nonsmooth, monitor, self.terms)
-        status = nearest_to_x0(monitor, self._setup, solve)
-        if self.terms and monitor.goal.loss == "huber":
-            monitor.A.keep_image(monitor.point.x)
-            self.scales.append(self._scale)
-            self.terms.name_outliers(self._scale)
+            return nearest_to_x0(monitor, self._setup, solve)
+
+        self._terms.begin(bool(monitor.goal.l1), monitor.goal.loss == "huber")
+        iterate = Iterate(monitor, self._terms)
+        scale = NoiseScale(iterate, self.residuals, self._sides)
+        steps = Subproblems(iterate, self._setup, self._relaxation)
+        course = _NonsmoothSolve(iterate, scale, steps, self._barriers)
+        status = nearest_to_x0(monitor, self._setup, course.run)
+        if note := course.note(status):
+            self.notes[note] = None
+        if monitor.goal.loss == "huber":
+            iterate.refresh()
+            self.scales.append(scale.value)
+            self.residuals.name_outliers(scale.value)
         return status
-
-    def _minimise_nonsmooth(self, monitor: Monitor, terms: NonsmoothTerms) -> Status:
-        goal, point = monitor.goal, monitor.point
-        limit, is_huber = goal.weight_of("l1") / 2, goal.loss == "huber"
-        terms.begin(bool(limit), is_huber)
-        parameters = TermParameters(goal.loss_scale or math.inf, limit, 1.0 if limit else 0.0)
-        noise = self._noise_scale(monitor, terms) if is_huber and not goal.loss_scale else None
-        newton = Newton(monitor, self._setup, self._relaxation, terms, parameters, noise)
-        start = point.x.copy() if monitor.space.norm(point.x) else 0.0
-
-        status = monitor.begin() or monitor.stop
-        if not status and not is_huber:
-            monitor.run("primal-dual", PrimalDual(monitor, terms, limit).run, certifies=True)
-            if not (status := monitor.stop):
-                terms.end_ascent(limit)
-        status = status or monitor.run("newton", newton.run, certifies=True)
-
-        if is_huber:
-            self._scale = newton.final_scale()
-            parameters = replace(parameters, scale=self._scale)
-        if monitor.stop and not status.answered:
-            retreat(monitor, terms, parameters, start)
-        return status
-
-    def _noise_scale(self, monitor: Monitor, terms: NonsmoothTerms) -> NoiseScale:
-        goal, rows, parts = monitor.goal, self._sides.measurements, self._sides.parts
-        # Where x is held by more than the data, nobody knows how many of them it takes up.
-        fitted = monitor.cache.nonzero_columns / rows
-        fitted = min(fitted, 0.5) if goal.damp or goal.l1 or fitted >= 1 else fitted
-        is_complex = monitor.space.dtype.kind == "c" or parts == 2
-        return NoiseScale(terms, rows / parts, fitted, is_complex, goal.rtol)
 
     def close(self) -> None:
-        if self.terms:
-            self.terms.close()
+        self._terms.close()
+
+
+class _NonsmoothSolve:
+    """The course of one. All is collective over the team."""
+
+    def __init__(
+        self, iterate: Iterate, scale: NoiseScale, steps: Subproblems, barriers: Barriers
+    ) -> None:
+        self._iterate, self._scale, self._steps, self._barriers = iterate, scale, steps, barriers
+        self._monitor = monitor = iterate.monitor
+        self._is_huber, self._limit = monitor.goal.loss == "huber", monitor.goal.weight_of("l1") / 2
+        self._resumed_from = monitor.log.iteration
+        self._asked = asked_preconditioner(steps.setup, monitor.goal)
+        self._obstacle = ""
+        """To the interior-point method."""
+        if scale.is_complex:
+            self._obstacle = "the equations are complex"
+        elif not monitor.cache.traits.is_stored:
+            self._obstacle = "an operator has no factor"
+        elif self._asked not in ("auto", "factor") or monitor.goal.is_fixed_count:
+            self._obstacle = "the options rule out a factor"
+
+    def _parameters(self) -> TermParameters:
+        if self._scale.is_estimated and self._scale.value == math.inf:  # after an early stop
+            self._iterate.refresh()
+            self._scale.update()
+        return TermParameters(self._scale.value, self._limit)
+
+    def run(self) -> Status:
+        iterate, monitor = self._iterate, self._monitor
+        start = iterate.x.copy() if monitor.space.norm(iterate.x) else 0.0
+        status = monitor.begin() or monitor.stop or self._resume()
+        if not (status or self._is_huber):
+            monitor.run("primal-dual", PrimalDual(iterate).run, certifies=True)
+            if not (status := monitor.stop):
+                iterate.terms.end_ascent(self._limit)
+                iterate.backtrack(start, self._parameters())
+                start = iterate.x.copy()
+        status = status or self._second_order()
+        parameters = self._parameters()
+        if not status.answered:  # the steps need not descend on the true objective
+            iterate.backtrack(start, parameters)
+        elif self._limit:
+            iterate.set_zeros(parameters)
+            monitor.measure()
+        return status
+
+    def _second_order(self) -> Status:
+        iterate, monitor, steps = self._iterate, self._monitor, self._steps
+        if self._limit and not iterate.measure_penalty():
+            return Status.STALLED
+        iterate.refresh()
+        newton = Newton(iterate, steps, self._scale)
+        if self._is_huber and not (monitor.log.iteration or monitor.point.is_arbitrary):
+            monitor.run("newton", newton.start, certifies=True)
+
+        def hands_over(_: Step) -> bool:
+            """Newton's method is far better at Huber's loss than at a stiff penalty."""
+            is_slow = steps.factors > (2 if self._limit else 60) or newton.stagnation.count > 30
+            return is_slow and not self._obstacle
+
+        status = monitor.stop or monitor.run("newton", newton.run, hands_over, certifies=True)
+        if status.answered or monitor.stop or self._obstacle:
+            return status
+        steps.drop()
+        if ending := self._interior_point(math.inf if steps.factors else CONSTANTS.last_resort):
+            return ending
+        self._obstacle = "a factor would take too long, or too much memory"
+        monitor.stop = monitor.limit()
+        return monitor.stop or monitor.run("newton", newton.run, certifies=True)
+
+    def _resume(self) -> Status | None:
+        """On the central path, the rows that are to be 0 show mu. None if that does not apply."""
+        monitor, traits = self._monitor, self._monitor.cache.traits
+        if not self._limit or self._obstacle or self._resumed_from <= opening_length(traits):
+            return None
+        if not self._iterate.measure_penalty():
+            return None
+        self._iterate.refresh()
+        is_small, has_bounds = traits.shape[1] <= SMALL, monitor.point.bounds is not None
+        facts = Facts(traits.one_pass, is_small, precondition=self._asked, has_bounds=has_bounds)
+        budget = worth(facts, 0.0, self._resumed_from) + spare_work(facts)
+        return self._interior_point(budget, self._limit * self._iterate.terms.typical_size(True))
+
+    def _interior_point(self, budget: float, warm: float = 0.0) -> Status | None:
+        """A run for each scale that is tried. None if there is no factor within the ``budget``."""
+        iterate, scale, monitor = self._iterate, self._scale, self._monitor
+        stagnation = Stagnation()
+        while stagnation.count < 30 and not monitor.stop:
+            parameters = self._parameters()
+            method = InteriorPoint(iterate, self._barriers, parameters)
+            try:
+                if not method.start(budget, warm):
+                    return None
+                status = monitor.run("interior-point", method.run, certifies=True)
+            except (Interruption, MemoryShortage):
+                iterate.terms.restore()
+                monitor.measure()
+                monitor.stop = monitor.limit()
+                return monitor.stop
+            scale.set_nullity(method.nullity)
+            if not status.answered or (miss := scale.update()) <= 1:
+                return status
+            stagnation.see(miss * scale.value)
+            warm = (scale.value - parameters.scale) ** 2
+        return monitor.stop or Status.STALLED
+
+    def note(self, status: Status) -> str | None:
+        """Why it has stalled, or what a success has had to assume."""
+        if status.answered and self._steps.is_nullity_rough:
+            return "the rank of A could only be estimated, and so loss_scale rests on that estimate"
+        if status is not Status.STALLED or self._monitor.log.is_unchecked:
+            return None
+        if not self._iterate.is_in_range:
+            return "the squares of the weights for l1 would overflow; rescale A or the penalty"
+        if self._obstacle:
+            return (
+                "Newton's method has stopped gaining, as it does on a stiff penalty or a tiny "
+                f"loss_scale. The interior-point method could not take over: {self._obstacle}"
+            )
+        return "rounding keeps the duality gap, or the error of x, above the tolerance"

@@ -1,49 +1,138 @@
-"""The scale of Huber's loss, found together with x (Huber's second proposal).
+"""The scale of Huber's loss, found together with x by Huber's second proposal:
 
-It is the deviation of normal noise whose residuals, clipped at the scale, would have the same sum
-of squares. An outlier counts in that sum as one scale, however far out it is. The ranks exchange
-only sums.
+    sum(min(|z|, s)^2) = (equations - rank) beta s^2
+
+z are the weighted residuals, and beta is the mean of ``min(|z|, 1)^2`` for standard normal noise.
+An outlier counts as one scale, however far out it is. The ranks exchange only sums.
 """
 
 from __future__ import annotations
 
 import math
 
-from dkz_mpi.accuracy import criteria
-from dkz_mpi.regularise.nonsmooth import NonsmoothTerms
-from dkz_mpi.rows.select import EPSILON
+import numpy as np
 
-# The mean of min(|z|, 1)^2 for a standard normal z, real and complex.
-_REAL, _COMPLEX = 1 - math.sqrt(2 / math.pi / math.e), 1 - 1 / math.e
-_FURTHEST = 4.0  # steps of the plain iteration that one of the secant method may be
+from dkz_mpi.posing.right_sides import RightSides
+from dkz_mpi.regularise.iterate import Iterate
+from dkz_mpi.regularise.nonsmooth import NonsmoothTerms
+from dkz_mpi.rows.select import EPSILON, norm
+
+_ROUNDING = 4 * EPSILON  # in a residual, relative to the terms that it is the difference of
+
+
+class ResidualSizes:
+    """Statistics of ``|z|``. Every rank makes one, and the team calls its attributes."""
+
+    def __init__(self, terms: NonsmoothTerms) -> None:
+        self._terms = terms
+        self.outliers = np.empty(0, np.int64)
+        """The numbers, in the whole system, of this rank's rows that have been named so."""
+        self.proposal_two = terms.share(self._proposal_two)
+        self.name_outliers = terms.share(self._name_outliers)
+
+    def _proposal_two(self, expected: float, scale: float) -> float:
+        """The s with ``sum(min(|z|, s)^2) = expected s^2``, by Newton's method from a ``scale``."""
+        terms = self._terms
+        sizes = [term.sizes() for term in terms.hubers]
+        for _ in range(100):
+            # s^2 = sum(|z|^2 within s) / (expected - the number beyond s)
+            within = [some <= scale for some in sizes]
+            length = terms.hypot(norm(a * b) for a, b in zip(sizes, within, strict=True))
+            (beyond,) = terms.sums(sum(map(len, sizes)) - sum(map(np.count_nonzero, within)))
+            found = length / math.sqrt(expected - beyond) if expected > beyond else math.inf
+            if not abs(found - scale) > 1e-12 * found and found < math.inf:
+                break
+            scale = found
+        return scale
+
+    def _name_outliers(self, scale: float) -> None:
+        """Those beyond three scales, and beyond their own rounding."""
+        for term in self._terms.hubers:
+            rounding = 2 * _ROUNDING * term.moduli(term.weighted(term.b))[:: term.parts]
+            rows = term.parts * np.flatnonzero(term.sizes() > np.maximum(3 * scale, rounding))
+            numbers = (term.block.start + rows) // term.block.source.parts
+            self.outliers = np.union1d(self.outliers, numbers)
 
 
 class NoiseScale:
-    """For so many real or complex ``equations``, of which x takes up the share ``fitted``."""
+    """``value`` is the caller's scale, or else follows x. All is collective over the team."""
 
-    def __init__(
-        self, terms: NonsmoothTerms, equations: float, fitted: float, is_complex: bool, rtol: float
-    ) -> None:
-        self._terms, self._equations = terms, equations
-        self._expected = (_COMPLEX if is_complex else _REAL) * equations * (1 - fitted)
-        self._accuracy = criteria.accuracy(rtol) / 10
+    def __init__(self, iterate: Iterate, sizes: ResidualSizes, sides: RightSides) -> None:
+        monitor, goal = iterate.monitor, iterate.monitor.goal
+        self._iterate, self._sizes, self._rows = iterate, sizes, sides.measurements
+        self.value = goal.loss_scale or math.inf
+        self.is_estimated = goal.loss == "huber" and not goal.loss_scale
+        self._equations = sides.measurements / sides.parts
+        self.is_complex = monitor.space.dtype.kind == "c" or sides.parts == 2
+        if self.is_complex:
+            self._beta = 1 - 1 / math.e
+        else:
+            self._beta = 1 - math.sqrt(2 / math.pi / math.e)
+        self._needs_rank = self.is_estimated and not (goal.damp or goal.l1)
+        self._nullity: int | None = None
+        self._first = math.inf
+        """The size of the first residuals."""
         self._last: tuple[float, float] | None = None
+        """The last arguments of `_secant`."""
+        self._radius = 4.0
+        """The longest step of the scale's logarithm. It shrinks when the root is crossed."""
 
-    def follow(self, scale: float, size: float) -> tuple[float, float]:
-        """The next scale, and the factor by which the present one is too far from that of x.
+    def wide(self) -> float:
+        """A scale within which all but gross outliers are."""
+        given = self._iterate.monitor.goal.loss_scale
+        return max(30 * self._iterate.terms.typical_size(False), given or 1e-300)
 
-        x has this ``size`` with unit columns, and its image is with the rows. Collective.
-        """
-        floor = 1e3 * EPSILON * size / math.sqrt(self._equations) or 1e-300
-        found = max(self._terms.estimate_scale(self._expected, scale), floor)
+    @property
+    def lacks_rank(self) -> bool:
+        return self._needs_rank and self._nullity is None
+
+    def set_nullity(self, nullity: int | None) -> bool:
+        """Returns whether that changes the equation for the scale."""
+        if nullity is None or not self.lacks_rank:
+            return False
+        self._nullity = nullity
+        if nullity:
+            self._last = None
+        return nullity > 0
+
+    def update(self) -> float:
+        """Returns the factor by which the scale missed that of the present residuals."""
+        if not self.is_estimated:
+            return 0.0
+        iterate, scale = self._iterate, self.value
+        fitted = (iterate.monitor.cache.nonzero_columns - (self._nullity or 0)) / self._rows
+        if fitted >= 1 or not self._needs_rank:  # nobody knows how many equations x then takes up
+            fitted = min(fitted, 0.5)
+        found = self._sizes.proposal_two(self._beta * self._equations * (1 - fitted), scale)
         if scale == math.inf:
-            return found, 2.0
-        now = math.log(scale), math.log(found / scale)
-        drift = abs(found - scale) / max(self._accuracy * scale, floor / 100)
-        if drift <= 1:
-            return scale, drift
-        # x follows the scale, so each estimate goes only a part of the way.
-        steps, last, self._last = 1.0, self._last, now
-        if last and last[1] != now[1]:
-            steps = min(max((now[0] - last[0]) / (last[1] - now[1]), 1.0), _FURTHEST)
-        return max(scale * math.exp(steps * now[1]), floor), drift
+            self._first = min(found or math.inf, iterate.terms.typical_size(False))
+        # Exact data have the scale 0, for which rounding stands in.
+        size = max(iterate.norm(iterate.x) / math.sqrt(self._equations), self._first)
+        floor = max(_ROUNDING * size, 1e-300)
+        found = max(found, floor)
+        if scale == math.inf:
+            self.value = found
+            return math.inf
+        miss = abs(found - scale) / max(iterate.accuracy / 2 * scale, floor / 100)
+        if miss > 1:
+            self.value = max(self._secant(math.log(scale), math.log(found / scale)), floor)
+        return miss
+
+    def _secant(self, position: float, change: float) -> float:
+        """The next scale, by the secant method for ``change = log(estimate / scale) = 0``.
+
+        x follows the scale, so the estimate itself would go too short a way, or too far.
+        """
+        step = change
+        if self._last:
+            moved, before = position - self._last[0], self._last[1]
+            slope = (before - change) / moved if moved else 1.0
+            has_crossed = before * change < 0
+            if slope > 0 and (has_crossed or slope < 1):
+                step /= max(slope, 1 / 4)
+            if has_crossed:
+                self._radius = max(abs(moved) / 2, self._radius / 4)
+            elif abs(step) > self._radius:
+                self._radius *= 1.5
+        self._last = position, change
+        return math.exp(position + min(max(step, -self._radius), self._radius))

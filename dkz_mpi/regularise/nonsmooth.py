@@ -1,14 +1,9 @@
-"""What the ranks do with their rows' `terms`, when the team asks.
-
-The image of x is in the rows' vector `RESIDUAL`, and that of a move in `U`.
-"""
+"""The `terms` of all ranks' rows, and the reweighted least-squares problems that they pose."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -17,213 +12,203 @@ from dkz_mpi.matrix.cache import MatrixCache, Traits
 from dkz_mpi.matrix.norms import Norms
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import RowVector
-from dkz_mpi.regularise.terms import Absolute, Kinked, Loss, Term, TermParameters
+from dkz_mpi.precondition.multilevel.hierarchy import Aggregates
+from dkz_mpi.regularise.terms import Absolute, Huber, Model, Nonsmooth, Squares, TermParameters
 from dkz_mpi.rows.ascent import ascent
-from dkz_mpi.rows.select import combine, norm
+from dkz_mpi.rows.select import dot
 from dkz_mpi.rows.stored import StoredBlock
-from dkz_mpi.system import Array
-
-_OUTLYING = 3  # scales
-_MOST_ROUNDS = 100
-
-
-class Model(NamedTuple):
-    """A plain problem whose gradient at x is that of the terms."""
-
-    cache: MatrixCache
-    rhs_norm: float
 
 
 class NonsmoothTerms:
-    """Every rank makes one. Its attributes that are functions are collective over the team."""
+    """Every rank makes one.
+
+    Each attribute that is a function runs the method of its name on all ranks, and is collective
+    over the team.
+    """
 
     def __init__(self, ranks: Ranks, traits: Traits, has_pairs: bool) -> None:
-        self._has_pairs = has_pairs
-        self._ranks, self._traits, self._route = ranks, traits, ranks.route
-        self._caches = ranks.network.caches
-        self._terms, self._losses, self._absolutes = list[Term](), list[Loss](), list[Absolute]()
+        self._ranks, self._traits, self._has_pairs = ranks, traits, has_pairs
+        self._route, self._network = ranks.route, ranks.network
+        self.all, self.nonsmooth = list[Squares](), list[Nonsmooth]()
+        self.hubers, self.absolutes = list[Huber](), list[Absolute]()
         self._slots = dict[int, MatrixCache]()
-        self.outliers = np.empty(0, np.int64)
-        """The numbers, in the whole system, of this rank's rows that have been named so."""
-        share = ranks.route.shared
-        self.begin, self.pull = share(self._begin), share(self._pull)
+        self.share = share = ranks.route.shared
+        self.begin, self.take_row_norms = share(self._begin), share(self._take_row_norms)
+        self.take_residual, self.advance = share(self._take_residual), share(self._advance)
+        self.winsorise, self.put_duals = share(self._winsorise), share(self._put_duals)
         self.value, self.slope = share(self._value), share(self._slope)
-        self.estimate_scale, self.ascend = share(self._estimate_scale), share(self._ascend)
-        self.mark_zeros, self.name_outliers = share(self._mark_zeros), share(self._name_outliers)
+        self.update_duals, self.mark_zeros = share(self._update_duals), share(self._mark_zeros)
+        self.update_multipliers = share(self._update_multipliers)
+        self.typical_size = share(self._typical_size)
         self.start_ascent, self.end_ascent = share(self._start_ascent), share(self._end_ascent)
-        self.learn, self.forget = share(self._learn), share(self._forget)
-        self._model, self._restore = share(self._model_everywhere), share(self._restore_everywhere)
+        self.pose_newton, self.restore = share(self._pose_newton), share(self._restore)
+        self.new_cache, self.free = share(self._new_cache), share(self._free)
 
-    def _vector(self, term: Term, which: RowVector) -> Array:
-        return self._route.row_vector(term.block, which, 0)
-
-    def _residual(self, term: Term) -> Array:
-        return np.asarray(term.b - self._vector(term, RowVector.RESIDUAL))
-
-    def _sizes(self, term: Loss) -> Array:
-        return term.moduli(term.weighted(self._residual(term)))
-
-    def _sums(self, *values: float) -> list[float]:
+    def sums(self, *values: float) -> list[float]:
+        """Collective over all ranks."""
         self._ranks.world.reduce(totals := np.array(values, float))
         return totals.tolist()  # type: ignore[no-any-return]
 
-    def _norms(self, *lists: list[float]) -> list[float]:
-        everyones = self._ranks.world.allgather([math.hypot(*norms) for norms in lists])
-        return [math.hypot(*norms) for norms in zip(*everyones, strict=True)]
+    def hypot(self, norms: Iterable[float]) -> float:
+        """Collective over all ranks."""
+        return math.hypot(*self._ranks.world.allgather(math.hypot(*norms)))
 
-    def _begin(self, has_l1: bool, is_robust: bool) -> None:
+    def largest(self, values: Iterable[float]) -> float:
+        """Of numbers that are not negative. Collective over all ranks."""
+        self._ranks.world.reduce(found := np.array([max(values, default=0.0)]), "MAX")
+        return float(found[0])
+
+    def _begin(self, has_l1: bool, is_huber: bool) -> None:
         """Take the rows as they are now posed."""
-        self._forget(*self._slots)
-        self._terms, self._losses, self._absolutes = [], [], []
-        for block in self._ranks.network.forest.blocks.values():
-            b = self._route.row_vector(block, RowVector.B, 0)
+        self._free(*self._slots)
+        squares, self.hubers, self.absolutes = [], [], []
+        for block in self._network.forest.blocks.values():
             if block.is_penalty and has_l1:
-                self._absolutes.append(Absolute(block, b.copy(), self._caches[block]))
-            elif is_robust and not block.is_penalty:
-                self._losses.append(Loss(block, b.copy(), self._has_pairs))
+                self.absolutes.append(Absolute(block, self._route))
+            elif is_huber and not block.is_penalty:
+                self.hubers.append(Huber(block, self._route, self._has_pairs))
             else:
-                self._terms.append(Term(block, b))
-        self._terms += self._kinked
+                squares.append(Squares(block, self._route))
+        self.nonsmooth = [*self.hubers, *self.absolutes]
+        self.all = [*squares, *self.nonsmooth]
 
-    @property
-    def _kinked(self) -> list[Kinked]:
-        return [*self._losses, *self._absolutes]
+    def _take_row_norms(self) -> bool:
+        """After a request for `RowNorms`. Returns whether their squares are all in range."""
+        beyond = 0
+        for term in self.absolutes:
+            norms = self._network.caches[term.block].row_norms
+            assert norms is not None
+            term.take_row_norms(norms)
+            is_safe = (norms > 1e-140) & (norms < 1e140)
+            beyond += int(np.count_nonzero(~is_safe & (term.block.norms < np.inf)))
+        return not self.sums(beyond)[0]
 
-    def _pull(self, parameters: TermParameters, is_of_l1: bool) -> list[float]:
-        """Put the pulls in `U`: of l1, or else all others, without their weights.
+    def _take_residual(self) -> None:
+        """That which the rows have just kept."""
+        for term in self.all:
+            term.r[...] = self._route.row_vector(term.block, RowVector.RESIDUAL, 0)
 
-        Returns the weighted norm of the others, or else the violation.
-        """
-        norms = []
-        for term in self._absolutes if is_of_l1 else ():
-            self._vector(term, RowVector.U)[...] = pulls = term.pulls(
-                self._residual(term), parameters
-            )
-            norms.append(term.violation(pulls, parameters) if parameters.stiffness else 0.0)
-        for each in () if is_of_l1 else self._terms:
-            r, u = self._residual(each), self._vector(each, RowVector.U)
-            u[...] = each.clipped(r, parameters)
-            norms.append(each.block.weighted_norm(u, 0.0))
-        return self._norms(norms)
+    def _advance(self, length: float) -> None:
+        """``r -= length u``."""
+        for term in self.all:
+            term.r -= length * term.u
 
-    def _value(self, parameters: TermParameters, share: float) -> list[float]:
-        """The sum of the terms, at that share of the way between two points.
+    def _winsorise(self, parameters: TermParameters) -> tuple[float, float]:
+        """Put the winsorised residuals in u. Returns their weighted norm, and ``sum |L x|``."""
+        for term in self.all:
+            term.u[...] = term.winsorised(term.r, parameters)
+        residual = self.hypot(term.block.weighted_norm(term.u, 0.0) for term in self.all)
+        return residual, self.sums(sum(term.absolute_sum(term.r) for term in self.absolutes))[0]
 
-        For this alone, `U` holds the first one's residual and `RESIDUAL` the second's.
-        """
-        total = 0.0
-        for term in self._terms:
-            r = np.empty_like(first := self._vector(term, RowVector.U))
-            combine(r, 1 - share, first, share, self._vector(term, RowVector.RESIDUAL))
-            total += term.value(r, parameters)
-        return self._sums(total)
+    def _put_duals(self, parameters: TermParameters) -> tuple[float, float]:
+        """Put ``lambda y`` in the penalty's u. Returns the violation, and ``sum(|r| - y r)``."""
+        violations, gap = [], 0.0
+        for term in self.absolutes:
+            y = term.duals(term.r, parameters)
+            term.u[...] = parameters.limit * y
+            violations.append(term.violation(y, parameters))
+            moduli = term.moduli(term.r)
+            gap += dot(term.r / np.where(moduli, moduli, 1) - y, term.r)
+        return self.hypot(violations), max(self.sums(gap)[0], 0.0)
 
-    def _slope(self, parameters: TermParameters, length: float) -> list[float]:
-        """How steeply the objective falls along the move, after so much of it."""
-        total = 0.0
-        for term in self._terms:
-            r, move = self._residual(term), self._vector(term, RowVector.U)
-            r -= length * move
-            total += term.slope(r, move, parameters)
-        return self._sums(total)
+    def _typical_size(self, of_penalty: bool) -> float:
+        """A geometric mean of the ``|z|`` that are not 0, in which outliers are winsorised."""
+        terms = [term for term in self.nonsmooth if term.block.is_penalty == of_penalty]
+        logs = [np.log(sizes[sizes > 0]) for sizes in map(Nonsmooth.sizes, terms)]
+        mean, before = math.inf, math.nan
+        while not before - mean < 0.5:
+            clipped = sum(np.minimum(some, mean + 5).sum() for some in logs)
+            total, count = self.sums(clipped, sum(map(len, logs)))
+            if not (count and math.isfinite(total)):
+                return 0.0
+            mean, before = total / count, mean
+        return math.exp(mean)
 
-    def _learn(self, parameters: TermParameters, length: float) -> None:
-        """x is about to take so much of the move."""
-        for term in self._kinked:
-            term.learn(self._residual(term), self._vector(term, RowVector.U), length, parameters)
+    def _value(self, parameters: TermParameters, length: float) -> float:
+        """The sum of the terms at ``r - length u``."""
+        return self.sums(sum(t.value(t.r - length * t.u, parameters) for t in self.all))[0]
 
-    def _ascend(self, parameters: TermParameters) -> None:
-        """Make the pulls of l1 its multipliers."""
-        for term in self._absolutes:
-            term.adopt(term.pulls(self._residual(term), parameters))
+    def _slope(self, parameters: TermParameters, length: float) -> float:
+        """How steeply they fall there."""
+        return self.sums(sum(t.slope(t.r - length * t.u, parameters) for t in self.all))[0]
 
-    def _start_ascent(self) -> None:
-        """Give each row a dual unknown."""
-        for term in self._terms:
-            self._caches[term.block].ascent = ascent(
-                term.block, term.b, self._vector(term, RowVector.U)
-            )
+    def _update_duals(self, parameters: TermParameters, length: float) -> None:
+        for term in self.nonsmooth:
+            term.update_duals(length, parameters)
+
+    def _update_multipliers(self, parameters: TermParameters) -> None:
+        for term in self.absolutes:
+            term.update_multipliers(parameters)
+
+    def _mark_zeros(self) -> None:
+        """Put in u the sign of each row of the penalty that is 0 and has one unknown, or else 0."""
+        for term in self.absolutes:
+            term.u.fill(0)
+            if isinstance(term.block, StoredBlock):
+                entries = term.block.lone_entries()
+                term.u += np.where(term.is_zero, entries / np.where(entries, abs(entries), 1), 0)
+
+    def _start_ascent(self, is_warm: bool) -> None:
+        """Give each row a dual variable, in u: 0, or for the rows of A that of the present x."""
+        for term in self.all:
+            self._network.caches[term.block].ascent = ascent(term.block, term.b, term.u)
+            term.u.fill(0)
+            if is_warm and not term.block.is_penalty:
+                term.u += term.weighted(term.weighted(term.r))
 
     def _end_ascent(self, limit: float) -> None:
-        """The multipliers of l1 are its duals, without the damping's part."""
-        for term in self._absolutes:
-            term.adopt(np.nan_to_num(term.limited(self._vector(term, RowVector.U).copy(), limit)))
+        """Its dual variables, without the damping's part, become the multipliers of l1."""
+        for term in self.absolutes:
+            term.multipliers = np.nan_to_num(term.project(term.u / limit))
         self._drop_ascent()
 
     def _drop_ascent(self) -> None:
-        for term in self._terms:
-            self._caches[term.block].ascent = None
+        for term in self.all:
+            self._network.caches[term.block].ascent = None
 
-    def _mark_zeros(self, parameters: TermParameters) -> None:
-        """Put in `U` the sign of each row that is at rest and has only one unknown, or 0."""
-        for term in self._absolutes:
-            marks = self._vector(term, RowVector.U)
-            marks.fill(0)
-            if isinstance(term.block, StoredBlock):
-                entries = term.block.lone_entries()
-                marks += (
-                    entries
-                    / np.where(entries, abs(entries), 1)
-                    * term.at_rest(self._residual(term), parameters)
-                )
+    def pose(self, model_of: Callable[[Squares], Model]) -> None:
+        """Give each block the weights and the right-hand side of its model, until `restore`.
 
-    def _estimate_scale(self, expected: float, start: float) -> float:
-        """That at which the clipped residuals' squares sum to the ``expected`` multiple of its own.
-
-        This is Huber's second proposal. Newton's method comes down on it from above.
+        Collective over all ranks.
         """
-        sizes = [self._sizes(term)[:: 1 + self._has_pairs] for term in self._losses]
-        scale = start
-        for _ in range(_MOST_ROUNDS):
-            inside = [some <= scale for some in sizes]
-            (length,) = self._norms([norm(a * b) for a, b in zip(sizes, inside, strict=True)])
-            (room,) = self._sums(sum(map(np.count_nonzero, inside)) - sum(map(len, sizes)))
-            found = length / math.sqrt(expected + room) if expected + room > 0 else math.inf
-            if not abs(found - scale) > 1e-12 * found and found < math.inf:
-                break
-            scale = found
-        return scale
-
-    def _name_outliers(self, scale: float) -> None:
-        for term in self._losses:
-            block, sizes = term.block, self._sizes(term)
-            rows = (block.start + np.flatnonzero(sizes > _OUTLYING * scale)) // block.source.parts
-            self.outliers = np.union1d(self.outliers, rows)
-
-    @contextmanager
-    def modelled(self, parameters: TermParameters, damp: float, slot: int) -> Iterator[Model]:
-        """For a while, the blocks pose the `Model`. Its cache replace the last in that slot."""
-        yield self._model(parameters, damp, slot)
-        self._restore()
-
-    def _model_everywhere(self, parameters: TermParameters, damp: float, slot: int) -> Model:
-        self._forget(slot)
         with self._ranks.world.together():
-            for term in self._kinked:
-                self._pose(term, *term.model(self._vector(term, RowVector.RESIDUAL), parameters))
-            norms = [t.block.weighted_norm(self._vector(t, RowVector.B), 0.0) for t in self._terms]
+            for term in self.all:
+                roots, term.rhs[...] = model_of(term)
+                if roots is not term.block.scales:
+                    self._network.reweigh(term.block, roots)
+
+    def _pose_newton(self, parameters: TermParameters, adds_image: bool) -> float:
+        """The model for the step, or with the image of x in u that for the next x.
+
+        Returns the norm of its right-hand side.
+        """
+        self.pose(lambda term: term.newton_model(parameters))
+        if adds_image:
+            for term in self.all:
+                term.rhs += term.u
+        return self.hypot(term.block.weighted_norm(term.rhs, 0.0) for term in self.all)
+
+    def _restore(self) -> None:
+        self.pose(lambda term: (term.roots, term.b))
+
+    def _new_cache(self, damp: float, slot: int) -> MatrixCache:
+        """For the present weights. It replaces any in its ``slot``."""
+        self._free(slot)
         ranks = self._ranks.branch(slot)
+        ranks.kept_for_pattern(Aggregates).clear()  # which links are strong changes with each step
         cache = self._slots[slot] = MatrixCache(ranks, self._traits, Norms(ranks), damp)
         cache.kept(Candidates)  # all ranks must make them
-        return Model(cache, *self._norms(norms))
+        return cache
 
-    def _forget(self, *slots: int) -> None:
-        """Free the cache in these slots."""
+    def _free(self, *slots: int) -> None:
         for slot in slots:
             if cache := self._slots.pop(slot, None):
                 cache.close()
 
-    def _restore_everywhere(self) -> None:
-        for term in self._kinked:
-            self._pose(term, term.roots, term.b)
-
-    def _pose(self, term: Term, roots: Array | None, b: Array) -> None:
-        self._ranks.network.reweigh(term.block, roots)
-        self._vector(term, RowVector.B)[...] = b
-
     def close(self) -> None:
         """Leave the blocks with their own weights, whatever has happened. Not collective."""
-        for term in self._kinked:
-            self._ranks.network.reweigh(term.block, term.roots)
         self._drop_ascent()
-        self._forget(*self._slots)
+        for term in self.all:
+            if term.roots is not term.block.scales:
+                self._network.reweigh(term.block, term.roots)
+        self._free(*self._slots)

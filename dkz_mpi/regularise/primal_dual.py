@@ -1,12 +1,13 @@
-"""The opening for l1: sweeps in which each row moves a dual unknown of its own.
+"""The opening for l1: Chambolle and Pock's primal-dual method, with sweeps for its dual step.
 
-x is a step from an anchor along the pull of all the duals, kept within the bounds. An iteration is
-a pass over A and one over the penalty, and the anchor then follows x. That is the method of
-Chambolle and Pock, over-relaxed, and with a sweep in place of their dual step (Liu, Xu and Yin,
-2021). It gives a good image soon, and multipliers for Newton's method to start from.
+Each row has a dual variable y, and ``g = A^H y`` includes the rows of the penalty. An iteration is
 
-The step's length is for unit columns. It follows the balance of how far x and the duals move, so
-there is none to set.
+    y  <- a Kaczmarz sweep over A, and one over the penalty that clips y (Liu, Xu and Yin, 2021)
+    x  =  clip(anchor + tau D g), within the bounds
+    anchor += 1.3 (x - anchor), which is stable up to the golden ratio
+
+D has the inverse squares of the columns' lengths. tau follows the balance of how far x and y move,
+so there is none to set. It gives a good image soon, and multipliers for Newton's method.
 """
 
 from __future__ import annotations
@@ -17,111 +18,125 @@ import numpy as np
 
 from dkz_mpi.matrix.cache import Traits
 from dkz_mpi.matrix.norms import without_zeros
-from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.parallel.requests import DualColumns, DualMetric, DualStep
-from dkz_mpi.regularise.nonsmooth import NonsmoothTerms
+from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Status
 from dkz_mpi.rows.select import EPSILON, combine, dot
 from dkz_mpi.system import Array
 
-_FEW, _SOME, _MOST = 20, 200, 3000  # iterations
-_SPARSE = 10  # entries for each unknown, up to which a factor is cheap
-_SETTLED = 1e-3  # of rtol: after so small a relative move, Newton's method has little left to do
-_SIGNAL = 1.0  # a step tells nothing of the residual, so the last measurement stands
-_FIRST = 2.0  # length of a step
-_BEYOND = 1.3  # how far the anchor follows x; up to the golden ratio is stable
-_STARTING = 2  # iterations, whose moves say nothing of the balance
-_EAGERNESS = 0.3  # the power of the imbalance by which the length changes
-_FADING = 30  # iterations in which that halves
-_WORST = 4.0  # imbalance that is believed
-_RISEN = 4.0  # times the least move so far, which shows that the iteration is unstable
+_FEW = 20  # iterations
 
 
-def _allowed(traits: Traits) -> int:
+def opening_length(traits: Traits) -> int:
     """The iterations after which Newton's method is quicker. The dearer its steps, the more."""
     unknowns = traits.shape[1]
     if unknowns <= SMALL:
         return _FEW
-    is_sparse = traits.is_stored and traits.entries <= _SPARSE * unknowns
-    return _SOME if is_sparse else min(unknowns, _MOST)
+    has_cheap_factor = traits.is_stored and traits.entries <= 10 * unknowns
+    return 200 if has_cheap_factor else min(unknowns, 3000)
 
 
 class PrimalDual:
-    """It ends with no answer."""
+    """It ends with no answer. All is collective over the team."""
 
-    def __init__(self, monitor: Monitor, terms: NonsmoothTerms, limit: float) -> None:
-        self._monitor, self._terms, self._limit = monitor, terms, limit
-        self._x = monitor.point.x
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate, self._monitor, self._x = iterate, iterate.monitor, iterate.x
+        self._limit = self._monitor.goal.weight_of("l1") / 2
         self._lengths = self._metric = np.empty(0)
-        """Of the columns, and their inverse squares."""
-        self._count, self._end = 0, _allowed(monitor.cache.traits)
-        self._length, self._eagerness, self._is_careful = _FIRST, _EAGERNESS, False
-        self._least = math.inf
+        """Of the columns, and D."""
+        self._count, self._tau, self._adaptivity, self._is_symmetric = 0, 2.0, 0.3, False
+        self._least_move = math.inf
         self._anchor = self._x.copy()
-        # The pull of all rows' duals, and the same without what the bounds hold back.
-        self._pull, self._free = monitor.space.zeros(), monitor.space.zeros()
+        self._g, self._free_g = self._monitor.space.zeros(), self._monitor.space.zeros()
+        """The second lacks what the bounds hold back."""
 
     def _start(self) -> None:
-        self._monitor.calibrate(_SIGNAL)
-        self._terms.start_ascent()
-        lengths = np.sqrt(self._monitor.A.ask(DualColumns(), self._x).vector.real)
-        squares = self._monitor.A.ask(DualColumns(on_penalty=True), self._x).vector
-        if damp := self._monitor.goal.weight_of("damp"):
+        monitor, A, is_resumed = self._monitor, self._monitor.A, self._monitor.log.iteration > 0
+        monitor.calibrate(1.0)  # a step tells nothing of the residual, so the last one stands
+        if is_resumed:
+            self._g += A.residual(self._x, 1.0).vector
+            self._iterate.terms.take_residual()
+        self._iterate.terms.start_ascent(is_resumed)
+        lengths = np.sqrt(A.ask(DualColumns(), self._x).vector.real)
+        squares = A.ask(DualColumns(on_penalty=True), self._x).vector
+        if damp := monitor.goal.weight_of("damp"):
             lengths = np.hypot(lengths, damp * np.sqrt(squares.real))
-        self._lengths = without_zeros(self._monitor.space, lengths)
+        self._lengths = without_zeros(monitor.space, lengths)
         self._metric = 1 / np.square(self._lengths)
-        self._monitor.A.ask(DualMetric(), squares * self._metric)
+        A.ask(DualMetric(), squares * self._metric)
+        if is_resumed:
+            self._recover_duals()
 
-    def _pulled(self, steps: Array) -> Array:
-        x, bounds = steps * self._pull, self._monitor.point.bounds
+    def _recover_duals(self) -> None:
+        """A checkpoint has only x. The duals of A are its weighted residuals, and sweeps over the
+        penalty alone find the others, until they change far less than x would."""
+        steps, space = self._tau * self._metric, self._monitor.space
+        for _ in range(
+            min(self._monitor.log.iteration, opening_length(self._monitor.cache.traits))
+        ):
+            change = self._sweep_penalty(steps)
+            move = self._primal(steps) - self._anchor
+            np.divide(move, steps, out=self._free_g)
+            if not change > math.sqrt(space.dot(move, self._free_g)) / 1000:
+                break
+
+    def _primal(self, steps: Array) -> Array:
+        x, bounds = steps * self._g, self._monitor.point.bounds
         x += self._anchor
         return np.asarray(x if bounds is None else x.clip(*bounds, out=x))
 
+    def _sweep_penalty(self, steps: Array) -> float:
+        """Returns how far its duals have moved."""
+        reply = self._monitor.A.ask(DualStep(self._tau, True, self._limit), self._primal(steps))
+        self._g += reply.vector
+        return reply.norm
+
     def run(self) -> Status:
+        monitor, goes_on = self._monitor, True
+        length = opening_length(monitor.cache.traits)
+        if monitor.log.iteration < length:  # it has been resumed in the opening, or is fresh
+            length -= monitor.log.iteration
         self._start()
-        while self._count < self._end and self._step():
-            if status := self._monitor.count(Step(_SIGNAL)):
+        while goes_on and self._count < length:
+            goes_on = self._step()
+            if status := monitor.count(Step(1.0)):
                 return status
         return Status.MAX_ITERATIONS
 
     def _step(self) -> bool:
-        """Returns False, with x as it was, if it has overflowed."""
+        """Returns False once x has settled, or with x as it was if it has overflowed."""
         self._count += 1
-        length, steps = self._length, self._length * self._metric
-        ahead = steps * self._free
+        tau, steps = self._tau, self._tau * self._metric
+        ahead = steps * self._free_g
         ahead += self._anchor
-        data = self._monitor.A.ask(DualStep(length, symmetric=self._is_careful), ahead)
-        self._pull += data.vector
-        penalty = self._monitor.A.ask(DualStep(length, True, self._limit), self._pulled(steps))
-        self._pull += penalty.vector
-        x = self._pulled(steps)
-        move = x - self._anchor
-        np.divide(move, steps, out=self._free)
-        unit = x * self._lengths
-        primal, size = self._monitor.space.sums(dot(move, self._free), dot(unit, unit))
-        dual = data.norm * data.norm + penalty.norm * penalty.norm
+        data = self._monitor.A.ask(DualStep(tau, symmetric=self._is_symmetric), ahead)
+        self._g += data.vector
+        dual = math.hypot(data.norm, self._sweep_penalty(steps))
+        x = self._primal(steps)
+        move, unit = x - self._anchor, x * self._lengths
+        np.divide(move, steps, out=self._free_g)
+        squares = self._monitor.space.sums(dot(move, self._free_g), dot(unit, unit) / tau)
+        primal, size = map(math.sqrt, squares)
         if not math.isfinite(primal + dual + size):
             return False
         self._x[...] = x
-        combine(self._anchor, 1.0, self._anchor, _BEYOND, move)
-        if self._count > _STARTING:
-            self._watch(math.sqrt(primal + dual), math.sqrt(size / length))
-            self._balance(primal, dual)
-        return True
+        combine(self._anchor, 1.0, self._anchor, 1.3, move)
+        if self._count <= 2:  # whose moves say nothing of the balance
+            return True
+        self._adapt(primal, dual)
+        if not size:  # around an x of 0 the duals creep on
+            return self._count < _FEW and dual > 0
+        return math.hypot(primal, dual) > max(self._monitor.goal.rtol / 1e3, 100 * EPSILON) * size
 
-    def _watch(self, moved: float, size: float) -> None:
-        """Given how far x and the duals have moved together, and the size of x to match."""
-        if moved > _RISEN * self._least:
-            self._is_careful, self._eagerness, self._least = True, self._eagerness / 2, moved
-        self._least = min(self._least, moved)
-        is_settled = moved <= max(_SETTLED * self._monitor.goal.rtol, 100 * EPSILON) * size
-        if is_settled or (not size and self._count >= _FEW):  # around an x of 0 the duals creep on
-            self._end = 0
-
-    def _balance(self, primal: float, dual: float) -> None:
-        """Given the squares of the two moves."""
+    def _adapt(self, primal: float, dual: float) -> None:
+        """Balance the two moves, ever more gently."""
+        moved = math.hypot(primal, dual)
+        if moved > 4 * self._least_move:  # the iteration is unstable
+            self._is_symmetric, self._least_move = True, moved
+            self._adaptivity /= 2
+        self._least_move = min(self._least_move, moved)
         if primal > 0 and dual > 0:
-            imbalance = min(max(math.sqrt(primal / dual), 1 / _WORST), _WORST)
-            self._length *= imbalance ** (self._eagerness / (1 + self._count / _FADING))
+            imbalance = min(max(primal / dual, 1 / 4), 4)
+            self._tau *= imbalance ** (self._adaptivity / (1 + self._count / 30))

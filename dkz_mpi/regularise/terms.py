@@ -1,192 +1,223 @@
-"""The rows' terms in half of the objective, where those are not all squares.
+"""One block's terms in half of the objective, as functions of its residuals r = b - A x.
 
-Each is a square near 0 and a straight line further out. For a row of A that is Huber's loss. For a
-row of the penalty it is the augmented Lagrangian of ``l1 |.|``, whose multiplier the row keeps.
-A term's *pull* is its slope, and ``r`` is always the right-hand side less the image of x.
+    Squares   w |r|^2 / 2
+    Huber     h(sqrt(w) r), with h(z) = |z|^2 / 2 up to the scale s, and s |z| - s^2 / 2 beyond
+    Absolute  lambda |r| + damp^2 |r|^2 / 2, for the rows of the penalty. lambda is half of l1
+
+The last two are ``max over |y| <= 1 of limit (y z - width |y|^2 / 2)``, and y is the row's dual
+variable. For Huber's loss the limit and the width are s. For l1 they are lambda and 0.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from dkz_mpi.parallel.workspace import BlockCache
+from dkz_mpi.parallel.requests import RowVector
+from dkz_mpi.parallel.route import Route
 from dkz_mpi.rows.block import Block
-from dkz_mpi.rows.select import combine, dot, norm
+from dkz_mpi.rows.select import dot, norm
 from dkz_mpi.system import Array
 
-_MEMORY = 0.2  # the share of its doubt that a row keeps for the next step
+Model: TypeAlias = tuple[Array | None, Array]
+"""The roots of the weights, and the right-hand side, of a least-squares problem for the step."""
 
 
-@dataclass(frozen=True)
-class TermParameters:
+class TermParameters(NamedTuple):
     """What the terms of all rows share."""
 
     scale: float = math.inf
     """Of Huber's loss."""
     limit: float = 0.0
-    """Of a multiplier: half of l1."""
-    stiffness: float = 0.0
-    """Of a row of the penalty, beside a column of A."""
-    slack: float = 0.1
-    """The least share of its chord's weight that a row keeps where its term is straight."""
+    """lambda."""
+    sigma: float = 1.0
+    """The weight of the augmentation in the Lagrangian of l1, beside a unit column of A."""
+    regularisation: float = 0.1
+    """The least curvature of a row beyond the kink, as a share of its weight in IRLS."""
 
 
-class Term:
-    """Plain squares. It keeps a block's weights and its side ``b``, while others stand in."""
+class Squares:
+    """It keeps the block's own weights and b, since a `Model` may take their place for a while."""
 
-    def __init__(self, block: Block, b: Array) -> None:
-        self.block, self.b, self.roots = block, b, block.scales
+    def __init__(self, block: Block, route: Route) -> None:
+        self.block, self.roots = block, block.scales
+        self.rhs = route.row_vector(block, RowVector.B, 0)
+        self.u = route.row_vector(block, RowVector.U, 0)
+        """The image of a step, or else what the next product with ``A^H`` is to take."""
+        self.b, self.r = self.rhs.copy(), np.empty_like(self.rhs)
 
     def weighted(self, r: Array) -> Array:
         return r if self.roots is None else r * self.roots
 
-    def clipped(self, r: Array, parameters: TermParameters) -> Array:
-        """The pulls that go with the block's weights, without those."""
+    def winsorised(self, r: Array, parameters: TermParameters) -> Array:
+        """The residuals with which the block's weighted squares have the same derivative."""
         return r
 
     def value(self, r: Array, parameters: TermParameters) -> float:
-        """Their part of the true objective, whatever the multipliers are."""
-        pulls = self.weighted(self.clipped(r, parameters))
-        return dot(pulls, self.weighted(r) - pulls / 2)
+        psi = self.weighted(self.winsorised(r, parameters))
+        return dot(psi, self.weighted(r) - psi / 2)
 
-    def slope(self, r: Array, move: Array, parameters: TermParameters) -> float:
-        """The pulls' product with the image of a move."""
-        return dot(self.weighted(self.clipped(r, parameters)), self.weighted(move))
+    def slope(self, r: Array, parameters: TermParameters) -> float:
+        """How steeply the terms fall at r, along the step whose image is u."""
+        return dot(self.weighted(self.winsorised(r, parameters)), self.weighted(self.u))
+
+    def newton_model(self, parameters: TermParameters) -> Model:
+        return self.roots, self.r
 
 
-class Kinked(Term, ABC):
-    """A straight term has no curvature, but its row may be about to come back to the kink.
+class Nonsmooth(Squares, ABC):
+    """Beyond the kink a term has no curvature, but its row may be about to come back.
 
-    So each keeps the share of its chord's weight that the last step has left in doubt. That is the
-    primal-dual Newton method of Chan, Golub and Mulet (1999). A complex term is straight only along
-    its radius, and keeps all.
+    So its weight is that of IRLS times ``1 - y sign(z)``, where y has a Newton step of its own
+    (Chan, Golub and Mulet, 1999). A complex term is straight only along its radius, and keeps the
+    whole weight.
     """
 
-    _farthest = math.inf
-    """Times the kink, beyond which a row's weight falls no further."""
-
-    def __init__(self, block: Block, b: Array, has_pairs: bool) -> None:
-        super().__init__(block, b)
-        self._has_pairs, self._doubts = has_pairs, np.ones((), np.float32)
-
-    @abstractmethod
-    def _stretched(self, r: Array, parameters: TermParameters) -> Array:
-        """The pulls as they would be with no kink, as multiples of that at the kink."""
+    def __init__(self, block: Block, route: Route, has_pairs: bool) -> None:
+        super().__init__(block, route)
+        self.parts = 2 if has_pairs else 1
+        """The rows that are the parts of one complex equation, and so share a modulus."""
+        self._is_complex = has_pairs or self.b.dtype.kind == "c"
+        self._dual_slack = np.ones((), np.float32)
 
     @abstractmethod
-    def model(self, image: Array, parameters: TermParameters) -> tuple[Array, Array]:
-        """The roots of the weights, and the right-hand side, of squares with the same pulls."""
+    def argument(self, r: Array) -> Array:
+        """z."""
+
+    @abstractmethod
+    def limit_and_width(self, parameters: TermParameters) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def model(self, weights: Array, derivatives: Array) -> Model:
+        """The squares that have these second and first derivatives in z."""
+
+    @abstractmethod
+    def _unprojected(self, r: Array, parameters: TermParameters) -> Array:
+        """The v whose projection on ``|y| <= 1`` is the dual variable of Newton's method."""
 
     def moduli(self, v: Array) -> Array:
-        """The two parts of a complex equation share one."""
-        return np.asarray(np.abs(v.view(complex)).repeat(2) if self._has_pairs else np.abs(v))
+        return np.asarray(np.abs(v) if self.parts == 1 else np.abs(v.view(complex)).repeat(2))
 
-    def _beyond(self, v: Array) -> Array:
-        """How many times as far out as the kink each row is, or 1."""
+    def sizes(self) -> Array:
+        """``|z|`` for each of the caller's rows."""
+        return self.moduli(self.argument(self.r))[:: self.parts]
+
+    def _excess(self, v: Array) -> Array:
+        """``max(|v|, 1)``."""
         sizes = self.moduli(v)
         return np.asarray(np.maximum(sizes, 1.0, out=sizes))
 
-    def _weights(self, beyond: Array, parameters: TermParameters) -> Array:
-        """As shares of those inside the kink."""
-        weights = np.maximum(self._doubts, parameters.slack) / np.minimum(beyond, self._farthest)
-        np.putmask(weights, beyond == 1, 1.0)
-        return np.asarray(weights)
+    def _curvature(self, excess: Array, parameters: TermParameters) -> Array:
+        """As a share of that inside the kink. Its floor keeps the model's b in range."""
+        shares = np.maximum(self._dual_slack, parameters.regularisation) / np.minimum(excess, 1e8)
+        np.putmask(shares, excess == 1, 1.0)
+        return np.asarray(shares)
 
-    def learn(self, r: Array, move: Array, length: float, parameters: TermParameters) -> None:
-        """Of a step with this image, of which x is about to take the share ``length``."""
-        if self._has_pairs or r.dtype.kind == "c":
+    def update_duals(self, length: float, parameters: TermParameters) -> None:
+        """For the step whose image is u, of which x is about to take the share ``length``."""
+        if self._is_complex:
             return
-        now, then = self._stretched(r, parameters), self._stretched(r - move, parameters)
-        change = then - now
-        sides = np.sign(now + length * change)
-        change *= self._weights(self._beyond(now), parameters)
-        change += np.clip(now, -1, 1, out=now)
-        change *= sides
-        then *= sides
-        doubts = 1 - np.minimum(change, then, out=then).clip(-1, 1).astype(np.float32)
-        self._doubts = np.maximum(doubts, _MEMORY * self._doubts)
+        v = self._unprojected(self.r, parameters)
+        after = self._unprojected(self.r - self.u, parameters)
+        y = after - v
+        signs = np.sign(v + length * y)
+        # y = clip(v) + curvature (v_after - v)
+        y *= self._curvature(self._excess(v), parameters)
+        y += np.clip(v, -1, 1, out=v)
+        y *= signs
+        after *= signs
+        slack = 1 - np.minimum(y, after, out=after).clip(-1, 1).astype(np.float32)
+        # As in an interior-point method, y goes only a part of its way to the boundary.
+        self._dual_slack = np.maximum(slack, self._dual_slack / 5)
 
 
-class Loss(Kinked):
-    """Rows of A, under Huber's loss."""
+class Huber(Nonsmooth):
+    def argument(self, r: Array) -> Array:
+        return self.weighted(r)
 
-    _farthest = 1e4  # or one wild entry of b would swamp the model's right-hand side
+    def limit_and_width(self, parameters: TermParameters) -> tuple[float, float]:
+        return parameters.scale, parameters.scale
 
-    def _stretched(self, r: Array, parameters: TermParameters) -> Array:
+    def _unprojected(self, r: Array, parameters: TermParameters) -> Array:
         return np.asarray(self.weighted(r) / parameters.scale)
 
-    def clipped(self, r: Array, parameters: TermParameters) -> Array:
-        return np.asarray(r / self._beyond(self._stretched(r, parameters)))
+    def winsorised(self, r: Array, parameters: TermParameters) -> Array:
+        return np.asarray(r / self._excess(self._unprojected(r, parameters)))
 
-    def model(self, image: Array, parameters: TermParameters) -> tuple[Array, Array]:
-        beyond = self._beyond(self._stretched(r := self.b - image, parameters))
-        weights = self._weights(beyond, parameters)
-        side = np.where(beyond > 1, image + r / (beyond * weights), self.b)
+    def newton_model(self, parameters: TermParameters) -> Model:
+        excess = self._excess(self._unprojected(self.r, parameters))
+        weights = self._curvature(excess, parameters)
+        side = self.r / excess / weights
         return self.weighted(np.sqrt(weights, out=weights)), side
 
+    def model(self, weights: Array, derivatives: Array) -> Model:
+        roots = 1.0 if self.roots is None else np.where(self.roots, self.roots, 1)
+        return self.weighted(np.sqrt(weights)), derivatives / weights / roots
 
-class Absolute(Kinked):
-    """Rows of the penalty. Their damping stays."""
 
-    def __init__(self, block: Block, b: Array, cache: BlockCache) -> None:
-        super().__init__(block, b, block.source.parts == 2)
-        self._cache = cache
-        self._multipliers = np.zeros(len(b), b.dtype)
+class Absolute(Nonsmooth):
+    """Newton's method sees its augmented Lagrangian, whose dual variables are the projection of
+    ``multipliers + sigma r / (lambda row_norm^2)``."""
 
-    @cached_property
-    def _softness(self) -> Array:
-        """The rows have just been measured with unit columns."""
-        lengths = self._cache.row_norms
-        assert lengths is not None
-        if self._has_pairs:  # which must be alike
-            lengths = self.moduli(np.where(lengths < np.inf, lengths, 0))
-        return np.asarray(np.divide(1, lengths**2, out=np.zeros(len(self.b)), where=lengths > 0))
+    def __init__(self, block: Block, route: Route) -> None:
+        super().__init__(block, route, block.source.parts == 2)
+        self.multipliers = np.zeros_like(self.b)
+        self.inverse_squares = np.zeros(block.rows)
+        """``1 / row_norm^2`` where A has unit columns, and 0 for a row of zeros."""
+        self.is_zero = np.zeros(block.rows, bool)
+        """The rows that are 0 at the minimum, as far as it is known."""
 
-    def _unlimited(self, r: Array, parameters: TermParameters) -> Array:
-        y = self._softness * r
-        combine(y, parameters.stiffness, y, 1.0, self._multipliers)
-        return np.asarray(y)
+    def take_row_norms(self, norms: Array) -> None:
+        if self.parts == 2:
+            norms = self.moduli(np.where(norms < np.inf, norms, 0))
+        np.divide(1, norms * norms, out=self.inverse_squares, where=norms > 0)
 
-    def _stretched(self, r: Array, parameters: TermParameters) -> Array:
-        return np.asarray(self._unlimited(r, parameters) / parameters.limit)
+    def argument(self, r: Array) -> Array:
+        return r
 
-    def pulls(self, r: Array, parameters: TermParameters) -> Array:
-        """Without the damping's."""
-        return self.limited(self._unlimited(r, parameters), parameters.limit)
+    def limit_and_width(self, parameters: TermParameters) -> tuple[float, float]:
+        return parameters.limit, 0.0
 
-    def limited(self, y: Array, limit: float) -> Array:
-        """It may overwrite ``y``."""
-        if self._has_pairs or y.dtype.kind == "c":
-            return np.asarray(y / self._beyond(y / limit))
-        return np.asarray(y.clip(-limit, limit, out=y))
+    def _unprojected(self, r: Array, parameters: TermParameters) -> Array:
+        v = self.inverse_squares * r
+        v *= parameters.sigma / parameters.limit
+        v += self.multipliers
+        return np.asarray(v)
 
-    def violation(self, pulls: Array, parameters: TermParameters) -> float:
-        """How far the rows would have to shift, with unit columns, for these to be multipliers."""
-        roots = np.sqrt(np.where(self._softness, self._softness, 1))
-        return norm((pulls - self._multipliers) / roots) / parameters.stiffness
+    def project(self, v: Array) -> Array:
+        return np.asarray(v / self._excess(v) if self._is_complex else v.clip(-1, 1))
 
-    def adopt(self, pulls: Array) -> None:
-        self._multipliers = pulls
+    def duals(self, r: Array, parameters: TermParameters) -> Array:
+        return self.project(self._unprojected(r, parameters))
 
-    def at_rest(self, r: Array, parameters: TermParameters) -> Array:
-        """Which rows the optimum makes 0, as it seems."""
-        return np.asarray(self.moduli(self._stretched(r, parameters)) < 1 - 1e-12)
+    def update_multipliers(self, parameters: TermParameters) -> None:
+        v = self._unprojected(self.r, parameters)
+        self.multipliers, self.is_zero = self.project(v), self.moduli(v) < 1
+
+    def absolute_sum(self, r: Array) -> float:
+        return float(self.moduli(r).sum()) / self.parts
+
+    def violation(self, y: Array, parameters: TermParameters) -> float:
+        """How far r is from a point at which y would be the multipliers, for unit rows."""
+        roots = np.sqrt(np.where(self.inverse_squares, self.inverse_squares, 1))
+        return norm((y - self.multipliers) / roots) * parameters.limit / parameters.sigma
 
     def value(self, r: Array, parameters: TermParameters) -> float:
-        total = float(self.moduli(r).sum()) / (1 + self._has_pairs)
-        return parameters.limit * total + super().value(r, parameters)
+        return parameters.limit * self.absolute_sum(r) + super().value(r, parameters)
 
-    def slope(self, r: Array, move: Array, parameters: TermParameters) -> float:
-        return dot(self.pulls(r, parameters), move) + super().slope(r, move, parameters)
+    def slope(self, r: Array, parameters: TermParameters) -> float:
+        of_l1 = parameters.limit * dot(self.duals(r, parameters), self.u)
+        return of_l1 + super().slope(r, parameters)
 
-    def model(self, image: Array, parameters: TermParameters) -> tuple[Array, Array]:
-        r, damping = self.b - image, self.weighted(self.weighted(np.ones(len(image))))
-        weights = self._weights(self._beyond(self._stretched(r, parameters)), parameters)
-        weights = weights * parameters.stiffness * self._softness + damping
-        away = (self.pulls(r, parameters) + damping * r) / np.where(weights, weights, 1)
-        return np.sqrt(weights, out=weights), image + away
+    def newton_model(self, parameters: TermParameters) -> Model:
+        v = self._unprojected(self.r, parameters)
+        weights = self._curvature(self._excess(v), parameters) * self.inverse_squares
+        return self.model(parameters.sigma * weights, parameters.limit * self.project(v))
+
+    def model(self, weights: Array, derivatives: Array) -> Model:
+        damping = 1.0 if self.roots is None else self.roots * self.roots
+        weights = weights + damping
+        return np.sqrt(weights), (derivatives + damping * self.r) / np.where(weights, weights, 1)

@@ -23,11 +23,10 @@ _MARGIN, _KEPT = 1.5, 0.9  # on the overlap that a step met; the share of it tha
 
 
 class Ascent(ABC):
-    """The ``duals`` start at 0, and are updated in place. Call `start` before `step`."""
+    """The ``duals`` are updated in place. Call `start` before `step`."""
 
     def __init__(self, block: Block, b: Array, duals: Array) -> None:
         self._block, self._b, self._duals, self._roots = block, b, duals, block.scales
-        duals.fill(0)
 
     def start(self, out: Array) -> None:
         """Add the squared lengths of its columns to ``out``. A penalty has yet to `measure`."""

@@ -284,8 +284,8 @@ class Engine:
         traffic = Traffic(sum(messages), sum(sizes), waits)
         shared = world.broadcast(result, self.coordinator)
         errors, outliers = solving.uncertainty.errors, None
-        if shared.loss_scale is not None and solving.minimiser.terms:
-            outliers = self._placement.own_numbers(solving.minimiser.terms.outliers)
+        if shared.loss_scale is not None:
+            outliers = self._placement.own_numbers(solving.minimiser.residuals.outliers)
         return replace(
             shared, x=solving.x, standard_errors=errors, outliers=outliers, traffic=traffic
         )

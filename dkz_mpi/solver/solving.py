@@ -102,7 +102,7 @@ class Solving:
         tasks = (partial(self._solve, column) for column in self._unsolved())
         lanes.run(route, tasks, self._sides.lanes if self._sides.count > 1 else 1)
         notes = self._find_uncertainty() if goal.wants_errors else []
-        notes += remarks.on_memory(self._candidates)
+        notes += [*remarks.on_memory(self._candidates), *self.minimiser.notes]
         if self._is_unchecked:
             notes.append(remarks.UNCHECKED)
         condition, rank = remarks.condition_and_rank(

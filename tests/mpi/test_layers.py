@@ -9,6 +9,7 @@ from posed import pose
 from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
+from dkz_mpi.accuracy.probe import Probe
 from dkz_mpi.parallel.cancellable import MemoryShortage
 from dkz_mpi.precondition.cholesky.factor import SparseCholesky
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
@@ -85,15 +86,17 @@ def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree,
 
 def test_only_the_first_cycle_of_the_huber_loss_and_its_check_are_probed(world, monkeypatch):
     A, rng, calls = grid(8, 8, 8), np.random.default_rng(0), []
-    for name in ("_probe", "_correct_for"):
-        real = getattr(Multilevel, name)
-        monkeypatch.setattr(Multilevel, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
+    for kind, name in (Probe, "find_null_space"), (Multilevel, "_correct_for"):
+        real = getattr(kind, name)
+        monkeypatch.setattr(kind, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
     b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
     result = solve(
         A[mine], b[mine], comm=world, loss="huber", loss_scale=0.5, precondition="multilevel"
     )
     assert result.success and np.abs(A.T @ np.clip(b - A @ result.x, -0.5, 0.5)).max() < 1e-6
-    assert abs(result.x.sum()) < 1e-6 and calls.count("_probe") == 2 < calls.count("_correct_for")
+    assert abs(result.x.sum()) < 1e-6 and calls.count("find_null_space") == 2 < calls.count(
+        "_correct_for"
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,0 +1,160 @@
+"""l1 and the Huber loss on offsets, wild outliers, heavy rows, exact data and stiff penalties."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from paper import distance, generated
+from scipy.sparse.linalg import aslinearoperator
+
+from dkz_mpi import differences, solve
+from dkz_mpi.run import main
+
+T = np.arange(20.0)
+LINE = np.c_[np.ones(20), T]
+forms = pytest.mark.parametrize("form", [np.array, aslinearoperator])
+
+
+def noise(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def answer(A, b, **options):
+    result = solve(A, b, **options)
+    assert result.success, (result.status, result.notes)
+    return result
+
+
+def with_entries(b, places, values):
+    b = np.array(b, float)
+    b[places] = values
+    return b
+
+
+def curve(n):
+    t = np.linspace(0, 1, n)
+    return np.sin(6 * t) + 3 * abs(t - 0.4) + 0.1 * noise(n)
+
+
+STEPS = np.repeat([0.0, 1, 0, 1], 50) + 0.1 * noise(200)
+
+
+@forms
+@pytest.mark.parametrize("scale", [0.1, None])
+@pytest.mark.parametrize("wild", [1e6, 1e20, 1e150])
+def test_moving_an_outlier_further_out_changes_nothing(form, scale, wild):
+    b = 1 + 2 * T + 0.05 * noise(20)
+    near, far = (
+        answer(form(LINE), with_entries(b, 7, value), loss="huber", loss_scale=scale)
+        for value in (100, wild)
+    )
+    assert far.x == pytest.approx([1, 2], abs=0.03) and far.x == pytest.approx(near.x, 1e-6)
+    assert far.loss_scale == pytest.approx(near.loss_scale, 1e-5) and far.outliers.tolist() == [7]
+
+
+@forms
+def test_an_offset_leaves_the_scale_alone(form):
+    b = with_entries(1 + 2 * T + 0.05 * noise(20), 3, 7.3)
+    plain, shifted = (answer(form(LINE), b + offset, loss="huber") for offset in (0, 1.7e12))
+    assert shifted.loss_scale == pytest.approx(plain.loss_scale, 0.01)
+    assert shifted.x - [1.7e12, 0] == pytest.approx(plain.x, abs=1e-3)
+    assert shifted.outliers.tolist() == plain.outliers.tolist() == [3]
+
+
+@forms
+def test_redundant_columns_leave_the_scale_alone(form):
+    X = np.c_[np.ones(20), noise(20, 4)]
+    b = with_entries(X @ np.arange(5) + 0.1 * np.sin(T * T), [3, 9], [30, -20])
+    wider = np.c_[X, 2 * X, 3 * X]
+    one, three = answer(X, b, loss="huber"), answer(form(wider), b, loss="huber")
+    assert three.loss_scale == pytest.approx(one.loss_scale, 1e-5)
+    assert three.outliers.tolist() == [3, 9]
+    assert distance(three.x, np.r_[one.x, 2 * one.x, 3 * one.x] / 14) < 1e-6
+
+
+@pytest.mark.parametrize("precondition", ["auto", "columns"])
+@pytest.mark.parametrize("offset", [1e5, 1e9])
+def test_total_variation_moves_with_an_offset(precondition, offset):
+    options = {"l1": 1, "penalty": differences(200), "precondition": precondition}
+    plain, shifted = (answer(sp.eye_array(200), STEPS + z, **options).x for z in (0, offset))
+    assert abs(shifted - offset - plain).max() < 1e-7 + 1e-15 * offset
+
+
+@pytest.mark.parametrize("precondition", ["auto", "columns"])
+def test_heavy_ends_act_as_bounds(precondition):
+    A, options, ends = sp.eye_array(200), {"l1": 3, "penalty": differences(200)}, [0, -1]
+    box = [with_entries(np.full(200, far), ends, STEPS[ends]) for far in (-np.inf, np.inf)]
+    weights = with_entries(np.ones(200), ends, 1e14)
+    heavy = answer(A, STEPS, row_weights=weights, precondition=precondition, **options)
+    assert abs(heavy.x - answer(A, STEPS, bounds=box, **options).x).max() < 1e-7
+
+
+@pytest.mark.parametrize(("n", "order"), [(100, 3), (5000, 2), (400, 4)])
+@pytest.mark.parametrize("l1", [1e9, 1e12])
+def test_a_large_l1_leaves_a_polynomial(n, order, l1):
+    b, t = curve(n), np.linspace(-1, 1, n)
+    x = answer(sp.eye_array(n), b, l1=l1, penalty=differences(n, order)).x
+    assert abs(x - np.polyval(np.polyfit(t, b, order - 1), t)).max() < 1e-8
+
+
+@pytest.mark.parametrize(("n", "order", "l1"), [(5000, 2, 1e3), (1000, 4, 1e5), (3000, 3, 10)])
+def test_trend_filtering_closes_the_duality_gap(n, order, l1):
+    b = curve(n)
+    x = answer(sp.eye_array(n), b, l1=l1, penalty=differences(n, order)).x
+    # 2 (b - x) = l1 D^T y gives the dual variables by repeated sums.
+    y = 2 * (b - x).astype(np.longdouble) / l1
+    for _ in range(order):
+        y = -np.cumsum(y)[:-1]
+    kinks = np.diff(x, order)
+    assert abs(y).max() < 1 + 1e-4 and 0 < abs(kinks).sum() < 1.0001 * y @ kinks
+
+
+@forms
+def test_a_b_that_is_mostly_zero(form):
+    result = answer(form(np.ones((10, 1))), [0] * 8 + [1, 3], loss="huber")
+    assert abs(result.x[0]) < 1e-12 and result.outliers.tolist() == [8, 9]
+
+
+@forms
+@pytest.mark.parametrize("damp", [1e-6, 1e-3])
+def test_exact_data_with_outliers_and_a_slight_damping(form, damp):
+    A = noise(60, 8)
+    result = answer(form(A), with_entries(A @ np.arange(8), [3, 40], 50), loss="huber", damp=damp)
+    assert abs(result.x - np.arange(8)).max() < 1e-5 and result.outliers.tolist() == [3, 40]
+
+
+@pytest.mark.parametrize(("n", "place", "damp"), [(300, 100, 10), (2000, 0, 100), (50, 20, 1)])
+def test_a_code_under_second_differences(n, place, damp):
+    b, L = with_entries(curve(n), place, 999999), differences(n, 2)
+    x = answer(sp.eye_array(n), b, loss="huber", loss_scale=1e-3, penalty=L, damp=damp).x
+    gradient = np.clip(b - x, -1e-3, 1e-3) - damp**2 * (L.T @ (L @ x))
+    assert abs(gradient).max() < 1e-7 and abs(x).max() < 3
+
+
+def test_a_minimiser_that_is_not_unique_is_an_answer():
+    A, b = noise(60, 8), noise(60, 8) @ np.arange(8) + np.sin(np.arange(60))
+    twice = answer(np.c_[A, A], b, l1=10).x
+    assert distance(twice[:8] + twice[8:], answer(A, b, l1=10).x) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("A", "options", "cause"),
+    [
+        (aslinearoperator(sp.eye_array(60)), {}, "an operator has no factor"),
+        (sp.eye_array(60), {"precondition": "columns"}, "the options rule out a factor"),
+        (1e-170 * sp.eye_array(60), {}, "rescale A or the penalty"),
+    ],
+)
+def test_a_stall_says_its_cause(A, options, cause, monkeypatch):
+    monkeypatch.setattr("dkz_mpi.regularise.newton._FRUITLESS", 5)
+    result = solve(A, curve(60), l1=1e14, penalty=differences(60, 6), **options)
+    assert result.status == "stalled" and cause in result.notes[-1]
+
+
+def test_a_resumed_solve_does_not_start_again(tmp_path):
+    problem = "tomography:size=32,angles=10,sigma=0.05"
+    whole = answer(*generated(problem), l1=0.3, penalty=differences((32, 32)))
+    flags = ["--problem", problem, "--l1", "0.3", "--penalty", "differences:32x32"]
+    flags += ["--checkpoint", str(tmp_path / "saved"), "--out", str(tmp_path / "x.npy")]
+    assert main([*flags, "--maxiter", str(int(0.9 * whole.iterations))]) == 1
+    assert main([*flags, "--resume", "--maxiter", str(int(1.2 * whole.iterations))]) == 0
+    assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
