@@ -191,5 +191,7 @@ class NameMatcher:
         order = self.order(what, names_of(given, axis), part)
         if order is None:
             return given
-        # The `take` of pandas keeps the labels of the other axis.
+        # xarray and pandas keep the labels of the other axis.
+        if hasattr(type(given), "isel"):
+            return given.isel({given.dims[axis]: order})
         return (given if hasattr(given, "iloc") else np.asarray(given)).take(order, axis=axis)

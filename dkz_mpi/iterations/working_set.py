@@ -16,7 +16,6 @@ from dkz_mpi.rows.column_subset import ColumnSubset
 from dkz_mpi.rows.columns import positions
 from dkz_mpi.system import Array
 
-_FEWEST = 1_000_000  # entries on a rank, below which an iteration is mostly Python
 _BETWEEN_COPIES, _BETWEEN_LOOKS = 12, 20  # iterations; a copy takes about three passes
 _BETWEEN_TRIES = 6  # iterations, while there is no set
 _WIDEST = 0.5  # the largest share of the unknowns that a first set may have
@@ -28,7 +27,7 @@ class ColumnCopies:
 
     def __init__(self, cache: MatrixCache) -> None:
         self._ranks, (m, n), traits = cache.ranks, cache.traits.shape, cache.traits
-        self.suits = traits.entries >= max(_FEWEST * traits.ranks, m * n / 2) and traits.is_stored
+        self.suits = traits.entries >= m * n / 2 and traits.is_stored
         self.make = self._ranks.shared(self._make)
 
     def _make(self, chosen: Array = NO_PART, x: Array = NO_PART) -> None:

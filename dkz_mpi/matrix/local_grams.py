@@ -14,7 +14,6 @@ from dkz_mpi.rows.select import SAFE_TO_SQUARE
 from dkz_mpi.system import Array
 
 _WORST_CONDITION = 1e4  # its square leaves half the digits
-_FEWEST = 100_000  # entries on a rank, below which an iteration is mostly Python
 _LONGEST = 24  # entries in a row, on average; making the matrix takes about that many passes
 _SHRINKING = 3  # by which a block must shrink, and by a little less the work of the busiest rank
 
@@ -42,7 +41,7 @@ class LocalGrams:
     def _make_everywhere(self) -> bool:
         world, blocks, caches = self._ranks.world, self._ranks.blocks, self._ranks.network.caches
         before, sizes = sum(block.entries for block in blocks), {}
-        candidates = [block for block in blocks if gram.suits(block) and before >= _FEWEST]
+        candidates = [block for block in blocks if gram.suits(block)]
         with world.together():
             for block in candidates:
                 most = block.entries // _SHRINKING

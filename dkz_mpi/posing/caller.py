@@ -68,7 +68,7 @@ class CallerSystem:
         if columns.reordered:
             with world.together():
                 if world.rank in columns.reordered:
-                    self._matrix = columns.arrange("A", self._matrix, names)
+                    self._matrix = columns.arrange("A", np.asarray(self._matrix), names)
         # A rank without rows may have named any number of columns.
         names = columns.names if len(columns.names or ()) == self.unknowns else None
         self.names = None if names is None or labels.is_numbering(names) else names

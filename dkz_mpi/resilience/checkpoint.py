@@ -225,7 +225,7 @@ def _check_fits(path: str, header: Any, solve: Identity) -> None:
     differences = {
         "shape": "system, of {} x {}".format(*header["shape"]),
         "system": "system, with other entries in A or b",
-        "x0": "solve, from another x0",
+        "x0": "solve, from another x0, or with --start given to only one",
         "bounds": "solve, with other bounds",
         "posed": "solve, with other weights, another penalty, or another choice of --real",
     }

@@ -77,6 +77,17 @@ def test_every_method_resumes_to_its_own_answer(here, system, flags):
     np.testing.assert_allclose(np.load(system.out), unbroken, atol=1e-7)
 
 
+def test_a_solve_from_a_start_resumes_to_the_shortest_solution(here):
+    rng = np.random.default_rng(1)
+    np.save("A.npy", A := rng.standard_normal((20, 30)))
+    np.save("start.npy", rng.standard_normal(30))
+    args, start = ["A.npy", "--b-ones", "--out", "x.npy", *RESUME], ["--start", "start.npy"]
+    assert here(*args, *start, "--maxiter", 3).returncode == 1
+    assert ["--start" in message for message in errors(here(*args))] == [True]
+    assert here(*args, *start).returncode == 0
+    np.testing.assert_allclose(np.load("x.npy"), np.linalg.pinv(A) @ A.sum(1), atol=1e-6)
+
+
 def test_a_complex_wide_system_resumes_to_the_solution_nearest_x0(here):
     rng = np.random.default_rng(1)
     A, x0 = rng.standard_normal((20, 30, 2)) @ [1, 1j], rng.standard_normal(30)

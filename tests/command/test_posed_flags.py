@@ -28,6 +28,18 @@ def test_on_several_ranks(ranks, features, tmp_path):
     posed.check(written(tmp_path))
 
 
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_a_start_saves_iterations_and_moves_no_centre(ranks, tmp_path):
+    rng = np.random.default_rng(0)
+    np.save(tmp_path / "A.npy", A := rng.normal(size=(60, 40)))
+    np.save(tmp_path / "b.npy", b := rng.normal(size=60))
+    np.save(tmp_path / "x.npy", x := np.linalg.solve(A.T @ A + 4 * np.eye(40), A.T @ b))
+    flags = ["--damp", "2", "--method", "lsq", "--maxiter", "3", "--start", "x.npy"]
+    done = launch.run("A.npy", "b.npy", *flags, "--out", "x.npy", ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), x, atol=1e-9)
+
+
 def test_a_regression_shows_its_standard_errors_by_name(tmp_path, capsys):
     rng, path = np.random.default_rng(0), tmp_path / "cars.csv"
     A = np.c_[np.ones(60), rng.integers(2005, 2021, 60), rng.uniform(5e3, 2e5, 60)]

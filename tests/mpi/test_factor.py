@@ -7,9 +7,12 @@ from paper import distance, draw, share
 from structured import FEATURES, N, grid, links, local_rows, on_ranks, second_differences, solved
 
 from dkz_mpi import Solver, solve
+from dkz_mpi.auto import candidates
 from dkz_mpi.precondition.cholesky import symbolic
 from dkz_mpi.precondition.cholesky.plan import Plan
+from dkz_mpi.precondition.dense.factor import DenseQr
 
+WITHOUT_QR = [kind for kind in candidates.FACTORS if kind is not DenseQr]
 pytestmark = pytest.mark.mpi
 
 FACTOR = {"precondition": "factor", "method": "lsq"}
@@ -105,7 +108,7 @@ DEPENDENT = {
 @pytest.mark.parametrize("damp", [0, 1e-12])
 @pytest.mark.costly
 def test_dependent_columns_end_nearest_x0(world, kind, damp, monkeypatch):
-    monkeypatch.setattr("dkz_mpi.precondition.dense.factor._MOST_FOR_QR", 0)
+    monkeypatch.setattr(candidates, "FACTORS", WITHOUT_QR)
     rng = np.random.default_rng(2)
     A = sp.csr_array(DEPENDENT[kind](rng))
     b, x0 = rng.standard_normal(A.shape[0]), rng.standard_normal(N)
@@ -150,7 +153,7 @@ def test_bounds(world, kind):
 @pytest.mark.parametrize("damp", [1e-2, 3e-5, 5e-7, 1e-9])
 def test_a_condition_beyond_what_the_gram_matrix_holds(world, damp, monkeypatch):
     """Second differences, and readings so weak that they barely fix the straight lines."""
-    monkeypatch.setattr("dkz_mpi.precondition.dense.factor._MOST_FOR_QR", 0)
+    monkeypatch.setattr(candidates, "FACTORS", WITHOUT_QR)
     rng = np.random.default_rng(3)
     A = sp.vstack([second_differences(N), damp * sp.eye_array(N, format="csr")[::20]], "csr")
     x = rng.integers(-9, 9, N).astype(float)

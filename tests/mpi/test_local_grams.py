@@ -7,7 +7,6 @@ from paper import distance, share
 from structured import FEATURES, N, local_rows, solved
 
 from dkz_mpi import Solver, solve
-from dkz_mpi.matrix import local_grams
 from dkz_mpi.rows import gram
 
 pytestmark = pytest.mark.mpi
@@ -18,7 +17,6 @@ COLUMNS = {"precondition": "columns"}
 @pytest.fixture
 def tall(monkeypatch):
     """Few pairs of unknowns meet, but they are numbered at random."""
-    monkeypatch.setattr(local_grams, "_FEWEST", 0)
     monkeypatch.setattr(gram, "_CHUNK", 3000)
     rng = np.random.default_rng(5)
     A = local_rows(rng, 8 * N, 3)

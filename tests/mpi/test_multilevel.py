@@ -8,9 +8,12 @@ from scipy.sparse.linalg import aslinearoperator
 from structured import grid, links, on_ranks, second_differences
 
 from dkz_mpi import InputError, differences, problems, solve
+from dkz_mpi.auto import candidates
 from dkz_mpi.comm.world import World
 from dkz_mpi.precondition.cholesky import normal_matrix
+from dkz_mpi.precondition.cost import Cost
 from dkz_mpi.precondition.multilevel import hierarchy
+from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
 pytestmark = pytest.mark.mpi
 
@@ -20,7 +23,7 @@ MULTILEVEL = {"precondition": "multilevel", "method": "lsq"}
 
 @pytest.fixture(autouse=True)
 def several_levels(monkeypatch):
-    monkeypatch.setattr(hierarchy, "_COARSEST", 20)
+    monkeypatch.setattr(hierarchy, "COARSEST", 20)
 
 
 def uneven(rng, A):
@@ -80,7 +83,7 @@ def test_each_feature_on_each_network(world, kind, feature):
 
 @pytest.mark.parametrize(("name", "phase"), [("multilevel", 1), ("factor", 1), ("factor", 1j)])
 def test_long_rows_on_every_rank_go_a_few_at_a_time(world, monkeypatch, name, phase):
-    monkeypatch.setattr(normal_matrix, "_CHUNK", 0)
+    monkeypatch.setattr(normal_matrix, "CHUNK", 0)
     rng = np.random.default_rng(0)
     long_rows = rng.normal(size=(21, N)) + phase * rng.normal(size=(21, N))
     A = sp.vstack([grid(24, 30), long_rows], "csr")
@@ -116,27 +119,37 @@ def test_auto_takes_it_where_a_factor_is_too_full(world, monkeypatch):
     assert result.iterations <= 40 and distance(result.x, source.solution) < 1e-6
 
 
+def test_a_network_with_one_long_row(world):
+    A = sp.vstack([grid(60, 60), sp.csr_array(np.ones((1, 3600)))], "csr")
+    x = np.random.default_rng(0).normal(size=3600)
+    result = on_ranks(world, A, A @ x, setup=MULTILEVEL)
+    assert result.success and distance(result.x, x) < 1e-6
+
+
 def test_auto_sees_within_a_few_cycles_when_it_fails(world, monkeypatch):
-    """Every gate that would have spared it the attempt is taken away."""
-    prefix, cycles, cycle = (
-        "dkz_mpi.precondition.multilevel.cycle.",
-        [],
-        hierarchy.Hierarchy.cycle,
-    )
-    monkeypatch.setattr(prefix + "_UNLIKE", np.inf)
-    for name in ("STAGE", "_SETUP", "_CYCLES"):
-        monkeypatch.setattr(prefix + name, 1)
+    cycles = []
 
-    def counted(self, b, depth=0):
-        cycles.append(depth)
-        return cycle(self, b, depth)
+    class Tempting(Multilevel):
+        """It claims to cost nothing, and is made although the rows are no network's."""
 
-    monkeypatch.setattr(hierarchy.Hierarchy, "cycle", counted)
+        def cost(self):
+            return Cost.known(0.0)
+
+        def update(self):
+            self.is_asked = True
+            super().update()
+            self.is_asked = False
+
+        def apply(self, descent):
+            cycles.append(1)
+            return super().apply(descent)
+
+    monkeypatch.setattr(candidates, "PRECONDITIONERS", [Tempting])
     A, x = second_differences(3000), np.sin(np.arange(3000) / 99)
     A = sp.vstack([A, sp.eye_array(3000, format="csr")[::1000]], "csr")
     result = on_ranks(world, A, A @ x)
     assert result.preconditioner == "factor" and distance(result.x, x) < 1e-6
-    assert 0 < cycles.count(0) <= 25
+    assert 0 < len(cycles) <= 25
 
 
 @pytest.mark.parametrize("tree", ["auto", "binary"])

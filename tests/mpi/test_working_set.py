@@ -6,7 +6,6 @@ from paper import distance, share
 from scipy.optimize import lsq_linear, nnls
 
 from dkz_mpi import solve
-from dkz_mpi.iterations import working_set
 from dkz_mpi.rows.column_subset import ColumnSubset
 
 pytestmark = pytest.mark.mpi
@@ -16,7 +15,6 @@ pytestmark = pytest.mark.mpi
 def test_most_unknowns_end_at_a_bound(world, seed, monkeypatch):
     calls, product = [], ColumnSubset.multiply
     monkeypatch.setattr(ColumnSubset, "multiply", lambda *args: calls.append(1) or product(*args))
-    monkeypatch.setattr(working_set, "_FEWEST", 0)
     rng, t = np.random.default_rng(seed), np.arange(280)
     A = np.exp(-np.abs(np.linspace(0, 280, 400)[:, None] - t) / 4) * 10 ** rng.uniform(-1, 1, 280)
     lower, upper = -0.3 * (seed % 2), 2.0

@@ -101,6 +101,14 @@ def test_clocks(example):
     assert np.linalg.norm(gradient) <= 1e-7 * np.linalg.norm(x) and abs(x.mean()) < 1e-9
 
 
+def test_gauss_newton(example):
+    """It ends where the gradient vanishes, with the true shape."""
+    ranks = example("gauss_newton", "J", "misfit", "places", "truth")
+    assert np.abs(sum(r.J.T @ r.misfit for r in ranks)).max() < 1e-6
+    found, true = (v - v.mean(0) for v in (ranks[0].places, ranks[0].truth))
+    assert np.abs(found @ linalg.orthogonal_procrustes(found, true)[0] - true).max() < 0.02
+
+
 def test_few_views(example):
     """Stopped early, it leaves about the noise, with less variation than the truth has."""
     ranks = example("few_views", "A", "b", "sharp", "truth")

@@ -50,6 +50,7 @@ def _library():
                 yield f"{name}.{attribute}"
     yield from _parameters("Solver", dkz_mpi.Solver)
     yield from _parameters("Solver.solve", dkz_mpi.Solver.solve)
+    yield from _parameters("Solver.update", dkz_mpi.Solver.update)
 
 
 def _commands():

@@ -58,9 +58,10 @@ def test_what_only_the_light_rows_determine_is_no_null_space(weight, n, seed, da
 
 
 @pytest.mark.parametrize(("seed", "damp"), [(0, 0), (1, 1e-9), (2, 0.5)])
-@pytest.mark.parametrize("weight", [1e15, 1e20])
+@pytest.mark.parametrize("weight", [1e6, 1e9, 1e15, 1e20])
 def test_without_a_factor_there_is_no_wrong_success(weight, seed, damp):
     A, b, x = constrained(seed, weight, damp=damp)
     for rows, precondition in (A, "columns"), (aslinearoperator(A), "auto"):
         result = solve(rows, b, damp=damp, precondition=precondition)
+        assert result.success or (weight > 1e9 and result.status == "stalled")
         assert not result.status.answered or distance(result.x, x) < 1e-6

@@ -50,6 +50,9 @@ def test_the_coordinates_of_an_xarray_are_labels():
     np.testing.assert_allclose(result.x, solve(A, B, damp=1, x0=VECTOR.to_numpy()).x)
     with pytest.raises(InputError, match="different indexes"):
         solve(a, b[::-1])
+    M = xr.DataArray(np.linalg.inv(A.T @ A), {"row": NAMES, "column": NAMES})
+    result = solve(a, b, method="lsq", precondition=M.sel(row=MIXED, column=MIXED))
+    assert result.success and result.iterations <= 2
 
 
 ROWS = pd.DataFrame([[1.0, -2, 0], [0, 3, 5]], columns=NAMES)

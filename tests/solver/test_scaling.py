@@ -46,6 +46,10 @@ def test_cases_worked_by_hand(name, nodes):
 def test_without_a_factor_they_are_right_or_no_success(name, options):
     A, b, x = BY_HAND[name]
     result = solve(A, b, maxiter=300, **options)
+    if options.get("method") in ("kaczmarz", "cg"):  # they need a solution, and like columns
+        assert result.success or not name.startswith("a long row")
+    else:
+        assert result.success or name == "a far longer row"
     assert not result.status.answered or np.allclose(result.x, x, rtol=1e-5, atol=0)
 
 
@@ -142,6 +146,11 @@ def test_no_method_is_fooled(seed, options):
     rows, columns = [(0, 12), (4, 0), (8, 0), (12, 0), (6, 6), (12, 12)][seed // 2]
     A, b, x = scaled_system(seed, 120, 15, rows, columns, 0.1 * (seed % 2))
     result = solve(A, b, nodes=2, maxiter=400, **options)
+    is_consistent = seed % 2 == 0
+    if options.get("method") in ("kaczmarz", "cg"):
+        assert result.success or not is_consistent or columns
+    else:
+        assert result.success or (not is_consistent and 12 in (rows, columns))
     assert not result.status.answered or scaled_error(A, result.x, x) < 3e-6
 
 

@@ -26,7 +26,9 @@ from dkz_mpi.system import Array
 _STRONG = 0.2  # a link is strong from this share of the strongest in its row
 _WEIGHT = 0.67  # omega of the Jacobi step that smooths the prolongation
 _DROP = 0.5  # an entry of a prolongation is dropped below this share of its row's mean
-_COARSEST, _MOST_GATHERED = 400, 3000  # unknowns
+COARSEST = 400
+"""A level with no more unknowns is not coarsened further."""
+_MOST_GATHERED = 3000  # unknowns
 _SHRINKING = 0.8  # a level that keeps more of the unknowns is the last
 _COHERENT = 0.9  # the share of the unknowns with a strong link in an earlier aggregate, to keep it
 _DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relaxation to converge
@@ -92,7 +94,7 @@ class Hierarchy:
         self._levels, self._transfers = list[_Level](), list[_Transfer]()
         self.entries = 0
         """The entries that a cycle reads on this rank."""
-        while (ranges := matrix.halo.ranges).total > _COARSEST or not self._levels:
+        while (ranges := matrix.halo.ranges).total > COARSEST or not self._levels:
             self._levels.append(_Level(matrix, smooth))
             transfer, coarse, smooth = _coarsen(
                 cancellable, matrix, smooth, kept, len(self._transfers)

@@ -40,6 +40,7 @@ _INPUTS: dict[str, Callable[[str], Iterable[str]]] = {
     "A": _one_file,
     "B": _one_file,
     "--x0": _one_file,
+    "--start": _one_file,
     "--row-weights": _one_file,
     "--penalty": _one_file,
     "--bounds": _bound_files,
@@ -67,8 +68,8 @@ class _Output(NamedTuple):
 def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) -> bool:
     """Raise `InputError` if an output would destroy what it should not. Collective.
 
-    ``sites`` has the number that stands for ``{rank}`` on each rank. The one input that ``--out``
-    may replace is ``--x0``, if that file holds nothing else. Returns whether it would.
+    ``sites`` has the number that stands for ``{rank}`` on each rank. ``--out`` may replace
+    ``--x0`` or ``--start``, if that file holds nothing else. Returns whether it would replace x0.
     """
     wanted = {flag: path for flag in _OUTPUTS if (path := _value(args, flag)) is not None}
     if not wanted:
@@ -132,9 +133,10 @@ def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) ->
         for spec in names(text) if (text := _value(args, flag)) else ():
             for path, part in _files(spec, outputs, replaces):
                 for output in filter(None, map(written.get, _marks(path, host))):
-                    if (output.flag, flag, part) != ("--out", "--x0", None):
+                    if output.flag != "--out" or flag not in ("--x0", "--start") or part:
                         raise _clash(output, flag, path)
-                    x0_files.add(output.path)
+                    if flag == "--x0":
+                        x0_files.add(output.path)
                 if replaces:
                     _check_behind(flag, path, written, host)
     return x0_files

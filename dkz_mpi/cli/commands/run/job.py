@@ -213,10 +213,15 @@ def _head(world: World, length: int, block: Array) -> Array:
 
 
 def _start(engine: Engine, loaded: Loaded, x: Array | None) -> Start:
-    """Take the blocks of the vectors to the ranks that own their entries. Collective."""
+    """Take the blocks of the vectors to the ranks that own their entries. Collective.
+
+    ``x`` is the estimate of an earlier attempt, if there is one.
+    """
 
     def owned(block: Array) -> Array:
         return engine.ownership.from_blocks(block) if block.ndim else block
 
-    x0, x = (None if block is None else owned(block) for block in (loaded.x0, x))
-    return Start(x0, loaded.bounds and (owned(loaded.bounds[0]), owned(loaded.bounds[1])), x)
+    estimates = loaded.x0, loaded.start if x is None else x
+    x0, x = (None if block is None else owned(block) for block in estimates)
+    bounds = loaded.bounds and (owned(loaded.bounds[0]), owned(loaded.bounds[1]))
+    return Start(x0, bounds, x, is_arbitrary=loaded.start is not None)

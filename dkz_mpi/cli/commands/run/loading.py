@@ -24,6 +24,7 @@ from dkz_mpi.io.distribute.vectors import read_block
 from dkz_mpi.io.output.solution import check_solution_size
 from dkz_mpi.options import Setup
 from dkz_mpi.posing.equations import Equations
+from dkz_mpi.posing.starting import ESTIMATES
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.survival import Memory, Survivors
@@ -45,13 +46,14 @@ class Names(NamedTuple):
 
 @dataclass(frozen=True)
 class Loaded:
-    """This rank's rows, its blocks of x0 and the bounds, and what all ranks know."""
+    """This rank's rows, its blocks of x0, the start and the bounds, and what all ranks know."""
 
     layout: Layout
     shape: tuple[int, int]
     equations: Equations
     rhs: list[Array]
     x0: Array | None
+    start: Array | None
     bounds: tuple[Array, Array] | None
     identity: checkpoint.Identity
     names: Names
@@ -119,6 +121,7 @@ class Loader:
         names = Names(getattr(source, "column_names", None), getattr(source, "side_names", None))
         read = partial(self._vector, loading, unknowns, names.unknowns)
         x0 = None if args.x0 is None else read("x0", args.x0, sides)
+        start = None if args.start is None else read("start", args.start, sides)
         bounds = None if args.bounds is None else self._bounds(unknowns, read)
         posed = load_posed(args, loading, source, layout.held[world.rank])
         terms, block = [0, 0, 0, 0], share(unknowns, world.size, world.rank)
@@ -129,6 +132,8 @@ class Loader:
                 terms[2] = checkpoint.vector_fingerprint(block, *bounds or ())
                 if x0 is not None:
                     terms[1] = checkpoint.vector_fingerprint(block, *x0.T if x0.ndim > 1 else [x0])
+                if start is not None and world.rank == 0:
+                    terms[1] += 1  # its values change no answer, but x - x0 leaves the row space
                 if args.real and world.rank == 0:
                     terms[3] += 1
         identity = checkpoint.identity(world, shape, *terms)
@@ -147,6 +152,7 @@ class Loader:
             posed.equations(unknowns),
             [part.b for part in posed.rows],
             x0,
+            start,
             bounds,
             identity,
             names,
@@ -183,7 +189,7 @@ class Loader:
         if block is None:
             if self._ranks.lost:
                 self._check_repeatable(spec)
-            part, is_bound = share(length, world.size, world.rank), name != "x0"
+            part, is_bound = share(length, world.size, world.rank), name not in ESTIMATES
             notes = []
             block = read_block(
                 loading._replace(notes=notes),
