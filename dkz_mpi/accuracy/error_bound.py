@@ -33,15 +33,18 @@ class ErrorBound:
 
     def __init__(self, monitor: Monitor, objective: Objective, sigma_min: SigmaMin) -> None:
         self._monitor, self._objective, self.sigma_min = monitor, objective, sigma_min
+        self._share = objective.coupled_share(sigma_min.value)
+        self._rhs_norm = self._share * monitor.tolerance.rhs_norm
         self.allowed = self._unavoidable = self._size = 0.0
         """As of the last `look`: the error that x may have, and that which rounding could hide."""
 
     def look(self) -> None:
         """Set the tolerances for the x just measured."""
         monitor, objective, sigma = self._monitor, self._objective, self.sigma_min.value
-        rhs_norm, precision = monitor.tolerance.rhs_norm, monitor.cache.traits.precision
+        rhs_norm, precision = self._rhs_norm, monitor.cache.traits.precision
         self._size = size = objective.scaled_norm(monitor.point.x)
-        rounding, residual = precision * (rhs_norm + size), precision / EPSILON * objective.residual
+        rounding = precision * (rhs_norm + size)
+        residual = precision / EPSILON * self._share * objective.residual
         self._unavoidable = criteria.rounding_bound(rounding, residual, sigma)
         allowed = criteria.allowed_error(objective.rtol, size, rhs_norm)
         self.allowed = criteria.despite_offset(allowed, monitor.centred_share(), rounding / sigma)
@@ -53,7 +56,7 @@ class ErrorBound:
 
     def _exceeds(self, error: float, share: float) -> bool:
         """The second term lets a solution of 0 pass."""
-        return error > share * self._size + 1e3 * EPSILON * self._monitor.tolerance.rhs_norm
+        return error > share * self._size + 1e3 * EPSILON * self._rhs_norm
 
     def holds_for_residual(self, residual: float) -> bool:
         """Whether ``residual / sigma_min`` is an allowed error. That needs unit columns."""

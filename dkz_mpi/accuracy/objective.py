@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from dkz_mpi.accuracy import criteria
+from dkz_mpi.matrix.norms import EVEN_ROWS
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.requests import Reply
@@ -86,6 +87,16 @@ class Objective:
         (terms,) = monitor.space.sums(float(np.abs(monitor.point.x * self.lengths).sum()))
         precision, rhs_norm = monitor.cache.traits.precision, monitor.tolerance.rhs_norm
         return float(criteria.residual_rounding(precision, rhs_norm, terms))
+
+    def coupled_share(self, sigma_min: float) -> float:
+        """The share of ``|b|`` whose rounding can move x.
+
+        A huge entry of b on a tiny row hardly enters ``A^H b``, so it excuses no error in x.
+        """
+        monitor = self._monitor
+        if monitor.cache.norms.row_spread <= EVEN_ROWS or not monitor.side.norm:
+            return 1.0
+        return min(monitor.coupled_norm_of_b / monitor.side.norm / sigma_min / sigma_min, 1.0)
 
     def is_only_rounding(self) -> bool:
         """Whether the residual is no more than that."""

@@ -15,7 +15,7 @@ from dkz_mpi.auto.cost_model import Rate
 from dkz_mpi.comm import alerts
 from dkz_mpi.iterations.working_set import ColumnCopies
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.matrix.null_space import NullSpace
+from dkz_mpi.matrix.null_space import NullSpace, is_confirmed
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.precondition.base import Factor, Preconditioner, Spectrum
 from dkz_mpi.precondition.cholesky.factor import DoubleDoubleCholesky, SparseCholesky
@@ -150,6 +150,9 @@ class Candidates:
     def measure(self, M: Preconditioner) -> Measured | None:
         """Probe with M, once. None if it is no good, which becomes its `failure`, or on a stop."""
         if M.name not in self.measured:
+            if not is_confirmed(M.null_space, self._cache.ranks.route, self._cache.traits.shape[0]):
+                M.failure = "rows too light for it fix what the others leave free"
+                return None
             probe, most = Probe(self._cache, is_damped=True), CONSTANTS.hopeless_steps / 10
             limits = Limits(most_steps=most, patience=most)
             if probe.find_null_space(limits if M.is_asked else Limits(pace=_Useful()), M):

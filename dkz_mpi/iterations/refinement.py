@@ -58,6 +58,7 @@ class _Refinement:
             self._best_precision = _Precision.FROM_ROWS
             if self._sigma_min < 16 * EPSILON * sigma_max:  # no gradient could show the error
                 self._precision = _Precision.FROM_ROWS
+        self._rhs_norm = monitor.tolerance.rhs_norm * self._objective.coupled_share(self._sigma_min)
         self._next = monitor.point.x
         self._steps, self._errors = 0, Stagnation()
         self._erratic = 0.0
@@ -84,7 +85,7 @@ class _Refinement:
         if status is Status.DIVERGED:
             return status
         size, verdict = objective.scaled_norm(monitor.point.x), monitor.verdict()
-        allowed = criteria.allowed_error(objective.rtol, size, monitor.tolerance.rhs_norm)
+        allowed = criteria.allowed_error(objective.rtol, size, self._rhs_norm)
         hidden = criteria.rounding_bound(objective.rounding(), objective.residual, self._sigma_min)
         is_near, is_double = self._steps or verdict or status, self._precision == _Precision.DOUBLE
         if is_double and is_near and not criteria.is_above_rounding(allowed, hidden):
@@ -134,7 +135,7 @@ class _Refinement:
         if is_stuck and precision == _Precision.DOUBLE_DOUBLE and monitor.cache.norms.is_graded:
             return allowed  # `_hidden_by_short_rows` leaves nothing to chance
         if self._steps and (not self._errors.count or self._can_do_better):
-            return float(criteria.stricter(allowed, monitor.tolerance.rhs_norm))
+            return float(criteria.stricter(allowed, self._rhs_norm))
         return allowed
 
     def _finish(
@@ -145,7 +146,7 @@ class _Refinement:
         An answer of another method is left as it is, unless an offset has cost it digits.
         """
         monitor, objective = self._monitor, self._objective
-        floor = 8 * EPSILON * (monitor.tolerance.rhs_norm + size) / min(self._sigma_min, 1)
+        floor = 8 * EPSILON * (self._rhs_norm + size) / min(self._sigma_min, 1)
         is_tight = objective.rtol <= criteria.LOOSE
         if 4 * floor < error <= allowed and is_tight and not self._errors.count:
             centred_share = 0.0 if self._steps else monitor.centred_share()

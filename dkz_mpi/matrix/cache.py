@@ -68,6 +68,7 @@ class MatrixCache:
         self.grams = LocalGrams(ranks)
         self._kept: dict[object, Any] = {}
         self._centred_norm = ranks.shared(self._centred_norm_everywhere)
+        self._coupled_norm = ranks.shared(self._coupled_norm_everywhere)
         self._gradient = ranks.shared(self._gradient_everywhere)
 
     def kept(self, kind: Callable[[MatrixCache], T]) -> T:
@@ -145,6 +146,24 @@ class MatrixCache:
                     sums += (b * scales * scales).sum() / norm, (scales * scales).sum()
         self.ranks.world.reduce(sums)
         return centred_norm(abs(sums[0]), sums[1].real) if self.traits.shape[0] > 1 else 1.0
+
+    def coupled_norm_of_b(self) -> float:
+        """The norm of the present lane's b, with each entry times the length of its row.
+
+        The columns count as scaled to length 1, and the rows so that their mean square is n.
+        """
+        if not self.norms.scaled_row_range[1]:  # which has the blocks measure those lengths
+            return 0.0
+        return math.sqrt(self.traits.shape[0]) * self._coupled_norm(self.ranks.route.lane)
+
+    def _coupled_norm_everywhere(self, lane: int) -> float:
+        network, mine = self.ranks.network, 0.0
+        for block in network.forest.blocks.values():
+            b = self.ranks.route.row_vector(block, RowVector.B, lane)
+            lengths = np.nan_to_num(np.asarray(network.caches[block].row_norms), posinf=0.0)
+            weighted = lengths if block.scales is None else lengths * block.scales
+            mine = math.hypot(mine, block.weighted_norm(b * weighted, 0.0))
+        return math.hypot(*self.ranks.world.allgather(mine))
 
     def double_double_descent(self, x: Array, x0: Array, factor: float) -> Array:
         """``factor * (A^H (b - A x) - damp^2 (x - x0))``, computed in twice the precision.

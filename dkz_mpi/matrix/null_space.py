@@ -16,6 +16,7 @@ import numpy as np
 
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import spread
+from dkz_mpi.parallel.generic import generic_vector
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.system import Array
@@ -99,6 +100,18 @@ def is_seen_by_light_rows(route: Route, vector: Array, scales: Array, noise: flo
     kept = scales * (np.abs(vector) > noise)
     seen = route.A.norms((vector * kept).astype(route.dtype)).unit_norm
     return bool(seen > noise**0.5 * route.space.largest(kept))
+
+
+def is_confirmed(null_space: NullSpace, route: Route, equations: int) -> bool:
+    """Whether every row, however light, takes a random vector of it to 0. Collective over the team.
+
+    What was found from ``A^H A`` may not be null, since rounding there loses the lightest rows.
+    """
+    if not null_space.dimension:
+        return True
+    random = generic_vector(route.space, 0).astype(route.dtype)
+    seen = route.A.norms(random - null_space.project(random.copy())).unit_norm
+    return bool(seen <= NULL * equations**0.5)
 
 
 def _largest(space: Space, vectors: Array) -> Array:

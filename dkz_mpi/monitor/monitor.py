@@ -257,6 +257,11 @@ class Monitor:
     def _centred_share_of_b(self) -> float:
         return self.cache.centred_share_of_b(self.side.norm)
 
+    @cached_property
+    def coupled_norm_of_b(self) -> float:
+        """See `MatrixCache.coupled_norm_of_b`."""
+        return self.cache.coupled_norm_of_b()
+
     def is_resolved(self, resolution: float) -> bool:
         """Whether the residual exceeds what a relative error of ``resolution`` would leave."""
         column = self.cache.norms.frobenius / math.sqrt(self.space.unknowns)

@@ -10,7 +10,7 @@ from launch import ROOT
 from paper import distance, draw
 from scipy.sparse.linalg import aslinearoperator
 
-from dkz_mpi import solve
+from dkz_mpi import InputError, differences, solve
 
 STUDY = runpy.run_path(str(ROOT / "benchmarks" / "accuracy.py"))
 
@@ -65,3 +65,26 @@ def test_without_a_factor_there_is_no_wrong_success(weight, seed, damp):
         result = solve(rows, b, damp=damp, precondition=precondition)
         assert result.success or (weight > 1e9 and result.status == "stalled")
         assert not result.status.answered or distance(result.x, x) < 1e-6
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("shape", [(20, 20, 20), (70, 70)])
+def test_a_very_light_row_still_fixes_a_network(shape, noise):
+    D, rng = sp.csr_array(differences(shape).tocsr()), np.random.default_rng(0)
+    A = sp.vstack([D, sp.eye_array(1, D.shape[1])], "csr")
+    b = np.r_[D @ rng.normal(size=D.shape[1]) + rng.normal(0, noise, D.shape[0]), 100]
+    weights = np.r_[np.full(D.shape[0], 1e6), 1e-8]
+    result = solve(A, b, row_weights=weights)
+    assert result.success and result.x[0] == pytest.approx(100, abs=1e-4)
+    with pytest.raises(InputError, match="multilevel does not apply: rows too light"):
+        solve(A, b, row_weights=weights, precondition="multilevel")
+
+
+@pytest.mark.parametrize("precondition", ["auto", "none", "columns", "factor"])
+@pytest.mark.parametrize(("unknowns", "tiny", "huge"), [(2, 1e-30, 1e20), (300, 1e-19, 1e18)])
+def test_a_huge_b_on_a_tiny_row_excuses_no_error(unknowns, tiny, huge, precondition):
+    A = np.vstack([np.eye(unknowns), tiny * np.eye(1, unknowns)])
+    x = np.arange(1.0, unknowns + 1)
+    b, x[0] = np.r_[x, huge], x[0] + tiny * huge
+    result = solve(A, b, precondition=precondition)
+    assert result.success and distance(result.x, x) < 1e-6
