@@ -66,8 +66,7 @@ class Probe:
         self, cache: MatrixCache, chosen: Array | bool = True, is_damped: bool = False
     ) -> None:
         self.cache, self.damp = cache, cache.damp if is_damped else 0.0
-        self.lengths = (cache.lengths if is_damped else cache.norms.columns) * chosen
-        """The norms of this rank's columns, with 0 for one that is left out."""
+        self._chosen = chosen
         self.null = max(NULL, 10 * cache.traits.precision)
         """What rounding leaves of the image of a null vector."""
         self.sigma_min, self.sigma_max = math.inf, 0.0
@@ -84,6 +83,11 @@ class Probe:
         self.is_blind = False
         """Whether those rows are too short for LSQR to resolve it."""
         self._patience = 0.0
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The norms of this rank's columns, with 0 for one that is left out."""
+        return (self.cache.lengths if self.damp else self.cache.norms.columns) * self._chosen
 
     @property
     def has_ended(self) -> bool:

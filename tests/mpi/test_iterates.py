@@ -12,6 +12,7 @@ from paper import distance, draw, share, with_rank
 from posed import pose
 
 from dkz_mpi import Solver, solve
+from dkz_mpi.parallel.requests import HEADER_BYTES
 
 pytestmark = pytest.mark.mpi
 
@@ -98,7 +99,7 @@ def test_edges_and_ranks_hold_only_the_columns_they_touch(world, stride):
     solver = Solver(A, comm=world, method="kaczmarz", tree="star", omega=0.5)
     short, long = (solver.solve(np.ones(10), rtol=0, maxiter=k).traffic for k in (2, 4))
     assert long.messages - short.messages == 2 * 2 * (world.size - 1)
-    assert long.bytes - short.bytes == 2 * 2 * (world.size - 1) * (32 + 8 * 10)
+    assert long.bytes - short.bytes == 2 * 2 * (world.size - 1) * (HEADER_BYTES + 8 * 10)
     tracemalloc.start()
     try:
         solver.solve(np.ones(10), rtol=0, maxiter=2)

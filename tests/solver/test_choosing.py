@@ -95,7 +95,6 @@ def test_what_the_penalty_does_not_see_does_not_change_the_choice(n, order, nois
     assert shifted.success and shifted.damp == pytest.approx(plain.damp, 1e-3)
 
 
-@pytest.mark.xfail(reason="refinement measures the error against the offset")
 @pytest.mark.parametrize("order", [2, 4])
 def test_nor_does_it_change_x(order):
     (A, b), options = sine(300), {"damp": "auto", "penalty": differences(300, order)}

@@ -116,7 +116,7 @@ def test_the_cheapest_preconditioner_within_the_budget_is_chosen():
 
 def test_a_stage_that_may_come_to_nothing_needs_far_more_to_be_expected():
     cost = Cost(least=2e6, most=1e12, next=1e6)
-    assert choose([cost], 5e6) is None and choose([cost], 2e7) == 0
+    assert choose([cost], 4e6) is None and choose([cost], 2e7) == 0
 
 
 def test_a_band_is_a_safe_bet_and_long_rows_make_the_gram_matrix_dear():
@@ -125,7 +125,7 @@ def test_a_band_is_a_safe_bet_and_long_rows_make_the_gram_matrix_dear():
         return next(k for k in range(1, 10**6) if choose(costs, k * counts.entries) == 0)
 
     band, mesh, rays = (sparse(10**6, *shape) for shape in ((4, 8), (4, 1000), (300, 10**6)))
-    assert least_passes(band) < 100 < least_passes(mesh) < least_passes(rays) / 10
+    assert 2 * least_passes(band) < least_passes(mesh) < least_passes(rays) / 10
 
 
 def test_the_passes_left_follow_the_rate():

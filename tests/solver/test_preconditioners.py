@@ -144,7 +144,7 @@ def test_the_summary_says_when_few_digits_are_left(tmp_path, capsys):
         np.save(
             tmp_path / "A.npy", with_rank(np.random.default_rng(0), 9, 4, 4, condition=condition)
         )
-        assert main([str(tmp_path / "A.npy")]) == 0
+        assert main([str(tmp_path / "A.npy"), "--b-ones"]) == 0
         summary = capsys.readouterr().out
         assert "rank 4 of 4" in summary and ("digits" in summary) == (condition > 10)
 
