@@ -24,8 +24,8 @@ from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, heed
 from dkz_mpi.parallel.requests import ColumnSquares
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.curves import FitCurve, KrylovCurve, SampledCurve, SvdCurve, TooSlow
-from dkz_mpi.regularise.gsvd import AFFORDABLE_QR, Decomposer
+from dkz_mpi.regularise.curves import FitCurve, KrylovCurve, Sample, SampledCurve, SvdCurve, TooSlow
+from dkz_mpi.regularise.gsvd import AFFORDABLE_QR, FEW_UNKNOWNS, Decomposer
 from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.regularise.search import BalancingWeights, Fit, Optimum, loss, minimum, reach_noise
 from dkz_mpi.relaxation.controller import Controller
@@ -74,10 +74,10 @@ class WeightChooser:
         self._measurements, self._withheld = sides.measurements, float(sides.withheld[0])
         (_, n), m, traits = cache.traits.shape, self._measurements, cache.traits
         may_pool = self._setup.precondition not in ("none", "columns")
-        is_wide = not traits.has_penalty and m * m * n <= AFFORDABLE_QR / 4
+        is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR / 4
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
-        # An SVD takes a fifth of a second with 600 unknowns, and ten seconds with 2,000.
-        self._is_small = may_pool and ((n <= 600 and fits) or (is_wide and m <= 600))
+        self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
+        # A larger SVD would take over ten seconds, in which it cannot be stopped.
         self._is_dense = may_pool and n <= 2000 and n * n <= traits.entries
         # The probes' error falls with the number of their entries.
         self._probes = 0 if goal.noise or self._is_small else min(math.ceil(20_000 / m), 7)
@@ -90,7 +90,7 @@ class WeightChooser:
         """Where each lane's last solve has ended."""
         self._best = Optimum(1.0)
         self._trials: dict[float, Trial] = {}
-        self._is_cut_short = False  # whether maxiter ended the last trial
+        self._is_cut_short = False  # whether maxiter ended a trial that counts
 
     @property
     def x(self) -> Array | None:
@@ -189,10 +189,10 @@ class WeightChooser:
             self._trials[weight] = Trial(weight, residual, None if noise else score)
 
     def _is_krylov_slow(self, weight: float, steps: int) -> bool:
-        """Whether ten factors would have cost less, or the steps show a hopeless condition."""
+        """Whether the steps have cost what a few factors would, or show a hopeless condition."""
         candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
         spent = self._route.cost * self._cache.traits.one_pass
-        return steps > 2000 or candidates.factor(spent / 10) is not None
+        return steps > 2000 or candidates.factor(spent / 3) is not None
 
     def _pose(self, goal: Goal) -> MatrixCache:
         cache, has_bounds = self._prepare(goal.weight_of("damp")), self._start.bounds is not None
@@ -207,7 +207,9 @@ class WeightChooser:
         cache, self._route.lane = self._pose(goal), lane
         monitor = Monitor(cache, goal, start, Side(self._norms[lane]))
         status = self._minimiser.run(monitor)
-        self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
+        if self._goal.noise:  # only the last trial counts
+            self._is_cut_short = False
+        self._is_cut_short |= status is Status.MAX_ITERATIONS and goal.maxiter is not None
         self._route.lane, self._estimates[lane] = 0, monitor.point.x
         heed(monitor.space)
         return monitor, status
@@ -217,24 +219,25 @@ class WeightChooser:
         self._best, self._trials[weight] = Optimum(weight), Trial(weight, residual, None)
         return residual
 
-    def _fit_at(self, weight: float) -> tuple[float, float]:
-        """The residual and its freedom, or NaN if a solve has no answer."""
+    def _fit_at(self, weight: float, wants_factor: bool) -> Sample | None:
+        if wants_factor:
+            self._pose(self._goal.with_weight(weight)).kept(Candidates).factor(math.inf)
         monitor, status = self._solve(weight, 0)
         residual, candidates = monitor.point.residual, monitor.cache.kept(Candidates)
         if not (status.answered or self._is_cut_short):
-            return math.nan, math.nan
+            return None
         if factor := candidates.made(candidates.factors):  # z^H H z = <A^H z, inverse A^H z>
             descents = self._probe_descents
             fitted = monitor.space.dot(descents.ravel(), factor.apply(descents).ravel())
-            return residual, self._measurements - fitted / self._probes
+            return Sample(residual, self._measurements - fitted / self._probes, has_factor=True)
         fitted = 0.0
         for lane in range(1, 1 + self._probes):
             monitor, status = self._solve(weight, lane)
             if not (status.answered or self._is_cut_short):
-                return math.nan, math.nan
+                return None
             damping = monitor.cache.damp * monitor.point.norm
             fitted += self._norms[lane] ** 2 - monitor.point.stacked_residual**2 - damping**2
-        return residual, self._measurements - fitted / self._probes
+        return Sample(residual, self._measurements - fitted / self._probes)
 
     @cached_property
     def _probe_descents(self) -> Array:

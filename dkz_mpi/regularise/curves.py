@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -177,47 +178,61 @@ class KrylovCurve(FitCurve):
         return squares * self._measurements > 1.5 * count + 10
 
 
-class SampledCurve(FitCurve):
-    """A fit to solves, a factor of 30 apart at first, and then closer near its minimum.
+class Sample(NamedTuple):
+    """The `Fit` that solves have found for one weight."""
 
-    ``solve`` gives the residual and its freedom for a weight, or NaN if it has no answer.
+    residual: float
+    freedom: float
+    has_factor: bool = False
+
+
+class SampledCurve(FitCurve):
+    """A fit to solves: across the range at first, and then closer together near its minimum.
+
+    ``solve`` gets a weight, and whether a factor has paid at the nearest one so far. It gives None
+    where it has no answer.
     """
 
     def __init__(
         self,
-        solve: Callable[[float], tuple[float, float]],
+        solve: Callable[[float, bool], Sample | None],
         balance: BalancingWeights,
         measurements: int,
     ) -> None:
         self._solve, self._balance, self._measurements = solve, balance, measurements
         self.lowest = self.highest = balance.usual
-        self._samples: dict[float, tuple[float, float]] = {}
+        self._samples: dict[float, Sample] = {}
         if not self._sample(balance.usual):  # no weight is then better than another
-            self._samples[balance.usual] = math.nan, math.nan
+            self._samples[balance.usual] = Sample(math.nan, math.nan)
             return
-        for factor in (1 / 30, 30):
-            weight = balance.usual
-            while self._sample(weight := weight * factor) and not self._is_past(weight, factor):
-                pass
+        for direction in (-1, 1):
+            before = balance.usual
+            while True:
+                # A factor costs the same at any weight, but iterating the more the further out.
+                weight = before * (25 if self._samples[before].has_factor else 5) ** direction
+                if not self._sample(weight) or self._is_past(weight, before):
+                    break
+                before = weight
 
     def _sample(self, weight: float) -> bool:
-        residual, freedom = self._solve(weight)
-        if not (residual > 0 and freedom > 0):
+        nearest = min(self._samples, key=lambda each: abs(math.log(each / weight)), default=None)
+        found = self._solve(weight, nearest is not None and self._samples[nearest].has_factor)
+        if not (found and found.residual > 0 and found.freedom > 0):
             return False
-        self._samples[weight] = residual, freedom
+        self._samples[weight] = found
         self.lowest, self.highest = min(self._samples), max(self._samples)
         return True
 
-    def _is_past(self, weight: float, factor: float) -> bool:
+    def _is_past(self, weight: float, before: float) -> bool:
         """Whether the weights beyond this one hold no lower score."""
-        (residual, freedom), balance = self._samples[weight], self._balance
-        best, score = min(r / f for r, f in self._samples.values()), residual / freedom
-        before = self._samples[min(self._samples, key=lambda w: abs(w * factor / weight - 1))]
-        is_level = abs(before[0] / before[1] - score) < 1e-7 * score
-        if factor > 1:  # the residual can only rise, and its freedom only to m
-            return residual / self._measurements > best or (is_level and weight > balance.most)
-        is_rising = score > max(1.01 * best, before[0] / before[1])
-        return weight < balance.least and (is_level or is_rising or weight < 1e-8 * balance.least)
+        scores = {each: found.residual / found.freedom for each, found in self._samples.items()}
+        best, score, (least, _, most) = min(scores.values()), scores[weight], self._balance
+        is_level = abs(score - scores[before]) < 1e-7 * score
+        if weight > before:  # the residual can only rise, and its freedom only to m
+            is_excluded = self._samples[weight].residual / self._measurements > best
+            return is_excluded or (is_level and weight > most)
+        is_rising = score > max(1.01 * best, scores[before])
+        return weight < least and (is_level or is_rising or weight < 1e-8 * least)
 
     def shown(self) -> Array:
         return np.array(sorted(self._samples))
@@ -228,7 +243,7 @@ class SampledCurve(FitCurve):
 
         known = self.shown()
         gamma = np.append(0, grid(self.lowest / 10, self.highest * 10, 4))
-        residuals, freedoms = np.transpose([self._samples[weight] for weight in known])
+        residuals, freedoms, _ = np.transpose([self._samples[weight] for weight in known])
         if np.isnan(residuals).any():
             return Fit(weights * np.nan, weights * np.nan)
 

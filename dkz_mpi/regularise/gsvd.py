@@ -22,6 +22,8 @@ from dkz_mpi.rows.columns import positions
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
+FEW_UNKNOWNS = 600
+"""Up to which a decomposition takes about a fifth of a second."""
 AFFORDABLE_QR = 2e9
 """The product of the three sizes up to which QR takes about a fifth of a second."""
 
@@ -47,8 +49,13 @@ def decompose(data: Array, penalty: Array | None, zero: float) -> Decomposition:
 
     A, r = data[:, :-1], data[:, -1]
     if penalty is None:
-        if len(A) < A.shape[1]:  # x lies in the span of the rows
-            A = qr(A.T, mode="r")[0][: len(A)].T
+        # An ordinary SVD serves, unless its errors in the long columns would drown the short ones.
+        sizes, is_wide = np.abs(A).max(axis=0), A.shape[1] > max(len(A), FEW_UNKNOWNS)
+        if is_wide or sizes.max() <= 1e3 * sizes[sizes > 0].min(initial=np.inf):
+            U, sigma, _ = svd(A, full_matrices=False)
+            U, sigma = U[:, sigma > zero * sigma[0]], sigma[sigma > zero * sigma[0]]
+            beta = U.conj().T @ r
+            return Decomposition(sigma, np.abs(beta), norm(r - U @ beta), len(sigma), None)
         penalty = np.eye(A.shape[1], A.shape[1] + 1)
     stacked = np.vstack([A, penalty[:, :-1]])
     scales = inverse(np.abs(stacked).max(axis=0))
@@ -113,9 +120,12 @@ class Decomposer:
         ranks.cancellable.reserve(20 * ranks.route.dtype.itemsize * height * n)
 
         def merge(R: Array, rows: Array) -> Array:
-            stacked = np.vstack([R, rows])
-            # Rows of zeros only fill the shape.
-            found: Any = np.linalg.qr(stacked[stacked.any(axis=1)], "r")
+            from scipy.linalg import qr
+
+            stacked = np.vstack(
+                [R[R.any(axis=1)], rows[rows.any(axis=1)]]
+            )  # zeros only fill shapes
+            found = qr(stacked, mode="raw", check_finite=False)[1] if len(stacked) else stacked
             return np.ascontiguousarray(np.pad(found, ((0, height - len(found)), (0, 0))))
 
         with ranks.cancellable.working() as pause:
