@@ -150,7 +150,7 @@ class Candidates:
     def measure(self, M: Preconditioner) -> Measured | None:
         """Probe with M, once. None if it is no good, which becomes its `failure`, or on a stop."""
         if M.name not in self.measured:
-            if not is_confirmed(M.null_space, self._cache.ranks.route, self._cache.traits.shape[0]):
+            if not is_confirmed(M.null_space, self._cache):
                 M.failure = "rows too light for it fix what the others leave free"
                 return None
             probe, most = Probe(self._cache, is_damped=True), CONSTANTS.hopeless_steps / 10

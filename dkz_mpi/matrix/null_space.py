@@ -102,16 +102,14 @@ def is_seen_by_light_rows(route: Route, vector: Array, scales: Array, noise: flo
     return bool(seen > noise**0.5 * route.space.largest(kept))
 
 
-def is_confirmed(null_space: NullSpace, route: Route, equations: int) -> bool:
-    """Whether every row, however light, takes a random vector of it to 0. Collective over the team.
-
-    What was found from ``A^H A`` may not be null, since rounding there loses the lightest rows.
-    """
+def is_confirmed(null_space: NullSpace, cache: MatrixCache) -> bool:
+    """Whether a random vector of it `is_null`. Collective over the team."""
     if not null_space.dimension:
         return True
-    random = generic_vector(route.space, 0).astype(route.dtype)
-    seen = route.A.norms(random - null_space.project(random.copy())).unit_norm
-    return bool(seen <= NULL * equations**0.5)
+    x = generic_vector(cache.ranks.space, 2) * cache.unit_scales
+    for _ in range(2):  # the second round takes out what rounding left of the first
+        x = x - null_space.project(x.copy())
+    return is_null(cache, x)
 
 
 def _largest(space: Space, vectors: Array) -> Array:

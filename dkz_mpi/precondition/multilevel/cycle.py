@@ -13,8 +13,7 @@ from functools import partial
 import numpy as np
 
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.matrix.null_space import NullSpace, is_null
-from dkz_mpi.parallel.generic import generic_vector
+from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.parallel.ranks import NO_PART
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
@@ -84,21 +83,11 @@ class Multilevel(Preconditioner):
             self.failure = "the rows are no network's"
             return
         self._passes = (entries + STAGE / 2) / self.cache.traits.one_pass
-        null_space = NullSpace(
+        self._correct_for(rows)
+        self.null_space = NullSpace(
             self._multigrid.parts.count, partial(_by_real_parts, self._cycle, False)
         )
-        if null_space.dimension and not self._is_confirmed(null_space):
-            self.failure = "the rows that fix the network are too light beside its links"
-            return
-        self._correct_for(rows)
-        self.null_space, self.is_made = null_space, True
-
-    def _is_confirmed(self, null_space: NullSpace) -> bool:
-        """Whether the rows take a random vector of it for a null vector."""
-        x = generic_vector(self._ranks.space, 2) * self.cache.unit_scales
-        for _ in range(2):  # the second round takes out what rounding left of the first
-            x = x - null_space.project(x.copy())
-        return is_null(self.cache, x)
+        self.is_made = True
 
     def _build_everywhere(
         self, is_asked: bool, scales: Array = NO_PART, fixed: Array = NO_PART
