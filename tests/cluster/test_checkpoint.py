@@ -82,7 +82,7 @@ def test_a_complex_wide_system_resumes_to_the_solution_nearest_x0(here):
     A, x0 = rng.standard_normal((20, 30, 2)) @ [1, 1j], rng.standard_normal(30)
     np.save("A.npy", A)
     np.save("x0.npy", x0)
-    args = ["A.npy", "--x0", "x0.npy", "--out", "x.npy", *RESUME]
+    args = ["A.npy", "--b-ones", "--x0", "x0.npy", "--out", "x.npy", *RESUME]
     assert [here(*args, "--maxiter", 3).returncode, here(*args).returncode] == [1, 0]
     nearest = x0 + np.linalg.pinv(A) @ A @ (1 - x0)
     np.testing.assert_allclose(np.load("x.npy"), nearest, atol=1e-6)

@@ -162,8 +162,8 @@ def test_shards_are_reloaded_or_named_as_missing(start, system, tmp_path, gone):
 
 @needs_ulfm
 def test_the_last_of_many_plain_files_is_missed(start, system, tmp_path):
-    """Nothing in the five files that are left says that there were six."""
-    args = ["A.{rank}.npy", "--b-column", "last"]
+    """Only --files says that there were six."""
+    args = ["A.{rank}.npy", "--b-column", "last", "--files", 6]
     for site, rows in enumerate(np.split(np.column_stack([system.A, system.b]), 6)):
         np.save(tmp_path / f"A.{site}.npy", rows)
     done = after(start, system, tmp_path, args, (tmp_path / "A.5.npy").unlink)
