@@ -14,6 +14,7 @@ import numpy as np
 
 from dkz_mpi.accuracy.criteria import LOOSE
 from dkz_mpi.auto.candidates import Candidates
+from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.stages import asked_preconditioner
 from dkz_mpi.comm import alerts
 from dkz_mpi.matrix.cache import MatrixCache
@@ -160,7 +161,7 @@ class WeightChooser:
             unit = self._balance.usual
             yield lambda: SvdCurve(self._decomposer.run(self._x0, unit), unit, m)
         if not self._goal.noise:
-            yield partial(SampledCurve, self._fit_at, self._balance, m)
+            yield partial(SampledCurve, self._fit_at, self._balance, (m, cache.traits.shape[1]))
 
     def _follow(self, curve: FitCurve) -> None:
         """Improve the curve until its best weight can be trusted."""
@@ -221,7 +222,9 @@ class WeightChooser:
 
     def _fit_at(self, weight: float, wants_factor: bool) -> Sample | None:
         if wants_factor:
-            self._pose(self._goal.with_weight(weight)).kept(Candidates).factor(math.inf)
+            self._pose(self._goal.with_weight(weight)).kept(Candidates).factor(
+                CONSTANTS.last_resort
+            )
         monitor, status = self._solve(weight, 0)
         residual, candidates = monitor.point.residual, monitor.cache.kept(Candidates)
         if not (status.answered or self._is_cut_short):

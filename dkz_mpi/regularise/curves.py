@@ -24,6 +24,7 @@ from dkz_mpi.regularise.search import BalancingWeights, Fit, grid
 from dkz_mpi.system import Array
 
 _MARGIN = 1e4  # beyond the singular values, from where a weight changes x by 1e-8 at most
+_NO_BETTER = 1.001  # the ratio within which two weights predict alike
 
 
 class TooSlow(Exception):
@@ -52,6 +53,11 @@ class FitCurve(ABC):
 def _kept(gamma: Array, weights: Array) -> Array:
     """The eigenvalues ``damp^2 / (gamma^2 + damp^2)`` of ``I - H``, in a row for each weight."""
     return np.asarray(1 / (1 + (gamma / weights[:, None]) ** 2))
+
+
+def _leaves_directions(freedom: float, measurements: int, unknowns: int) -> bool:
+    """Whether a fit with this freedom leaves out a tenth of the directions that A may have."""
+    return measurements - freedom < 0.9 * min(measurements, unknowns)
 
 
 class SvdCurve(FitCurve):
@@ -129,16 +135,24 @@ class KrylovCurve(FitCurve):
         cache.grams.make(cache.lengths)
         self._b = _Bidiagonal(cache, 0, x0)
         self._probes = [_Bidiagonal(cache, 1 + k, 0 * x0) for k in range(probes)]
-        self.highest = (cache.norms.frobenius or 1) * _MARGIN
-        # Early steps reach past a gap in the spectrum, behind which the score may fall again.
-        self._steps = 24 if probes else 8
+        self.lowest, self.highest = math.inf, (cache.norms.frobenius or 1) * _MARGIN
+        self._steps, self._horizon = (20, 24) if probes else (8, 0)
+        """Those so far, and the fewest that it must take."""
         self._extend()
 
     def _extend(self) -> None:
         for lane in (self._b, *self._probes):
             lane.extend(self._steps)
         sigma_min = min(lane.run.sigma_min for lane in (self._b, *self._probes))
-        self.lowest = (sigma_min if 0 < sigma_min < 1 else 1) / self._b.scale / _MARGIN
+        before, self.lowest = self.lowest, min(sigma_min or 1, 1) / self._b.scale / _MARGIN
+        # If the least Ritz value stays put, there is a gap in the spectrum. The score may fall
+        # again beyond it.
+        if self._probes and self.lowest > 0.95 * before and self._leaves_directions():
+            self._horizon = 2 * self._steps
+
+    def _leaves_directions(self) -> bool:
+        freedom = self._cache.ranks.space.agreed(self.at(np.array([self.lowest])).freedom[0])
+        return _leaves_directions(freedom, self._measurements, self._cache.traits.shape[1])
 
     def at(self, weights: Array) -> Fit:
         # A probe is 0 in the rows that A leaves out, each of which is a degree of freedom.
@@ -153,10 +167,15 @@ class KrylovCurve(FitCurve):
         space, lanes = self._cache.ranks.space, (self._b, *self._probes)
         weight = best / 3 if self._probes else best  # a minimum shows by the rise beyond it
         is_settled = space.agreed(all(self._is_settled(lane, weight) for lane in lanes))
-        if is_settled and not (self._probes and self._overlooks_columns(weight)):
+        scores = np.divide(*self.at(np.array([best, self.highest])))
+        if self._probes and space.agreed(scores[1] < _NO_BETTER * scores[0]):
+            self._horizon = max(self._horizon, 200)  # any dip there is must lie further down
+        is_spent = all(lane.run.is_spent for lane in lanes)
+        is_far_enough = is_spent or self._steps >= self._horizon
+        if is_settled and is_far_enough and not (self._probes and self._overlooks_columns(weight)):
             return False
         heed(space)
-        if all(lane.run.is_spent for lane in lanes) or self._is_slow(weight, self._steps):
+        if is_spent or self._is_slow(weight, self._steps):
             raise TooSlow
         self._steps += max(4, self._steps // 6)
         self._extend()
@@ -189,7 +208,7 @@ class Sample(NamedTuple):
 class SampledCurve(FitCurve):
     """A fit to solves: across the range at first, and then closer together near its minimum.
 
-    ``solve`` gets a weight, and whether a factor has paid at the nearest one so far. It gives None
+    ``solve`` gets a weight, and whether to try a factor at once. It gives None
     where it has no answer.
     """
 
@@ -197,15 +216,16 @@ class SampledCurve(FitCurve):
         self,
         solve: Callable[[float, bool], Sample | None],
         balance: BalancingWeights,
-        measurements: int,
+        shape: tuple[int, int],
     ) -> None:
-        self._solve, self._balance, self._measurements = solve, balance, measurements
+        self._solve, self._balance = solve, balance
+        self._measurements, self._unknowns = shape
         self.lowest = self.highest = balance.usual
         self._samples: dict[float, Sample] = {}
         if not self._sample(balance.usual):  # no weight is then better than another
             self._samples[balance.usual] = Sample(math.nan, math.nan)
             return
-        for direction in (-1, 1):
+        for direction in (1, -1):
             before = balance.usual
             while True:
                 # A factor costs the same at any weight, but iterating the more the further out.
@@ -216,7 +236,9 @@ class SampledCurve(FitCurve):
 
     def _sample(self, weight: float) -> bool:
         nearest = min(self._samples, key=lambda each: abs(math.log(each / weight)), default=None)
-        found = self._solve(weight, nearest is not None and self._samples[nearest].has_factor)
+        has_paid = nearest is not None and self._samples[nearest].has_factor
+        # Far below all columns, an iteration would end before it has met the weak directions.
+        found = self._solve(weight, has_paid or weight < 1e-4 * self._balance.least)
         if not (found and found.residual > 0 and found.freedom > 0):
             return False
         self._samples[weight] = found
@@ -231,8 +253,14 @@ class SampledCurve(FitCurve):
         if weight > before:  # the residual can only rise, and its freedom only to m
             is_excluded = self._samples[weight].residual / self._measurements > best
             return is_excluded or (is_level and weight > most)
+        # Beyond a gap in the spectrum the score may fall again. That is worth a look if a factor
+        # makes it cheap, or if no weight has yet predicted better than the largest.
+        found = self._samples[weight]
+        is_worth_it = found.has_factor or scores[self.highest] < _NO_BETTER * best
+        if is_worth_it and _leaves_directions(found.freedom, self._measurements, self._unknowns):
+            return weight < 1e-10 * least
         is_rising = score > max(1.01 * best, scores[before])
-        return weight < least and (is_level or is_rising or weight < 1e-8 * least)
+        return weight < least and (is_level or is_rising or weight < 1e-10 * least)
 
     def shown(self) -> Array:
         return np.array(sorted(self._samples))

@@ -81,6 +81,19 @@ def test_long_columns_that_explain_nothing_do_not_hide_the_minimum(levels, size,
     assert result.success and result.damp == pytest.approx(0.1, 0.25)
 
 
+@pytest.mark.parametrize(("idle", "size"), [(40, 1e6), (400, 1e3)])
+@pytest.mark.parametrize("has_penalty", [False, True])
+def test_nor_does_a_gap_that_no_column_shows(idle, size, has_penalty):
+    """Each dummy has one of the long columns added to it."""
+    rng, dummies = np.random.default_rng(0), sp.vstack([sp.eye_array(700)] * 4, "csr")
+    long = sp.random_array((2800, idle), density=0.01, random_state=rng).tocsc()
+    long.data = size * rng.normal(size=long.nnz)
+    A = sp.hstack([dummies + long[:, np.arange(700) % idle], long], "csr")
+    b = dummies @ rng.normal(size=700) + 0.1 * rng.normal(size=2800)
+    result = solve(A, b, damp="auto", penalty=np.ones(700 + idle) if has_penalty else None)
+    assert result.success and 0.01 < result.damp < 0.2
+
+
 def sine(n):
     noise = 0.1 * np.random.default_rng(0).normal(size=n)
     return sp.eye_array(n).tocsr(), np.sin(np.linspace(0, 2 * np.pi, n)) + noise
