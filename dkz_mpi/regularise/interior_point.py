@@ -22,6 +22,7 @@ import numpy as np
 
 from dkz_mpi.accuracy.objective import hessian_product
 from dkz_mpi.auto.candidates import Candidates
+from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.krylov.cg import ConjugateGradients
 from dkz_mpi.monitor.patience import Stagnation
 from dkz_mpi.monitor.state import Step
@@ -35,8 +36,16 @@ from dkz_mpi.result import Status
 from dkz_mpi.rows.select import EPSILON, dot
 from dkz_mpi.system import Array
 
-_HEAVIEST = 1e24  # weight of a penalty's row beside a unit column; a factor can bear no more
+# Weights of a penalty's row beside a unit column. Even a factor in double-double precision bears no
+# more than the first. Where A itself is ill-conditioned, the cap is lowered as far as the second.
+_HEAVIEST, _HEAVY = 1e24, 1e12
 _FRUITLESS = 30  # steps that do not halve the distance from the test
+
+
+def budget_after(factor: Factor) -> float:
+    """The work that a later one may take: enough for double-double, but not for a dense QR of a
+    large sparse matrix."""
+    return 100 * factor.cost().least + CONSTANTS.affordable
 
 
 class _Barrier:
@@ -61,7 +70,7 @@ class _Barrier:
         # It makes no difference how far out an outlier is, and its weight is not to underflow.
         return z.clip(-1e40 * self._width, 1e40 * self._width) if self._width else z
 
-    def model(self, mu: float) -> Model:
+    def model(self, mu: float, cap: float) -> Model:
         """For the step towards ``mu``. With 0 it is the predictor, and else the corrector."""
         p, q, above, below = self._p, self._q, self._above, self._below
         self._aim_p = self._aim_q = 0.0
@@ -74,7 +83,7 @@ class _Barrier:
         self._c = self._width + p / above + q / below
         if isinstance(self.term, Absolute):  # a proximal term for y, which caps the weights
             squares = self.term.inverse_squares
-            self._c += self.limit / _HEAVIEST / np.where(squares, squares, np.inf)
+            self._c += self.limit / cap / np.where(squares, squares, np.inf)
         return self.term.model(self.limit / self._c, self.limit * (y + self._h / self._c))
 
     def direction(self) -> float:
@@ -124,9 +133,9 @@ class Barriers:
         self._of = {term: _Barrier(term, parameters, mu) for term in self._terms.nonsmooth}
         return self._terms.sums(2 * sum(term.block.rows for term in self._of))[0]
 
-    def _pose(self, mu: float) -> None:
+    def _pose(self, mu: float, cap: float) -> None:
         of = self._of
-        self._terms.pose(lambda t: of[t].model(mu) if t in of else (t.roots, t.r))
+        self._terms.pose(lambda t: of[t].model(mu, cap) if t in of else (t.roots, t.r))
 
     def _direction(self) -> tuple[float, float, float]:
         """The share of the step to the boundary, and the complementarity now and up to there."""
@@ -150,26 +159,30 @@ class Barriers:
 class InteriorPoint:
     """For one scale of Huber's loss. All is collective over the team."""
 
-    def __init__(self, iterate: Iterate, barriers: Barriers, parameters: TermParameters) -> None:
+    def __init__(
+        self, iterate: Iterate, barriers: Barriers, parameters: TermParameters, nullity: int | None
+    ) -> None:
         self._iterate, self._barriers, self._parameters = iterate, barriers, parameters
-        self._monitor, self._terms, self._count = iterate.monitor, iterate.terms, 0.0
+        self._monitor, self._terms = iterate.monitor, iterate.terms
+        self._count, self._cap, self._budget = 0.0, _HEAVIEST, 0.0
         self._factor: Factor | None = None
         """For the next step."""
-        self.nullity: int | None = None
+        self.nullity = nullity
+        """Of A with the penalty's rows, if it is known."""
 
     def start(self, budget: float, warm: float) -> bool:
         """Returns whether a factor can be made within the ``budget``. x stays.
 
         mu starts as a row's share of the objective, or at ``warm`` if x is near the path there.
         """
-        parameters = self._parameters
+        parameters, self._budget = self._parameters, budget
         objective = self._iterate.sizes(parameters).objective
         cold = objective * (objective / self._monitor.cache.traits.shape[0])
         if parameters.scale < math.inf:  # the objective has the outliers only as one scale each
             cold = max(cold, parameters.scale * self._terms.typical_size(False))
         for mu in (max(warm, self._iterate.rtol * cold), cold) if 0 < warm < cold else (cold,):
             self._count = self._barriers.start(parameters, mu)
-            self._factor = self._factorise(budget) if 0 < mu < math.inf else None
+            self._factor = self._factorise() if 0 < mu < math.inf else None
             if not self._factor or mu == cold:
                 break
             if self._solve(self._factor)[1] <= 10 * self._count * mu:
@@ -177,14 +190,24 @@ class InteriorPoint:
         self._terms.restore()
         return self._factor is not None
 
-    def _factorise(self, budget: float) -> Factor | None:
-        """Pose the predictor's problem, and factorise it."""
-        self._barriers.pose(0.0)
-        cache = self._terms.new_cache(self._monitor.cache.damp, 0)
-        factor = cache.kept(Candidates).factor(budget)
-        if factor and self.nullity is None:
-            self.nullity = factor.null_space.dimension
-        return factor
+    def _factorise(self) -> Factor | None:
+        """Pose the predictor's problem, and factorise it.
+
+        Weights make no null vectors. So a factor that finds new ones has lost them to rounding.
+        """
+        while True:
+            self._barriers.pose(0.0, self._cap)
+            cache = self._terms.new_cache(self._monitor.cache.damp, 0)
+            factor = cache.kept(Candidates).factor(self._budget)
+            if factor:
+                self._budget = budget_after(factor)
+            if factor and self.nullity is None:
+                self.nullity = factor.null_space.dimension
+            if factor and factor.null_space.dimension == self.nullity:
+                return factor
+            if self._cap <= _HEAVY or not self._parameters.limit:
+                return factor
+            self._cap /= 1e3
 
     def _solve(self, factor: Factor) -> tuple[Array, float]:
         """The step of the posed problem, whose image it leaves in u, and Newton's decrement."""
@@ -229,8 +252,8 @@ class InteriorPoint:
         iterate, barriers = self._iterate, self._barriers
         sizes, factor, self._factor = iterate.sizes(self._parameters), self._factor, None
         if factor:
-            barriers.pose(0.0)
-        elif not (factor := self._factorise(math.inf)):
+            barriers.pose(0.0, self._cap)
+        elif not (factor := self._factorise()):
             self._terms.restore()
             return None
 
@@ -249,7 +272,7 @@ class InteriorPoint:
             miss, length = gap, 0.0
         elif miss > 1:
             # The further the predictor can go, the lower the corrector aims.
-            barriers.pose(max((then / now) ** 3, 1e-6) * now / self._count)
+            barriers.pose(max((then / now) ** 3, 1e-6) * now / self._count, self._cap)
             step, _ = self._solve(factor)
             length = min(0.995 * barriers.direction()[0], 1.0)
             barriers.advance(length)

@@ -1,8 +1,8 @@
 """Take one right-hand side to the minimum of its objective, be that smooth or not.
 
-primal_dual      opens a solve with l1, since it gives a good image soon
-newton           needs only products with A
-interior_point   takes over from either where a factor is worth its cost
+With l1, the sweeps of `primal_dual` come first, since they give a good image soon. `newton` goes on
+from there, or starts a solve with Huber's loss, and needs only products with A. Where it gains
+slowly and its steps have come to need a factor, `interior_point` takes over.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ import math
 from functools import partial
 
 from dkz_mpi.auto import named
-from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.policy import Facts, spare_work, worth
 from dkz_mpi.auto.shortest import nearest_to_x0
 from dkz_mpi.auto.stages import asked_preconditioner
@@ -109,7 +108,10 @@ class _NonsmoothSolve:
     def run(self) -> Status:
         iterate, monitor = self._iterate, self._monitor
         start = iterate.x.copy() if monitor.space.norm(iterate.x) else 0.0
-        status = monitor.begin() or monitor.stop or self._resume()
+        status = monitor.begin()
+        if monitor.point.residual > monitor.goal.atol:  # beside an offset, any residual is small
+            status = None
+        status = status or monitor.stop or self._resume()
         if not (status or self._is_huber):
             monitor.run("primal-dual", PrimalDual(iterate).run, certifies=True)
             if not (status := monitor.stop):
@@ -143,7 +145,8 @@ class _NonsmoothSolve:
         if status.answered or monitor.stop or self._obstacle:
             return status
         steps.drop()
-        if ending := self._interior_point(math.inf if steps.factors else CONSTANTS.last_resort):
+        monitor.log.is_unchecked = False
+        if ending := self._interior_point(steps.budget):
             return ending
         self._obstacle = "a factor would take too long, or too much memory"
         monitor.stop = monitor.limit()
@@ -168,7 +171,7 @@ class _NonsmoothSolve:
         stagnation = Stagnation()
         while stagnation.count < 30 and not monitor.stop:
             parameters = self._parameters()
-            method = InteriorPoint(iterate, self._barriers, parameters)
+            method = InteriorPoint(iterate, self._barriers, parameters, self._steps.nullity)
             try:
                 if not method.start(budget, warm):
                     return None
@@ -193,7 +196,7 @@ class _NonsmoothSolve:
             return None
         if not self._iterate.is_in_range:
             return "the squares of the weights for l1 would overflow; rescale A or the penalty"
-        if self._obstacle:
+        if self._obstacle and not self._steps.has_stalled:
             return (
                 "Newton's method has stopped gaining, as it does on a stiff penalty or a tiny "
                 f"loss_scale. The interior-point method could not take over: {self._obstacle}"

@@ -40,7 +40,7 @@ class Newton:
 
     def start(self) -> Status:
         """One step of IRLS, at a scale so wide that only gross outliers lose weight."""
-        wide = self._parameters._replace(scale=self._scale.wide(), sigma=0.0, regularisation=1.0)
+        wide = self._parameters._replace(scale=self._scale.wide(), regularisation=1.0)
         step = self._steps.inexact_step(wide)
         self._monitor.A.keep_image(step, RowVector.U)
         self._iterate.move(step, 1.0)

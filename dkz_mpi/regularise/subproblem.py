@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from dkz_mpi.accuracy.probe import Limits, Probe
+from dkz_mpi.accuracy.probe import MOST_NULL_VECTORS, Limits, Probe
 from dkz_mpi.auto import named
 from dkz_mpi.auto.candidates import Candidates, Measured
+from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.policy import spare_work, worth
 from dkz_mpi.auto.stages import Stages, asked_preconditioner
 from dkz_mpi.matrix.null_space import NullSpace
@@ -21,6 +22,7 @@ from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.base import Factor
 from dkz_mpi.precondition.diagonal import Preconditioning
+from dkz_mpi.regularise.interior_point import budget_after
 from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.terms import TermParameters
 from dkz_mpi.relaxation.controller import Controller
@@ -48,8 +50,12 @@ class Subproblems:
         """Of A, once a preconditioner or a probe has shown it."""
         self.is_nullity_rough = False
         """Whether the null vectors were too many to count."""
+        self.has_stalled = False
+        """Whether the last `exact_step` has."""
         self.factors = 0
         """How many have been made."""
+        self.budget = CONSTANTS.last_resort
+        """For a factor of the interior-point method."""
 
     def inexact_step(self, parameters: TermParameters) -> Array:
         """Until the gradient has fallen to a share of what it was."""
@@ -80,9 +86,11 @@ class Subproblems:
         status = named.solve(inner, self.setup, self.relaxation)
         if wants_rank and status.answered and not inner.cache.kept(Candidates).null_space():
             probe = inner.cache.kept(Probe)
-            self.is_nullity_rough = not probe.find_null_space(Limits(outer.goal.rtol))
+            most = max(MOST_NULL_VECTORS, 3e5 / outer.space.unknowns)  # short ones cost little
+            self.is_nullity_rough = not probe.find_null_space(Limits(outer.goal.rtol), None, most)
             if self.is_nullity_rough:
                 self.nullity = min(round(probe.nullity), inner.cache.nonzero_columns - 1)
+        self.has_stalled = status is Status.STALLED
         outer.log.is_unchecked |= inner.log.is_unchecked
         self._finish(inner)
         return inner.point.x - x, status
@@ -111,8 +119,8 @@ class Subproblems:
         candidates, probe = inner.cache.kept(Candidates), inner.cache.kept(Probe)
         log.iteration += max(inner.log.iteration - 1, 0)  # the step itself will count one
         log.preconditioner = inner.log.preconditioner
-        if candidates.spectrum:
-            self.factors += 1
+        if factor := candidates.made(candidates.factors):
+            self.factors, self.budget = self.factors + 1, budget_after(factor)
         if self.nullity is None and (null_space := candidates.null_space()):
             self.nullity = null_space.dimension
         elif self.nullity is None and probe.is_complete:

@@ -60,6 +60,14 @@ def test_an_offset_leaves_the_scale_alone(form):
     assert shifted.outliers.tolist() == plain.outliers.tolist() == [3]
 
 
+@pytest.mark.parametrize("scale", [0.1, None])
+@pytest.mark.parametrize("start", [[0, 0], [1.7e12 + 20, 0]])
+def test_a_start_changes_nothing_beside_an_offset(scale, start):
+    b = with_entries(1 + 2 * T + 0.05 * noise(20), 3, 90) + 1.7e12
+    fresh, other = (answer(LINE, b, loss="huber", loss_scale=scale, start=x) for x in (None, start))
+    assert other.x - fresh.x == pytest.approx([0, 0], abs=1e-3) and other.outliers.tolist() == [3]
+
+
 @forms
 def test_redundant_columns_leave_the_scale_alone(form):
     X = np.c_[np.ones(20), noise(20, 4)]
