@@ -42,6 +42,31 @@ def test_kinks_in_random_combinations(world, seed):
     assert kinked.gap(posed, result.x, once(world, lambda: kinked.by_convex_solver(posed))) < 1e-5
 
 
+@pytest.mark.parametrize("seed", range(48, 60))
+def test_a_law_holds_for_each_option(world, seed):
+    _, unanswered, faults = kinked.LAWS["try_case"](seed, 40, world)
+    assert not any(world.allgather(unanswered + faults))
+
+
+@pytest.mark.parametrize("along_tree", [False, True])
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [
+        (90, {"loss": "huber", "bounds": (-0.9, None)}),
+        (700, {}),
+        (300, {"damp": 3, "x0": np.arange(300) ** 3 / 1e8}),
+    ],
+)
+def test_trend_filtering_is_the_same_on_any_ranks(world, along_tree, n, options):
+    A, t = sp.eye_array(n, format="csr"), np.arange(n)
+    b, mine = np.sin(6 * t / n) + 0.1 * np.sin(t**2), share(world, n, None if along_tree else 1)
+    options = options | {"l1": 30, "penalty": differences(n, 3)}
+    nodes = world.size if along_tree else None
+    result = solve(A[mine], b[mine], comm=world, nodes=nodes, **options)
+    assert result.success and result.method.endswith("interior-point")
+    assert distance(result.x, solve(A, b, **options).x) < 1e-6
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_opening_for_l1_finds_the_minimum_by_itself(world, seed, monkeypatch):
     posed = kinked.with_opening_alone(seed, monkeypatch)
