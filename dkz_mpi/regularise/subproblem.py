@@ -189,10 +189,7 @@ class _InexactStages(Stages):
 
     def _renews(self) -> bool:
         """Make a new preconditioner, if the passes with the earlier one say that it will pay."""
-        kept = self._kept
-        saved = 2 * (kept.passes + self.monitor.passes)
-        if kept.M and kept.M.name != Factor.name:
-            saved *= 8  # a cycle ages fast, and most of its price is for a probe and a whole solve
+        saved = 2 * (self._kept.passes + self.monitor.passes)
         return self.prepare(worth(self.facts, 0.0, saved) + spare_work(self.facts))
 
     def ends_refinement(self, step: Step) -> bool:
