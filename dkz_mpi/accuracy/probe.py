@@ -27,8 +27,8 @@ from dkz_mpi.system import Array
 MOST_NULL_VECTORS = 64
 """That are worth a run each."""
 # The norm at which e counts as zero. The start has entries of about 1, so a direction is missed
-# about once in a thousand matrices.
-_GONE = 1e-3
+# about once in a million matrices.
+_GONE = 1e-6
 _LIGHT = 30  # how much more a direction must show with unit rows, for light rows to be what sees it
 
 
@@ -189,8 +189,7 @@ class _Run:
 
     def _unit_error(self) -> Array:
         error = self._error * self._probe.lengths
-        if self._M.has_preconditioner:  # whose steps have parts along the null vectors
-            orthogonalise(self._space, self._found, error)
+        orthogonalise(self._space, self._found, error)
         return np.asarray(error)
 
     def step(self) -> bool:
