@@ -260,7 +260,7 @@ class InteriorPoint:
         step, decrement = self._solve(factor)
         _, now, then = barriers.direction()
         gap = iterate.gap_ratio(math.sqrt(barriers.gap() + decrement), sizes)
-        fit = ratio(self._monitor.A.norms(step).data_norm, iterate.accuracy * sizes.objective)
+        fit = ratio(self._monitor.A.norms(step).data_norm, iterate.accuracy * sizes.fit)
         error = ratio(iterate.norm(step), iterate.accuracy * sizes.x)
         miss, length = max(gap, fit, error), 1.0
         if not (now > 0 and math.isfinite(now + gap + fit + error)):

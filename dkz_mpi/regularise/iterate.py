@@ -32,10 +32,12 @@ class Sizes(NamedTuple):
     """The root of its square plus the l1 term."""
     x: float
     """The norm of x for unit columns. Its floor lets a solution of 0 pass."""
+    fit: float
+    """For an error in A x: the objective's root, or the residual if Huber's scale depends on it."""
 
     @property
     def least(self) -> float:
-        return min(self.objective, self.x)
+        return min(self.fit, self.x)
 
 
 def ratio(error: float, allowed: float) -> float:
@@ -103,7 +105,8 @@ class Iterate:
         damping = damp * self.monitor.space.norm(self.offset) if damp else 0.0
         residual = math.hypot(residual, damping, EPSILON * size)
         objective = math.hypot(residual, math.sqrt(parameters.limit) * math.sqrt(absolute_sum))
-        return Sizes(residual, objective, max(size, 1e-6 * objective))
+        fit = objective if parameters.scale == math.inf else residual
+        return Sizes(residual, objective, max(size, 1e-6 * objective), fit)
 
     def gap_ratio(self, root_of_gap: float, sizes: Sizes) -> float:
         """The factor by which a duality gap misses its tolerance."""

@@ -72,7 +72,7 @@ class Minimiser:
         if monitor.goal.loss == "huber":
             iterate.refresh()
             self.scales.append(scale.value)
-            self.residuals.name_outliers(scale.value)
+            scale.name_outliers()
         return status
 
     def close(self) -> None:
@@ -182,10 +182,14 @@ class _NonsmoothSolve:
                 monitor.stop = monitor.limit()
                 return monitor.stop
             scale.set_nullity(method.nullity)
+            if status is Status.STALLED and warm:
+                warm = 0.0
+                continue
             if not status.answered or (miss := scale.update()) <= 1:
                 return status
             stagnation.see(miss * scale.value)
-            warm = (scale.value - parameters.scale) ** 2
+            change = abs(scale.value - parameters.scale)
+            warm = change * change if change < scale.value / 10 else 0.0
         return monitor.stop or Status.STALLED
 
     def note(self, status: Status) -> str | None:

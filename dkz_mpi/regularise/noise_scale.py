@@ -33,7 +33,7 @@ class ResidualSizes:
     def _proposal_two(self, expected: float, scale: float) -> float:
         """The s with ``sum(min(|z|, s)^2) = expected s^2``, by Newton's method from a ``scale``."""
         terms = self._terms
-        sizes = [term.sizes() for term in terms.hubers]
+        sizes = [term.sizes(term.r) for term in terms.hubers]
         for _ in range(100):
             # s^2 = sum(|z|^2 within s) / (expected - the number beyond s)
             within = [some <= scale for some in sizes]
@@ -48,8 +48,8 @@ class ResidualSizes:
     def _name_outliers(self, scale: float) -> None:
         """Those beyond three scales, and beyond their own rounding."""
         for term in self._terms.hubers:
-            rounding = 2 * _ROUNDING * term.moduli(term.weighted(term.b))[:: term.parts]
-            rows = term.parts * np.flatnonzero(term.sizes() > np.maximum(3 * scale, rounding))
+            rounding = 2 * _ROUNDING * term.sizes(term.b)
+            rows = term.parts * np.flatnonzero(term.sizes(term.r) > np.maximum(3 * scale, rounding))
             numbers = (term.block.start + rows) // term.block.source.parts
             self.outliers = np.union1d(self.outliers, numbers)
 
@@ -70,8 +70,8 @@ class NoiseScale:
             self._beta = 1 - math.sqrt(2 / math.pi / math.e)
         self._needs_rank = self.is_estimated and not (goal.damp or goal.l1)
         self._nullity: int | None = None
-        self._first = math.inf
-        """The size of the first residuals."""
+        self._floor = 0.0
+        """Exact data have the scale 0, for which the rounding of b stands in."""
         self._last: tuple[float, float] | None = None
         """The last arguments of `_secant`."""
         self._radius = 4.0
@@ -105,18 +105,19 @@ class NoiseScale:
             fitted = min(fitted, 0.5)
         found = self._sizes.proposal_two(self._beta * self._equations * (1 - fitted), scale)
         if scale == math.inf:
-            self._first = min(found or math.inf, iterate.terms.typical_size(False))
-        # Exact data have the scale 0, for which rounding stands in.
-        size = max(iterate.norm(iterate.x) / math.sqrt(self._equations), self._first)
-        floor = max(_ROUNDING * size, 1e-300)
-        found = max(found, floor)
-        if scale == math.inf:
-            self.value = found
+            size = iterate.terms.typical_size(False, True) or iterate.terms.typical_size(False)
+            self._floor = max(_ROUNDING * size, 1e-300)
+            self.value = max(found, self._floor)
             return math.inf
+        found, floor = max(found, self._floor), self._floor
         miss = abs(found - scale) / max(iterate.accuracy / 2 * scale, floor / 100)
         if miss > 1:
             self.value = max(self._secant(math.log(scale), math.log(found / scale)), floor)
         return miss
+
+    def name_outliers(self) -> None:
+        rounding = _ROUNDING * self._iterate.norm(self._iterate.x) / math.sqrt(self._equations)
+        self._sizes.name_outliers(max(self.value, rounding) if self.is_estimated else self.value)
 
     def _secant(self, position: float, change: float) -> float:
         """The next scale, by the secant method for ``change = log(estimate / scale) = 0``.

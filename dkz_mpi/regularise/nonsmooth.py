@@ -111,10 +111,11 @@ class NonsmoothTerms:
             gap += dot(term.r / np.where(moduli, moduli, 1) - y, term.r)
         return self.hypot(violations), max(self.sums(gap)[0], 0.0)
 
-    def _typical_size(self, of_penalty: bool) -> float:
+    def _typical_size(self, of_penalty: bool, of_b: bool = False) -> float:
         """A geometric mean of the ``|z|`` that are not 0, in which outliers are winsorised."""
         terms = [term for term in self.nonsmooth if term.block.is_penalty == of_penalty]
-        logs = [np.log(sizes[sizes > 0]) for sizes in map(Nonsmooth.sizes, terms)]
+        every = (term.sizes(term.b if of_b else term.r) for term in terms)
+        logs = [np.log(sizes[sizes > 0]) for sizes in every]
         mean, before = math.inf, math.nan
         while not before - mean < 0.5:
             clipped = sum(np.minimum(some, mean + 5).sum() for some in logs)

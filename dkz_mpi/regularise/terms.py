@@ -101,9 +101,9 @@ class Nonsmooth(Squares, ABC):
     def moduli(self, v: Array) -> Array:
         return np.asarray(np.abs(v) if self.parts == 1 else np.abs(v.view(complex)).repeat(2))
 
-    def sizes(self) -> Array:
+    def sizes(self, r: Array) -> Array:
         """``|z|`` for each of the caller's rows."""
-        return self.moduli(self.argument(self.r))[:: self.parts]
+        return self.moduli(self.argument(r))[:: self.parts]
 
     def _excess(self, v: Array) -> Array:
         """``max(|v|, 1)``."""

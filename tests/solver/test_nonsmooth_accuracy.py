@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from kinked import LAWS
 from paper import distance, generated
 from scipy.sparse.linalg import aslinearoperator
 
@@ -166,3 +167,10 @@ def test_a_resumed_solve_does_not_start_again(tmp_path):
     assert main([*flags, "--maxiter", str(int(0.9 * whole.iterations))]) == 1
     assert main([*flags, "--resume", "--maxiter", str(int(1.2 * whole.iterations))]) == 0
     assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
+
+
+@pytest.mark.parametrize("seed", [2360, 2468])
+def test_the_scale_is_found_beside_l1(seed):
+    """In the first, x follows a wild outlier at any larger scale. In the second the scale jumps."""
+    _, unanswered, faults = LAWS["try_case"](seed, 60)
+    assert not unanswered and not faults
