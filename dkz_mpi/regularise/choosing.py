@@ -34,12 +34,19 @@ from dkz_mpi.result import Result, Status, Trial
 from dkz_mpi.system import Array
 
 
+def question(goal: Goal) -> list[float | str | None]:
+    """What a chosen weight depends on, beside the rows, x0 and the bounds."""
+    return [goal.damp, goal.l1, goal.noise]
+
+
 class ChosenWeight(NamedTuple):
     weight: float
     trials: tuple[Trial, ...]
     note: str
     status: Status | None
     """That the solve must end with, whatever it finds."""
+    asked: list[float | str | None] | None
+    """The `question` that it settles. None if a limit has cut the choice short."""
 
     def recorded_in(self, result: Result) -> Result:
         """That of the solve with this weight."""
@@ -109,6 +116,7 @@ class WeightChooser:
             self._route.A.centre_penalty(self._x0)
         self._best = Optimum(self._balance.usual)
         status: Status | None
+        asked = None
         try:
             self._choose()
         except Interruption:
@@ -117,8 +125,9 @@ class WeightChooser:
             note = f"the solve was stopped before {goal.chosen} was chosen"
         else:
             status = Status.ABOVE_NOISE if goal.noise and self._best.end < 0 else None
-            note = self._note()
-        return ChosenWeight(self._best.weight, tuple(sorted(self._trials.values())), note, status)
+            note, asked = self._note(), None if self._is_cut_short else question(goal)
+        trials = tuple(sorted(self._trials.values()))
+        return ChosenWeight(self._best.weight, trials, note, status, asked)
 
     @cached_property
     def _x0(self) -> Array:

@@ -19,6 +19,12 @@ Four more fields are optional, and the version is 1 with or without them:
     finished            true if the solve had come to its own end, and not to a limit or a signal;
                         else false
 
+Version 2 is written only for a weight that was ``auto`` and has been chosen. It adds one field:
+
+    choice              ``asked``, which is damp, l1 and noise as they were given; the ``weight``;
+                        the ``trials``, each with a weight, a residual norm and a score or null; a
+                        ``note``; and the ``status`` that the solve must end with, or null
+
 Nothing else of a method is kept. So ``cg``, ``lsq``, adaptive sweeps and sweeps for images restart
 from x, and after damped ``kaczmarz`` it is ``lsq`` that finishes the solve.
 """
@@ -40,10 +46,11 @@ from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io import faults
 from dkz_mpi.io.output.atomic import check_writable, replacing
-from dkz_mpi.result import Measurement
+from dkz_mpi.regularise.choosing import ChosenWeight
+from dkz_mpi.result import Measurement, Status, Trial
 from dkz_mpi.system import Array, Rows, scramble
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"dkz_mpi checkpoint\n"
 _CHUNK = 1 << 17
 
@@ -156,6 +163,7 @@ def write(
     x: Iterator[Array],
     history: Sequence[Measurement],
     is_finished: bool,
+    choice: ChosenWeight | None = None,
 ) -> None:
     """Replace the checkpoint atomically. The last of ``history`` belongs to the blocks ``x``."""
     finite = [entry for entry in history if math.isfinite(entry.residual_norm)]
@@ -166,12 +174,14 @@ def write(
         for number, block in enumerate(x):
             data = np.ascontiguousarray(block, block.dtype.newbyteorder("<")).reshape(-1)
             header = {
-                "version": VERSION,
+                "version": 1,
                 **solve._asdict(),
                 "dtype": data.dtype.str,
                 "history": finite,
                 "finished": is_finished,
             }
+            if choice and choice.asked:
+                header |= {"version": 2, "choice": choice._asdict()}
             start = b"" if number else _MAGIC + json.dumps(header).encode() + b"\n"
             for piece in (start, data.view(np.uint8).data):
                 checksum.update(piece)
@@ -184,6 +194,7 @@ class Opened(NamedTuple):
 
     dtype: str
     history: list[Measurement]
+    choice: ChosenWeight | None
     fill: Callable[[Array], None]
 
 
@@ -201,7 +212,15 @@ def reading(path: str, solve: Identity) -> Iterator[Opened]:
                 if file.readinto(block.reshape(-1).view(np.uint8).data) != block.nbytes:
                     raise InputError(f"{path}: the checkpoint is damaged: x is too short")
 
-        yield Opened(header["dtype"], [Measurement(*row) for row in header["history"]], fill)
+        history = [Measurement(*row) for row in header["history"]]
+        yield Opened(header["dtype"], history, _choice(header.get("choice")), fill)
+
+
+def _choice(fields: Any) -> ChosenWeight | None:
+    if fields is None:
+        return None
+    trials, status = tuple(Trial(*row) for row in fields["trials"]), fields["status"]
+    return ChosenWeight(**fields | {"trials": trials, "status": status and Status(status)})
 
 
 def _header(path: str, file: BinaryIO) -> Any:

@@ -25,6 +25,7 @@ from dkz_mpi.io.output.atomic import remove_leftovers
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.parallel import blocks
 from dkz_mpi.phrases import say
+from dkz_mpi.regularise.choosing import ChosenWeight
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.lock import claimed
 from dkz_mpi.result import Measurement, Result, Status
@@ -53,6 +54,8 @@ class Saver:
         """The team, this rank's block, and the ranks whose blocks the writer still lacks."""
         self._saved: Sequence[Measurement] = ()
         self._warned = False
+        self.choice: ChosenWeight | None = None
+        """The chosen weight that `resume` has found."""
         self._fed = perf_counter()
         self._due = self._fed + every if self._is_writer else math.inf
 
@@ -73,7 +76,9 @@ class Saver:
             with world.together():
                 if self._is_writer and os.path.exists(self._path):
                     found = files.enter_context(checkpoint.reading(self._path, self._identity))
-            dtype, history = world.broadcast(found[:2] if found else (None, []), root)
+            dtype, history, self.choice = world.broadcast(
+                found[:3] if found else (None, [], None), root
+            )
             if dtype is None:
                 notes.append(f"there is no checkpoint {self._path} yet, so this is a fresh start")
                 return None, []
@@ -127,7 +132,7 @@ class Saver:
     ) -> None:
         """If this fails the previous checkpoint stands, and the solve goes on."""
         try:
-            checkpoint.write(self._path, self._identity, x, history, finished)
+            checkpoint.write(self._path, self._identity, x, history, finished, self._engine.choice)
             self._saved, self._warned = history[-self._identity.columns :], False
         except OSError as error:
             if not self._warned:

@@ -37,7 +37,7 @@ from dkz_mpi.parallel.route import Network
 from dkz_mpi.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.choosing import ChosenWeight, ProblemWithoutWeight, WeightChooser
+from dkz_mpi.regularise.choosing import ChosenWeight, ProblemWithoutWeight, WeightChooser, question
 from dkz_mpi.relaxation import row_order
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
@@ -96,6 +96,8 @@ class Engine:
         self._traits, self._kernel = self._survey()
         self._cache: MatrixCache | None = None
         self._damp: float | None = None
+        self.choice: ChosenWeight | None = None
+        """That of the present solve, or of the last, as soon as it is made."""
         self._relaxation = self._relax(found)
         self._notes: list[str] = earlier._notes if earlier else []
         if placement.is_stored and not earlier:
@@ -210,10 +212,12 @@ class Engine:
         start: Start,
         watchers: Sequence[Watcher] = (),
         report: Report | None = None,
+        chosen_before: ChosenWeight | None = None,
     ) -> Result:
         """Solve for the checked arrays ``rhs``, one for each of this rank's ranges. Collective.
 
-        The result's x, standard errors and outliers are this rank's parts.
+        The result's x, standard errors and outliers are this rank's parts. A weight that was
+        ``chosen_before``, for the same rows, is not chosen again.
         """
         began, world, setup = perf_counter(), self.world, self._setup
         world.messages, world.bytes, world.waited = 0, 0, 0.0
@@ -225,13 +229,15 @@ class Engine:
         )
         if not np.isfinite(sides.norms).all():
             raise InputError("the norm of b is beyond the range of double precision")
-        dtype, choice = np.dtype(np.complex128 if is_complex else np.float64), None
+        dtype, self.choice = np.dtype(np.complex128 if is_complex else np.float64), None
         if goal.chosen:
-            choice, x = self._choose(goal, start, sides, dtype)
-            if start.x is None:
-                start = start._replace(x=x)
+            if chosen_before and chosen_before.asked == question(goal):
+                self.choice = chosen_before
+            else:
+                self.choice, x = self._choose(goal, start, sides, dtype)
+                start = start._replace(x=x if start.x is None else start.x)
             left = goal.time_limit and max(goal.time_limit - (perf_counter() - began), 1e-9)
-            goal = replace(goal.with_weight(choice.weight), time_limit=left)
+            goal = replace(goal.with_weight(self.choice.weight), time_limit=left)
         context = Context(setup, goal, self.cache_for(goal.weight_of("damp")), self._relaxation)
         with world.together():
             self._ranks.attach(self.network.open(dtype))
@@ -242,7 +248,7 @@ class Engine:
             seconds = Seconds(0.0, self._setup_seconds, perf_counter() - began)
             notes = (*self._notes, *result.notes)
             result = replace(result, kernel=self._kernel, seconds=seconds, notes=notes)
-            result = choice.recorded_in(result) if choice else result
+            result = self.choice.recorded_in(result) if self.choice else result
         return self._share(result, solving)
 
     def _choose(

@@ -223,9 +223,9 @@ def test_damage_anywhere_is_refused(here, system):
 
 
 def test_a_later_version_is_refused(here, system):
-    body = b'dkz_mpi checkpoint\n{"version": 2}\n'
+    body = b'dkz_mpi checkpoint\n{"version": 3}\n'
     Path("ck").write_bytes(body + hashlib.sha256(body).digest())
-    assert errors(here(*system.args, *RESUME)) == ["ck: checkpoint version 2 needs a newer dkz_mpi"]
+    assert errors(here(*system.args, *RESUME)) == ["ck: checkpoint version 3 needs a newer dkz_mpi"]
 
 
 @pytest.mark.parametrize("path", ["thesis.tex", "no/such/folder", ".", os.devnull])

@@ -134,6 +134,8 @@ class Job:
             if args.survive:
                 watchers.append(self._estimate.watcher)
             x, history = self._estimate.restore(world) if self._ranks.lost else (None, None)
+            choice = self._memory.recall("choice")
+            stack.callback(self._remember_choice, engine)
             if args.checkpoint is not None:
                 saver = Saver(args.checkpoint, request.checkpoint_every, engine, loaded.identity)
                 stack.enter_context(closing(saver))
@@ -143,11 +145,12 @@ class Job:
                 self._memory.learn("has claimed", lambda: True)
                 if args.resume and x is None:
                     x, history = saver.resume(notes)
+                    choice = choice or saver.choice
             self._note_losses(history, notes)
             start = _start(engine, loaded, x)._replace(history=history or ())
             with world.timed(args.timeout):
                 goal = replace(self._remaining(request.goal), covariance=loaded.covaried)
-                result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors)
+                result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors, choice)
             block = engine.ownership.to_blocks(result.x)
             if args.checkpoint is not None:
                 saver.finish(result, block)
@@ -168,6 +171,11 @@ class Job:
         summary = display.report(result, loaded, request, baseline, outliers, args.out and PLACE)
         block = block if errors is None else np.stack([block, errors], -1)
         return Answer(result, loaded.shape, loaded.image, summary, loaded.names, outliers), block
+
+    def _remember_choice(self, engine: Engine) -> None:
+        """So that the ranks that outlive a death need not choose the weight again."""
+        if engine.choice and engine.choice.asked:
+            self._memory.learn("choice", lambda: engine.choice)
 
     def _note_losses(self, history: Sequence[Measurement] | None, notes: list[str]) -> None:
         if dead := ", ".join(self._ranks.names[site] for site in self._ranks.lost):

@@ -61,6 +61,12 @@ def load_posed(
         recipe = crc32(repr(grid).encode()) if world.rank == 0 else 0
     elif args.penalty is not None:
         penalty = _penalty(args.penalty, loading, source)
+    elif args.intercept and (args.damp or args.l1):
+        # Every unknown but the first is penalised, so that an offset in b moves only the intercept.
+        block = share(unknowns, world.size, world.rank)
+        ones = (np.arange(block.start, block.stop) > 0).astype(float)
+        penalty = Rows(block.start, diagonal_rows(ones, block.start, unknowns), np.empty(0))
+        recipe = 0  # like the weight, it is no part of a checkpoint's identity
     with world.together():
         rows = []
         for k, (start, A, b) in enumerate(loaded):

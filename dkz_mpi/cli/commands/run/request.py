@@ -60,6 +60,11 @@ def read_request(args: argparse.Namespace, ranks: int) -> Request:
         implied["covariance"] = [0 if isinstance(k, str) else k for k in args.covariance]
     goal = Goal(**arguments.given(args, Goal) | implied)
     goal.check_fits(method, args.penalty is not None, is_complex=False)
+    if args.intercept and goal.damp and method == "kaczmarz":
+        raise InputError(
+            "--intercept with --damp needs --method auto or lsq, since kaczmarz would shrink the "
+            "intercept too. If you want that, put a column of ones into the table"
+        )
     _check_outputs(args)
     shows_tree = is_demo or args.verbose or any(getattr(args, k) is not None for k in _TREE)
     every = positive(every, "--checkpoint-every")
