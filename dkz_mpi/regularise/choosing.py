@@ -230,12 +230,13 @@ class WeightChooser:
         return residual
 
     def _fit_at(self, weight: float, wants_factor: bool) -> Sample | None:
-        if wants_factor:
-            self._pose(self._goal.with_weight(weight)).kept(Candidates).factor(
-                CONSTANTS.last_resort
-            )
+        candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
+        if wants_factor and not candidates.factor(CONSTANTS.last_resort):
+            have_all_failed = candidates.price(candidates.others) == math.inf
+            if have_all_failed and candidates.factors and not candidates.excluded:
+                return None  # for so high a condition that iterating is hopeless
         monitor, status = self._solve(weight, 0)
-        residual, candidates = monitor.point.residual, monitor.cache.kept(Candidates)
+        residual = monitor.point.residual
         if not (status.answered or self._is_cut_short):
             return None
         if factor := candidates.made(candidates.factors):  # z^H H z = <A^H z, inverse A^H z>

@@ -83,9 +83,10 @@ class _Bidiagonal:
         self._route, self._lane, M = cache.ranks.route, lane, unscaled(cache)
         self._route.lane, self.scale = lane, float(M.scales)
         A, space = self._route.A, self._route.space
-        self.norm = A.residual(x0, is_zero=not space.norm(x0)).norm
+        is_zero = not space.norm(x0)
+        self.norm = A.residual(x0, is_zero=is_zero).norm
         factor = 1 / (self.norm or 1)
-        descent = A.residual(x0, factor).vector
+        descent = A.residual(x0, factor, is_zero=is_zero).vector
         self.run = GolubKahan(
             A, space, M, descent=descent, residual=self.norm, factor=factor, grams=cache.grams
         )
@@ -208,8 +209,7 @@ class Sample(NamedTuple):
 class SampledCurve(FitCurve):
     """A fit to solves: across the range at first, and then closer together near its minimum.
 
-    ``solve`` gets a weight, and whether to try a factor at once. It gives None
-    where it has no answer.
+    ``solve`` gets a weight, and whether to try a factor at once. It gives None for no answer.
     """
 
     def __init__(
@@ -249,16 +249,16 @@ class SampledCurve(FitCurve):
         """Whether the weights beyond this one hold no lower score."""
         scores = {each: found.residual / found.freedom for each, found in self._samples.items()}
         best, score, (least, _, most) = min(scores.values()), scores[weight], self._balance
-        is_level = abs(score - scores[before]) < 1e-7 * score
+        found = self._samples[weight]
         if weight > before:  # the residual can only rise, and its freedom only to m
-            is_excluded = self._samples[weight].residual / self._measurements > best
-            return is_excluded or (is_level and weight > most)
+            is_level = found.freedom - self._samples[before].freedom < 0.01
+            return found.residual / self._measurements > best or (is_level and weight > most)
         # Beyond a gap in the spectrum the score may fall again. That is worth a look if a factor
         # makes it cheap, or if no weight has yet predicted better than the largest.
-        found = self._samples[weight]
         is_worth_it = found.has_factor or scores[self.highest] < _NO_BETTER * best
         if is_worth_it and _leaves_directions(found.freedom, self._measurements, self._unknowns):
             return weight < 1e-10 * least
+        is_level = abs(score - scores[before]) < 1e-7 * score
         is_rising = score > max(1.01 * best, scores[before])
         return weight < least and (is_level or is_rising or weight < 1e-10 * least)
 
