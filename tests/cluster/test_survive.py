@@ -199,3 +199,14 @@ def test_a_pipe_is_not_waited_for_a_second_time(start, system, tmp_path):
             writer.kill()
     check_gave_up(done, system, "29 to 42")
     assert "can be read only once" in done.stderr
+
+
+@needs_ulfm
+@pytest.mark.costly
+def test_a_chosen_damping_outlives_a_death(solve, system):
+    flags = *system.args, "--survive", "--damp", "auto"
+    assert solve(*flags).returncode == 0
+    alone = system.report["damp"]
+    done = solve(*flags, ranks=3, launcher=ULFM, mishaps=[kill(1, "result", 1)])
+    assert done.returncode == 0 and "lost rank 1 on" in done.stderr
+    assert system.report["damp"] == pytest.approx(alone, 1e-4)
