@@ -119,6 +119,8 @@ class _NonsmoothSolve:
                 iterate.backtrack(start, self._parameters())
                 start = iterate.x.copy()
         status = status or self._second_order()
+        if status is Status.MAX_ITERATIONS and not monitor.stop:  # the monitor's patience is over
+            status = Status.STALLED
         parameters = self._parameters()
         if not status.answered:  # the steps need not descend on the true objective
             iterate.backtrack(start, parameters)
