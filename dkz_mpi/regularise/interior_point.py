@@ -70,13 +70,14 @@ class _Barrier:
         # It makes no difference how far out an outlier is, and its weight is not to underflow.
         return z.clip(-1e40 * self._width, 1e40 * self._width) if self._width else z
 
-    def model(self, mu: float, cap: float) -> Model:
+    def model(self, cap: float, mu: float, reach: float) -> Model:
         """For the step towards ``mu``. With 0 it is the predictor, and else the corrector."""
         p, q, above, below = self._p, self._q, self._above, self._below
         self._aim_p = self._aim_q = 0.0
-        if mu:  # with the predictor's second-order terms
-            self._aim_p = (mu / self.limit + self._dp * self._dy) / above
-            self._aim_q = (mu / self.limit - self._dq * self._dy) / below
+        if mu:  # with the predictor's second-order terms, as far as it could ``reach``
+            dy = reach * self._dy
+            self._aim_p = (mu / self.limit + self._dp * dy) / above
+            self._aim_q = (mu / self.limit - self._dq * dy) / below
         # dy = (h - dz) / c, where dz is the image of the step
         y = (below - above) / 2
         self._h = self._z() - self._width * y - self._aim_p + self._aim_q
@@ -133,9 +134,9 @@ class Barriers:
         self._of = {term: _Barrier(term, parameters, mu) for term in self._terms.nonsmooth}
         return self._terms.sums(2 * sum(term.block.rows for term in self._of))[0]
 
-    def _pose(self, mu: float, cap: float) -> None:
+    def _pose(self, cap: float, mu: float = 0.0, reach: float = 0.0) -> None:
         of = self._of
-        self._terms.pose(lambda t: of[t].model(mu, cap) if t in of else (t.roots, t.r))
+        self._terms.pose(lambda t: of[t].model(cap, mu, reach) if t in of else (t.roots, t.r))
 
     def _direction(self) -> tuple[float, float, float]:
         """The share of the step to the boundary, and the complementarity now and up to there."""
@@ -173,22 +174,28 @@ class InteriorPoint:
     def start(self, budget: float, warm: float) -> bool:
         """Returns whether a factor can be made within the ``budget``. x stays.
 
-        mu starts as a row's share of the objective, or at ``warm`` if x is near the path there.
+        mu starts at ``warm``, or else as a row's share of the objective. It is raised until
+        x is near the central path.
         """
         parameters, self._budget = self._parameters, budget
         objective = self._iterate.sizes(parameters).objective
         cold = objective * (objective / self._monitor.cache.traits.shape[0])
         if parameters.scale < math.inf:  # the objective has the outliers only as one scale each
             cold = max(cold, parameters.scale * self._terms.typical_size(False))
-        for mu in (max(warm, self._iterate.rtol * cold), cold) if 0 < warm < cold else (cold,):
+        mu = max(warm, self._iterate.rtol * cold) if 0 < warm < cold else cold
+        for _ in range(4):
             self._count = self._barriers.start(parameters, mu)
             self._factor = self._factorise() if 0 < mu < math.inf else None
-            if not self._factor or mu == cold:
+            if not self._factor or self._is_near_path(self._factor, mu):
                 break
-            if self._solve(self._factor)[1] <= 10 * self._count * mu:
-                break
+            mu = cold if mu < cold else 100 * mu
         self._terms.restore()
         return self._factor is not None
+
+    def _is_near_path(self, factor: Factor, mu: float) -> bool:
+        """Whether Newton's decrement is small, and the predictor can go a fair part of its way."""
+        _, decrement = self._solve(factor)
+        return decrement <= 10 * self._count * mu and self._barriers.direction()[0] >= 0.1
 
     def _factorise(self) -> Factor | None:
         """Pose the predictor's problem, and factorise it.
@@ -196,7 +203,7 @@ class InteriorPoint:
         Weights make no null vectors. So a factor that finds new ones has lost them to rounding.
         """
         while True:
-            self._barriers.pose(0.0, self._cap)
+            self._barriers.pose(self._cap)
             cache = self._terms.new_cache(self._monitor.cache.damp, 0)
             factor = cache.kept(Candidates).factor(self._budget)
             if factor:
@@ -252,13 +259,13 @@ class InteriorPoint:
         iterate, barriers = self._iterate, self._barriers
         sizes, factor, self._factor = iterate.sizes(self._parameters), self._factor, None
         if factor:
-            barriers.pose(0.0, self._cap)
+            barriers.pose(self._cap)
         elif not (factor := self._factorise()):
             self._terms.restore()
             return None
 
         step, decrement = self._solve(factor)
-        _, now, then = barriers.direction()
+        longest, now, then = barriers.direction()
         gap = iterate.gap_ratio(math.sqrt(barriers.gap() + decrement), sizes)
         fit = ratio(self._monitor.A.norms(step).data_norm, iterate.accuracy * sizes.fit)
         error = ratio(iterate.norm(step), iterate.accuracy * sizes.x)
@@ -272,7 +279,8 @@ class InteriorPoint:
             miss, length = gap, 0.0
         elif miss > 1:
             # The further the predictor can go, the lower the corrector aims.
-            barriers.pose(max((then / now) ** 3, 1e-6) * now / self._count, self._cap)
+            mu = max((then / now) ** 3, 1e-6) * now / self._count
+            barriers.pose(self._cap, mu, min(2 * longest, 1.0))
             step, _ = self._solve(factor)
             length = min(0.995 * barriers.direction()[0], 1.0)
             barriers.advance(length)

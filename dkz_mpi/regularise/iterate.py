@@ -110,6 +110,8 @@ class Iterate:
 
     def gap_ratio(self, root_of_gap: float, sizes: Sizes) -> float:
         """The factor by which a duality gap misses its tolerance."""
+        if root_of_gap <= EPSILON * sizes.x / 100:  # of an exact fit, far below its rounding
+            return 0.0
         return ratio(root_of_gap, sizes.objective) * ratio(root_of_gap, sizes.least) / self.rtol
 
     def set_zeros(self, parameters: TermParameters) -> None:

@@ -26,7 +26,7 @@ from dkz_mpi.regularise.interior_point import budget_after
 from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.terms import TermParameters
 from dkz_mpi.relaxation.controller import Controller
-from dkz_mpi.result import Status
+from dkz_mpi.result import Measurement, Status
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
@@ -108,16 +108,20 @@ class Subproblems:
             rtol=goal.rtol if is_exact else EPSILON,
             check=goal.check and is_exact,
             min_norm=goal.min_norm and not goal.l1 and start.bounds is None,
-            maxiter=goal.maxiter and max(goal.maxiter - outer.log.iteration, 1),
+            maxiter=goal.maxiter and max(goal.maxiter, outer.log.iteration + 1),
         )
         asked = asked_preconditioner(self.setup, plain)
         cache.kept(Candidates).begin_solve(asked, start.bounds is not None)
+        # It counts on from the whole solve, since a probe may take a multiple of all of maxiter.
+        start = start._replace(history=[Measurement(outer.log.iteration, rhs_norm)])
         return Monitor(cache, plain, start, Side(rhs_norm))
 
     def _finish(self, inner: Monitor) -> None:
         log = self._iterate.monitor.log
         candidates, probe = inner.cache.kept(Candidates), inner.cache.kept(Probe)
-        log.iteration += max(inner.log.iteration - 1, 0)  # the step itself will count one
+        log.iteration = max(
+            inner.log.iteration - 1, log.iteration
+        )  # the step itself will count one
         log.preconditioner = inner.log.preconditioner
         if factor := candidates.made(candidates.factors):
             self.factors, self.budget = self.factors + 1, budget_after(factor)

@@ -169,8 +169,15 @@ def test_a_resumed_solve_does_not_start_again(tmp_path):
     assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
 
 
-@pytest.mark.parametrize("seed", [2360, 2468])
-def test_the_scale_is_found_beside_l1(seed):
-    """In the first, x follows a wild outlier at any larger scale. In the second the scale jumps."""
-    _, unanswered, faults = LAWS["try_case"](seed, 60)
+@pytest.mark.parametrize(
+    ("seed", "unknowns"),
+    [
+        pytest.param(2360, 60, id="x follows a wild outlier at any larger scale"),
+        pytest.param(2468, 60, id="the scale jumps between runs"),
+        pytest.param(3656, 60, id="the fit is exact"),
+        pytest.param(21008, 20_000, id="the first mu is too small"),
+    ],
+)
+def test_the_huber_loss_beside_l1(seed, unknowns):
+    _, unanswered, faults = LAWS["try_case"](seed, unknowns)
     assert not unanswered and not faults
