@@ -282,7 +282,12 @@ class InteriorPoint:
             mu = max((then / now) ** 3, 1e-6) * now / self._count
             barriers.pose(self._cap, mu, min(2 * longest, 1.0))
             step, _ = self._solve(factor)
-            length = min(0.995 * barriers.direction()[0], 1.0)
+            # Mehrotra's method can cycle if it goes near the boundary, or lets mu rise.
+            share = 0.9 + 0.095 * min(longest, 1.0)
+            longest, _, then = barriers.direction()
+            length = min(share * longest, 1.0)
+            if then > now:
+                length /= 2
             barriers.advance(length)
         self._terms.restore()
         iterate.move(step, length)

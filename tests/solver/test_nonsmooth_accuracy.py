@@ -176,8 +176,9 @@ def test_a_resumed_solve_does_not_start_again(tmp_path):
         pytest.param(2468, 60, id="the scale jumps between runs"),
         pytest.param(3656, 60, id="the fit is exact"),
         pytest.param(21008, 20_000, id="the first mu is too small"),
+        pytest.param(30027, 2000, id="long steps would cycle"),
     ],
 )
-def test_the_huber_loss_beside_l1(seed, unknowns):
+def test_hard_cases_of_the_study(seed, unknowns):
     _, unanswered, faults = LAWS["try_case"](seed, unknowns)
     assert not unanswered and not faults
