@@ -242,7 +242,7 @@ class Result:
     leaf_factors: tuple[float, ...] = field(default=(), repr=False)
     """The factor on the pooled step in each adaptive sweep, for the first 10,000."""
     preconditioner: str = "none"
-    """The last preconditioner: ``none``, ``columns``, ``factor``, ``multilevel`` or ``given``."""
+    """The last one used, such as ``none``, ``columns``, ``factor``, ``multilevel`` or ``given``."""
     damp: float = 0.0
     """The damping, as it was given or chosen."""
     l1: float = 0.0
