@@ -268,6 +268,7 @@ def test_nothing_as_long_as_x_is_allocated(world, name, save):
     elif world.rank == 0:
         split_system(save("csr.h5", A), None, "s{rank}", rows)
     world.agree(None)
+    open_system(world, name, b_column="last")  # so that no library's own tables count
     tracemalloc.start()
     source = open_system(world, name, b_column="last")
     (block,) = source.load([range(world.rank, world.rank + 1)])
