@@ -17,7 +17,7 @@ from dkz_mpi.inputs.labels import NameMatcher, Names, names_of
 from dkz_mpi.system import Array, share
 
 
-class Penalty(NamedTuple):
+class GivenPenalty(NamedTuple):
     """A rank's ``penalty``: ``rows`` of its own, or a ``whole`` one that all must pass alike."""
 
     rows: Any = None
@@ -26,7 +26,7 @@ class Penalty(NamedTuple):
     """The names of the unknowns, if it was given as a data frame or a series."""
 
     @classmethod
-    def of(cls, given: Any) -> Penalty:
+    def of(cls, given: Any) -> GivenPenalty:
         """Check what the caller passed. A vector stands for a diagonal matrix."""
         if given is None or isinstance(given, Differences):
             return cls(None, given)
@@ -39,7 +39,7 @@ class Penalty(NamedTuple):
         """Whether this rank passed any rows of its own."""
         return self.rows is not None and self.rows.shape[0] > 0
 
-    def arranged(self, matcher: NameMatcher, unknowns: int) -> Penalty:
+    def arranged(self, matcher: NameMatcher, unknowns: int) -> GivenPenalty:
         """Check it against the number of unknowns. Returns it with its columns in A's order."""
         rows, whole, labels = self
         if isinstance(whole, Differences):
@@ -84,7 +84,7 @@ def _is_vector(given: Any) -> bool:
 
 
 def check_distinct(fingerprints: Sequence[float]) -> None:
-    """Refuse the same rows on two ranks, given each rank's `Penalty.fingerprint`."""
+    """Refuse the same rows on two ranks, given each rank's `GivenPenalty.fingerprint`."""
     found = sorted((size, rank) for rank, size in enumerate(fingerprints) if 0 < size < math.inf)
     for (size, rank), (next_size, other) in pairwise(found):
         if math.isclose(size, next_size, rel_tol=1e-12):  # hosts may round differently

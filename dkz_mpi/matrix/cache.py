@@ -179,7 +179,7 @@ class MatrixCache:
 
     def _gradient_everywhere(self, factor: float, lane: int, x: Array | None = None) -> Array:
         route = self.ranks.route
-        return self.ranks.local_rows.gradient_twice(
+        return self.ranks.local_rows.gradient_double_double(
             lambda block: route.row_vector(block, RowVector.B, lane),
             route.nothing if x is None else x,
             factor,

@@ -33,7 +33,7 @@ class MemoryShortage(Exception):
     """There is too little memory. It is raised on all ranks."""
 
 
-def heed(space: Space) -> None:
+def check_interrupt(space: Space) -> None:
     """Raise `Interruption` if any rank has a reason to end. Collective over the team."""
     space.sums(0.0)  # for the alerts
     if space.alerts(alerts.ENDING):

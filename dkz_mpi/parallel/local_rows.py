@@ -74,7 +74,7 @@ class LocalRows:
         self._world.reduce(squares)
         return self._pool(sums, np.add), np.sqrt(squares[0]), np.sqrt(squares.sum(axis=0))
 
-    def gradient_twice(
+    def gradient_double_double(
         self, rhs_of: Callable[[StoredBlock], Array], x: Array, factor: float
     ) -> Array:
         """Return ``factor * A^H W (b - A x)`` in double-double: two rows, whose sum it is.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dkz_mpi.parallel.cancellable import heed
+from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.system import Array
 
@@ -21,7 +21,7 @@ def unit_vectors(space: Space, places: Array) -> Iterator[tuple[Array, Array]]:
     counts = space.team.allgather(len(places))
     numbers = sum(counts[: space.team.rank]) + np.arange(len(places))
     for first in range(0, sum(counts), _BATCH):
-        heed(space)
+        check_interrupt(space)
         now = (numbers >= first) & (numbers < first + _BATCH)
         units = np.zeros((space.length, _BATCH))
         units[places[now], numbers[now] - first] = 1

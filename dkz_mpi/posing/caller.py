@@ -15,7 +15,7 @@ from dkz_mpi.inputs import choices, labels
 from dkz_mpi.inputs.agreement import check_same, common_width, digest, digests
 from dkz_mpi.inputs.arrays import as_columns, as_rows, as_weights, is_operator, is_pair
 from dkz_mpi.inputs.labels import CommonColumns, Heading, NameMatcher, Names
-from dkz_mpi.inputs.penalty import Penalty, check_distinct
+from dkz_mpi.inputs.penalty import GivenPenalty, check_distinct
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.ownership import Ownership
 from dkz_mpi.posing.equations import Equations
@@ -50,12 +50,12 @@ class CallerSystem:
         """The latter has the labels of the rows of A and of the weights, for b to be compared."""
         self._matrix: Any = ()
         self._weights: Array | None = None
-        read: list[tuple[Setup, Penalty, Names | None]] = []
+        read: list[tuple[Setup, GivenPenalty, Names | None]] = []
 
         def check() -> tuple[Any, ...]:
             summary = self._take_rows(A, options.get("row_weights"))
             setup, names = read_setup(options), labels.names_of(A, 1)
-            read.append((setup, Penalty.of(setup.penalty), names))
+            read.append((setup, GivenPenalty.of(setup.penalty), names))
             has_operands = setup.penalty is not None or not isinstance(setup.precondition, str)
             return summary, digests(setup), Heading.of(names, self.rows), has_operands
 
@@ -157,7 +157,7 @@ class CallerSystem:
         layout = plan(shape, setup.nodes, sum(counts), self._world.hosts, [[rows] for rows in held])
         return layout, has_operators
 
-    def _arrange_operands(self, penalty: Penalty, precondition: Any) -> Any:
+    def _arrange_operands(self, penalty: GivenPenalty, precondition: Any) -> Any:
         """Check the penalty and a given preconditioner against the columns of A. Collective.
 
         Returns this rank's rows of the penalty.

@@ -21,7 +21,7 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.state import Side
 from dkz_mpi.options import Goal, Setup
-from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, heed
+from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_interrupt
 from dkz_mpi.parallel.requests import ColumnSquares
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
@@ -221,7 +221,7 @@ class WeightChooser:
             self._is_cut_short = False
         self._is_cut_short |= status is Status.MAX_ITERATIONS and goal.maxiter is not None
         self._route.lane, self._estimates[lane] = 0, monitor.point.x
-        heed(monitor.space)
+        check_interrupt(monitor.space)
         return monitor, status
 
     def _residual_at(self, weight: float) -> float:

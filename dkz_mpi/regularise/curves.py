@@ -17,7 +17,7 @@ import numpy as np
 
 from dkz_mpi.krylov.golub_kahan import GolubKahan
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.parallel.cancellable import heed
+from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.precondition.diagonal import unscaled
 from dkz_mpi.regularise.gsvd import Decomposition
 from dkz_mpi.regularise.search import BalancingWeights, Fit, grid
@@ -175,7 +175,7 @@ class KrylovCurve(FitCurve):
         is_far_enough = is_spent or self._steps >= self._horizon
         if is_settled and is_far_enough and not (self._probes and self._overlooks_columns(weight)):
             return False
-        heed(space)
+        check_interrupt(space)
         if is_spent or self._is_slow(weight, self._steps):
             raise TooSlow
         self._steps += max(4, self._steps // 6)

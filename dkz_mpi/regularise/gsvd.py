@@ -14,7 +14,7 @@ import numpy as np
 
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import inverse
-from dkz_mpi.parallel.cancellable import heed
+from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.precondition.dense.pooling import pooled
 from dkz_mpi.rows.block import Block
@@ -106,7 +106,7 @@ class Decomposer:
         return self._at(split - (split - x), unit)
 
     def _at(self, x: Array, unit: float) -> Decomposition:
-        heed(self._ranks.space)
+        check_interrupt(self._ranks.space)
         self._ranks.route.A.residual(x)
         data = self._factor(False)
         penalty = self._factor(True) if self._traits.has_penalty else None

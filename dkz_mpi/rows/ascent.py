@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dkz_mpi.rows.block import Block
-from dkz_mpi.rows.reference import moved
+from dkz_mpi.rows.reference import dual_maximiser
 from dkz_mpi.rows.select import combine, dot
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.rows.sweeper import IN_CACHE, RUN, mixed_order
@@ -98,7 +98,9 @@ class ByProducts(Ascent):
         with block.unweighted():
             block.multiply(change, -1.0, x, 1.0, self._b, 0.0, None)
             aim = duals + change / np.where(squares, squares, np.inf)
-            change[...] = moved(aim, limit, squares * weights, block.source.parts == 2) - duals
+            change[...] = (
+                dual_maximiser(aim, limit, squares * weights, block.source.parts == 2) - duals
+            )
             block.multiply(change, 0.0, x, 1.0, change, 1.0, back)
         expected, met = dot(change, squares * change), length * dot(back, self._metric * back)
         if not expected:

@@ -180,7 +180,9 @@ def add_gradient_double_double(
         total[:, at] = part
 
 
-def moved(target: Array, limit: float, stiffness: Array | float, has_pairs: bool = False) -> Array:
+def dual_maximiser(
+    target: Array, limit: float, stiffness: Array | float, has_pairs: bool = False
+) -> Array:
     """Return the best dual unknowns for a step of coordinate ascent, where s is the ``stiffness``:
 
         clip(target) + s / (1 + s) (target - clip(target))
@@ -285,7 +287,9 @@ class Kernel:
         for i in rows[::-1] if backward else rows:
             if square := length * squares[i]:
                 (a, at), weight = self._row(i), 1.0 if scales is None else scales[i] ** 2
-                dual = moved(duals[i] + (rhs[i] - a @ x[at]) / square, limit, square * weight)
+                dual = dual_maximiser(
+                    duals[i] + (rhs[i] - a @ x[at]) / square, limit, square * weight
+                )
                 change, duals[i] = dual - duals[i], dual
                 x[at] += length * change * metric[at] * a.conj()
                 total += square * abs(change) ** 2

@@ -33,8 +33,8 @@ class Batches:
         self._measure = cache.ranks.route.shared(self._measure_everywhere)
         self.width = max(8, min(_ENTRIES // cache.traits.shape[1], CHUNK // 16))
         is_brief = goal.maxiter is not None and (goal.maxiter <= _STEPS or goal.is_fixed_count)
-        self.suit = not is_brief and start.bounds is None and goal.noise is None
-        self.suit = self.suit and not start.is_arbitrary
+        self.is_applicable = not is_brief and start.bounds is None and goal.noise is None
+        self.is_applicable = self.is_applicable and not start.is_arbitrary
 
     def solve(
         self, factor: Factor, part: slice, x: Array, outcomes: Outcomes, minima: Array

@@ -161,7 +161,7 @@ class Solving:
             count > _FEW_COLUMNS and self._precondition in ("auto", "factor") and traits.is_stored
         )
         # A callback is promised every iteration of every column.
-        suits = suits and self._batches.suit and not goal.is_nonsmooth
+        suits = suits and self._batches.is_applicable and not goal.is_nonsmooth
         suits = suits and not route.space.any(goal.callback)
         while column < count:
             # What iterating has cost so far, and what it would cost the columns that are left.
