@@ -88,8 +88,8 @@ class _Refinement:
         allowed = criteria.allowed_error(objective.rtol, size, self._rhs_norm)
         hidden = criteria.rounding_bound(objective.rounding(), objective.residual, self._sigma_min)
         is_near, is_double = self._steps or verdict or status, self._precision == _Precision.DOUBLE
-        if is_near and objective.rtol <= criteria.LOOSE:
-            last_digit = 8 * EPSILON * (self._rhs_norm + size)
+        last_digit = 8 * EPSILON * (self._rhs_norm + size)
+        if is_near and objective.rtol <= criteria.LOOSE and hidden > last_digit:
             allowed = criteria.despite_offset(allowed, monitor.centred_share(), last_digit)
         if is_double and is_near and not criteria.is_above_rounding(allowed, hidden):
             self._turn_to(_Precision.DOUBLE_DOUBLE)

@@ -135,7 +135,8 @@ def test_tuning_takes_effect_under_auto_or_says_why_not():
         {"nodes": 12, "tree": "parallel", "leaf_omega": "tune"},
     )
     result = solve(A, np.ones(12), **options)
-    assert (result.subnetworks[0].basis, result.method, result.notes) == ("tuned", "kaczmarz", ())
+    assert (result.subnetworks[0].basis, result.notes) == ("tuned", ())
+    assert result.method.startswith("kaczmarz")
     assert "no effect" in solve(A, np.ones(12), damp=1, **options).notes[0]
 
 

@@ -91,7 +91,7 @@ def _take_child() -> subprocess.Popen[bytes]:
         return child
     with _signals_blocked():
         return subprocess.Popen(
-            [sys.executable, _PROGRAM],
+            [sys.executable, "-S", _PROGRAM],  # it is given the whole path, so it needs no site
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
