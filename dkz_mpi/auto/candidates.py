@@ -110,11 +110,12 @@ class Candidates:
         budget: float,
         used: Collection[Preconditioner] = (),
         make_room: Callable[[], None] = lambda: None,
+        postponed: Collection[Preconditioner] = (),
     ) -> bool:
         """Take the cheapest stage of any set-up within the budget, until a preconditioner is made.
 
-        Returns whether one is. It calls ``make_room`` before a stage whose cost is certain, as that
-        of the last one is.
+        Returns whether one is, or whether a ``postponed`` one would be next. It calls ``make_room``
+        before a stage whose cost is certain, as that of the last one is.
         """
         every = [*self.factors, *self.others]
         while not self.made(every, used):
@@ -122,6 +123,8 @@ class Candidates:
             costs = [each.cost() for each in usable]
             if (index := choose(costs, budget)) is None:
                 return False
+            if usable[index] in postponed:
+                return True
             if costs[index].least == costs[index].most:
                 make_room()
             try:

@@ -92,7 +92,10 @@ class Stages:
         self.facts = facts_of(monitor, setup, relaxation)
         self.candidates, self._probe = monitor.cache.kept(Candidates), monitor.cache.kept(Probe)
         self.used: list[Preconditioner] = []
-        self.prepare = partial(self.candidates.prepare, used=self.used, make_room=make_room)
+        self._postponed: list[Preconditioner] = []
+        self.prepare = partial(
+            self.candidates.prepare, used=self.used, make_room=make_room, postponed=self._postponed
+        )
         price = partial(self.candidates.price, self.used)
         self.cost_model = CostModel(monitor, self.facts, self.prepare, price)
         self.last: Preconditioning | None = None
@@ -117,6 +120,10 @@ class Stages:
         }
         while isinstance(stage := next_stage(self.facts, self._progress()), AutoStage):
             self.cost_model.restart()
+            # Scaled columns cost nothing, so they are tried before what only speeds up LSQR.
+            may_scale = self.facts.precondition == "auto" and not self.facts.has_even_columns
+            is_opening = stage.kind in (Kind.SWEEPS, Kind.CG)
+            self._postponed[:] = self.candidates.others if is_opening and may_scale else ()
             run = actions[stage.kind](stage)
             self._runs.append(run._replace(hands_over=self.candidates.price(self.used) == 0))
             monitor.stop = monitor.stop or monitor.limit()

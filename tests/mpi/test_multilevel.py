@@ -119,6 +119,23 @@ def test_auto_takes_it_where_a_factor_is_too_full(world, monkeypatch):
     assert result.iterations <= 40 and distance(result.x, source.solution) < 1e-6
 
 
+def test_the_levels_of_a_well_mixed_network_do_not_fill(world, monkeypatch):
+    entries, build = [], hierarchy.Hierarchy.__init__
+
+    def counted(self, cancellable, matrix, *rest):
+        build(self, cancellable, matrix, *rest)
+        entries.append(world.allreduce(np.array([self.entries, matrix.rows.nnz])))
+
+    monkeypatch.setattr(hierarchy.Hierarchy, "__init__", counted)
+    rng, n = np.random.default_rng(0), 20_000
+    each = sp.eye_array(n, format="csr")
+    A = each[np.arange(n).repeat(3)] - each[rng.integers(n, size=3 * n)]
+    x = rng.normal(size=n)
+    result = on_ranks(world, A, A @ x, setup=MULTILEVEL)
+    assert result.success and distance(result.x, x - x.mean()) < 1e-6
+    assert entries[0][0] < 16 * entries[0][1]
+
+
 def test_a_network_with_one_long_row(world):
     A = sp.vstack([grid(60, 60), sp.csr_array(np.ones((1, 3600)))], "csr")
     x = np.random.default_rng(0).normal(size=3600)

@@ -70,7 +70,7 @@ class Counts(NamedTuple):
     @property
     def gram_work(self) -> float:
         """The work of forming the sparse Gram matrix."""
-        moves = 20 * (self.entries + self.gram_entries)
+        moves = 20 * self.entries + 10 * self.gram_entries
         return (moves + 1.5 * self.pairs) * self.real_parts + STAGE
 
     @property

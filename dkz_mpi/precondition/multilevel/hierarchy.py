@@ -30,6 +30,7 @@ COARSEST = 400
 """A level with no more unknowns is not coarsened further."""
 _MOST_GATHERED = 3000  # unknowns
 _SHRINKING = 0.8  # a level that keeps more of the unknowns is the last
+_GROWTH = 10  # products that a coarse matrix may take, for each entry of the finest
 _COHERENT = 0.9  # the share of the unknowns with a strong link in an earlier aggregate, to keep it
 _DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relaxation to converge
 
@@ -94,10 +95,11 @@ class Hierarchy:
         self._levels, self._transfers = list[_Level](), list[_Transfer]()
         self.entries = 0
         """The entries that a cycle reads on this rank."""
+        most = _GROWTH * matrix.rows.nnz
         while (ranges := matrix.halo.ranges).total > COARSEST or not self._levels:
             self._levels.append(_Level(matrix, smooth))
             transfer, coarse, smooth = _coarsen(
-                cancellable, matrix, smooth, kept, len(self._transfers)
+                cancellable, matrix, smooth, kept, len(self._transfers), most
             )
             self._transfers.append(transfer)
             self.entries += 2 * matrix.rows.nnz + 2 * transfer.prolongation.nnz + 20 * ranges.size
@@ -187,9 +189,18 @@ def _can_reuse(aggregates: Array, strong: Any, is_linked: Array) -> bool:
 
 
 def _coarsen(
-    cancellable: Cancellable, matrix: SplitMatrix, smooth: Array, kept: Aggregates, depth: int
+    cancellable: Cancellable,
+    matrix: SplitMatrix,
+    smooth: Array,
+    kept: Aggregates,
+    depth: int,
+    most: float,
 ) -> tuple[_Transfer, SplitMatrix, Array]:
-    """Return the transfer to the next level, that level's matrix, and its smooth vector."""
+    """Return the transfer to the next level, that level's matrix, and its smooth vector.
+
+    On a well-mixed graph, a smoothed prolongation fills the next level. So it stays unsmoothed if
+    the coarse matrix would take more than the ``most`` products.
+    """
     (gram, halo), size = matrix, matrix.halo.ranges.size
     whole, lengths = halo.extended(smooth), np.diff(gram.indptr)
     with cancellable.working():
@@ -218,6 +229,8 @@ def _coarsen(
         columns, starts = ranges.places(numbers[is_in], near.ghosts), np.append(0, is_in.cumsum())
         tentative = csr(values[is_in], columns, starts, near.width)
         prolongation = _truncated(_smoothed(gram, strong, whole, tentative), coarse_smooth)
+        if _galerkin_products(gram, prolongation) > most:
+            prolongation = tentative[:size]
         entries = prolongation.tocoo(copy=False)  # its rows are too short for a loop over each
     coarse = _galerkin(cancellable, matrix, prolongation, near)
     return _Transfer(entries, entries.T, near), coarse, norms
@@ -250,6 +263,16 @@ def _truncated(prolongation: Any, smooth: Array) -> Any:
     factors = np.divide(sums, left, out=np.ones_like(left), where=left != 0)
     kept.data *= factors.repeat(np.diff(kept.indptr))
     return kept
+
+
+def _galerkin_products(gram: Any, prolongation: Any) -> float:
+    """The terms ``p_ik a_ij p_jl`` of this rank, if a ghost's row of P has the mean length."""
+    lengths = np.diff(prolongation.indptr).astype(float)
+    whole = np.full(gram.shape[1], prolongation.nnz / max(len(lengths), 1))
+    whole[: len(lengths)] = lengths
+    return float(
+        np.einsum("i,i", lengths.repeat(np.diff(gram.indptr)), picked(whole, gram.indices))
+    )
 
 
 def _galerkin(
