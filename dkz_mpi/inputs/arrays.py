@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs import missing
 from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.inputs.missing import with_nan
 from dkz_mpi.system import Array, Matrix
 
+_NOT_FINITE = "a masked entry, NaN or infinity"
 _KERNEL_TYPES = tuple(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
 
 
@@ -19,10 +20,10 @@ def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
 
 
-def _numbers(given: Any, name: str, weights: Any = None) -> Array:
-    """Return an array of numbers. Entries may be missing, as 0, in rows whose ``weights`` are 0."""
+def _numbers(given: Any, name: str) -> Array:
+    """Return an array of numbers, in which a missing entry is NaN."""
     try:
-        array, absent = missing.split(given)
+        array = with_nan(given)
         if array.dtype == object and array.ndim:
             array = array.astype(complex)
             array = array if array.imag.any() else array.real
@@ -31,19 +32,7 @@ def _numbers(given: Any, name: str, weights: Any = None) -> Array:
     if array.dtype.kind not in "biufc":
         what = f"entries of type {array.dtype}" if array.ndim else f"a {type(given).__name__}"
         raise InputError(f"{name} must be an array of numbers, not {what}")
-    if absent is not None:
-        _check_missing(absent, name, weights)
     return array
-
-
-def _check_missing(absent: Array, name: str, weights: Any) -> None:
-    if weights is None:
-        raise InputError(f"{name} has masked entries or missing values; fill or drop them")
-    counts = _dense(weights, "row_weights").reshape(-1) != 0
-    absent = absent.reshape(-1) if absent.size == len(counts) else np.atleast_1d(absent)
-    if len(absent) == len(counts) and absent.ndim < 3:  # else its shape is the fault to name
-        fault = "a masked entry or a missing value, whose weight is not 0,"
-        _refuse(absent & counts.reshape(-1, *[1] * (absent.ndim - 1)), name, fault)
 
 
 def _for_kernel(array: Array) -> Array:
@@ -57,10 +46,10 @@ def is_operator(A: Any) -> bool:
     return hasattr(A, "matvec") and hasattr(A, "shape") and not hasattr(A, "tocsr")
 
 
-def as_rows(A: Any, name: str = "A", weights: Any = None) -> Any:
+def as_rows(A: Any, name: str = "A") -> Any:
     """Return A as a matrix, or as a SciPy operator. An operator of no rows is an empty matrix."""
     if not is_operator(A):
-        return as_matrix(A, name, weights)
+        return as_matrix(A, name)
     from scipy.sparse.linalg import aslinearoperator
 
     try:
@@ -70,10 +59,10 @@ def as_rows(A: Any, name: str = "A", weights: Any = None) -> Any:
     return operator if operator.shape[0] else np.empty(operator.shape)
 
 
-def as_matrix(A: Any, name: str = "A", weights: Any = None) -> Matrix:
+def as_matrix(A: Any, name: str = "A") -> Matrix:
     """A C-ordered array or a CSR array of a type the kernel takes; a copy only if it must be."""
     sparse = hasattr(A, "tocsr")
-    A = A if sparse else _numbers(A, name, weights)
+    A = A if sparse else _numbers(A, name)
     if A.shape == (0,):
         return np.empty((0, 0))
     if A.ndim != 2:
@@ -114,8 +103,8 @@ def real_rows(A: Matrix) -> Matrix:
     return as_matrix(csr(values, indices, starts, A.shape[1]))
 
 
-def _dense(given: Any, name: str, weights: Array | None = None) -> Array:
-    return _numbers(given.toarray() if hasattr(given, "toarray") else given, name, weights)
+def _dense(given: Any, name: str) -> Array:
+    return _numbers(given.toarray() if hasattr(given, "toarray") else given, name)
 
 
 def _flat(vector: Array, name: str, length: int, of: str) -> Array:
@@ -138,7 +127,7 @@ def as_vector(given: Any, name: str, length: int, of: str, *, infinite: bool = F
     """A contiguous double-precision vector with as many entries as A has ``of`` (rows, columns)."""
     vector = _flat(_dense(given, name), name, length, of)
     bad = np.isnan(vector) if infinite else ~np.isfinite(vector)
-    _refuse(bad, name, "NaN" if infinite else "NaN or infinity")
+    _refuse(bad, name, "a masked entry or NaN" if infinite else _NOT_FINITE)
     return vector
 
 
@@ -149,7 +138,7 @@ def as_columns(
 
     Entries of weight zero may hold anything. ``first`` is the number of the first, for messages.
     """
-    array = _dense(given, name, weights)
+    array = _dense(given, name)
     if array.ndim > 2:
         raise InputError(f"{name} must have 1 or 2 dimensions, but its shape is {array.shape}")
     if array.ndim < 2 or array.shape[1] < 2 or len(array) == 1 != length or not array.size:
@@ -164,7 +153,7 @@ def as_columns(
             return array
     if weights is not None:
         array = np.where(weights.reshape(-1, *[1] * (array.ndim - 1)) > 0, array, 0)
-    _refuse(~np.isfinite(array), name, "NaN or infinity", first)
+    _refuse(~np.isfinite(array), name, _NOT_FINITE, first)
     return array
 
 
@@ -174,7 +163,7 @@ def as_weights(given: Any, rows: int, first: int = 0) -> Array:
     weights = _flat(_dense(given, name), name, rows, "rows")
     if weights.dtype.kind == "c":
         raise InputError(f"{name} must be real")
-    _refuse(~np.isfinite(weights), name, "NaN or infinity", first)
+    _refuse(~np.isfinite(weights), name, _NOT_FINITE, first)
     _refuse(weights < 0, name, "a negative number", first)
     return weights
 

@@ -83,13 +83,20 @@ def _is_vector(given: Any) -> bool:
     return isinstance(given, Sequence) and len(given) > 0 and np.ndim(given[0]) == 0
 
 
+def equal_pair(fingerprints: Sequence[float]) -> list[int]:
+    """The places of two `GivenPenalty.fingerprint` that show the same rows, if there are any."""
+    found = sorted((size, at) for at, size in enumerate(fingerprints) if 0 < size < math.inf)
+    for (size, at), (next_size, other) in pairwise(found):
+        if math.isclose(size, next_size, rel_tol=1e-12):  # hosts may round differently
+            return sorted((at, other))
+    return []
+
+
 def check_distinct(fingerprints: Sequence[float]) -> None:
     """Refuse the same rows on two ranks, given each rank's `GivenPenalty.fingerprint`."""
-    found = sorted((size, rank) for rank, size in enumerate(fingerprints) if 0 < size < math.inf)
-    for (size, rank), (next_size, other) in pairwise(found):
-        if math.isclose(size, next_size, rel_tol=1e-12):  # hosts may round differently
-            raise InputError(
-                f"ranks {min(rank, other)} and {max(rank, other)} passed the same penalty matrix, "
-                "which would count twice, since the ranks' rows are stacked; pass each row on one "
-                "rank only, and None on a rank that has none"
-            )
+    if ranks := equal_pair(fingerprints):
+        raise InputError(
+            f"ranks {ranks[0]} and {ranks[1]} passed the same penalty matrix, which would count "
+            "twice, since the ranks' rows are stacked; pass each row on one rank only, and None "
+            "on a rank that has none"
+        )

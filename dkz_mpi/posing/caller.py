@@ -124,7 +124,7 @@ class CallerSystem:
         """Check whichever is not None, and take it in place of what this rank had."""
         indexes = self._indexes = dict(self._indexes)
         if A is not None or "A" not in indexes:
-            self._matrix = as_rows(A, weights=self._weights if row_weights is None else row_weights)
+            self._matrix = as_rows(A)
             indexes["A"] = labels.index_of(A)
         if row_weights is not None:
             self._weights = as_weights(row_weights, self.rows).copy()

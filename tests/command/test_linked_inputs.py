@@ -50,7 +50,6 @@ def files(tmp_path, monkeypatch):
     ("words", "out"),
     [
         ("data/link.h5", "data/0.h5"),
-        ("chain.0.h5", "data/link.h5"),
         ("chain.{rank}.h5", "data/0.h5"),
         ("group.h5:model/A", "data/0.h5"),
         ("virtual.h5", "data/0.h5"),
@@ -67,6 +66,12 @@ def test_a_linked_file_is_kept(words, out, capsys):
     before = contents()
     assert main(["run", *words.split(), "--out", out]) == 2
     assert f"links to {out}" in capsys.readouterr().err
+    assert contents() == before
+
+
+def test_a_file_that_only_passes_a_link_on_is_kept():
+    before = contents()
+    assert main(["run", "chain.0.h5", "--b-ones", "--out", "data/link.h5"]) == 2
     assert contents() == before
 
 

@@ -17,7 +17,8 @@ from scipy import sparse
 from dkz_mpi.cli import files
 from dkz_mpi.cli.command import Parser
 from dkz_mpi.comm.world import World
-from dkz_mpi.io.distribute.opening import Loading, open_files, stack_vectors
+from dkz_mpi.io.distribute.opening import Loading, open_files
+from dkz_mpi.io.distribute.vectors import stack_vectors
 from dkz_mpi.io.readers.operands import dense_columns, open_vectors
 from dkz_mpi.io.selection import Allow
 
@@ -160,7 +161,7 @@ def read_vector():
         allow = Allow.INFINITE if allow_infinite else Allow.FINITE
         loading, spec = Loading.of(World()), os.fspath(path)
         found = open_files(loading, spec, lambda *_: open_vectors(spec, ("x0", "x"), allow=allow))
-        vector = stack_vectors(loading.world, found.files, 0, several=False)
+        vector = stack_vectors(loading.world, found, 0, several=False)
         (values,) = vector.fetch([range(vector.shape[0])], allow)
         return dense_columns(values, spec), loading.notes
 

@@ -103,7 +103,7 @@ def test_not_a_matrix(array, message, tmp_path):
         ({"indices": [0, 2]}, "index 2 is out of range"),
         ({"indices": [0, 2**32]}, "out of range"),
         ({"indptr": [0, 3, 2]}, "pointers do not rise"),
-        ({"indptr": [0, 2]}, "do not fit"),
+        ({"indptr": [0, 2]}, "pointer size 2 should be 3"),
         ({"shape": [2, 10**15]}, "the limit"),
     ],
 )
@@ -151,7 +151,7 @@ def test_foreign_files_are_named(file, tmp_path):
         (file(b"\x28\xb5\x2f\xfd\x04\x58", "A.csv.zst"), "Zstandard"),
         (file(b"\1\0\2\0\0\7", "A.bin"), "in no format that is known"),
         (tmp_path, "directory"),
-        (tmp_path / "a.npy", r"no such file; did you mean .*A\.npy"),
+        (tmp_path / "a.npy", "no such file"),
         (f"{tmp_path}/A.npy:x", "drop the ':x'"),
     ]:
         with pytest.raises(InputError, match=message):

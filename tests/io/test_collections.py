@@ -77,13 +77,17 @@ def test_libsvm(content, file):
         ("1 1:1 2:", "'2:' is not index:value"),
         ("1 1:1 -2:1", "'-2:1' is not index:value"),
         ("1 1:1,5", "'1:1,5' is not index:value"),
-        ("1 1:1 2:nan", "NaN"),
-        ("nan 1:1", "NaN"),
     ],
 )
 def test_libsvm_fault_is_placed(line, message, file):
     with pytest.raises(InputError, match=f"data, line 4: .*{message}"):
         read_system(file(f"{LIBSVM}9\n{line}\n", "data"))
+
+
+@pytest.mark.parametrize(("line", "place"), [("1 2:nan", "row 3, column 2"), ("nan", "entry 3")])
+def test_libsvm_nan_is_placed(line, place, file):
+    with pytest.raises(InputError, match=f"{place} .* is NaN"):
+        read_system(file(f"{LIBSVM}{line}\n", "data"))
 
 
 @pytest.mark.mpi

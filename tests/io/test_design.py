@@ -12,6 +12,7 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.io.shards.splitting import split_system
+from dkz_mpi.io.tables.totals import find_subtotal
 
 TABLE = "site,x,dose,w,y\nup,1,10,1,2\ndown,3,2,2,5\nZoo,,2,3,7\nup,0,none,4,9\n"
 FORMATS = ["csv", "zip", "xlsx", "parquet"]
@@ -172,6 +173,11 @@ def test_codes_among_numbers_like_them_are_data(table, file, command):
         "rate,x,y\n0.5,1,2\n0.7,3,5\n0.9,2,9\n0.7,6,16\n",
         "x,y\n-2,7\n5,-13\n3,-6\n",
         "x,y\n6,16\n1,2\n3,5\n2,9\n",
+        "x,y\n1,3\n2,5.5\n3,8.5\n1,4\n2,6.1\n",
+        "x,y\n2,7\n4,14\n6,21\n1,5\n",
+        "p,q,y\n1,0,2.5\n0,1,4\n1,1,6.5\n2,1,9.3\n",
+        "x,y\n7,1.5\n4,9.25\n12,3\n5,8.5\n17,11.5\n6,2\n",
+        "x,y\n7,1.5\n4,9.25\n12,3\n5,8.5\n3,1\n20,12.5\n6,2\n",
     ],
 )
 def test_a_row_of_totals(text, table, command):
@@ -186,6 +192,7 @@ def test_a_row_of_totals(text, table, command):
     [
         "x,y\n10,25\n20,50\n30,75\n40,100\n",
         "p,q,y\n1,0,2.5\n0,1,4\n1,1,6.5\n2,1,9\n",
+        "x,y\n1,2.1\n2,4.2\n3,6.3\n5,10.4\n",
         "p,q,r,y\n-1,1,0,1.204\n0,-1,1,2.101\n-1,0,1,3.306\n",
         "x,y\n" + "".join(f"{2**k},{3 * 2**k}\n" for k in range(12)),
         "start,end,y\n2019,2021,5\n2018,2020,7\n2020,2023,1\n",
@@ -193,6 +200,16 @@ def test_a_row_of_totals(text, table, command):
 )
 def test_rows_that_are_like_totals_or_names_by_nature(text, table, command):
     assert len(command(f"{table(text)} --b-column y").b) == text.count("\n") - 1
+
+
+@pytest.mark.parametrize(("most", "columns"), [(2, 3), (4, 2), (10, 2), (3, 3)])
+def test_sums_by_chance_are_data_until_one_is_too_unlikely(most, columns):
+    values = np.random.default_rng(most).integers(most, size=(2000, columns)).astype(float)
+    assert (values[2:] == values[1:-1] + values[:-2]).all(axis=1).any()
+    assert find_subtotal(values) is None
+    values[:, -1] = np.random.default_rng(0).normal(50, 10, len(values)).round(3)
+    values[1500] = values[1498] + values[1499]
+    assert find_subtotal(values) == (1500, 2)
 
 
 def test_a_bare_matrix_may_have_a_row_of_sums(file, command):

@@ -10,7 +10,9 @@ from whole import read_system
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sources import open_system
+from dkz_mpi.io.distribute.vectors import read_penalty
 
 A = np.arange(1.0, 9).reshape(4, 2)
 
@@ -134,3 +136,46 @@ def test_filter_that_needs_a_plugin(tmp_path):
         dataset.id.write_direct_chunk((0, 0), A.tobytes())
     with pytest.raises(InputError, match=r"filter 300, which needs a plugin; pip install"):
         read_system(path)
+
+
+SQUARE = np.array([[1.0, 2], [3, 4]])
+
+
+@pytest.mark.parametrize("writer", ["fortran", "hdf5r", "rhdf5"])
+def test_what_fortran_and_r_wrote(writer, request):
+    """HDF5 1.10's Fortran interface, hdf5r 1.3.8 and rhdf5 2.42 each wrote `SQUARE`."""
+    path = request.path.parent / "data" / f"{writer}.h5"
+    with pytest.raises(InputError, match=r"may be stored as its transpose.*:A:column-major"):
+        read_system(path)
+    for name in ("A:column-major", "column-major"):
+        assert (read_system(f"{path}:{name}").A == SQUARE).all()
+    assert (read_system(f"{path}:row-major").A == SQUARE.T).all()
+
+
+@pytest.mark.parametrize("is_jld2", [False, True])
+def test_a_transpose_is_refused_wherever_it_would_not_show(is_jld2, tmp_path):
+    def stored(matrix, **others):
+        """With the times of HDF5's defaults, which HDF5.jl keeps, or with JLD2's first line."""
+        with h5py.File(path := f"{tmp_path}/A.h5", "w", userblock_size=512) as file:
+            file.create_dataset("A", data=matrix.T, track_times=not is_jld2)
+            file.update(others)
+        with open(path, "r+b") as file:
+            file.write(b"HDF5-based Julia Data Format, version 0.1.1" if is_jld2 else b"")
+        return path
+
+    np.save(b := tmp_path / "b.npy", np.ones(2))
+    for matrix, how in [(SQUARE, {"b": b}), (A, {"b_column": "last"}), (A, {})]:
+        with pytest.raises(InputError, match="may be stored as its transpose"):
+            read_system(stored(matrix), **how)
+    with pytest.raises(InputError, match="may be stored as its transpose"):
+        read_penalty(Loading.of(World()), stored(SQUARE), 2, range(2))
+    with pytest.raises(InputError, match=r"b has 4 entries, .* FILE:column-major"):
+        read_system(stored(A, b=np.ones(4)))
+    assert (read_system(stored(A, b=np.ones(4)) + ":column-major").A == A).all()
+    assert (read_system(stored(A), b).A == A.T).all()  # only that way round does b fit
+    assert (read_system(stored(SQUARE + SQUARE.T)).A == SQUARE + SQUARE.T).all()
+
+
+def test_what_h5py_wrote_needs_no_word(write):
+    assert (read_system(write(A=SQUARE)).A == SQUARE).all()
+    assert (A[:, :1] == read_system(write(A=A), b_column="last").A).all()

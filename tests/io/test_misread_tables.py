@@ -232,7 +232,7 @@ def test_the_sizes_of_triplets_give_the_shape(read):
         assert wide == read(f"{top}\n1 1 4\n2 2 3\n", f"{words} --header yes").A
         assert read(f"{top}\n1 1 4\n2 2 3\n", f"{words} --as-written").b == [4, 3, 2]
     assert wide == read("3 3\n0 0 4\n1 1 3\n", words).A
-    with pytest.raises(InputError, match="line 3: lies outside the sizes 2 x 2"):
+    with pytest.raises(InputError, match="line 3: the row index 3 is out of range"):
         read("2 2\n1 1 4\n3 2 3\n", words)
     with pytest.raises(InputError, match="announces 5 entries, but there are 2"):
         read("3 3 5\n1 1 4\n2 2 3\n", f"{words} --header yes")

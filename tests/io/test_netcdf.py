@@ -97,3 +97,17 @@ def test_dimensions_and_coordinates_are_no_rivals(tmp_path):
     assert system.b.tolist() == [1, 2, 3] and not any("time" in note for note in system.notes)
     for b, expected in [("x.nc", [2, 4, 6]), ("x.nc:x", [2, 4, 6]), ("x.nc:time", [7, 8, 9])]:
         assert read_system(tmp_path / "K.nc", tmp_path / b).b.tolist() == expected
+
+
+@pytest.mark.parametrize("axes", [("row", "column"), ("column", "row"), ("row", "row")])
+def test_the_dimension_of_b_shows_the_rows_of_a_square_matrix(axes, tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "A.nc", "w") as file:
+        file.createDimension("row", 2), file.createDimension("column", 2)
+        file.createVariable("A", "f8", axes)[:] = [[1, 2], [3, 4]]
+        file.createVariable("b", "f8", ("row",))[:] = [5, 6]
+    if axes == ("row", "column"):
+        assert read_system(path).A.tolist() == [[1, 2], [3, 4]]
+    else:
+        with pytest.raises(InputError, match="may be stored as its transpose"):
+            read_system(path)
+    assert read_system(f"{path}:column-major").A.tolist() == [[1, 3], [2, 4]]

@@ -11,10 +11,13 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.opening import Loading
+from dkz_mpi.io.distribute.privacy import repeated_hashes
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.distribute.vectors import read_block, read_penalty
+from dkz_mpi.io.readers.shard_format import Member, ShardLabel, ShardNames, write_shard
 from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.io.shards.splitting import split_system
 from dkz_mpi.run import main
@@ -158,7 +161,9 @@ def test_the_same_penalty_at_every_site(world):
 def open_private(world, text, others=TRIPS, **flags):
     """The last rank has `text`, in a folder that no other sees."""
     Path(f"{world.rank}.csv").write_text(text if world.rank == world.size - 1 else others)
-    return open_system(world, "{rank}.csv", b_column="fare", flags=TableFlags(**flags))
+    source = open_system(world, "{rank}.csv", b_column="fare", flags=TableFlags(**flags))
+    source.load(source.held[world.rank])
+    return source
 
 
 @several
@@ -202,12 +207,99 @@ def test_a_column_or_level_that_few_rows_hold(column, flags, world, capfd):
         return "g,fare\n" + "".join(f"{cell},{n * n + 9}\n" for n, cell in enumerate(cells.split()))
 
     usual = table("up up up" if "categories" in flags else "2 3 7")
-    with pytest.raises(InputError, match=r"column 1: is refused.*--min-count") as refusal:
+    with pytest.raises(InputError, match=r"is refused.*--min-count") as refusal:
         open_private(world, table(column), usual, **flags)
     assert "secret" not in str(refusal.value)
     assert ("is held by only" in capfd.readouterr().err) == (world.rank == world.size - 1)
     own = 1 if world.rank == world.size - 1 else 3
     assert open_private(world, table(column), usual, min_count=own, **flags).column_names
+
+
+@several
+@pytest.mark.parametrize("rare", ["a", "c"], ids=["the reference", "a dummy"])
+def test_private_shards_with_names_are_counted(rare, world):
+    levels = [*"aaabbbccc" * (world.size - 1), *"aaabbbccc".replace(rare * 3, rare + "bb")]
+    pd.DataFrame({"g": levels, "y": np.arange(len(levels)) ** 2 + 5}).to_csv("t.csv", index=False)
+    if world.rank == 0:
+        flags = TableFlags(intercept=True, categories=("g",))
+        split_system("t.csv", None, "all/{rank}.npz", 1, b_column="y", flags=flags)
+        whole = open_system(World(), "all/{rank}.npz")
+        (rows,), names = whole.load([range(len(levels))]), ShardNames(whole.column_names)
+    A, b, names = world.broadcast((rows.A.toarray(), rows.b, names) if world.rank == 0 else None, 0)
+    own, edges = slice(9 * world.rank, 9 * world.rank + 9), tuple(range(0, len(levels) + 1, 9))
+    arrays = [Member(name, v[own].shape, v.dtype, [v[own]]) for name, v in (("A", A), ("b", b))]
+    with open(f"{world.rank}.npz", "wb") as file:
+        write_shard(file, ShardLabel("id", world.rank, edges, 3), arrays, names)
+
+    def load(**flags):
+        source = open_system(world, "{rank}.npz", flags=TableFlags(**flags))
+        return source.load(source.held[world.rank])
+
+    with pytest.raises(InputError, match=rf"{world.size - 1}\.npz: is refused.*--min-count"):
+        load()
+    assert (A[own] == load(min_count=1)[0].A).all()
+
+
+@several
+@pytest.mark.parametrize(
+    ("fares", "weights"), [("7 9 4 8 5", "0 1 1 1 1"), ("0 0 0 8 0", "1 1 1 1 1")]
+)
+def test_b_and_weights_in_other_files_are_counted(fares, weights, world):
+    def load(fares, weights):
+        is_last = world.rank == world.size - 1
+        Path(f"A{world.rank}").write_text("km,toll\n2,1\n5,4\n1,2\n7,0\n3,0\n")
+        for name, cells in (("b", fares), ("w", weights)):
+            Path(f"{name}{world.rank}").write_text(cells if is_last else "3 1 4 1 5")
+        source = open_system(world, "A{rank}", "b{rank}", row_weights="w{rank}")
+        source.load(held := source.held[world.rank])
+        return source.load_weights("w{rank}", held)
+
+    assert len(load("7 9 4 8 5", "1 1 1 0 1")[0]) == 5
+    with pytest.raises(InputError, match=r"is refused.*--min-count"):
+        load(fares, weights)
+
+
+@several
+@pytest.mark.parametrize("role", ["b", "weights"])
+def test_private_row_labels_must_agree(role, world):
+    def load(order):
+        names = [f"secret {world.rank} {letter}" for letter in "uvw"]
+        frame = pd.DataFrame({"x": [2, 5, 1], "y": [11, 21, 10]}, pd.Index(names, name="name"))
+        frame[["x"]].to_csv(f"A{world.rank}"), np.save(f"{world.rank}.npy", np.ones(3))
+        frame[["y"]].iloc[order if world.rank else [0, 1, 2]].to_csv(f"v{world.rank}")
+        source = open_system(world, "A{rank}", "v{rank}" if role == "b" else "{rank}.npy")
+        return source.load_weights("v{rank}", source.held[world.rank])
+
+    assert load([0, 1, 2])[0].tolist() == [11, 21, 10]
+    with pytest.raises(InputError, match="its row labels differ") as refusal:
+        load([1, 0, 2])
+    assert "secret" not in str(refusal.value)
+
+
+@several
+def test_labels_that_repeat_only_between_private_sites(world):
+    def table(*towns):
+        return "town,km,fare\n" + "".join(map("{},{}\n".format, towns, ["2,11", "5,21", "1,10"]))
+
+    own = [f"town {world.rank} {letter}" for letter in "uvw"]
+    assert open_private(world, table(*own), table(*own)).column_names == ["km"]
+    with pytest.raises(InputError, match=r"is refused.*--drop-columns.*--categories"):
+        open_private(world, table("town 0 v", *own[1:]), table(*own))
+    assert open_private(world, table(*"abc"), table(*"abc"), drop_columns=("town",)).shape[1] == 1
+
+
+@several
+def test_what_travels_of_private_labels_is_never_the_same_twice(world):
+    class Listening(World):
+        def allgather(self, value):
+            heard.extend(value if isinstance(value, list) else [])
+            return super().allgather(value)
+
+    heard, hashes = [], np.array([77, 1000 + world.rank], np.uint64)
+    assert repeated_hashes(Listening(world.comm), [hashes], True).tolist() == [77]
+    first, heard = heard, []
+    assert repeated_hashes(Listening(world.comm), [hashes], True).tolist() == [77]
+    assert first and heard and not set(first) & set(heard)
 
 
 @several

@@ -114,8 +114,8 @@ def test_ordinary_tables_need_no_flag(text, read):
         (PRICES, "--drop-columns 1-3", "A is 4 x 0"),
         ("1,2,3\n4,5\n", "--columns 1", "line 2: has 2 cells"),
         ("1,1\n2,2\n", "--triplets", "has 2 columns for A"),
-        ("1,1,1\n1.5,1,1\n", "--triplets", "line 2: the row and the column must be whole"),
-        ("1,1,1\n1,-1,1\n", "--triplets", "line 2: the row and the column must be whole"),
+        ("1,1,1\n1.5,1,1\n", "--triplets", "line 2: the row index 1.5 .* a whole number"),
+        ("1,1,1\n1,-1,1\n", "--triplets", "line 2: the column index -1 is out of range"),
         ("1e15,1,1\n", "--triplets", "the limit"),
         ("2 2 4\n" + TRIPLETS, "--triplets", "line 1: may give the sizes"),
         ("0,1,2\n1,0,3\n1,1,4\n", "--triplets", "line 1.*--header yes"),
@@ -128,8 +128,19 @@ def test_refused(text, words, message, read):
         read(text, words)
 
 
-def test_last_before_empty_cells(read):
-    assert read("1,2,\n3,4,\n", "--b-column last") == ([[1], [3]], [2, 4])
+@pytest.mark.parametrize("separator", ",;\t|")
+@pytest.mark.parametrize("words", ["--b-column {}", "d.csv:{}", "--b-column 2 --drop-columns {}"])
+def test_a_last_column_that_may_have_been_emptied(separator, words, read):
+    text = "1,2,7,\n3,4,9,\n".replace(",", separator)
+    with pytest.raises(InputError, match=r"end in a separator.* --b-column 3"):
+        read(text, words.format("last"))
+    assert read(text, "--b-column 3") == ([[1, 2], [3, 4]], [7, 9])
+
+
+def test_a_header_shows_which_column_is_last(read):
+    assert read("x,y,\n1,2,\n3,4,\n", "--b-column last") == ([[1], [3]], [2, 4])
+    with pytest.raises(InputError, match="line 2, column 3: the cell is empty"):
+        read("x,y,z\n1,2,\n3,4,\n", "--b-column last")
 
 
 def test_a_separate_b(read, file):

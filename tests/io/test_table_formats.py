@@ -101,16 +101,16 @@ def test_parquet_as_b_and_as_triplets(command):
 
 @pytest.mark.mpi
 def test_each_rank_reads_its_own_row_groups(world, dense, monkeypatch):
-    rows, groups, read_group = 4 * world.size, set(), pq.ParquetFile.read_row_group
+    rows, groups, read_group = 4 * world.size, set(), pq.ParquetFile.read_row_groups
     frame = pd.DataFrame({"y": np.arange(rows * 1.0), "g": [f"{n % 3}" for n in range(rows)]})
     frame.loc[1::2, "y"] = np.nan
     frame.to_parquet("t", row_group_size=2)
 
-    def noting(file, group, *args, **options):
-        groups.add(group)
-        return read_group(file, group, *args, **options)
+    def noting(file, some, *args, **options):
+        groups.update(some)
+        return read_group(file, some, *args, **options)
 
-    monkeypatch.setattr(pq.ParquetFile, "read_row_group", noting)
+    monkeypatch.setattr(pq.ParquetFile, "read_row_groups", noting)
     flags, mine = (
         TableFlags(categories=("g",), drop_missing=True),
         share(rows // 2, world.size, world.rank),
@@ -129,12 +129,13 @@ def test_each_rank_reads_its_own_row_groups(world, dense, monkeypatch):
     [
         ({"x": pa.array([1, 2, -99.99, 3], pa.float32())}, "row 3, .* pass --missing -99.99 if"),
         ({"x": [1, 2, 4, 7]}, "row 4: is the sum of the rows above"),
+        ({"x": [4, 6, 10, 3], "y": [2, 7, 9, 1]}, "row 3: is the sum of the 2"),
         ({"town": ["Bonn", "Ulm", "Hof", "Bonn"], "x": [1, 2, 4, 3]}, "labels that repeat"),
         ({"id": [1, 2, 3, 5], "x": [1, 2, 4, 3]}, "does not count the rows"),
     ],
 )
 def test_a_table_is_judged_by_the_rows_of_all_ranks(columns, cause, world):
-    pq.write_table(pa.table({**columns, "y": [1, 3, 5, 9]}), "t", row_group_size=1)
+    pq.write_table(pa.table(columns | {"y": columns.get("y", [1, 3, 5, 9])}), "t", row_group_size=1)
     with pytest.raises(InputError, match=cause):
         open_system(world, "t", b_column="y")
 
@@ -288,7 +289,7 @@ def test_limits(command, monkeypatch):
         command("long.parquet")
     monkeypatch.setattr("dkz_mpi.io.distribute.sources.SOLVE_BYTES", 1)
     monkeypatch.setattr(memory, "machine_memory", lambda: 3 * 10**7)
-    with pytest.raises(InputError, match=r"its largest row group would take .* row_group_size"):
+    with pytest.raises(InputError, match=r"this rank's row groups would take .* row_group_size"):
         command("t.parquet")
     monkeypatch.setattr(excel, "MOST_ROWS", 100)
     with pytest.raises(InputError, match="more rows than the limit of 100"):

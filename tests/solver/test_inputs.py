@@ -125,7 +125,7 @@ def broken(field, position, value):
         ({"A": None}, "NoneType"),
         ({"A": np.empty((0, 3)), "b": []}, "no rows"),
         ({"A": np.empty((3, 0))}, "no columns"),
-        ({"A": np.ma.masked_equal(A, 0)}, "masked"),
+        ({"A": np.ma.masked_equal(A, 0)}, "A has NaN"),
         ({"A": broken("data", 3, np.nan)}, "NaN or infinity in row 1"),
         ({"A": broken("data", 6, np.inf).toarray()}, "NaN or infinity in row 2"),
         ({"A": broken("indices", 3, 3)}, "column index"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -11,56 +11,59 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.distribute.privacy import withholding
+from dkz_mpi.io.distribute.privacy import repeated_hashes, withholding
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
-from dkz_mpi.io.faults import listing, quoted
+from dkz_mpi.io.distribute.stacked import merged_dicts
+from dkz_mpi.io.faults import escaped, listing, quoted
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.table_rows import set_rows
+from dkz_mpi.io.readers.design import Dummies, table_contents
+from dkz_mpi.io.readers.triplets import refuse_triplet_cells
 from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.io.tables.cells import in_order, name_key, near_twins
-from dkz_mpi.io.tables.design import INTERCEPT, Design
-from dkz_mpi.io.tables.labels import FileLabels, combined
+from dkz_mpi.io.tables.labels import FileLabels
 from dkz_mpi.io.tables.marks import Convention, settle_mark
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.tables.validator import TableCheck, TableFacts
 from dkz_mpi.phrases import plural
-from dkz_mpi.system import Array
 
-Files = dict[int, Contents]  # those that this rank has open, by number
+INTERCEPT = "intercept"
 _MOST_NAMED = 6  # columns with gaps that a note lists
 
 
 class OpenFiles(NamedTuple):
-    """The files that a path stands for. All but ``files`` and ``dropped`` is the same on all ranks.
+    """The files that a path stands for. All but ``files`` and ``private`` is the same on all ranks.
 
-    For each row that this rank has dropped from a file, ``dropped`` counts the kept rows above it.
+    Those are this rank's, by number. Ranks that share a Parquet file number their parts of it.
     """
 
-    files: Files
+    files: dict[int, Contents]
+    private: Collection[int]
     columns: list[str] | None
     sides: list[str] | None
     conventions: set[Convention]
     row_labels: dict[int, FileLabels]
-    dropped: dict[int, Array]
+    notes: list[str]
 
 
 class _Heading(NamedTuple):
-    """The columns of the file that all others must match."""
+    """The columns of a file."""
 
     where: str
+    rows: int
+    is_named: bool
     names: list[str]
     is_category: list[bool]
-    sides: list[str] | None
-    is_named: bool
+    sides: list[str]
 
 
-def _heading(contents: Contents) -> _Heading:
-    names, is_category = contents.columns or [], list[bool]()
-    if table := contents.table:
-        names = [table.name(at) for at in table.kept]
-        is_category = [at in table.categories for at in table.kept]
-    is_named = contents.columns is not None
-    return _Heading(contents.A.where, names, is_category, contents.side_names, is_named)
+def _heading(found: Contents | Table) -> _Heading:
+    if isinstance(found, Contents):
+        names, sides = found.columns or [], found.side_names or []
+        return _Heading(found.A.where, found.A.shape[0], bool(names), names, [], sides)
+    grid, names = found.grid, [*map(found.name, found.kept)]
+    sides = [found.name(found.beside["b"])] if grid.header and "b" in found.beside else []
+    is_category = [at in found.categories for at in found.kept]
+    return _Heading(grid.path, len(grid.rows), bool(grid.header), names, is_category, sides)
 
 
 def _order(own: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
@@ -75,25 +78,25 @@ def _order(own: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
     return None
 
 
-def _match_columns(contents: Contents, first: _Heading, flags: TableFlags) -> None:
+def _match_columns(found: Contents | Table, first: _Heading, flags: TableFlags) -> None:
     """Put a table's columns in the order of the ``first`` file that names its own."""
-    own, table = _heading(contents), contents.table
+    own = _heading(found)
     if own.is_named:
         order = _order(own.names, first.names)
-        if order is None or _order(own.sides or [], first.sides or []) is None:
+        if order is None or _order(own.sides, first.sides) is None:
             raise InputError(
-                f"{own.where}: has the columns {listing(own.names + (own.sides or []))}, but "
-                f"{first.where} has {listing(first.names + (first.sides or []))}; rename them, or "
+                f"{own.where}: has the columns {listing(own.names + own.sides)}, but "
+                f"{first.where} has {listing(first.names + first.sides)}; rename them, or "
                 "name those that all sites have in --columns and --b-column"
             )
-        if table:
-            table.kept = [table.kept[at] for at in order]
-    elif first.is_named and len(first.names) > 1 and contents.A.shape[0] and not flags.as_written:
+        if isinstance(found, Table):
+            found.kept = [found.kept[at] for at in order]
+    elif first.is_named and len(first.names) > 1 and own.rows and not flags.as_written:
         raise InputError(
             f"{own.where}: does not name its columns, though {first.where} does; give it a header, "
             "or pass --as-written to match them by position"
         )
-    if flags.categories and _heading(contents).is_category != first.is_category:
+    if flags.categories and _heading(found).is_category != first.is_category:
         raise InputError(
             f"{own.where}: has other columns or categories than {first.where}; "
             "give them by name in --categories"
@@ -115,105 +118,113 @@ def _settle_mark(table: Table, own: Collection[Convention], of_a: Collection[Con
         grid.decimal = "," if is_as_a else settle_mark(grid.path, evidence, {*own, *of_a})
 
 
-def _note_dropped(spec: str, facts: Sequence[TableFacts]) -> str:
-    kept = sum(sum(some.kept) for some in facts)
+def _note_dropped(spec: str, rows: int, facts: Collection[TableFacts]) -> str:
     dropped = sum(some.dropped for some in facts)
-    counted = sum((some.gaps for some in facts), Counter[str]())
+    counted = sum((Counter(some.gaps) for some in facts), Counter[str]())
     gaps = sorted(counted.items(), key=lambda gap: (-gap[1], gap[0]))
     where = ", ".join(f"{count:,} in {quoted(name)}" for name, count in gaps[:_MOST_NAMED])
     if len(gaps) > _MOST_NAMED:
         where += ", ..."
-    if dropped and not kept:
+    if dropped == rows > 0:
         raise InputError(
             f"{spec}: every row has a gap ({where}); --drop-columns leaves a column out"
         )
-    note = f"{spec}: dropped {dropped:,} of {plural(kept + dropped, 'row')}"
+    note = f"{spec}: dropped {dropped:,} of {plural(rows, 'row')}"
     return f"{note}, for their gaps: {where}" if dropped else note
 
 
-def _design(
-    spec: str, first: _Heading, facts: Sequence[TableFacts], flags: TableFlags, notes: list[str]
-) -> Design:
+def _code_levels(
+    spec: str, first: _Heading, facts: Collection[TableFacts], flags: TableFlags, notes: list[str]
+) -> tuple[list[str], Dummies]:
     """Treatment coding, as in R and statsmodels: the first level is the reference, with no column.
 
-    Without an intercept, the first category keeps all its levels.
+    Without an intercept, the first category keeps all its levels. Also returns the names of A's
+    columns.
     """
-    dummies: list[dict[str, int]] = []
-    names = [name for name, is_one in zip(first.names, first.is_category, strict=False) if is_one]
-    for at, name in enumerate(names):
-        levels = in_order(set[str]().union(*(some.levels[at] for some in facts)))
+    if flags.intercept and INTERCEPT in first.names:
+        raise InputError(
+            f"{first.where}: has a column named {INTERCEPT!r}; pass --drop-columns {INTERCEPT}, "
+            "or drop --intercept"
+        )
+    names, dummies = [INTERCEPT] if flags.intercept else [], list[dict[str, int]]()
+    for name, is_category in zip(first.names, first.is_category, strict=True):
+        if not is_category:
+            names.append(name)
+            continue
+        levels = in_order(set[str]().union(*(some.levels[len(dummies)] for some in facts)))
         if not flags.as_written and (twins := near_twins(levels)):
             raise InputError(
                 f"{spec}: {quoted(name)} has both {' and '.join(map(quoted, twins))} as levels; "
                 "spell them alike if they are one, or pass --as-written if they are two"
             )
         note = f"{spec}: {quoted(name)} has {plural(len(levels), 'level')}"
-        if levels and (flags.intercept or at):
+        if levels and (flags.intercept or dummies):
             note += f"; the reference is {quoted(levels.pop(0))}"
         notes.append(note)
+        names += [f"{name}={escaped(level)}" for level in levels]
         dummies.append({level: place for place, level in enumerate(levels)})
-    if flags.intercept and INTERCEPT in first.names:
-        raise InputError(
-            f"{first.where}: has a column named {INTERCEPT!r}; pass --drop-columns {INTERCEPT}, "
-            "or drop --intercept"
-        )
-    return Design(flags.intercept, dummies)
+    if not names:
+        raise InputError(f"{first.where}: no column is left for A, so there is no system to solve")
+    return names, dummies
 
 
 def agree_on_files(
     world: World,
     spec: str,
-    files: Files,
+    files: Mapping[int, Contents | Table],
+    private: Collection[int],
     flags: TableFlags,
-    notes: list[str],
-    of_a: Collection[Convention] = (),
+    of_a: Collection[Convention],
 ) -> OpenFiles:
-    """Check the tables among the files, and give them their rows. Collective; adds to ``notes``.
+    """Check the tables among this rank's files, and make matrices of them. Collective.
 
     ``of_a`` are the conventions of A's files, where these go with them.
     """
-    tables = {n: found.table for n, found in sorted(files.items()) if found.table}
+    tables = {n: found for n, found in files.items() if isinstance(found, Table)}
+    headings = {n: _heading(found) for n, found in files.items()}
+    sizes = merged_dicts(
+        world, {n: (h.rows, not h.is_named, world.rank) for n, h in headings.items()}
+    )
     evidence = [table.grid.evidence for table in tables.values() if table.grid.evidence]
-    sizes = {n: (found.A.shape[0], found.columns is None) for n, found in files.items()}
-    everyones = world.allgather((sizes, {(some.separator, some.proven) for some in evidence}))
-    sizes = dict(sorted(item for some, _ in everyones for item in some.items()))
-    conventions = set[Convention]().union(*(some for _, some in everyones))
-    rows_before = [0, *accumulate(rows for rows, _ in sizes.values())]
+    marks = world.allgather({(some.separator, some.proven) for some in evidence})
+    conventions = set[Convention]().union(*marks)
+    rows_before = [0, *accumulate(rows for rows, _, _ in sizes.values())]
     # Only the names of one file travel: the first that has any.
     number = min(sizes, key=lambda n: sizes[n][1])
-    root = next(rank for rank, (some, _) in enumerate(everyones) if number in some)
-    first = world.broadcast(_heading(files[number]) if world.rank == root else None, root)
+    first = world.broadcast(headings.get(number), sizes[number][2])
+    staying = private if is_per_site(spec) else ()  # the rows of one file for all are dealt out
     checks: dict[int, TableCheck] = {}
     with world.together(), np.errstate(over="ignore", invalid="ignore"):
-        for n, found in sorted(files.items()):
-            with withholding(site_path(spec, n), found.is_private):
+        for n, found in files.items():
+            with withholding(site_path(spec, n), n in private):
                 _match_columns(found, first, flags)
-                if table := found.table:
-                    _settle_mark(table, conventions, of_a)
-                    stays = found.is_private and is_per_site(spec)  # else its rows are dealt out
-                    checks[n] = TableCheck(table, n, found.reader, rows_before[n], stays)
-    shares = world.allgather([check.facts for check in checks.values()])
-    facts = sorted((some for own in shares for some in own), key=lambda some: some.number)
+                if n in tables:
+                    _settle_mark(tables[n], conventions, of_a)
+                    checks[n] = TableCheck(tables[n], rows_before[n], n in staying)
+                    refuse_triplet_cells(tables[n])
+    facts = merged_dicts(world, {n: check.facts for n, check in checks.items()})
+    repeated = repeated_hashes(world, [check.distinct for check in checks.values()], bool(staying))
+    columns, notes = first.names if first.is_named else None, list[str]()
+    dummies: Dummies = ()
     with world.together(), np.errstate(over="ignore", invalid="ignore"):
-        for n, check in checks.items():
-            with withholding(site_path(spec, n), files[n].is_private):
-                check.judge(facts)
+        for n in tables:
+            with withholding(site_path(spec, n), n in private):
+                checks.pop(n).judge(n, facts, repeated)
         if flags.decimal is None and any(mark == "," for _, mark in conventions):
             notes.append(f"{spec}: read commas as decimal marks")
         if flags.drop_missing:
-            notes.append(_note_dropped(spec, facts))
-        design = _design(spec, first, facts, flags, notes)
-    columns = first.names if first.is_named else None
-    if flags.is_model and not (columns := design.names(first.names, first.is_category)):
-        raise InputError(f"{first.where}: no column is left for A, so there is no system to solve")
-    by_file: dict[int, list[TableFacts]] = {n: [] for n in sizes}
-    for some in facts:
-        by_file[some.number].append(some)
-    dropped = {}
-    for n, table in tables.items():
-        set_rows(files[n], table, [count for some in by_file[n] for count in some.kept], design)
-        kept_above = sum(sum(some.kept) for some in by_file[n][: files[n].reader[1]])
-        dropped[n] = kept_above + np.concatenate(checks[n].dropped)
-    filled = (n for n, (rows, _) in sizes.items() if rows)
-    labels = {n: combined([f.row_labels for f in by_file[n] if any(f.kept)]) for n in filled}
-    return OpenFiles(files, columns, first.sides, conventions, labels, dropped)
+            notes.append(_note_dropped(spec, rows_before[-1], facts.values()))
+        if flags.is_model:
+            columns, dummies = _code_levels(spec, first, facts.values(), flags, notes)
+        made = {
+            n: f if isinstance(f, Contents) else table_contents(f, dummies)
+            for n, f in files.items()
+        }
+    labels = {n: facts[n].row_labels if n in facts else {} for n in sizes if sizes[n][0]}
+    # What is true of many sites' files is said once.
+    own = [
+        type(note)(note.replace(site_path(spec, n), spec)) for n in made for note in made[n].notes
+    ]
+    notes[:0] = [note for some in world.allgather([*dict.fromkeys(own)]) for note in some]
+    notes = [*dict.fromkeys(notes)]
+    return OpenFiles(made, private, columns, first.sides or None, conventions, labels, notes)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import difflib
 import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Collection, Sequence
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
@@ -13,31 +11,24 @@ from dkz_mpi.io.distribute.copies import check_copies
 from dkz_mpi.io.distribute.sites import Sites, as_runs, gaps, listed, site_path
 from dkz_mpi.io.distribute.views import assign, find_views
 from dkz_mpi.io.readers.detect import split_name
-from dkz_mpi.io.readers.shard_format import ShardLabel, read_label, refuse_lone_shard
+from dkz_mpi.io.readers.shard_format import ShardLabel, read_label
 from dkz_mpi.phrases import plural
-
-
-def _near_miss(path: str) -> str:
-    folder, name = os.path.split(path)
-    with suppress(OSError, ValueError):
-        names = {other.lower(): other for other in os.listdir(folder or ".")}
-        for close in difflib.get_close_matches(name.lower(), names, 1, 0.85):
-            return f"; did you mean {os.path.join(folder, names[close])}?"
-    return ""
 
 
 def find_file(world: World, spec: str, sites: Sites) -> list[int]:
     """The ranks that can see a file which is not one a site. Collective."""
     path, _ = split_name(spec)
     with world.together():
-        refuse_lone_shard(path)
+        if (label := read_label(path)) and label.shards > 1:
+            raise InputError(
+                f"{path}: is only shard {label.index} of {label.shards}; "
+                "write {rank} in place of its number"
+            )
     ranks = [rank for rank, sees in enumerate(world.allgather(os.path.exists(path))) if sees]
     if not ranks:
         lost = listed(gaps(as_runs(sites.living), sites.total))
         hint = f" on the ranks that are left (lost: {lost})" if lost else ""
-        if not lost and world.rank == 0:
-            hint = _near_miss(path)
-        raise InputError(f"{path}: no such file{world.broadcast(hint, 0)}")
+        raise InputError(f"{path}: no such file{hint}")
     check_copies(world, [path])
     return ranks
 
@@ -72,8 +63,10 @@ def _check_label(spec: str, number: int, first: ShardLabel | None) -> None:
         raise InputError(f"{path}: holds shard {label.index}, not shard {number}")
 
 
-def find_site_files(world: World, spec: str, sites: Sites, count: int | None) -> dict[int, bool]:
-    """The numbers of the files that this rank is to read, and whether each is private. Collective.
+def find_site_files(
+    world: World, spec: str, sites: Sites, count: int | None
+) -> tuple[list[int], Collection[int]]:
+    """The numbers of the files that this rank is to read, and of the private ones. Collective.
 
     Shards say how many they are. Of other files there must be ``count``. Without that, all that are
     to be seen are used, and the caller must know how many rows they should have.
@@ -100,4 +93,4 @@ def find_site_files(world: World, spec: str, sites: Sites, count: int | None) ->
     with world.together():
         for number in mine:
             _check_label(spec, number, first)
-    return {number: not all(number in numbers for numbers in views) for number in mine}
+    return mine, {number for number in mine if not all(number in numbers for numbers in views)}

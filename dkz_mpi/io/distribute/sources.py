@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.distribute.opening import Loading, align_widths, open_files, stack_vectors
-from dkz_mpi.io.distribute.privacy import withholding
+from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.io.distribute.opening import Loading, open_files
+from dkz_mpi.io.distribute.privacy import check_holders, withholding
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.distribute.stacked import StackedFiles
+from dkz_mpi.io.distribute.vectors import stack_vectors
 from dkz_mpi.io.faults import Routine, listing
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.detect import open_file, split_name
+from dkz_mpi.io.readers.detect import open_file
 from dkz_mpi.io.readers.operands import (
     as_matrix,
     check_length,
@@ -24,10 +26,10 @@ from dkz_mpi.io.readers.operands import (
     open_vectors,
     select_matrix,
 )
-from dkz_mpi.io.readers.shard_format import has_moved_rows, original_rows
-from dkz_mpi.io.readers.triplets import refuse_triplet_cells
+from dkz_mpi.io.readers.stored import InMemory
 from dkz_mpi.io.selection import NO_FLAGS, RIGHT_SIDES, Allow, Selection, TableFlags
 from dkz_mpi.io.tables.labels import agree
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, FileSource, Matrix, Rows, row_sums
 
@@ -35,66 +37,69 @@ SOLVE_BYTES = 48  # about the least that a solve needs for each unknown, and for
 _WEIGHTS = "w", "weights", "row_weights"  # the names that their array may have
 
 
-class SystemFiles(NamedTuple):
-    """The files of a system. The other fields are as in a `Selection`."""
-
-    a: str
-    b: str | None = None
-    weights: str | None = None
-    b_column: str | None = None
-    allow: Allow = Allow.FINITE
-    row_bytes: int = 0
+def _align_widths(world: World, files: dict[int, Contents]) -> None:
+    """Widen the files that end at their highest index to the widest of them. Collective."""
+    mine = [found for found in files.values() if found.first_index is not None]
+    everyones = world.allgather([(f.A.shape[1], f.first_index, f.A.where) for f in mine])
+    firsts = {first: where for some in everyones for _, first, where in some}
+    if len(firsts) > 1:
+        raise InputError(
+            f"{firsts[1]}: has no index 0, though {firsts[0]} has; if both count from 0, "
+            "give it an entry with the index 0 and the value 0"
+        )
+    widest = max((width for some in everyones for width, _, _ in some), default=0)
+    for found in mine:
+        rows: Any = found.A.whole()
+        found.A = InMemory(found.A.where, csr(rows.data, rows.indices, rows.indptr, widest))
 
 
 class SystemInFiles:
-    """A `FileSource`, whose A is read by ``opener``. Making one is collective.
+    """A `FileSource`, whose A is opened by ``read``. Making one is collective.
 
-    ``b`` is None if the files have no right-hand side, and `load` then gives A·1.
+    ``how`` has further fields of A's `Selection`. The attribute ``b`` is None if the files have no
+    right-hand side, and `load` then gives A·1. ``origins`` are as in this rank's `Contents`.
     """
 
     def __init__(
         self,
         loading: Loading,
-        given: SystemFiles,
-        opener: Callable[[Selection], Contents] = open_file,
+        a: str,
+        b: str | None,
+        weights: str | None = None,
+        read: Callable[[Selection], Contents | Table] = open_file,
+        **how: Any,
     ) -> None:
-        self._loading, self._world, self._given = loading, loading.world, given
-        world, sites, a = loading.world, loading.sites, given.a
-        if given.b is not None and given.b_column is not None:
+        world, sites = loading.world, loading.sites
+        self._loading, self._world, self._a, self._b = loading, world, a, b
+        self._allow, self._weights_spec = how.get("allow", Allow.FINITE), weights
+        if b is not None and (column := how.get("b_column")) is not None:
             raise InputError(
-                f"both {given.b} and --b-column give b; drop one, or write "
-                f"{given.b}:{given.b_column} for a column of B"
+                f"both {b} and --b-column give b; drop one, or write {b}:{column} for a column of B"
             )
-        self._a = open_files(loading, a, partial(self._open, opener), sites.files or sites.total)
-        files, self._labels = self._a.files, {a: self._a.row_labels}
-        align_widths(world, files)
-        self.A = StackedFiles(world, {number: found.A for number, found in files.items()})
-        self.shape, self.column_names, self.side_names = (
-            self.A.shape,
-            self._a.columns,
-            self._a.sides,
-        )
-        if not self.shape[0]:
-            raise InputError(f"{a}: has no rows, so there is no system to solve")
+
+        def opener(path: str, number: int) -> Contents | Table:
+            others = (spec and site_path(spec, number) for spec in (b, weights))
+            found = read(selection := select_matrix(path, *others, flags=loading.flags, **how))
+            if isinstance(found, Table):
+                return found
+            return as_matrix(found, selection, partial=is_per_site(a))
+
+        self._found = found = open_files(loading, a, opener, sites.files or sites.total)
+        files, self._labels = found.files, {a: found.row_labels}
+        _align_widths(world, files)
+        self.A = StackedFiles(world, {number: own.A for number, own in files.items()})
+        self.shape, self.column_names, self.side_names = self.A.shape, found.columns, found.sides
+        if not min(self.shape):
+            raise InputError(
+                f"{a}: A is {self.shape[0]} x {self.shape[1]}, so there is no system to solve"
+            )
         if self.column_names:
             loading.notes.append(Routine(f"{a}: the columns of A are {listing(self.column_names)}"))
-        with world.together():
-            moved = is_per_site(a) and 0 in files and has_moved_rows(self._path(0))
-            for number, found in files.items():
-                with withholding(site_path(a, number), found.is_private):
-                    refuse_triplet_cells(found)
-        self._moved = world.any(moved)
-        self.has_dropped_rows = any(map(len, self._a.dropped.values()))
+        self.origins = {number: own.origins for number, own in files.items()}
+        self._moved = world.any(any(isinstance(rows, np.ndarray) for rows in self.origins.values()))
         self._weights = StackedFiles(world, {n: f.weights for n, f in files.items() if f.weights})
-        self.b = self._right_sides()
+        self.b, self._unchecked = self._right_sides(), list[Rows]()
         files.clear()  # so that fetching the rows lets go of the files
-
-    def _open(self, opener: Callable[[Selection], Contents], path: str, number: int) -> Contents:
-        given = self._given
-        b, weights = (spec and site_path(spec, number) for spec in (given.b, given.weights))
-        how = {"b_column": given.b_column, "allow": given.allow, "row_bytes": given.row_bytes}
-        selection = select_matrix(path, b, weights, flags=self._loading.flags, **how)
-        return as_matrix(opener(selection), selection, partial=is_per_site(given.a))
 
     @property
     def notes(self) -> list[str]:
@@ -106,19 +111,19 @@ class SystemInFiles:
 
     @cached_property
     def held(self) -> list[list[range]] | None:
-        fixed = self.A if is_per_site(self._given.a) else self.b
-        if not (fixed and (fixed is self.A or is_per_site(self._given.b or ""))):
+        fixed = self.A if is_per_site(self._a) else self.b
+        if not (fixed and (fixed is self.A or is_per_site(self._b or ""))):
             return None
         held: list[list[range]] = [[] for _ in range(self._world.size)]
-        for span, readers in zip(fixed.spans, fixed.readers, strict=True):
-            held[readers[0]] += [span] if span else []
+        for number, span in enumerate(fixed.spans):
+            held[fixed.readers[number][0]] += [span] if span else []
         return held
 
     def _beside(self, spec: str, name: str) -> tuple[StackedFiles, list[str] | None]:
         """Open b or the weights, with an entry for each row of A. Returns them with their names."""
-        a, pieces, rows, is_b = self._given.a, self.A.pieces, self.shape[0], name == "b"
+        a, pieces, rows, is_b = self._a, self.A.pieces, self.shape[0], name == "b"
         loading = self._loading._replace(flags=self._loading.flags.for_vectors())
-        is_paired, conventions = is_per_site(spec) and is_per_site(a), self._a.conventions
+        is_paired, conventions = is_per_site(spec) and is_per_site(a), self._found.conventions
         # A file for each shard can follow its rows, but one for all cannot be meant to.
         if self._moved and not is_paired:
             raise InputError(
@@ -127,20 +132,20 @@ class SystemInFiles:
                 "v[numpy.load(shard)['row']], or give B to the split command"
             )
 
-        def opener(path: str, number: int) -> Contents:
+        def opener(path: str, number: int) -> Contents | Table:
             return open_vectors(
                 path,
                 RIGHT_SIDES if is_b else _WEIGHTS,
                 length=pieces[number].shape[0] if is_paired else rows,
                 width=None if is_b else 1,
-                allow=self._given.allow if is_b else Allow.FINITE,
+                allow=self._allow if is_b else Allow.FINITE,
                 decimal="," if any(mark == "," for _, mark in conventions) else None,
                 flags=loading.flags,
             )
 
         count = len(pieces) if is_paired else loading.sites.files
         found = open_files(loading, spec, opener, count, conventions)
-        vectors = stack_vectors(self._world, found.files, rows, several=is_b)
+        vectors = stack_vectors(self._world, found, rows, several=is_b)
         for own, of_a in zip(vectors.pieces, pieces, strict=False) if is_paired else []:
             check_length(own.where, own.shape, of_a.where, of_a.shape, name)
         check_length(spec, vectors.shape, a, self.shape, name)
@@ -157,56 +162,65 @@ class SystemInFiles:
 
     def _right_sides(self) -> StackedFiles | None:
         """Those of B, or else those that A's files carry."""
-        given, files = self._given, self._a.files
-        b = StackedFiles(self._world, {n: found.b for n, found in files.items() if found.b})
-        if given.b is not None and b.numbers != self.A.numbers:  # else B is a column of A's table
-            b, self.side_names = self._beside(given.b, "b")
+        b = StackedFiles(self._world, {n: f.b for n, f in self._found.files.items() if f.b})
+        if self._b is not None and b.numbers != self.A.numbers:  # else B is a column of A's table
+            b, self.side_names = self._beside(self._b, "b")
         elif b.pieces and b.numbers != self.A.numbers:
             lacking = self.A.pieces[min(set(self.A.numbers) - set(b.numbers))].where
             raise InputError(f"{lacking}: has no right-hand side, though {b.pieces[0].where} has")
         if b.shape[1] > 1:
-            self._loading.notes.append(f"{given.b or given.a}: has {b.shape[1]} right-hand sides")
+            self._loading.notes.append(f"{self._b or self._a}: has {b.shape[1]} right-hand sides")
         return b if b.pieces else None
-
-    def _path(self, number: int) -> str:
-        return split_name(site_path(self._given.a, number))[0]
 
     def balance(self, parts: int) -> Sequence[int]:
         return self.A.balance(parts)
 
     def _right_side(self, block: Matrix) -> Array:
-        b = dense_columns(block, self._given.b or self._given.a)
-        if self._given.allow is Allow.MISSING and np.isinf(b).any():
-            return np.where(np.isinf(b), np.nan, b)
-        return b
+        b = dense_columns(block, self._b or self._a)
+        return np.where(np.isinf(b), np.nan, b) if self._allow is Allow.MISSING else b
+
+    def _check_private(self, weights: Sequence[Array] | None) -> None:
+        """Apply ``--min-count`` to the rows that were loaded, but for those of weight 0."""
+        loaded, self._unchecked = self._unchecked, []
+        for number in self._found.private if is_per_site(self._a) and self.column_names else ():
+            span, path, blocks = self.A.spans[number], site_path(self._a, number), []
+            for at, (start, A, b) in enumerate(loaded):
+                rows = np.flatnonzero(weights[at]) if weights else np.arange(len(b))
+                rows = rows[(start + rows >= span.start) & (start + rows < span.stop)]
+                blocks += [(A[rows], b[rows].reshape(-1, self.sides))] if len(rows) else []
+            names = [*(self.column_names or ()), *(self.side_names or ["b"] * self.sides)]
+            with withholding(path, True):
+                check_holders(path, names, blocks, self._loading.flags.min_count)
 
     def load(self, ranges: Sequence[range]) -> list[Rows]:
         ranges = [rows for rows in ranges if rows]
         blocks = self.A.fetch(ranges)
-        columns = self.b.fetch(ranges, self._given.allow) if self.b else None
+        columns = self.b.fetch(ranges, self._allow) if self.b else None
         with self._world.together():
             sides = map(row_sums, blocks) if columns is None else map(self._right_side, columns)
             starts = [rows.start for rows in ranges]
-            return [Rows(*fields) for fields in zip(starts, blocks, sides, strict=True)]
+            loaded = [Rows(*fields) for fields in zip(starts, blocks, sides, strict=True)]
+            self._unchecked = loaded
+            if self._weights_spec is None:
+                self._check_private(None)
+            return loaded
 
     def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
-        is_column = spec == self._given.weights and self._weights.numbers == self.A.numbers
-        weights = self._weights if is_column else self._beside(spec, "the vector of weights")[0]
-        blocks = weights.fetch([rows for rows in ranges if rows])
+        is_column = spec == self._weights_spec and self._weights.numbers == self.A.numbers
+        stacked = self._weights if is_column else self._beside(spec, "the vector of weights")[0]
+        blocks = stacked.fetch([rows for rows in ranges if rows])
         with self._world.together():
-            return [dense_columns(block, spec) for block in blocks]
+            self._check_private(weights := [dense_columns(block, spec) for block in blocks])
+            return weights
 
     def rows_in_files(self, rows: Array) -> Array:
-        # Each rank adds what it knows: the rows that it dropped, and those of its own files.
         found = np.zeros(len(rows), np.int64)
-        with self._world.together():
-            for number, span in enumerate(self.A.spans):
-                inside = (rows >= span.start) & (rows < span.stop)
-                kept = rows[inside] - span.start
-                found[inside] = np.searchsorted(self._a.dropped.get(number, []), kept, "right")
-                if self._world.rank == self.A.readers[number][0] and len(kept):
-                    found[inside] += original_rows(self._path(number), kept)
-        self._world.reduce(found)
+        for number, origins in self.origins.items():
+            span = self.A.spans[number]
+            inside = (rows >= span.start) & (rows < span.stop)
+            own = rows[inside] - span.start
+            found[inside] = origins[own] if isinstance(origins, np.ndarray) else origins + own
+        self._world.reduce(found, "MAX")
         return found
 
 
@@ -231,9 +245,11 @@ def open_system(
     part of A. With ``allow_nan_b``, whatever is missing or not finite in b is NaN.
     """
     allow, here = Allow.MISSING if allow_nan_b else Allow.FINITE, world.ranks_here
-    given = SystemFiles(a, b, row_weights, b_column, allow, SOLVE_BYTES * here // world.size)
-    loading = Loading.of(world, flags)
-    source = SystemInFiles(loading._replace(sites=sites or loading.sites), given)
+    loading = Loading(world, sites or Loading.of(world).sites, flags, [])
+    row_bytes = SOLVE_BYTES * here // world.size
+    source = SystemInFiles(
+        loading, a, b, row_weights, b_column=b_column, allow=allow, row_bytes=row_bytes
+    )
     with world.together():  # even shares of the vectors of a solve must fit on this host
         for count, noun in ((source.shape[1], "unknowns"), (source.shape[0], "equations")):
             share, what = SOLVE_BYTES * -(-count // world.size), f"the vectors for {count:,} {noun}"

@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.matrices import stack
-from dkz_mpi.io.distribute.transfer import receive_block, send_block
+from dkz_mpi.inputs.matrices import csr, stack
 from dkz_mpi.io.readers.stored import Stored, finite_rows
 from dkz_mpi.io.selection import Allow
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Matrix, even_counts
 
+T = TypeVar("T")
 _Part = tuple[int, int, int]  # a file, and the start and the stop of some rows within it
-_Reader = Callable[[Stored, int, int], Matrix]
+
+
+def merged_dicts(world: World, mine: Mapping[int, T]) -> dict[int, T]:
+    """All ranks' items in the order of their keys, each from the first that has it. Collective."""
+    items = {key: value for some in reversed(world.allgather(mine)) for key, value in some.items()}
+    return {key: items[key] for key in sorted(items)}
 
 
 class Piece(NamedTuple):
@@ -28,37 +34,33 @@ class Piece(NamedTuple):
     shape: tuple[int, int]
     entries: int
     sparse: bool
-    entry_bytes: int
-    is_complex: bool
-
-
-def _describe(stored: Stored) -> Piece:
-    entries, size = stored.entries_before(stored.shape[0]), stored.dtype.itemsize
-    if stored.sparse:
-        size += 4  # its index
-    is_complex = stored.dtype.kind == "c"
-    return Piece(stored.where, stored.shape, entries, stored.sparse, size, is_complex)
+    dtype: np.dtype[Any]
 
 
 class StackedFiles:
     """Files stacked by number. ``mine`` are those this rank has open. Making one is collective.
 
     ``spans`` are the global rows of each file, and ``readers`` the ranks that have it open.
+    ``dtype`` is the type of double precision that holds them all.
     """
 
     def __init__(self, world: World, mine: dict[int, Stored]) -> None:
         self._world, self.mine = world, mine
-        with world.together():
-            described = {number: _describe(stored) for number, stored in mine.items()}
+        everyones = world.gathered(
+            lambda: {
+                number: Piece(A.where, A.shape, A.entries_before(A.shape[0]), A.sparse, A.dtype)
+                for number, A in mine.items()
+            }
+        )
         found: dict[int, Piece] = {}
-        readers: dict[int, list[int]] = {}
-        for rank, pieces in enumerate(world.allgather(described)):
+        self.readers: dict[int, list[int]] = {}
+        for rank, pieces in enumerate(everyones):
             for number, piece in pieces.items():
-                found.setdefault(number, piece)
-                readers.setdefault(number, []).append(rank)
+                found[number] = piece
+                self.readers.setdefault(number, []).append(rank)
         self.numbers = sorted(found)
         self.pieces = [found[number] for number in self.numbers]
-        self.readers = [readers[number] for number in self.numbers]
+        self.dtype = np.result_type(float, *{piece.dtype for piece in self.pieces})
         self._edges = [0, *accumulate(piece.shape[0] for piece in self.pieces)]
         self.spans = [range(*self._edges[at : at + 2]) for at in range(len(found))]
         filled = [piece for piece in self.pieces if piece.shape[0]] or self.pieces[:1]
@@ -91,81 +93,67 @@ class StackedFiles:
         """Where ``rows`` lie."""
         for at in range(bisect_right(self._edges, rows.start) - 1, len(self.spans)):
             span = self.spans[at]
-            if span.start >= rows.stop:
+            if span.start >= rows.stop or not rows:
                 break
             if span:
                 stop = min(rows.stop, span.stop)
                 yield at, max(rows.start, span.start) - span.start, stop - span.start
 
-    def _bytes(self, ranges: Sequence[range]) -> int:
-        """The size of some rows, taking the entries of a sparse file as evenly spread."""
-        return sum(
-            piece.entries * piece.entry_bytes * (stop - start) // piece.shape[0]
-            for rows in ranges
-            for at, start, stop in self._parts(rows)
-            for piece in [self.pieces[at]]
-        )
-
     def _check_room(self, asked: Sequence[Sequence[range]]) -> None:
-        hosts, rank = self._world.hosts, self._world.rank
-        here = [ranges for host, ranges in zip(hosts, asked, strict=True) if host == hosts[rank]]
-        own = self._bytes(asked[rank])
+        """Takes the entries of a sparse file as evenly spread, each with an index of 4 bytes."""
+        hosts, rank, sizes = self._world.hosts, self._world.rank, {}
+        for other in (other for other, host in enumerate(hosts) if host == hosts[rank]):
+            sizes[other] = 0
+            for at, start, stop in (part for rows in asked[other] for part in self._parts(rows)):
+                _, (height, _), entries, sparse, dtype = self.pieces[at]
+                entry_bytes = dtype.itemsize + 4 if sparse else dtype.itemsize
+                sizes[other] += entries * entry_bytes * (stop - start) // height
         require_memory(
-            own,
+            sizes.pop(rank),
             f"{self.pieces[0].where}: the rows that {hosts[rank]} is to hold",
             "spread the ranks over more machines",
-            neighbours=sum(map(self._bytes, here)) - own,
+            neighbours=sum(sizes.values()),
         )
 
-    def _exchange(self, asked: Sequence[Sequence[range]], read: _Reader) -> dict[_Part, Matrix]:
-        """Send rows to the ranks that cannot read them. All go through one list, in its order."""
-        world, received = self._world, {}
-        failure: Exception | None = None
-        readers = list(map(set, self.readers))
-        for rank, ranges in enumerate(asked):
-            for part in (part for rows in ranges for part in self._parts(rows)):
-                at, start, stop = part
-                reader, block = self.readers[at][0], None
-                if world.rank not in (reader, rank) or rank in readers[at]:
-                    continue
-                if world.rank == reader:
-                    try:
-                        block = None if failure else read(self.mine[at], start, stop)
-                    except Exception as error:  # the others wait for their turn, so carry on
-                        failure = error
-                    send_block(world, block, rank)
-                    continue
-                try:
-                    if (block := receive_block(world, reader)) is not None:
-                        received[part] = block
-                except MemoryError:
-                    failure = InputError(f"{self.pieces[at].where}: no memory for this rank's rows")
-        world.agree(failure)
-        return received
-
-    def _read_own(self, ranges: Sequence[range], read: _Reader) -> dict[_Part, Matrix]:
-        """Take this rank's rows from the files it has open, and let go of those."""
-        parts: dict[int, list[_Part]] = {}
-        for part in (part for rows in ranges for part in self._parts(rows)):
-            parts.setdefault(part[0], []).append(part)
-        blocks = {}
-        while self.mine:
-            at, stored = self.mine.popitem()
-            own = parts.get(at, [])
-            # A view would keep alive the rows that have gone to other ranks.
-            gone = stored.shape[0] > sum(stop - start for _, start, stop in own)
-            for part in own:
-                block = read(stored, *part[1:])
-                blocks[part] = block.copy() if gone and not stored.sliced else block
-        return blocks
+    def _deliver(self, part: _Part, rank: int, allow: Allow) -> Matrix | None:
+        """Read rows for a ``rank`` that cannot, and return them there. Collective."""
+        world, (at, start, stop), arrays = self._world, part, list[Any]()
+        reader = self.readers[at][0]
+        with world.together():
+            if world.rank == reader:
+                rows: Any = finite_rows(self.mine[at], start, stop, allow)
+                arrays = [rows.data, rows.indices, rows.indptr] if self.mine[at].sparse else [rows]
+        layout = world.broadcast([(array.shape, array.dtype) for array in arrays], reader)
+        with world.together():
+            if world.rank == rank:
+                arrays = [np.empty(shape, dtype) for shape, dtype in layout]
+        for array in arrays:
+            world.receive(array, reader) if world.rank == rank else world.send(array, rank)
+        if world.rank != rank:
+            return None
+        return csr(arrays[0], arrays[1], arrays[2], self.shape[1]) if arrays[1:] else arrays[0]
 
     def fetch(self, ranges: Sequence[range], allow: Allow = Allow.FINITE) -> list[Matrix]:
-        """The rows of each of this rank's non-empty ranges, checked. Collective; works once."""
-        read = partial(finite_rows, allow=allow)
-        asked = self._world.allgather(list(ranges))
-        with self._world.together():
+        """The rows of each of this rank's ranges, checked. Collective; works once."""
+        world, blocks = self._world, dict[_Part, Any]()
+        asked = world.allgather(list(ranges))
+        with world.together():
             self._check_room(asked)
-        blocks = self._exchange(asked, read)
-        with self._world.together():
-            blocks |= self._read_own(ranges, read)
-            return [stack([blocks.pop(part) for part in self._parts(rows)]) for rows in ranges]
+        own: dict[int, list[_Part]] = {}
+        for rank, theirs in enumerate(asked):
+            for part in (part for rows in theirs for part in self._parts(rows)):
+                if rank not in self.readers[part[0]]:
+                    if (block := self._deliver(part, rank, allow)) is not None:
+                        blocks[part] = block
+                elif rank == world.rank:
+                    own.setdefault(part[0], []).append(part)
+        with world.together():
+            while self.mine:  # lets go of each file in turn
+                at, stored = self.mine.popitem()
+                # A view would keep alive the rows that have gone to other ranks.
+                gone = stored.shape[0] > sum(stop - start for _, start, stop in own.get(at, []))
+                for part in own.get(at, []):
+                    block = finite_rows(stored, *part[1:], allow)
+                    blocks[part] = block.copy() if gone and not stored.sliced else block
+            parts = ([blocks.pop(part) for part in self._parts(rows)] for rows in ranges)
+            return [stack(some or [np.empty((0, self.shape[1]), self.dtype)]) for some in parts]

@@ -1,26 +1,24 @@
-"""Read what goes with the unknowns, such as x0 or a penalty. Each rank gets only its own part."""
+"""Read vectors, and a penalty. Each rank gets only its own part."""
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
-
-import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.io.distribute.agreement import Files
-from dkz_mpi.io.distribute.opening import Loading, open_files, shapes_of, stack_vectors
+from dkz_mpi.inputs.penalty import GivenPenalty, equal_pair
+from dkz_mpi.io.distribute.agreement import OpenFiles
+from dkz_mpi.io.distribute.opening import Loading, Opener, open_files
 from dkz_mpi.io.distribute.sites import is_per_site
-from dkz_mpi.io.distribute.stacked import StackedFiles
+from dkz_mpi.io.distribute.stacked import StackedFiles, merged_dicts
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import open_file, split_name
-from dkz_mpi.io.readers.operands import dense_columns, open_vectors
-from dkz_mpi.io.readers.stored import Stored
+from dkz_mpi.io.readers.operands import as_column, dense_columns, is_one_vector, open_vectors
 from dkz_mpi.io.selection import Allow, Selection
 from dkz_mpi.io.tables.cells import name_key
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array, Matrix
 
@@ -33,31 +31,37 @@ class PenaltyPart(NamedTuple):
     rows: int  # of the whole
 
 
-def _check_names(contents: Contents, unknowns: Sequence[str] | None) -> Contents:
-    """Refuse a table whose header or row labels name the unknowns, but not in their order."""
-    if not (unknowns and (table := contents.table)):
-        return contents
-    wanted, given = [*map(name_key, unknowns)], [contents.columns or []]
-    given += [table.grid.top(column) for column in table.labels]
-    for names in ([*map(name_key, some)] for some in given):
-        is_whole = len(names) > 1 and len(wanted) in (len(names), contents.A.shape[0])
-        if is_whole and set(names) & set(wanted) and names != wanted[: len(names)]:
-            raise InputError(
-                f"{contents.A.where}: names the unknowns, but not as A does; put them in the order "
-                "that --coefficients writes"
-            )
-    return contents
+def stack_vectors(world: World, found: OpenFiles, length: int, *, several: bool) -> StackedFiles:
+    """The files as one column or, if ``several`` may, as columns of ``length``. Collective."""
+    mine = {number: found.files.pop(number).A for number in [*found.files]}
+    shapes = merged_dicts(world, {number: A.shape for number, A in mine.items()})
+    if not several or is_one_vector(shapes.values(), length):
+        with world.together():
+            mine = {number: as_column(A, found.columns) for number, A in mine.items()}
+    return StackedFiles(world, mine)
 
 
-def _dtype(files: StackedFiles) -> type[np.complex128] | type[np.float64]:
-    return np.complex128 if any(piece.is_complex for piece in files.pieces) else np.float64
+def _open_beside_x(
+    loading: Loading, spec: str, opener: Opener, unknowns: Sequence[str] | None
+) -> OpenFiles:
+    """Refuses a table whose header or row labels name the ``unknowns``, but not in their order."""
+    found = open_files(loading._replace(flags=loading.flags.for_unknowns()), spec, opener)
+    wanted, first = [*map(name_key, unknowns or ())], found.files.get(0)
+    with loading.world.together():
+        for names in [found.columns or [], *first.row_names] if first and wanted else []:
+            keys = [*map(name_key, names)]
+            if len(keys) > 1 and set(keys) & set(wanted) and keys != wanted[: len(keys)]:
+                raise InputError(
+                    f"{spec}: names the unknowns, but not as A does; put them in the order "
+                    "that --coefficients writes"
+                )
+    return found
 
 
 def _fetch_block(world: World, vectors: StackedFiles, block: range, allow: Allow) -> Array:
-    parts = vectors.fetch([block] if block else [], allow)
+    (part,) = vectors.fetch([block], allow)
     with world.together():
-        part = parts[0] if parts else np.empty((0, vectors.shape[1]))
-        return dense_columns(part, vectors.pieces[0].where).astype(_dtype(vectors), copy=False)
+        return dense_columns(part, vectors.pieces[0].where).astype(vectors.dtype, copy=False)
 
 
 def read_block(
@@ -79,19 +83,14 @@ def read_block(
     what messages call the vector, and ``names`` are those of its entries. The file may also hold
     ``columns`` vectors side by side, and then so does the block.
     """
-    world, flags = loading.world, loading.flags.for_unknowns()
-    allow = Allow.INFINITE if allow_infinite else Allow.FINITE
-
-    def opener(path: str, _: int) -> Contents:
-        whole = None if is_per_site(spec) else length
-        how = {"length": whole, "width": columns, "allow": allow, "flags": flags}
-        return _check_names(open_vectors(path, ("x0", "x"), **how), names)
-
-    files = open_files(loading._replace(flags=flags), spec, opener).files
-    vectors = stack_vectors(world, files, length, several=columns > 1)
+    allow, flags = Allow.INFINITE if allow_infinite else Allow.FINITE, loading.flags.for_unknowns()
+    whole = None if is_per_site(spec) else length
+    how = {"length": whole, "width": columns, "allow": allow, "flags": flags}
+    found = _open_beside_x(
+        loading, spec, lambda path, _: open_vectors(path, ("x0", "x"), **how), names
+    )
+    vectors = stack_vectors(loading.world, found, length, several=columns > 1)
     rows, width = vectors.shape
-    if not rows:
-        raise InputError(f"{vectors.pieces[0].where}: has no entries")
     if width > 1 and (rows, width) != (length, columns):
         raise InputError(
             f"{spec}: {name} is {rows} x {width}, but A has {plural(length, 'column')} and "
@@ -99,53 +98,24 @@ def read_block(
         )
     if rows != length:
         raise InputError(f"{spec}: {name} has {rows} entries, but A has {length} {of}s")
-    return _fetch_block(world, vectors, block, allow)
+    return _fetch_block(loading.world, vectors, block, allow)
 
 
-def _fetch_share(world: World, matrix: StackedFiles) -> PenaltyPart:
-    counts, (rows, columns) = matrix.balance(world.size), matrix.shape
-    start = sum(counts[: world.rank])
-    own = range(start, start + counts[world.rank])
-    if parts := matrix.fetch([own] if own else []):
-        return PenaltyPart(parts[0], start, rows)
-    if any(piece.sparse for piece in matrix.pieces):
-        nothing = csr(np.empty(0, _dtype(matrix)), np.empty(0, int), np.zeros(1, int), columns)
-        return PenaltyPart(nothing, start, rows)
-    return PenaltyPart(np.empty((0, columns), _dtype(matrix)), start, rows)
-
-
-def _checksum(stored: Stored) -> bytes | None:
-    """Of a matrix's nonzeros, whatever its format. None if it has none."""
-    from scipy.sparse import coo_array
-
-    entries = coo_array(stored.whole())
-    filled = entries.data != 0
-    parts = (np.asarray(part[filled], complex) for part in (entries.row, entries.col, entries.data))
-    return hashlib.sha256(b"".join(map(bytes, parts))).digest() if filled.any() else None
-
-
-def _check_shares(loading: Loading, spec: str, matrices: dict[int, Stored]) -> None:
+def _check_shares(loading: Loading, spec: str, penalty: StackedFiles) -> None:
     """Refuse files of penalty rows of which one may be missing, or of which two are the same."""
-    world, sites = loading.world, loading.sites
-    everyones = world.gathered(lambda: {n: _checksum(rows) for n, rows in matrices.items()})
-    checksums = [checksum for some in everyones for checksum in some.values()]
-    if len(checksums) not in (sites.files, sites.total):
+    world, sites, count = loading.world, loading.sites, len(penalty.pieces)
+    if count not in (sites.files, sites.total):
         raise InputError(
-            f"{spec}: has {plural(len(checksums), 'file')} for {plural(sites.total, 'rank')}, "
+            f"{spec}: has {plural(count, 'file')} for {plural(sites.total, 'rank')}, "
             "so a missing last one would go unseen; give one a rank, or as many as --files says"
         )
-    filled = [*filter(None, checksums)]
-    if len(set(filled)) < len(filled):
+    own = penalty.mine.values()
+    everyones = world.gathered(lambda: [GivenPenalty(L.whole()).fingerprint() for L in own])
+    if equal_pair([fingerprint for some in everyones for fingerprint in some]):
         raise InputError(
             f"{spec}: several of these files hold the same rows, and would be stacked into a "
             "heavier penalty; name one file, without {rank}, or give each site its own rows"
         )
-
-
-def _is_diagonal(world: World, files: Files, unknowns: int) -> bool:
-    """Whether the files stack to one column of ``unknowns`` entries. Collective."""
-    shapes = [shape for shape in shapes_of(world, files) if min(shape)]
-    return all(width == 1 for _, width in shapes) and sum(rows for rows, _ in shapes) == unknowns
 
 
 def read_penalty(
@@ -158,26 +128,27 @@ def read_penalty(
     """
     world, flags = loading.world, loading.flags.for_unknowns()
 
-    def opener(path: str, _: int) -> Contents:
+    def opener(path: str, _: int) -> Contents | Table:
         usual = "L", "penalty", "A"
-        selection = Selection(*split_name(path), True, usual, width=unknowns, flags=flags)
-        return _check_names(open_file(selection), names)
+        return open_file(Selection(*split_name(path), True, usual, width=unknowns, flags=flags))
 
-    files = open_files(loading._replace(flags=flags), spec, opener).files
-    if _is_diagonal(world, files, unknowns):
-        diagonal = stack_vectors(world, files, unknowns, several=False)
-        return PenaltyPart(
-            _fetch_block(world, diagonal, block, Allow.FINITE), block.start, unknowns
-        )
+    files = _open_beside_x(loading, spec, opener, names).files
+    mine = {number: files.pop(number).A for number in [*files]}
+    shapes = merged_dicts(world, {n: L.shape for n, L in mine.items() if min(L.shape)}).values()
+    if all(width == 1 for _, width in shapes) and sum(rows for rows, _ in shapes) == unknowns:
+        diagonal = _fetch_block(world, StackedFiles(world, mine), block, Allow.FINITE)
+        return PenaltyPart(diagonal, block.start, unknowns)
     with world.together():  # as in A, a site's flat array is one row
-        mine = {number: files.pop(number).A for number in [*files]}
-        mine = {n: A.flipped() if A.flat and A.shape[0] > 1 else A for n, A in mine.items()}
-    matrix = StackedFiles(world, mine)
-    if matrix.shape[1] != unknowns or not matrix.shape[0]:
+        mine = {n: L.flipped() if L.flat and L.shape[0] > 1 else L for n, L in mine.items()}
+    penalty = StackedFiles(world, mine)
+    rows, columns = penalty.shape
+    if columns != unknowns or not rows:
         raise InputError(
-            f"{spec}: the penalty is {matrix.shape[0]} x {matrix.shape[1]}, but it must be a "
+            f"{spec}: the penalty is {rows} x {columns}, but it must be a "
             f"matrix with A's {plural(unknowns, 'column')}, or a vector of that length"
         )
     if is_per_site(spec):
-        _check_shares(loading, spec, mine)
-    return _fetch_share(world, matrix)
+        _check_shares(loading, spec, penalty)
+    edges = [0, *accumulate(penalty.balance(world.size))]
+    own = range(edges[world.rank], edges[world.rank + 1])
+    return PenaltyPart(penalty.fetch([own])[0], own.start, rows)

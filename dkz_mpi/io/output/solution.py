@@ -2,121 +2,75 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib.util import find_spec
 from itertools import chain
-from typing import IO, Any
+from typing import IO
+from zipfile import ZipFile
 
 import numpy as np
-from numpy.lib import format as npy_format
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.output.atomic import check_writable, replacing
+from dkz_mpi.io.readers.shard_format import Member
 from dkz_mpi.system import Array
 
 _CHUNK = 1 << 16  # entries formatted at a time
 _MOST_IN_MAT = 2**31 - 256  # bytes
-_TOO_LONG_FOR_MAT = "a .mat file holds at most 2 GB; use .h5 or .npy"
-
-Writer = Callable[[IO[bytes], Iterable[Array], tuple[int, ...], np.dtype[Any]], None]
-"""It gets the blocks of x, and the shape and the type of the whole."""
 
 
-def _write_lines(file: IO[bytes], x: Array, complex_form: str, gap: str = "") -> None:
+def _write_lines(file: IO[bytes], blocks: Iterable[Array], complex_form: str, gap: str) -> None:
     # Python prints the shortest digits that read back as the same double.
-    width = x.shape[1] if x.ndim > 1 else 1
-    form, height = (complex_form if x.dtype.kind == "c" else "{0!r}").format, _CHUNK // width + 1
-    for start in range(0, len(x), height):
-        rows = x[start : start + height].tolist()
-        lines = map(form, rows) if x.ndim == 1 else (gap.join(map(form, row)) for row in rows)
-        file.write("\n".join([*lines, ""]).encode())
+    for block in blocks:
+        form = (complex_form if block.dtype.kind == "c" else "{0!r}").format
+        for part in np.array_split(block, block.size // _CHUNK + 1):
+            rows = part.tolist()
+            lines = map(form, rows) if part.ndim == 1 else (gap.join(map(form, r)) for r in rows)
+            file.write("\n".join([*lines, ""]).encode())
 
 
-@contextmanager
-def _whole(
-    blocks: Iterable[Array], shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> Iterator[Array]:
-    """For formats that go column by column: all of x, in a temporary file."""
+def _whole(x: Member) -> Array:
+    """For formats that need all of x at once: x in a temporary file, mapped into memory."""
     with tempfile.TemporaryFile() as file:
-        file.writelines(block.reshape(-1).view(np.uint8).data for block in blocks)
+        file.writelines(block.tobytes() for block in x.runs)
         file.flush()
-        yield np.memmap(file, dtype, "r", shape=shape) if all(shape) else np.empty(shape, dtype)
+        return np.memmap(file, x.dtype, "r", shape=x.shape) if all(x.shape) else np.empty(x.shape)
 
 
-def _npy(
-    file: IO[bytes], blocks: Iterable[Array], shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> None:
-    # numpy.save writes past Python's file object, fails on pipes and hides why a write failed.
-    npy_format.write_array_header_1_0(
-        file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
-    )
-    for block in blocks:
-        file.write(block.reshape(-1).view(np.uint8).data)
+def _npz(x: Member, file: IO[bytes]) -> None:
+    with ZipFile(file, "w") as archive:
+        x.add_to(archive)
 
 
-def _npz(
-    file: IO[bytes], blocks: Iterable[Array], shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> None:
-    from zipfile import ZipFile
-
-    with ZipFile(file, "w") as archive, archive.open("x.npy", "w", force_zip64=True) as member:
-        _npy(member, blocks, shape, dtype)
-
-
-def _mtx(
-    file: IO[bytes], blocks: Iterable[Array], shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> None:
-    field, (rows, columns, *_) = "complex" if dtype.kind == "c" else "real", (*shape, 1)
+def _mtx(x: Member, file: IO[bytes]) -> None:
+    field, (rows, columns, *_) = "complex" if x.dtype.kind == "c" else "real", (*x.shape, 1)
     file.write(f"%%MatrixMarket matrix array {field} general\n{rows} {columns}\n".encode())
-    with _whole(blocks, shape, dtype) if columns > 1 else nullcontext() as x:
-        for part in blocks if x is None else x.T:
-            _write_lines(file, part, "{0.real!r} {0.imag!r}")
+    _write_lines(file, _whole(x).T if columns > 1 else x.runs, "{0.real!r} {0.imag!r}", "")
 
 
-def _table(gap: str, file: IO[bytes], blocks: Iterable[Array], *_: object) -> None:
-    for block in blocks:
-        _write_lines(file, block, "{0.real!r}{0.imag:+}j", gap)
+def _table(gap: str, x: Member, file: IO[bytes]) -> None:
+    _write_lines(file, x.runs, "{0.real!r}{0.imag:+}j", gap)
 
 
-def _mat(
-    file: IO[bytes], blocks: Iterable[Array], shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> None:
+def _mat(x: Member, file: IO[bytes]) -> None:
     from scipy.io import savemat
 
-    if np.prod(shape) * dtype.itemsize >= _MOST_IN_MAT:
-        raise OSError(errno.EFBIG, _TOO_LONG_FOR_MAT)
-    with _whole(blocks, shape, dtype) as x, _seekable(file) as staged:
-        savemat(staged, {"x": x}, oned_as="column")  # type: ignore[arg-type]
+    savemat(file, {"x": _whole(x)}, oned_as="column")  # type: ignore[arg-type]
 
 
-def _hdf5(
-    file: IO[bytes], blocks: Iterable[Array], shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> None:
+def _hdf5(x: Member, file: IO[bytes]) -> None:
     import h5py
 
-    with _seekable(file) as staged, h5py.File(staged, "w") as root:
-        x, start = root.create_dataset("x", shape, dtype), 0
-        for block in blocks:
-            x[start : start + len(block)], start = block, start + len(block)
+    with h5py.File(file, "w") as root:
+        root["x"] = _whole(x)
 
 
-@contextmanager
-def _seekable(file: IO[bytes]) -> Iterator[IO[bytes]]:
-    """A temporary file, which then goes to ``file``. That may be a pipe."""
-    with tempfile.TemporaryFile() as staged:
-        yield staged
-        staged.seek(0)
-        shutil.copyfileobj(staged, file)
-
-
-_WRITERS: dict[str, Writer] = {
-    ".npy": _npy,
+_WRITERS: dict[str, Callable[[Member, IO[bytes]], None]] = {
+    ".npy": Member.write,
     ".mtx": _mtx,
     ".csv": partial(_table, ","),
     ".tsv": partial(_table, "\t"),
@@ -127,7 +81,7 @@ _WRITERS: dict[str, Writer] = {
 }
 
 
-def _writer(path: str | os.PathLike[str]) -> Writer:
+def _writer(path: str | os.PathLike[str]) -> Callable[[Member, IO[bytes]], None]:
     ending = os.path.splitext(path)[1].lower()
     if ending not in _WRITERS:
         raise InputError(
@@ -148,7 +102,9 @@ def check_solution_path(path: str | os.PathLike[str]) -> None:
 def check_solution_size(path: str, nbytes: int) -> None:
     """Raise `InputError` now if the format of ``path`` cannot hold so long an x."""
     if _writer(path) is _mat and nbytes >= _MOST_IN_MAT:
-        raise InputError(f"{path}: x has {nbytes:,} bytes, but {_TOO_LONG_FOR_MAT}")
+        raise InputError(
+            f"{path}: x has {nbytes:,} bytes, but a .mat file holds at most 2 GB; use .h5 or .npy"
+        )
 
 
 def write_solution(path: str | os.PathLike[str], blocks: Iterable[Array], length: int) -> None:
@@ -156,7 +112,14 @@ def write_solution(path: str | os.PathLike[str], blocks: Iterable[Array], length
 
     On `OSError`, a previous file survives.
     """
-    write, parts = _writer(path), map(np.ascontiguousarray, blocks)
+    write, parts = _writer(path), iter(blocks)
     with replacing(path) as file:
         first = next(parts)
-        write(file, chain([first], parts), (length, *first.shape[1:]), first.dtype)
+        x = Member("x", (length, *first.shape[1:]), first.dtype, chain([first], parts))
+        if write not in (_mat, _hdf5):
+            write(x, file)
+            return
+        with tempfile.TemporaryFile() as staged:  # their libraries seek, which a pipe cannot
+            write(x, staged)
+            staged.seek(0)
+            shutil.copyfileobj(staged, file)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Iterable
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, quoted
@@ -40,15 +40,25 @@ def _split(name: str | None, parts: Collection[str]) -> tuple[str | None, str | 
 
 
 def choose_part(
-    selection: Selection, parts: Collection[str], noun: str, usual: Callable[[], str]
+    selection: Selection, parts: Collection[str], noun: str, likely: Iterable[str]
 ) -> tuple[str, Selection]:
-    """The sheet or the member that is meant, and what to ask of the table in it."""
+    """The sheet or the member that is meant, and what to ask of the table in it.
+
+    Unless the user has named one, it is the only one that is ``likely``.
+    """
     path, (part, column) = selection.path, _split(selection.name, parts)
     if column is not None and not selection.vector:
         raise InputError(f"{path}: has no {noun} named {quoted(column)}, among {listing([*parts])}")
     where = path if part is None or len(parts) == 1 else f"{path}:{printable(part)}"
     if part is None:
-        part = usual()
+        if not (names := [*likely]):
+            raise InputError(f"{path}: is empty")
+        part, *others = names
+        if others:
+            raise InputError(
+                f"{path}: has the {noun}s {listing(names)}; say which is meant, "
+                f"as in {path}:{printable(part)}"
+            )
     taken = {}
     for role, name in selection.taken.items():
         home, other = _split(name, parts)

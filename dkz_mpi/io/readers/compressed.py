@@ -17,17 +17,24 @@ from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, Matrix
 
 
-def check_indices(indices: Array, size: int, where: str) -> None:
-    """Raise `InputError` unless all lie in ``range(size)``."""
+def _check_indices(indices: Array, size: int, where: str) -> None:
     if indices.size and not 0 <= indices.min() <= indices.max() < size:
         bad = indices[(indices < 0) | (indices >= size)][0]
         raise InputError(f"{where}: the index {bad} is out of range, 0 to {size - 1}")
 
 
-def check_starts(starts: Array, entries: int, where: str) -> None:
-    """Raise `InputError` unless the pointers rise and stay within the entries."""
+def _check_starts(starts: Array, entries: int, where: str) -> None:
     if starts[0] < 0 or starts[-1] > entries or (starts[1:] < starts[:-1]).any():
         raise InputError(f"{where}: the pointers do not rise from 0 to the {entries} entries")
+
+
+def checked(where: str, matrix: Any) -> Stored:
+    """An array or a sparse matrix that a library has loaded."""
+    if hasattr(matrix, "indptr"):
+        size = matrix.shape[0 if matrix.format == "csc" else 1]
+        _check_indices(matrix.indices, size // getattr(matrix, "blocksize", (1, 1))[1], where)
+        _check_starts(matrix.indptr, len(matrix.indices), where)
+    return InMemory(where, matrix)
 
 
 def read_indices(array: OnDisk, start: int, stop: int, limit: int) -> Array:
@@ -58,20 +65,13 @@ class CompressedRows(Stored):
 
     def rows(self, start: int, stop: int) -> Matrix:
         starts = read_indices(self._starts, start, stop + 1, self._entries)
-        check_starts(starts, self._entries, self.where)
+        _check_starts(starts, self._entries, self.where)
         first, last = int(starts[0]), int(starts[-1])
         what = f"{self.where}: {last - first} entries"
         require_memory((last - first) * (self.dtype.itemsize + 4), what)
         indices = read_indices(self._indices, first, last, self.shape[1])
-        check_indices(indices, self.shape[1], self.where)
+        _check_indices(indices, self.shape[1], self.where)
         starts -= first
         block: Any = csr(self._data.rows(first, last).reshape(-1), indices, starts, self.shape[1])
         block.sum_duplicates()
         return block  # type: ignore[no-any-return]
-
-
-def compressed_columns(
-    where: str, shape: tuple[int, int], data: OnDisk, indices: OnDisk, starts: OnDisk
-) -> Stored:
-    """A CSC matrix. Its rows are scattered over the file, so it is read whole."""
-    return InMemory(where, CompressedRows(where, shape[::-1], data, indices, starts).whole().T)

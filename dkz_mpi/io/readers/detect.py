@@ -13,22 +13,27 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.foreign import refuse_foreign
-from dkz_mpi.io.readers.hdf5_access import linked_files
+from dkz_mpi.io.readers.hdf5 import linked_files
 from dkz_mpi.io.readers.libsvm import is_libsvm
 from dkz_mpi.io.readers.matrix_market import BANNER
 from dkz_mpi.io.selection import NO_FLAGS, Selection
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.text.decode import Text, open_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\3\4": "zip", b"PK\5\6": "zip", _HDF5: "hdf5"}
+_SIGNATURES = {
+    rb".{124}(?:\0\x01IM|\x01\0MI)": "matlab",
+    rb"PAR1.*[\0-\x08]": "parquet",  # a header in text may start with the same letters
+    rb"(?:\0{4})?\0\x12\x7b[\x4e\x50\x52]": "petsc",  # the class of the first object
+    rb"\x93NUMPY": "npy",
+    rb"PK\x03\x04|PK\x05\x06": "zip",
+}
 _BINARY_ENDINGS = {".npy": "npy", ".npz": "npz", ".h5": "hdf5", ".hdf5": "hdf5", ".mat": "matlab"}
 _STREAMED = ("matrix_market", "harwell_boeing", "libsvm", "table", "tar")
 _WITH_PARTS = ("npz", "hdf5", "matlab", "petsc", "tar", "zipped", "excel")
 _WITH_COLUMNS = ("table", "parquet", "zipped", "excel")
-_PARQUET = re.compile(rb"(?s)PAR1.*[\0-\x08]")  # a header in text may start with the same letters
 _BOEING_HEADER = re.compile(r"^ *[RCPIQ][SUHZR][AE] +\d+ +\d+ +\d.*\n\s*\(", re.I | re.M)
 _BOEING_ENDING = re.compile(r"\.(?:[rcpi][suhzr][ae]|hb|rb)")
-_PETSC = re.compile(rb"(?:\0{4})?\0\x12\x7b[\x4e\x50\x52]")  # the class of the first object
 _TAR = re.compile(rb"(?s).{257}ustar[\0 ]")
 
 
@@ -45,16 +50,14 @@ def _ending(path: str) -> str:
     return os.path.splitext(re.sub(r"\.(?:gz|bz2|xz)$", "", path.lower()))[1]
 
 
-def _binary_format(start: bytes) -> str | None:
-    if start[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return "matlab"
-    if _PARQUET.match(start):
-        return "parquet"
-    if _PETSC.match(start):
-        return "petsc"
-    if any(start.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):  # MATLAB 7.3, JLD
+def binary_format(path: str, start: bytes) -> str | None:
+    """The format that a file's first bytes show, or else its ending if they are no text."""
+    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):  # MATLAB 7.3, JLD
         return "hdf5"
-    return next((name for magic, name in _SIGNATURES.items() if start.startswith(magic)), None)
+    for signature, name in _SIGNATURES.items():
+        if re.match(signature, start, re.S):
+            return name
+    return _BINARY_ENDINGS.get(_ending(path)) if b"\0" in start[:128] else None
 
 
 def _zip_format(path: str) -> str:
@@ -76,14 +79,12 @@ def format_of(text: Text) -> str:
     if _TAR.match(start):
         return "tar"
     refuse_foreign(path, start)
-    binary = _binary_format(start)
-    if binary is None and b"\0" in start[:128]:
-        binary = _BINARY_ENDINGS.get(ending)
-        if binary is None and "\0" in text.head[:128]:
-            raise InputError(
-                f"{path}: is in no format that is known here: it is not .npy, .npz, MATLAB, HDF5, "
-                "PETSc, Parquet, zip or tar, and it has zero bytes, which text has not"
-            )
+    binary = binary_format(path, start)
+    if binary is None and "\0" in text.head[:128]:
+        raise InputError(
+            f"{path}: is in no format that is known here: it is not .npy, .npz, MATLAB, HDF5, "
+            "PETSc, Parquet, zip or tar, and it has zero bytes, which text has not"
+        )
     if binary is not None:
         if not text.plain:
             raise InputError(f"{path}: only text can be compressed or piped; unpack it to a file")
@@ -104,7 +105,7 @@ def files_behind(path: str) -> set[str]:
     if os.path.isfile(path):
         with suppress(InputError), open_text(path) as text:
             if format_of(text) == "hdf5":
-                return linked_files(path)
+                return set(linked_files(path)) - {path}
     return set()
 
 
@@ -128,15 +129,15 @@ def reader_for(selection: Selection, text: Text) -> str:
     return name
 
 
-def read_opened(selection: Selection, text: Text) -> Contents:
+def read_opened(selection: Selection, text: Text) -> Contents | Table:
     """Hand an open file to its reader."""
     name = reader_for(selection, text)
     reader = import_module(f"dkz_mpi.io.readers.{name}")
     arguments = (selection, text) if name in _STREAMED else (selection,)
-    return cast("Contents", reader.read(*arguments))
+    return cast("Contents | Table", reader.read(*arguments))
 
 
-def open_file(selection: Selection) -> Contents:
+def open_file(selection: Selection) -> Contents | Table:
     """Read what is wanted of a file in any format, or just its header if it can be sliced."""
     with open_text(selection.path, selection.flags.encoding) as text:
         return read_opened(selection, text)

@@ -18,15 +18,15 @@ from itertools import islice
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import library, listing, reading
+from dkz_mpi.io.faults import library, reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.table import read_lines
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.cells import is_ambiguous
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.text.decode import plain
 from dkz_mpi.memory import require_memory
-from dkz_mpi.phrases import printable
 
 MOST_ROWS = 1_048_576  # as in Excel
 _XML_BYTES = 5  # of memory for each byte of the parts that openpyxl holds whole
@@ -133,25 +133,15 @@ def _text(where: str, rows: Iterator[list[Any]]) -> str:
     return "".join(f"{line}{',' * (width - count) if count else ''}\n" for line, count in lines)
 
 
-def _only_sheet(path: str, sheets: dict[str, Any]) -> str:
-    """The one that is shown and has something in it."""
+def _filled_sheets(sheets: dict[str, Any]) -> Iterator[str]:
+    """Those that are shown and have something in them."""
     shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-    filled = [
-        name
-        for name in shown or sheets
-        if any(cell.value is not None for row in _cells(sheets[name]) for cell in row)
-    ]
-    if not filled:
-        raise InputError(f"{path}: is empty")
-    if len(filled) > 1:
-        raise InputError(
-            f"{path}: has the sheets {listing(filled)}; say which is meant, "
-            f"as in {path}:{printable(filled[0])}"
-        )
-    return filled[0]
+    for name in shown or sheets:
+        if any(cell.value is not None for row in _cells(sheets[name]) for cell in row):
+            yield name
 
 
-def read(selection: Selection) -> Contents:
+def read(selection: Selection) -> Contents | Table:
     """Read the wanted sheet of a workbook."""
     path = selection.path
     openpyxl = library("openpyxl", "tables", path, "Excel")
@@ -167,7 +157,7 @@ def read(selection: Selection) -> Contents:
         archive = stack.enter_context(zipfile.ZipFile(path))
         is_stale = re.search(rb"fullCalcOnLoad=.(?:1|true)", _check_archive(path, archive))
         sheets = {sheet.title: sheet for sheet in book(False).worksheets}
-        name, inner = choose_part(selection, sheets, "sheet", lambda: _only_sheet(path, sheets))
+        name, inner = choose_part(selection, sheets, "sheet", _filled_sheets(sheets))
         merged = _merged_ranges(archive, name)
         rows = _rows(sheets[name], lambda: book(True)[name], bool(is_stale))
         text = _text(inner.path, _filled_down(rows, merged))

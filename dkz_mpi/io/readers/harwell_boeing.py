@@ -7,7 +7,6 @@ exponent is not scaled.
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,8 +17,8 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory, Stored
-from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
-from dkz_mpi.io.selection import Allow, Selection
+from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble, checked_indices
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.text.decode import Text
 from dkz_mpi.io.text.numbers import parse_real
 from dkz_mpi.memory import require_memory
@@ -57,7 +56,7 @@ def _format(text: str, where: str) -> _Format:
     return _Format(int(found[2] or 1) or 1, int(found[4]), decimals, scale)
 
 
-def _fields(line: str, count: int, form: _Format, where: str, allow: Allow) -> list[float]:
+def _fields(line: str, count: int, form: _Format, where: str) -> list[float]:
     """The numbers of a line. Writers in C and Python often miss the widths that they declare."""
     words = line.split()
     values = [parse_real(word) for word in words]
@@ -73,9 +72,9 @@ def _fields(line: str, count: int, form: _Format, where: str, allow: Allow) -> l
             )
     numbers = []
     for word, value in zip(words, values, strict=True):
-        if value is None or not (math.isfinite(value) or not allow.refuses(value)):
-            raise InputError(f"{where}: {quoted(word)} is not a finite number")
-        if form.decimals and value and math.isfinite(value) and "." not in word:
+        if value is None:
+            raise InputError(f"{where}: {quoted(word)} is not a number")
+        if form.decimals and value and word[-1].isdigit() and "." not in word:
             raise InputError(
                 f"{where}: {quoted(word)} has no decimal point, and its format implies "
                 f"{form.decimals} decimals; write the point"
@@ -89,8 +88,8 @@ def _fields(line: str, count: int, form: _Format, where: str, allow: Allow) -> l
 class _Cards:
     """The lines of a file that are not blank, taken in order."""
 
-    def __init__(self, text: Text, allow: Allow) -> None:
-        self.path, self._allow = text.path, allow
+    def __init__(self, text: Text) -> None:
+        self.path = text.path
         lines = "".join(block for _, block in text.held(_WORD_BYTES)).split("\n")
         self._unended = lines[-1] and f"{self.path}, line {len(lines)}"
         self.lines = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
@@ -106,25 +105,21 @@ class _Cards:
         self.at += count
         return [(f"{self.path}, line {number}", line) for number, line in taken]
 
-    def numbers(
-        self, count: int, form: _Format, what: str, allow: Allow = Allow.FINITE
-    ) -> tuple[Array, Callable[[int], str]]:
+    def numbers(self, count: int, form: _Format, what: str) -> tuple[Array, Callable[[int], str]]:
         """The next numbers, and a function that gives the place of each."""
         lines = self.take(-(-count // form.per_line), what)
-        if count > sum(len(line) for _, line in lines):
-            raise InputError(f"{lines[0][0]}: is too short for {what}; is the file truncated?")
-        values = np.empty(count)
+        values = []
         for at, (where, line) in zip(range(0, count, form.per_line), lines, strict=True):
             here = min(form.per_line, count - at)
-            if where == self._unended and len(line) < here * form.width:
+            if here > len(line) or (where == self._unended and len(line) < here * form.width):
                 raise InputError(f"{where}: seems truncated; if it is complete, add a line end")
-            values[at : at + here] = _fields(line, here, form, where, allow)
-        return values, lambda at: lines[at // form.per_line][0]
+            values.append(np.array(_fields(line, here, form, where)))
+        return np.concatenate([[], *values]), lambda at: lines[at // form.per_line][0]
 
     def values(self, count: int, form: _Format, field: str, what: str) -> Array:
         if field == "C":
-            return self.numbers(2 * count, form, what, self._allow)[0].view(complex)
-        return self.numbers(count, form, what, self._allow)[0]
+            return self.numbers(2 * count, form, what)[0].view(complex)
+        return self.numbers(count, form, what)[0]
 
     def columns(
         self, shape: tuple[int, int], count: int, forms: list[_Format], field: str
@@ -139,16 +134,11 @@ class _Cards:
                 f"{place(int(bad.argmax()))}: the column pointers must rise from 1 to {count + 1}"
             )
         rows, place = self.numbers(count, forms[1], "the row indices")
-        if (bad := (rows < 1) | (rows > shape[0]) | (rows % 1 != 0)).any():
-            raise InputError(
-                f"{place(int(bad.argmax()))}: the row index {rows[bad][0]:.16g} is out of range, "
-                f"1 to {shape[0]}"
-            )
-        values = (
-            np.ones(count) if field == "P" else self.values(count, forms[2], field, "the values")
-        )
-        columns = np.repeat(np.arange(shape[1]), np.diff(starts).astype(np.int64))
-        return Entries(rows.astype(np.int64) - 1, columns, values), place
+        columns = np.repeat(np.arange(shape[1]) + 1, np.diff(starts).astype(np.int64))
+        rows, columns = checked_indices((rows, columns), shape, 1, place)
+        if field == "P":
+            return Entries(rows, columns, np.ones(count)), place
+        return Entries(rows, columns, self.values(count, forms[2], field, "the values")), place
 
 
 def _right_sides(
@@ -165,7 +155,7 @@ def _right_sides(
 
 def read(selection: Selection, text: Text) -> Contents:
     """Read a whole file."""
-    cards = _Cards(text, selection.allow)
+    cards = _Cards(text)
     types = (at for at, (_, line) in enumerate(cards.lines[:20]) if _TYPE.fullmatch(line))
     cards.at = next(types, 2)
     (where, line), (format_place, formats) = cards.take(2, "the header")

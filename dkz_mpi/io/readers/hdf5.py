@@ -2,28 +2,41 @@
 
 A sparse group has ``data``, ``indices`` and ``indptr``, an attribute ``shape``, and an attribute
 ``format`` or AnnData's ``encoding-type``. Records of two fields such as ``r``, ``i`` are complex.
+
+Fortran, Julia and R store the transpose of a dense matrix, and no file says so. But h5py, which
+does not, can be told from them. It leaves no time on a dataset, as HDF5's library otherwise does,
+and none of the marks of rhdf5, JLD2 or netCDF, which leave no time either.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.readers.compressed import CompressedRows, compressed_columns
+from dkz_mpi.io.readers.compressed import CompressedRows
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.hdf5_access import check_storage, opened
-from dkz_mpi.io.readers.packing import default_fill, read_packing
-from dkz_mpi.io.readers.stored import InMemory, OnDisk, Stored, matrix_shape, working_dtype
+from dkz_mpi.io.readers.hdf5_access import opened, storage
+from dkz_mpi.io.readers.packing import DEFAULT_FILLS, PACKING, scaling, unpack
+from dkz_mpi.io.readers.stored import (
+    InMemory,
+    OnDisk,
+    Stored,
+    is_symmetric,
+    matrix_shape,
+    working_dtype,
+)
 from dkz_mpi.io.readers.variables import NAMED_AS_DIMENSION, Variable, choose
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.phrases import printable
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_ORDERS = ("row-major", "column-major")
 
 
 def _word(node: Any, *keys: str) -> str:
@@ -36,15 +49,29 @@ def _is_netcdf(node: Any) -> bool:
     """Older versions of netCDF do not sign a file, but they tell HDF5 their fill value."""
     if "_NCProperties" in node.file.attrs or any(key.startswith("_Netcdf4") for key in node.attrs):
         return True
-    return "DIMENSION_LIST" in node.attrs and default_fill(node.dtype).tolist() == [node.fillvalue]
+    return (
+        "DIMENSION_LIST" in node.attrs and DEFAULT_FILLS.get(node.dtype.str[1:]) == node.fillvalue
+    )
 
 
-def _dense(path: str, name: str) -> OnDisk:
+def _is_row_major(node: Any) -> bool:
+    """Whether h5py has written a dataset, as far as a file can show."""
+    from h5py import h5o
+
+    with open(node.file.filename, "rb") as file:
+        is_from_julia = b"Julia" in file.read(node.file.userblock_size and 64)
+    is_marked = is_from_julia or "rhdf5-NA.OK" in node.attrs or _is_netcdf(node)
+    return not (is_marked or h5o.get_info(node.id).ctime)
+
+
+def _dense(path: str, name: str, order: str | None = None) -> OnDisk:
     where = f"{path}:{printable(name)}"
     with opened(path, name) as node:
         shape, dtype = matrix_shape(node.shape, where), working_dtype(node.dtype, where)
-        check_storage(node, where)
-        transposed = "MATLAB_class" in node.attrs and node.ndim == 2
+        is_sure = [part.is_virtual or _is_row_major(part) for part, _ in storage(node, where)]
+        if "MATLAB_class" in node.attrs:
+            order = "column-major"
+        transposed = order == "column-major" and node.ndim == 2
         array = OnDisk(
             where,
             shape[::-1] if transposed else shape,
@@ -54,9 +81,18 @@ def _dense(path: str, name: str) -> OnDisk:
             transposed=transposed,
             chunks=matrix_shape(node.chunks or (), where),
         )
-        if packing := read_packing(node.attrs, node.dtype, where, is_netcdf=_is_netcdf(node)):
-            array.unpack, array.nan_means = packing.unpack, "NaN, or marked as missing"
-            array.dtype = np.result_type(dtype, np.float64) if packing.is_scaled else dtype
+        if order is None and not all(is_sure):
+            array.unsure_axes = [axis[0].name if len(axis) else "" for axis in node.dims]
+        attributes = {key: node.attrs[key] for key in PACKING if key in node.attrs}
+        if _is_netcdf(node) and (fill := DEFAULT_FILLS.get(node.dtype.str[1:])):
+            attributes.setdefault("_FillValue", np.array(fill, node.dtype))
+        is_scaled = scaling(attributes, where) != (1, 0)
+        if node.dtype.names and is_scaled:
+            raise InputError(f"{where}: holds records, which scale_factor cannot be applied to")
+        if attributes and not node.dtype.names:
+            array.unpack = partial(unpack, attributes, where)
+            array.nan_means = "NaN, or marked as missing"
+            array.dtype = np.result_type(dtype, np.float64) if is_scaled else dtype
         return array
 
 
@@ -79,9 +115,9 @@ def _sparse(path: str, name: str, shape: tuple[int, int]) -> Stored:
         layout = "csr" if starts.shape[0] == shape[0] + 1 else "csc"
     if layout not in ("csr", "csc"):
         raise InputError(f"{where}: give this group an attribute 'format' of 'csr' or 'csc'")
-    return (CompressedRows if layout == "csr" else compressed_columns)(
-        where, shape, data, indices, starts
-    )
+    if layout == "csr":
+        return CompressedRows(where, shape, data, indices, starts)
+    return CompressedRows(where, shape[::-1], data, indices, starts).flipped()
 
 
 def _sparse_shape(group: Any, where: str) -> tuple[int, int] | None:
@@ -96,7 +132,7 @@ def _sparse_shape(group: Any, where: str) -> tuple[int, int] | None:
 
 
 def _variables(
-    path: str, group: Any, prefix: str, seen: set[Any]
+    path: str, order: str | None, group: Any, prefix: str, seen: set[Any]
 ) -> Iterator[tuple[str, Variable]]:
     if shape := _sparse_shape(group, f"{path}:{printable(prefix) or '/'}"):
         name = prefix.rstrip("/")
@@ -112,7 +148,7 @@ def _variables(
         if node is None:  # were it passed over, another array would be taken for it
             yield name, Variable((), partial(_dangling, path, name))
         elif hasattr(node, "keys"):
-            yield from _variables(path, node, f"{name}/", seen | {node.id})
+            yield from _variables(path, order, node, f"{name}/", seen | {node.id})
         elif getattr(node, "shape", None) is not None and node.dtype.kind not in "OSU":
             kind, is_axis = _word(node, "MATLAB_class"), _word(node, "CLASS") == "DIMENSION_SCALE"
             if is_axis and _word(node, "NAME").startswith(_MERE_DIMENSION):
@@ -120,11 +156,53 @@ def _variables(
             if not kind or (kind.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in node.attrs):
                 sizes = node.shape[::-1] if kind else node.shape
                 shown = prefix + key.removeprefix(NAMED_AS_DIMENSION)
-                yield shown, Variable(sizes, partial(_dense, path, name), is_axis)
+                yield shown, Variable(sizes, partial(_dense, path, name, order), is_axis)
+
+
+def linked_files(path: str) -> Iterator[str]:
+    """The files in which the datasets of this one keep their numbers."""
+    with opened(path) as root:
+        nodes, seen = [root], set()
+        for node in nodes:
+            if hasattr(node, "keys") and node.id not in seen:
+                seen.add(node.id)
+                nodes += map(node.get, node)
+            elif hasattr(node, "is_virtual"):
+                with suppress(InputError):  # the reader will say what is wrong
+                    for part, raw in storage(node, path):
+                        yield from (part.file.filename, *raw)
+
+
+def _check_order(selection: Selection, contents: Contents) -> None:
+    """Refuse a matrix that may have been stored as its transpose, unless that would show.
+
+    It shows if b or A must fit the sides, and these differ in length or, in netCDF, in name.
+    """
+    b = None if selection.b_given or selection.b_column else contents.b
+    for array in filter(None, (contents.A, b)):
+        axes, (rows, columns) = array.unsure_axes, array.shape
+        if axes is None or min(rows, columns) < 2:
+            continue
+        if rows != columns:
+            is_settled = bool(selection.vector or selection.b_given or b)
+        else:
+            is_named = b is not None and b.unsure_axes == axes[:1] != axes[1:]
+            is_settled = is_named or is_symmetric(array)
+        if not is_settled:
+            raise InputError(
+                f"{array.where}: may be stored as its transpose, as Fortran, Julia and R do; give "
+                f"it as {array.where}:column-major if so, or as {array.where}:row-major if it is "
+                "as h5dump shows it"
+            )
 
 
 def read(selection: Selection) -> Contents:
-    """Open the wanted datasets of an HDF5 file."""
+    """Open the wanted datasets of an HDF5 file. ``FILE:NAME:column-major`` transposes them."""
+    name, _, last = (selection.name or "").rpartition(":")
+    order = last if last in _ORDERS else None
+    if order:
+        selection = selection._replace(name=name or None)
     with opened(selection.path) as root:
-        variables = dict(_variables(selection.path, root, "", {root.id}))
-    return choose(selection, variables)
+        variables = dict(_variables(selection.path, order, root, "", {root.id}))
+    _check_order(selection, contents := choose(selection, variables))
+    return contents

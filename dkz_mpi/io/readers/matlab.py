@@ -14,9 +14,8 @@ import numpy as np
 from scipy.io import loadmat
 
 from dkz_mpi.io.faults import reading
-from dkz_mpi.io.readers.compressed import check_indices, check_starts
+from dkz_mpi.io.readers.compressed import checked
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.stored import InMemory, Stored
 from dkz_mpi.io.readers.variables import Variable, choose
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.memory import require_memory
@@ -80,17 +79,10 @@ def _check_array(file: IO[bytes], start: int, end: int, order: str) -> None:
         raise ValueError(f"the array at byte {start} is too short for its shape")
 
 
-def _stored(where: str, value: Any) -> Stored:
-    if getattr(value, "format", None) == "csc":
-        check_indices(value.indices, value.shape[0], where)
-        check_starts(value.indptr, len(value.indices), where)
-    return InMemory(where, value)
-
-
 def _variables(path: str, name: str, value: Any) -> Iterator[tuple[str, Variable]]:
     """The arrays of numbers in a variable, which may be a struct such as SuiteSparse's Problem."""
     if getattr(value, "dtype", np.dtype(object)).kind in "biufc":
-        yield name, Variable(value.shape, partial(_stored, f"{path}:{printable(name)}", value))
+        yield name, Variable(value.shape, partial(checked, f"{path}:{printable(name)}", value))
     elif isinstance(value, np.ndarray) and value.size == 1:
         for field in value.dtype.names or ():
             yield from _variables(path, f"{name}/{field}", value[field].item())

@@ -14,9 +14,9 @@ from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory, check_width
-from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble
+from dkz_mpi.io.readers.triangles import Entries, Mirror, assemble, checked_indices
 from dkz_mpi.io.selection import Allow, Selection
-from dkz_mpi.io.text.decode import Text, check_last_line
+from dkz_mpi.io.text.decode import Text
 from dkz_mpi.io.text.number_lines import data_lines, parse_lines
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import plural
@@ -121,34 +121,25 @@ class MatrixMarket:
         if bad.any():
             kind = "NaN" if np.isnan(values[bad][0]) else "infinite"
             raise InputError(f"{place(int(bad.argmax()))}: the value is {kind}")
-        for index, size, name in zip(table[:indices], self.shape, ("row", "column"), strict=False):
-            bad = (index < 1) | (index > size) | (index != np.floor(index))
-            if bad.any():
-                raise InputError(
-                    f"{place(int(bad.argmax()))}: the {name} index {index[bad][0]:.16g} is out of "
-                    f"range; it must be a whole number from 1 to {size}"
-                )
         if self.sparse:
-            positions = [*(index - 1 for index in table[:indices]), np.zeros(count)]
+            given = [*table[:indices], np.ones(count)][:2]
+            rows, columns = checked_indices(given, self.shape, 1, place)
         else:
-            positions = self._array_positions(done, count)
-        rows, columns = (index.astype(index_dtype(*self.shape)) for index in positions[:2])
+            rows, columns = self._array_positions(done, count)
         self._done = done + count
         return self._mirror.complete(Entries(rows, columns, values), place)
 
     def entries(self) -> Iterator[Entries]:
         """The checked entries of both triangles, a block of the file at a time."""
-        self._done, line, tail = 0, 0, ""
+        self._done = line = 0
         for first, block in self._blocks:
             yield self._parse(block, first, self._done)
-            line, tail = first + block.count("\n", 0, -1), (tail + block[-999:])[-999:]
+            line = first + block.count("\n", 0, -1)
         if self._done < self.count:
             raise InputError(
                 f"{self.path}, line {line}: the file is truncated: it ends after {self._done} "
                 f"of the {self.count} entries announced"
             )
-        if not tail.endswith("\n"):
-            check_last_line(tail.split("\n"), f"{self.path}, line {line}")
 
 
 def read(selection: Selection, text: Text) -> Contents:

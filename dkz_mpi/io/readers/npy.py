@@ -6,8 +6,8 @@ import io
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -78,22 +78,23 @@ class _Slices:
         return tile
 
 
-def array_in(
-    where: str, opener: Callable[[], AbstractContextManager[IO[bytes]]], header: Header, size: int
-) -> OnDisk:
-    """The array at ``header`` in the ``size`` bytes that ``opener`` opens."""
-    shape, dtype = matrix_shape(header.shape, where), working_dtype(header.dtype, where)
-    needed = header.end
-    if size != needed:
-        fault = "is truncated" if size < needed else "holds more than one array, or is damaged"
+def check_size(where: str, header: Header, size: int) -> None:
+    """Raise `InputError` unless a file of ``size`` bytes holds just the array of its header."""
+    if size != header.end:
+        fault = "is truncated" if size < header.end else "holds more than one array, or is damaged"
         raise InputError(
             f"{where}: {fault}: its header announces shape {header.shape}, which takes "
-            f"{needed} bytes, but there are {size}"
+            f"{header.end} bytes, but there are {size}"
         )
+
+
+def array_in(path: str, where: str, header: Header) -> OnDisk:
+    """The array that lies in a file as its ``header`` says."""
+    shape, dtype = matrix_shape(header.shape, where), working_dtype(header.dtype, where)
 
     @contextmanager
     def opened() -> Iterator[_Slices]:
-        with reading(where, "NumPy"), opener() as file:
+        with reading(where, "NumPy"), open(path, "rb") as file:
             yield _Slices(file, header, shape[::-1] if header.fortran else shape)
 
     return OnDisk(where, shape, dtype, opened, len(header.shape) < 2, header.fortran)
@@ -103,5 +104,6 @@ def read(selection: Selection) -> Contents:
     """Open a .npy file, reading only its header."""
     path = selection.path
     with reading(path, "NumPy"), open(path, "rb") as file:
-        header, size = read_header(file), os.fstat(file.fileno()).st_size
-    return Contents(array_in(path, lambda: open(path, "rb"), header, size))
+        array = array_in(path, path, header := read_header(file))
+        check_size(path, header, os.fstat(file.fileno()).st_size)
+    return Contents(array)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,8 +14,9 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import open_file, split_name
-from dkz_mpi.io.readers.stored import check_width
+from dkz_mpi.io.readers.stored import Stored, check_width
 from dkz_mpi.io.selection import RIGHT_SIDES, Selection
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.memory import require_memory
 from dkz_mpi.phrases import plural, printable
 from dkz_mpi.system import Array, Matrix
@@ -30,7 +31,7 @@ def dense_columns(block: Matrix, where: str) -> Array:
     return block.reshape(-1) if block.shape[1] == 1 else block
 
 
-def is_one_vector(shapes: Sequence[tuple[int, int]], length: int) -> bool:
+def is_one_vector(shapes: Collection[tuple[int, int]], length: int) -> bool:
     """Whether files of these shapes stack to one vector, and not to ``length`` rows of several."""
     shapes = [shape for shape in shapes if min(shape)]
     if any(min(shape) > 1 for shape in shapes):
@@ -38,14 +39,13 @@ def is_one_vector(shapes: Sequence[tuple[int, int]], length: int) -> bool:
     return sum(map(max, shapes)) == length or sum(rows for rows, _ in shapes) != length
 
 
-def as_column(contents: Contents) -> Contents:
-    """A row or a column, as a column."""
-    vector, names = contents.A, None if contents.is_private else contents.columns
+def as_column(vector: Stored, names: Sequence[str] | None = None) -> Stored:
+    """A row or a column, as a column. ``names`` are those of the columns of a table."""
     rows, columns = vector.shape
     if columns == 1 or not rows:
-        return contents
+        return vector
     if rows == 1:
-        return replace(contents, A=vector.flipped(), columns=None)
+        return vector.flipped()
     hint = f"; name one, as in {vector.where}:{printable(names[-1])}" if names else ""
     raise InputError(
         f"{vector.where}: is {rows} x {columns}, but a vector is one row or column{hint}"
@@ -64,7 +64,9 @@ def check_length(
         found = f"is {shape[0]} x {shape[1]}"
     if shape[1] == rows > 1:
         hint = "; each right-hand side must be a column, so transpose it"
-    elif of_a[1] == 3 and shape[0] < rows - 1:
+    elif shape[0] == of_a[1]:
+        hint = "; A may be transposed: for HDF5 from Fortran, Julia or R, write FILE:column-major"
+    if of_a[1] == 3 and shape[0] < rows - 1:
         hint = "; if that is a table of entries, pass --triplets"
     raise InputError(f"{b}: {name} {found}, but {a} has {plural(rows, 'row')}{hint}")
 
@@ -96,7 +98,7 @@ def _take_last_column(contents: Contents, name: str) -> None:
     contents.notes.append(f"{A.where}: b is column {A.shape[1]}")
 
 
-def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False) -> Contents:
+def as_matrix(contents: Contents, selection: Selection, *, partial: bool) -> Contents:
     """A file's contents as A, with the b that it carries unless another is given.
 
     A ``partial`` file is one site's. It may have no rows, and a flat array in it is one equation.
@@ -106,9 +108,7 @@ def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False
         raise InputError(f"{A.where}: holds a vector, but A must be a matrix; A comes before B")
     if A.flat:
         contents.A = A = A.flipped()
-    if contents.table is not None:  # its reader has chosen the columns
-        pass
-    elif selection.b_column is not None:
+    if selection.b_column is not None:
         if A.shape[1]:
             _take_last_column(contents, selection.b_column)
     elif contents.b is not None and selection.b_given:
@@ -117,20 +117,20 @@ def as_matrix(contents: Contents, selection: Selection, *, partial: bool = False
     elif contents.b is not None:
         contents.notes.append(f"b is the right-hand side stored in {contents.b.where}")
     rows, columns = contents.A.shape
-    if not (selection.flags.is_model or (columns and (rows or partial))):
+    if not (columns and (rows or partial)):
         raise InputError(f"{A.where}: A is {rows} x {columns}, so there is no system to solve")
     check_width(columns, A.where)
     if (b := contents.b) is not None:
         if is_one_vector([b.shape], rows):
-            contents.b = b = as_column(Contents(b)).A
+            contents.b = b = as_column(b)
         check_length(b.where, b.shape, A.where, contents.A.shape)
     return contents
 
 
-def open_vectors(spec: str, usual: tuple[str, ...] = RIGHT_SIDES, **how: Any) -> Contents:
+def open_vectors(spec: str, usual: tuple[str, ...] = RIGHT_SIDES, **how: Any) -> Contents | Table:
     """A vector, or several side by side, from ``file`` or ``file:name``, as it lies in the file.
 
     Of a file that holds a system, it is b. ``usual`` and ``how`` are fields of a `Selection`.
     """
-    contents = open_file(Selection(*split_name(spec), vector=True, usual=usual, **how))
-    return replace(contents, A=contents.b or contents.A, b=None)
+    found = open_file(Selection(*split_name(spec), vector=True, usual=usual, **how))
+    return found if isinstance(found, Table) else replace(found, A=found.b or found.A, b=None)

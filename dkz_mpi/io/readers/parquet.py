@@ -1,8 +1,9 @@
-"""Parquet. A rank reads only the row groups that it is asked for, and only the chosen columns."""
+"""Parquet. A rank reads only its share of the row groups, and only the chosen columns."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,13 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import library, quoted, reading
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.table_rows import table_contents
 from dkz_mpi.io.readers.triplets import read_triplets, refuse_triplet_header
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.cells import marked_numbers
 from dkz_mpi.io.tables.grid import TOP, Grid, TextColumn
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.memory import require_memory
-from dkz_mpi.system import Array
+from dkz_mpi.system import Array, share
 
 _VALUE_BYTES = 32  # as it is decoded, as a double, and in the copies that drop rows and make A
 _FIRST_SAFE = 15  # an older pyarrow may unpickle what a file holds
@@ -49,15 +49,19 @@ class _ParquetGrid(Grid):
         self.index_columns = sum(field.name in index for field in self._fields)
         # Never ask a group for its `column`: where that record is damaged, pyarrow aborts.
         groups = [self._metadata.row_group(at) for at in range(self._metadata.num_row_groups)]
-        self._stated = [max(group.num_rows, 0) for group in groups]
+        self._edges = np.cumsum([0, *(max(group.num_rows, 0) for group in groups)]).tolist()
         self._sizes = [group.total_byte_size for group in groups]
-        rows = sum(self._stated)
+        self.length = rows = self._edges[-1]
         for found in (entry for entry in index if isinstance(entry, dict)):
             span = range(found["start"], found["stop"], found["step"])
             self.index = span if len(span) == rows else None
         if not selection.vector or selection.length == rows - selection.flags.skip_footer:
-            rows = max(rows - selection.flags.skip_footer, 0)
-        self.counts = np.diff(np.cumsum([0, *self._stated]).clip(max=rows)).tolist()
+            self.length = max(rows - selection.flags.skip_footer, 0)
+        self.share(1, 0)
+
+    def share(self, parts: int, part: int) -> None:
+        self._groups = groups = share(len(self._sizes), parts, part)
+        self.rows = range(self.length)[self._edges[groups.start] : self._edges[groups.stop]]
 
     def _is_a(self, column: int, *kinds: str) -> bool:
         """Whether a column has one of these kinds of type, by Arrow's names for them."""
@@ -66,7 +70,7 @@ class _ParquetGrid(Grid):
         return any(getattr(types, f"is_{name}")(kind) for name in kinds)
 
     def check_columns(self, table: Table) -> None:
-        """Refuse columns that cannot play their roles, or could not be read a group at a time."""
+        """Refuse columns that cannot play their roles."""
         wanted, names = [*table.numeric, *table.categories], self.header or []
         for at in wanted:
             where, kind = f"{self.path}: {self.called(at)}", quoted(str(self._fields[at].type))
@@ -79,20 +83,14 @@ class _ParquetGrid(Grid):
                 advice = "; --drop-columns leaves a column out, --categories makes dummies of it"
                 is_of_a = at in table.kept and not table.selection.vector
                 raise InputError(f"{where} holds {kind}, not numbers{advice if is_of_a else ''}")
-        self._check_room(len(wanted) + len(table.labels))
 
-    def _check_room(self, columns: int) -> None:
-        """Columns count as equally large."""
-        sizes = [
-            columns * (_VALUE_BYTES * count + size // len(self._fields))
-            for count, size in zip(self._stated, self._sizes, strict=True)
-        ]
-        advice = "write it with a smaller row_group_size"
-        require_memory(max(sizes, default=0), f"{self.path}: its largest row group", advice)
-
-    def _arrays(self, group: int, columns: Sequence[int]) -> list[Any]:
-        """Some columns of one row group. Text stays a dictionary, so that it does not swell."""
+    def _arrays(self, groups: range, columns: Sequence[int]) -> Iterator[Any]:
+        """Some row groups of each column. Text stays a dictionary, so that it does not swell."""
         names = [self._fields[column].name for column in columns]
+        rows = self._edges[groups.stop] - self._edges[groups.start]
+        size = _VALUE_BYTES * rows + sum(self._sizes[at] for at in groups) // len(self._fields)
+        advice = "spread it over more ranks, with a row_group_size that gives each some"
+        require_memory(len(names) * size, f"{self.path}: this rank's row groups", advice)
         with open(self.path, "rb") as source:
             file = self._parquet.ParquetFile(
                 source,
@@ -101,21 +99,19 @@ class _ParquetGrid(Grid):
                 pre_buffer=False,
                 page_checksum_verification=True,
             )
-            table = file.read_row_group(group, names, use_threads=False)
-        if names and table.num_rows != self._stated[group]:
-            raise ValueError("a row group has another length than it states")
-        return [table[name].combine_chunks()[: self.counts[group]] for name in names]
+            for name in names:
+                column = file.read_row_groups(groups, [name], use_threads=False)[name]
+                if len(column) != rows:
+                    raise ValueError("a row group has another length than it states")
+                yield column.combine_chunks()
 
     def top(self, column: int) -> list[str]:
-        cells: list[str] = []
-        if not self._is_a(column, "nested"):
-            self._check_room(1)
-            for group in range(len(self.counts)):
-                if len(cells) < TOP:
-                    with reading(self.path, "Parquet"):
-                        values = self._arrays(group, [column])[0][: TOP - len(cells)]
-                        cells += map(_as_text, values.to_pylist())
-        return cells
+        if self._is_a(column, "nested"):
+            return []
+        groups = range(bisect_left(self._edges, min(TOP, self.length)))
+        with reading(self.path, "Parquet"):
+            (array,) = self._arrays(groups, [column])
+            return [*map(_as_text, array[: min(TOP, self.length)].to_pylist())]
 
     def _numbers(self, array: Any) -> Array:
         if self._arrow.types.is_decimal(array.type):  # a direct cast is not rounded correctly
@@ -133,18 +129,17 @@ class _ParquetGrid(Grid):
         codes = coded.indices.cast("int64").fill_null(len(texts)).to_numpy()
         return TextColumn(codes, [*texts, ""] if coded.null_count else texts)
 
-    def read(
-        self, group: int, numbers: Sequence[int], texts: Sequence[int]
-    ) -> tuple[Array, list[TextColumn]]:
+    def read(self, numbers: Sequence[int], texts: Sequence[int]) -> tuple[Array, list[TextColumn]]:
+        rows, columns = len(self.rows), list[Any]()
         with reading(self.path, "Parquet"):
-            arrays = self._arrays(group, [*numbers, *texts])
-            values = np.empty((self.counts[group], len(numbers)))
-            for slot in range(len(numbers)):
-                values[:, slot] = self._numbers(arrays.pop(0))
-            return values, [*map(self._texts, arrays)]
+            for slot, array in enumerate(self._arrays(self._groups, [*numbers, *texts])):
+                convert = self._numbers if slot < len(numbers) else self._texts
+                columns.append(convert(array[:rows]))
+            values = np.column_stack([np.empty((rows, 0)), *columns[: len(numbers)]])
+        return values, columns[len(numbers) :]
 
 
-def read(selection: Selection) -> Contents:
+def read(selection: Selection) -> Contents | Table:
     """Open a Parquet file. Its rows are read when they are asked for."""
     path, flags = selection.path, selection.flags
     if not selection.vector and (flags.skip_rows or flags.header is False):
@@ -154,8 +149,8 @@ def read(selection: Selection) -> Contents:
         grid = _ParquetGrid(selection)
         if not grid.columns:
             raise InputError(f"{path}: has no columns")
-        rows = sum(grid.counts)
+        rows = grid.length
         require_memory(selection.row_bytes * rows, f"{path}: the vectors for {rows:,} equations")
         refuse_triplet_header(selection, grid.header)
         grid.check_columns(table := Table(selection, grid))
-    return read_triplets(table) if flags.triplets else table_contents(table)
+    return read_triplets(table) if flags.triplets else table

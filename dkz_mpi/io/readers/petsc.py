@@ -78,8 +78,7 @@ def _stored(
     where = f"{path}:{name}"
 
     def array(offset: int, dtype: np.dtype[Any], *shape: int) -> OnDisk:
-        header = Header(shape, False, dtype, offset)
-        return array_in(where, lambda: open(path, "rb"), header, header.end)
+        return array_in(path, where, Header(shape, False, dtype, offset))
 
     shape, entries, offset = found
     if entries == _DENSE:

@@ -15,10 +15,8 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import zipfile
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -37,7 +35,6 @@ VERSION = 2
 ORIGINS = "row"
 _LABEL, _NAMES = "shard.json", "names.json"
 LONGEST_LABEL = 100_000_000  # bytes
-_EDGES = re.compile(rb'"edges"\s*:')
 
 
 class ShardLabel(NamedTuple):
@@ -68,86 +65,59 @@ class Member(NamedTuple):
     dtype: np.dtype[Any]
     runs: Iterable[Array]
 
+    def write(self, file: IO[bytes]) -> None:
+        """Write it as .npy. ``numpy.save`` fails on pipes, and hides why a write failed."""
+        header = {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
+        npy_format.write_array_header_1_0(file, header)
+        for run in self.runs:
+            file.write(np.asarray(run, self.dtype).tobytes())
 
-@lru_cache(maxsize=1)
-def _edges(text: bytes) -> tuple[int, ...]:
-    """Every shard repeats the edges of all, so a rank that has many shards parses them once."""
-    return tuple(map(int, json.loads(text)))
+    def add_to(self, archive: zipfile.ZipFile) -> None:
+        """Write it into an .npz file."""
+        with archive.open(f"{self.name}.npy", "w", force_zip64=True) as file:
+            self.write(file)
 
 
-def _text(archive: zipfile.ZipFile, member: str) -> bytes:
+def _json(archive: zipfile.ZipFile, member: str) -> Any:
     if archive.getinfo(member).file_size > LONGEST_LABEL:
         raise InputError(
             f"{archive.filename}: its {member} is longer than the limit of {LONGEST_LABEL:,} bytes"
         )
     with archive.open(member) as file:
-        return file.read(LONGEST_LABEL)
+        return json.loads(file.read(LONGEST_LABEL))
+
+
+def label_of(archive: zipfile.ZipFile) -> ShardLabel | None:
+    """The label of a shard, or None for any other archive."""
+    if _LABEL not in archive.namelist():
+        return None
+    fields, path = _json(archive, _LABEL), archive.filename
+    if whole(fields["version"], f"{path}: the version", 1) > VERSION:
+        raise InputError(
+            f"{path}: is a shard of version {fields['version']}, and this dkz_mpi reads up "
+            f"to {VERSION}; upgrade it, or split the system again"
+        )
+    (rows, columns), edges = map(int, fields["shape"]), tuple(map(int, fields["edges"]))
+    label = ShardLabel(str(fields["set"]), int(fields["index"]), edges, columns)
+    if (label.shards, edges[-1]) != (fields["count"], rows) or label.shards < 1:
+        raise ValueError("its label contradicts itself")
+    return label
 
 
 def read_label(path: str) -> ShardLabel | None:
-    """The label of a shard, or None for any other file."""
-    with (
-        reading(path, ".npz" if path.lower().endswith(".npz") else "zip"),
-        open(path, "rb") as file,
-    ):
-        if file.read(4) != b"PK\3\4":
-            return None
-        with zipfile.ZipFile(file) as archive:
-            if _LABEL not in archive.namelist():
-                return None
-            text = _text(archive, _LABEL)
-        key = _EDGES.search(text)
-        start, stop = (key.end(), text.index(b"]", key.end()) + 1) if key else (0, 0)
-        fields = json.loads(text[:start] + b"[]" + text[stop:] if key else text)
-        if whole(fields["version"], f"{path}: the version", 1) > VERSION:
-            raise InputError(
-                f"{path}: is a shard of version {fields['version']}, and this dkz_mpi reads up "
-                f"to {VERSION}; upgrade it, or split the system again"
-            )
-        rows, columns = map(int, fields["shape"])
-        label = ShardLabel(
-            str(fields["set"]), int(fields["index"]), _edges(text[start:stop]), columns
-        )
-        if (label.shards, label.edges[-1]) != (fields["count"], rows) or label.shards < 1:
-            raise ValueError("its label contradicts itself")
-        return label
-
-
-def read_names(archive: zipfile.ZipFile) -> ShardNames | None:
-    """The names in a shard, or None for any other archive."""
-    members = archive.namelist()
-    if _LABEL not in members:
+    """The label of a shard, or None for any other file, or for a pipe."""
+    if not (os.path.isfile(path) and zipfile.is_zipfile(path)):
         return None
-    fields = json.loads(_text(archive, _NAMES)) if _NAMES in members else {}
+    kind = ".npz" if path.lower().endswith(".npz") else "zip"
+    with reading(path, kind), zipfile.ZipFile(path) as archive:
+        return label_of(archive)
+
+
+def read_names(archive: zipfile.ZipFile) -> ShardNames:
+    """The names in a shard."""
+    fields = _json(archive, _NAMES) if _NAMES in archive.namelist() else {}
     lists = (fields.get(key) for key in ShardNames._fields)
     return ShardNames(*([escaped(str(name)) for name in some] if some else None for some in lists))
-
-
-def has_moved_rows(path: str) -> bool:
-    """Whether a file is a shard whose rows do not follow each other in the original."""
-    if not os.path.isfile(path) or read_label(path) is None:
-        return False
-    with reading(path, ".npz"), zipfile.ZipFile(path) as archive:
-        return f"{ORIGINS}.npy" in archive.namelist()
-
-
-def original_rows(path: str, rows: Array) -> Array:
-    """The numbers that some rows of a shard had before the split. Other files keep theirs."""
-    if has_moved_rows(path):
-        with reading(path, ".npz"), np.load(path) as arrays:
-            return np.asarray(arrays[ORIGINS][rows])
-    label = read_label(path) if os.path.isfile(path) else None
-    return rows + label.edges[label.index] if label else rows
-
-
-def refuse_lone_shard(path: str) -> None:
-    """Raise `InputError` if a file that stands for a whole system is one shard of several."""
-    label = read_label(path) if os.path.isfile(path) else None
-    if label and label.shards > 1:
-        raise InputError(
-            f"{path}: is only shard {label.index} of {label.shards}; "
-            "write {rank} in place of its number"
-        )
 
 
 def write_shard(
@@ -167,9 +137,5 @@ def write_shard(
         archive.writestr(zipfile.ZipInfo(_LABEL), json.dumps(fields))
         if names and any(names):
             archive.writestr(zipfile.ZipInfo(_NAMES), json.dumps(names._asdict()))
-        for name, shape, dtype, runs in members:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-                npy_format.write_array_header_1_0(member, header)
-                for run in runs:
-                    member.write(np.ascontiguousarray(run, dtype).tobytes())
+        for member in members:
+            member.add_to(archive)

@@ -32,6 +32,7 @@ class Stored(ABC):
     flat = False
     sparse = False
     nan_means = "NaN"
+    unsure_axes: list[str] | None = None  # their names or "", if the file may have them reversed
     sliced = False  # whether rows are read when asked for, so that each rank can read its own
 
     @abstractmethod
@@ -198,6 +199,14 @@ class OnDisk(Stored):
         column = self.shape[1] - 1
         last = replace(self, shape=(self.shape[0], 1), first_column=column)
         return replace(self, shape=(self.shape[0], column)), last
+
+
+def is_symmetric(stored: Stored) -> bool:
+    """Whether a square matrix equals its transpose. A dense one is read a band at a time."""
+    size, flipped = stored.shape[0], stored.flipped()
+    step = size if stored.sparse else max(8 * TILE // size, 1)
+    bands = ((start, min(start + step, size)) for start in range(0, size, step or 1))
+    return not any(np.sum(stored.rows(*band) != flipped.rows(*band)) for band in bands)
 
 
 def finite_rows(stored: Stored, start: int, stop: int, allow: Allow = Allow.FINITE) -> Matrix:

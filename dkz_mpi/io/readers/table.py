@@ -7,7 +7,6 @@ from collections.abc import Iterable
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.table_rows import table_contents
 from dkz_mpi.io.readers.triplets import read_triplets, refuse_triplet_header, take_sizes
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.layout import find_layout, is_comment
@@ -15,7 +14,7 @@ from dkz_mpi.io.tables.marks import find_evidence, settle_mark
 from dkz_mpi.io.tables.separators import TextLine
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.tables.text_grid import TextGrid
-from dkz_mpi.io.text.decode import Text, check_last_line
+from dkz_mpi.io.text.decode import Text
 
 _OPENS = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _CLOSES = re.compile(r'(?:[^"]|"")*"(?:[,;\t|]|$)')
@@ -50,12 +49,12 @@ def read_lines(
     blocks: Iterable[tuple[int, str]],
     separator: str | None = None,
     merged: Iterable[int] = (),
-) -> Contents:
+) -> Contents | Table:
     """The table in these runs of lines, each of which comes with the number of its first.
 
     Of a sheet, the ``separator`` is known, and so are the lines that have cells ``merged`` across.
     """
-    path, flags, lines, first, block = selection.path, selection.flags, [], 1, ""
+    path, flags, lines = selection.path, selection.flags, []
     for first, block in blocks:
         numbered = enumerate(block.split("\n"), first)
         lines += [TextLine(n, text) for n, text in numbered if n > flags.skip_rows and text]
@@ -67,12 +66,10 @@ def read_lines(
     if flags.triplets:
         selection, sizes = take_sizes(selection, lines)
     layout = find_layout(selection, lines, separator)
-    rows, last_line = layout.rows, first + block.count("\n", 0, -1)
+    rows = layout.rows
     for line in merged:
         if line == layout.header_line or rows[0].number <= line <= rows[-1].number:
             raise InputError(f"{path}, line {line}: has cells merged across columns; unmerge them")
-    if not block.endswith("\n") and rows[-1].number == last_line:
-        check_last_line([row.text for row in rows[-6:]], f"{path}, line {last_line}")
     refuse_triplet_header(selection, layout.header)
     table = Table(selection, grid := TextGrid(selection, layout))
     if flags.comments is None:
@@ -88,11 +85,11 @@ def read_lines(
     if flags.triplets:
         return read_triplets(table, sizes)
     if not (grid.evidence and grid.evidence.doubtful):
-        table.group(0)  # frees the lines, which take several times the memory of their numbers
-    return table_contents(table)
+        _ = table.cells  # frees the lines, which take several times the memory of their numbers
+    return table
 
 
-def read(selection: Selection, text: Text) -> Contents:
+def read(selection: Selection, text: Text) -> Contents | Table:
     """Read a table to its end."""
     try:
         return read_lines(selection, text.held(_CELL_BYTES))

@@ -14,48 +14,31 @@ from typing import Any
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import listing, reading
+from dkz_mpi.io.readers import harwell_boeing, matrix_market
 from dkz_mpi.io.readers.archives import MOST_MEMBERS
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.detect import format_of, read_opened
+from dkz_mpi.io.readers.detect import format_of
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.text.decode import Text
 from dkz_mpi.phrases import printable
 
-_LONGEST_READ = 1 << 25  # bytes; only an absurd header asks for more at once
 _MATRIX_FILE = re.compile(r"(?:.*/)?(.+)\.(?:mtx|mm|rb|hb|[rcpi][suhzr]a)", re.I | re.S)
-
-
-class _Guarded:
-    """The bytes of an archive, which refuses to skip or to read what a header merely claims."""
-
-    def __init__(self, text: Text) -> None:
-        self._text = text
-        self.tell, self.seekable = text.stream.tell, text.stream.seekable
-
-    def seek(self, offset: int) -> int:
-        self._text.check_expansion(offset)
-        return self._text.stream.seek(offset)
-
-    def read(self, size: int) -> bytes:
-        if not 0 <= size <= _LONGEST_READ:
-            raise tarfile.ReadError(f"a header has {size} bytes")
-        self._text.check_expansion(self.tell())
-        return self._text.stream.read(size)
 
 
 def _members(text: Text) -> Iterator[tuple[str, Any]]:
     """The name and the bytes of each file."""
-    guarded: Any = _Guarded(text)
-    with tarfile.open(fileobj=guarded, mode="r:") as archive:
+    with tarfile.open(fileobj=text.stream, mode="r:") as archive:
         for count, member in enumerate(archive):
             if count == MOST_MEMBERS:
                 raise InputError(f"{text.path}: has more members than the limit, {MOST_MEMBERS:,}")
+            text.check_expansion(member.offset_data + member.size)
             if member.isfile() and not member.issparse():
                 yield member.name, archive.extractfile(member)
     # tarfile takes a damaged header for the end, and so would lose b. Reading on also verifies
     # the checksum of the compression.
     zeros = 0
-    while rest := guarded.read(1 << 20):
+    while rest := text.stream.read(1 << 20):
+        text.check_expansion(text.stream.tell())
         if rest.strip(b"\0"):
             raise tarfile.ReadError("a header is not valid")
         zeros += len(rest)
@@ -83,9 +66,10 @@ def _role(selection: Selection, member: str, stem: str) -> str | None:
 def _read_member(selection: Selection, where: str, stream: Any) -> Contents:
     with ExitStack() as stack:
         text = Text(where, stream, stack, 0, selection.flags.encoding)
-        if format_of(text) not in ("matrix_market", "harwell_boeing"):
+        readers = {"matrix_market": matrix_market.read, "harwell_boeing": harwell_boeing.read}
+        if (kind := format_of(text)) not in readers:
             raise InputError(f"{where}: is neither Matrix Market nor Rutherford-Boeing")
-        return read_opened(selection._replace(path=where, name=None), text)
+        return readers[kind](selection._replace(path=where, name=None), text)
 
 
 def read(selection: Selection, text: Text) -> Contents:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dkz_mpi.errors import InputError
+from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.readers.stored import InMemory, Stored
 from dkz_mpi.system import Array
 
@@ -18,6 +19,20 @@ class Entries(NamedTuple):
     rows: Array
     columns: Array
     values: Array
+
+
+def checked_indices(
+    numbers: Iterable[Array], shape: tuple[int, int], first: int, place: Callable[[int], str]
+) -> Iterator[Array]:
+    """Rows and columns that count from ``first``, as indices. ``place`` says where an entry is."""
+    for index, size, name in zip(numbers, shape, ("row", "column"), strict=True):
+        bad = (index < first) | (index >= size + first) | (index != np.floor(index))
+        if bad.any():
+            raise InputError(
+                f"{place(int(bad.argmax()))}: the {name} index {index[bad][0]:.16g} is out of "
+                f"range; it must be a whole number from {first} to {size + first - 1}"
+            )
+        yield (index - first).astype(index_dtype(*shape))
 
 
 class Mirror:

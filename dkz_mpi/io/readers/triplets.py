@@ -9,15 +9,13 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.table_rows import table_contents
-from dkz_mpi.io.readers.triangles import Entries, assemble
+from dkz_mpi.io.readers.triangles import Entries, assemble, checked_indices
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.grid import TOP
 from dkz_mpi.io.tables.layout import is_comment
 from dkz_mpi.io.tables.separators import TextLine
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.phrases import plural
-from dkz_mpi.system import Array
 
 _ROW = re.compile(r"[ir]|rows?(?:[-_ .]?(?:i|id|idx|ind|index))?", re.I)
 _COLUMN = re.compile(r"[jc]|col(?:umn)?s?(?:[-_ .]?(?:j|id|idx|ind|index))?", re.I)
@@ -67,11 +65,6 @@ def _order(names: Sequence[str]) -> list[int] | None:
     return None
 
 
-def _are_indices(numbers: Array) -> Array:
-    real = numbers.real
-    return np.asarray((numbers == np.floor(real)) & (real >= 0) & (real < 2**53))
-
-
 def refuse_triplet_header(selection: Selection, header: list[str] | None) -> None:
     """Refuse a header such as ``row,col,value``, unless the flags say what the table is."""
     flags = selection.flags
@@ -82,54 +75,52 @@ def refuse_triplet_header(selection: Selection, header: list[str] | None) -> Non
         raise InputError(f"{selection.path}: its header suggests a list of entries; {_SETTLE}")
 
 
-def refuse_triplet_cells(contents: Contents) -> None:
+def refuse_triplet_cells(table: Table) -> None:
     """Refuse a table of three columns, of which two look like indices.
 
     A b with an entry for each line shows that the lines are equations.
     """
-    A, names, asked = contents.A, contents.columns, contents.table and contents.table.selection
-    if not asked or contents.b or asked.b_given or asked.flags.columns or asked.flags.is_model:
+    selection, grid = table.selection, table.grid
+    is_settled = selection.vector or selection.flags.columns or selection.flags.is_model
+    if is_settled or selection.b_given or "b" in table.beside or len(table.kept) != 3:
         return
-    if A.shape[1] != 3 or A.shape[0] < 4:  # 3 x 3 is too ordinary a system
-        return
-    if order := _order(names) if names and names != ["0", "1", "2"] else [0, 1, 2]:
-        places = np.asarray(A.rows(0, min(A.shape[0], TOP)))[:, order[:2]]
-        if _are_indices(places).all() and 2 * len(np.unique(places, axis=0)) > len(places):
-            raise InputError(f"{A.where}: may be a list of entries; {_SETTLE}")
+    names = [*map(table.name, table.kept)]
+    order = _order(names) if grid.header and names != ["0", "1", "2"] else [0, 1, 2]
+    if order and len(grid.rows) > 3:  # 3 x 3 is too ordinary a system
+        places = table.values(table.kept)[:TOP, order[:2]]
+        are_indices = (places == np.floor(abs(places))).all()
+        if are_indices and 2 * len(np.unique(places, axis=0)) > len(places):
+            raise InputError(f"{grid.path}: may be a list of entries; {_SETTLE}")
 
 
 def read_triplets(table: Table, sizes: tuple[int, int] | None = None) -> Contents:
     """The matrix whose entries a table lists. Without ``sizes``, the highest indices give them."""
-    found, flags, grid = table_contents(table), table.selection.flags, table.grid
-    values = np.asarray(found.A.whole())
+    flags, grid, values = table.selection.flags, table.grid, table.values(table.kept)
     if values.shape[1] != 3 or table.beside or not len(values):
         raise InputError(
             f"{grid.path}: has {plural(values.shape[1], 'column')} for A, but --triplets needs a "
             "table of just three: row, column, value; choose them with --columns"
         )
-    if found.columns and not flags.columns:
-        values = values[:, _order(found.columns) or [0, 1, 2]]
-    if not (good := _are_indices(values[:, :2]).all(axis=1)).all():
-        raise InputError(
-            f"{grid.place(int(good.argmin()))}: the row and the column must be whole numbers, "
-            "from 0 or 1 up to 2^53"
-        )
-    places, count = values[:, :2].real.astype(np.int64), values[0, 2].real
+    if grid.header and not flags.columns:
+        values = values[:, _order([*map(table.name, table.kept)]) or [0, 1, 2]]
+    places, count = values[:, :2].real, values[0, 2].real
     is_settled = sizes or grid.is_typed or flags.as_written or flags.header is False
     is_count = count == len(values) - 1 or (count % 1 == 0 and count >= len(values) > 3)
-    if not is_settled and is_count and len(values) > 1 and (places[0] >= places).all():
+    if (
+        not is_settled
+        and is_count
+        and len(values) > 1
+        and ((places >= 0) & (places <= places[0])).all()
+    ):
         raise InputError(
             f"{grid.place(0)}: may give the sizes or an entry; pass --header yes for the sizes, "
             "or --as-written for an entry"
         )
-    first = min(int(places.min()), 1)
-    rows, columns = (places - first).T
-    shape = sizes or (int(rows.max()) + 1, int(columns.max()) + 1)
-    if (outside := (rows >= shape[0]) | (columns >= shape[1])).any():
-        raise InputError(
-            f"{grid.place(int(outside.argmax()))}: lies outside the sizes {shape[0]} x {shape[1]}, "
-            f"with indices counted from {first}"
-        )
+    first = 0 if places.min() < 1 else 1
+    highest = places.max(axis=0).clip(first, 2**53)
+    shape = sizes or (int(highest[0]) + 1 - first, int(highest[1]) + 1 - first)
+    places = np.where(values[:, :2].imag, np.nan, places)
+    rows, columns = checked_indices(places.T, shape, first, grid.place)
     A, notes = assemble(grid.path, shape, Entries(rows, columns, values[:, 2]))
     notes.insert(0, f"{grid.path}: read as triplets, with indices counted from {first}")
-    return Contents(A, notes=found.notes + notes, first_index=first)
+    return Contents(A, notes=grid.placed_notes() + notes, first_index=first)

@@ -8,36 +8,25 @@ from contextlib import ExitStack
 from typing import Any
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import listing, reading
+from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import format_of, read_opened
 from dkz_mpi.io.selection import Selection
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.text.decode import Text
-from dkz_mpi.phrases import printable
 
 _CLUTTER = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$)|/$")  # folders, and what macOS adds
 _PAPERS = re.compile(r"(?:^|/)(?:readme|licen[cs]e)[^/]*$|\.(?:md|pdf|html?|json|names)$", re.I)
 
 
-def _only_table(path: str, names: list[str]) -> str:
-    if not names:
-        raise InputError(f"{path}: is a zip archive with no file in it")
-    tables = [name for name in names if not _PAPERS.search(name)] or names
-    if len(tables) > 1:
-        raise InputError(
-            f"{path}: holds {listing(tables)}; say which is meant, "
-            f"as in {path}:{printable(tables[0])}"
-        )
-    return tables[0]
-
-
-def read(selection: Selection) -> Contents:
+def read(selection: Selection) -> Contents | Table:
     """Read the wanted member of an archive."""
     path = selection.path
     with reading(path, "zip"), zipfile.ZipFile(path) as archive, ExitStack() as stack:
         names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
-        name, inner = choose_part(selection, names, "member", lambda: _only_table(path, names))
+        tables = [name for name in names if not _PAPERS.search(name)] or names
+        name, inner = choose_part(selection, names, "member", tables)
         check_members(path, archive, [member := archive.getinfo(name)])
         stream: Any = stack.enter_context(archive.open(member))
         text = Text(inner.path, stream, stack, member.file_size, selection.flags.encoding)

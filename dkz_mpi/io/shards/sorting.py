@@ -84,8 +84,7 @@ def sorted_on_disk(file: MatrixMarket, folder: str) -> Contents:
             _append(data, band)
 
     def array(path: str, dtype: Any, *shape: int) -> OnDisk:
-        header = Header(shape, False, np.dtype(dtype), 0)
-        return array_in(file.path, lambda: open(path, "rb"), header, os.path.getsize(path))
+        return array_in(path, file.path, Header(shape, False, np.dtype(dtype), 0))
 
     matrix: Stored
     if file.sparse:

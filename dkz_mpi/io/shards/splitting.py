@@ -17,7 +17,8 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import index_dtype
 from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
-from dkz_mpi.io.distribute.sources import SystemFiles, SystemInFiles
+from dkz_mpi.io.distribute.sources import SystemInFiles
+from dkz_mpi.io.distribute.stacked import StackedFiles
 from dkz_mpi.io.faults import writing
 from dkz_mpi.io.output.atomic import check_writable, replacing
 from dkz_mpi.io.readers.contents import Contents
@@ -25,16 +26,27 @@ from dkz_mpi.io.readers.detect import files_behind, open_file, reader_for, split
 from dkz_mpi.io.readers.matrix_market import MatrixMarket
 from dkz_mpi.io.readers.operands import dense_columns
 from dkz_mpi.io.readers.shard_format import ORIGINS, Member, ShardLabel, ShardNames, write_shard
-from dkz_mpi.io.readers.stored import TILE, Stored, finite_rows
+from dkz_mpi.io.readers.stored import TILE, InMemory, Stored, finite_rows
 from dkz_mpi.io.selection import NO_FLAGS, Selection, TableFlags
-from dkz_mpi.io.shards.partition import Arrangement, partitioned
 from dkz_mpi.io.shards.sorting import sorted_on_disk
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.text.decode import open_text
-from dkz_mpi.memory import require_disk
+from dkz_mpi.memory import require_disk, require_memory
 from dkz_mpi.system import Array
 
 MOST_PARTS = 100_000
 _EDGE_BYTES = 3  # the least that one of the edges takes in a label
+# To partition. Most is for the coarser graphs of METIS: random patterns need this, and grids half.
+_ENTRY_BYTES, _ROW_BYTES = 300, 100
+
+
+class _Arrangement(NamedTuple):
+    """A system as it is cut at ``edges``. If rows have moved, ``origins`` has their old numbers."""
+
+    A: Stored
+    b: Stored | None
+    edges: tuple[int, ...]
+    origins: Array | None
 
 
 class Shard(NamedTuple):
@@ -45,7 +57,7 @@ class Shard(NamedTuple):
     entries: int
 
 
-def _open(scratch: str, selection: Selection) -> Contents:
+def _open(scratch: str, selection: Selection) -> Contents | Table:
     """Open A. Matrix Market is sorted by rows on the disk, so that it need not fit in memory."""
     with open_text(selection.path, selection.flags.encoding) as text:
         if reader_for(selection, text) == "matrix_market":
@@ -55,11 +67,34 @@ def _open(scratch: str, selection: Selection) -> Contents:
     return open_file(selection)
 
 
-def _arranged(source: SystemInFiles, parts: int) -> Arrangement:
-    rows = np.arange(source.shape[0] if source.has_dropped_rows else 0)
-    origins = source.rows_in_files(rows) if len(rows) else None
-    edges = 0, *accumulate(source.balance(parts))
-    return Arrangement(source.A.mine[0], source.b.mine[0] if source.b else None, edges, origins)
+def _edges(A: Stored, parts: int) -> tuple[int, ...]:
+    return 0, *accumulate(StackedFiles(World(), {0: A}).balance(parts))
+
+
+def _partitioned(given: _Arrangement) -> tuple[_Arrangement, str]:
+    """An arrangement with a thinner halo, or else the ``given`` one. Returns it with a note."""
+    from dkz_mpi.io.shards.partition import halo, row_order
+
+    (A, b, edges, origins), (rows, _), parts = given, given.A.shape, len(given.edges) - 1
+    if not A.sparse:
+        return given, f"{A.where}: is dense, so --partition has nothing to gain; no row has moved"
+    require_memory(
+        _ENTRY_BYTES * A.entries_before(rows) + _ROW_BYTES * rows,
+        f"{A.where}: partitioning {rows} rows with {A.entries_before(rows)} entries",
+        "split it on a larger machine, or without --partition",
+    )
+    matrix: Any = finite_rows(A, 0, rows)
+    sides: Any = b and finite_rows(b, 0, rows)
+    note = f"the halo is {(before := halo(matrix, edges)):,} in the given order, and"
+    if before and rows > parts:
+        A = InMemory(A.where, matrix[order := row_order(matrix, parts)])
+        if (after := halo(A.whole(), edges := _edges(A, parts))) < before:
+            b, origins = (
+                b and InMemory(b.where, sides[order]),
+                order if origins is None else origins[order],
+            )
+            return _Arrangement(A, b, edges, origins), f"{note} {after:,} partitioned"
+    return given, f"{note} partitioning finds none thinner; no row has moved"
 
 
 def _runs(stored: Stored, rows: range) -> Iterator[Any]:
@@ -84,7 +119,7 @@ def _pointers(A: Stored, rows: range) -> Iterator[Array]:
         done += len(run.data)
 
 
-def _members(system: Arrangement, shard: Shard) -> Iterator[Member]:
+def _members(system: _Arrangement, shard: Shard) -> Iterator[Member]:
     (A, b, _, origins), (_, rows, entries) = system, shard
     shape = len(rows), A.shape[1]
     if A.sparse:
@@ -124,7 +159,7 @@ def _check_paths(paths: list[str], inputs: list[str]) -> None:
         check_writable(path)
 
 
-def _write(system: Arrangement, names: ShardNames, paths: list[str]) -> list[Shard]:
+def _write(system: _Arrangement, names: ShardNames, paths: list[str]) -> list[Shard]:
     (A, b, edges, _), set_id = system, secrets.token_hex(8)
     # Every entry is checked before the first shard of an earlier split is replaced.
     shards = [
@@ -163,12 +198,14 @@ def split_system(
     _check_paths(paths, [a] if b is None else [a, b])
     loading = Loading.of(World(), flags)
     with tempfile.TemporaryDirectory(prefix=".split-", dir=os.path.dirname(paths[0]) or ".") as tmp:
-        source = SystemInFiles(loading, SystemFiles(a, b, b_column=b_column), partial(_open, tmp))
-        system, names = _arranged(source, parts), ShardNames(source.column_names, source.side_names)
+        source = SystemInFiles(loading, a, b, None, partial(_open, tmp), b_column=b_column)
+        A, (origins,) = source.A.mine[0], source.origins.values()
+        moved = origins if isinstance(origins, np.ndarray) else None
+        system = _Arrangement(A, source.b.mine[0] if source.b else None, _edges(A, parts), moved)
         if partition:
-            system, note = partitioned(system)
+            system, note = _partitioned(system)
             loading.notes.append(note)
-        shards = _write(system, names, paths)
+        shards = _write(system, ShardNames(source.column_names, source.side_names), paths)
     if system.b is None:
         remedy = "give B when solving" if system.origins is None else "split again with B"
         loading.notes.append(f"the shards hold no right-hand side; {remedy}, or pass --b-ones")

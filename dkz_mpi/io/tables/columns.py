@@ -58,6 +58,11 @@ def _column(grid: Grid, name: str) -> int:
     names, width = grid.header or [], grid.columns.stop
     matches = [at for at, title in enumerate(names) if title == name]
     if not matches and name.lower() == "last":
+        if grid.ends_in_separator and not names:
+            raise InputError(
+                f"{grid.path}: its rows end in a separator, so its last column may be column "
+                f"{width} or an empty one; write {width} in place of last, as in --b-column {width}"
+            )
         return width - 1
     matches = matches or [at for at, title in enumerate(names) if name_key(title) == name_key(name)]
     if len(matches) == 1:
@@ -152,7 +157,7 @@ def _choose_vectors(selection: Selection, grid: Grid) -> ColumnChoice:
     """The column that is named, or else all but those of labels."""
     name, first = selection.name, grid.columns.start
     is_place = name is not None and (name.lower() == "last" or _NUMBER.fullmatch(name))
-    is_lone = 1 in (sum(grid.counts), len(grid.columns))
+    is_lone = 1 in (grid.length, len(grid.columns))
     if name is not None and (grid.header or is_place or not is_lone):
         kept = [_column(grid, name)]
         labels = _labels(grid, set(), set(kept))

@@ -30,17 +30,22 @@ class TextColumn(NamedTuple):
 
 
 class Grid(ABC):
-    """Cells in ``columns``, under a ``header`` or none, in groups of ``counts`` rows each."""
+    """Cells in ``columns``, under a ``header`` or none, in ``length`` rows.
+
+    This rank reads the ``rows``, and counts them from 0.
+    """
 
     path: str
     header: list[str] | None
     columns: range
-    counts: list[int]
+    length: int
+    rows: range
     notes: list[str]
-    sliced = False  # whether a group is read when asked for, so that each rank can read its own
+    sliced = False  # whether each rank can read its own rows, after `share`
     is_typed = False  # whether the format itself tells a gap from the text NA
     index_columns = 0  # the first columns, if the format says that they are a frame's index
     index: range | None = None  # a frame's index, if the format keeps it in no column
+    ends_in_separator = False  # whether the rows go on, with empty cells, past the columns
     evidence: MarkEvidence | None = None  # of the decimal mark, in text
     decimal = "."
 
@@ -49,17 +54,22 @@ class Grid(ABC):
         """The cells of a column's first rows, as text."""
 
     @abstractmethod
-    def read(
-        self, group: int, numbers: Sequence[int], texts: Sequence[int]
-    ) -> tuple[Array, list[TextColumn]]:
-        """Some columns of a group of rows as numbers, with NaN for a gap, and some as text."""
+    def read(self, numbers: Sequence[int], texts: Sequence[int]) -> tuple[Array, list[TextColumn]]:
+        """Some columns as numbers, with NaN for a gap, and some as text."""
+
+    def share(self, parts: int, part: int) -> None:  # noqa: B027
+        """Narrow the ``rows`` to one of so many parts, if the grid is ``sliced``."""
 
     def release(self) -> None:  # noqa: B027
-        """Free what was kept for `read`, which has been called for the last time."""
+        """Free what was kept for `read`, which has been called."""
+
+    def placed_notes(self) -> list[str]:
+        """The notes, each with the name of the file."""
+        return [type(note)(f"{self.path}: {note}") for note in self.notes]
 
     def place(self, row: int) -> str:
         """The file and a row, counted from 0, as messages name them."""
-        return f"{self.path}, row {row + 1}"
+        return f"{self.path}, row {self.rows.start + row + 1}"
 
     def gap(self, row: int, column: int) -> str:
         """What a message says of a cell that has no value."""

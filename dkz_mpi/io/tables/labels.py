@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.errors import InputError
 from dkz_mpi.io.tables.cells import level_name, name_key
 from dkz_mpi.io.tables.columns import LabelKind, is_machine_name, may_be_labels
 from dkz_mpi.io.tables.grid import TextColumn
-from dkz_mpi.io.tables.table import RowGroup, Table
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.system import Array, scramble
 
 _EMPTY = re.compile("")
-_SAMPLED = 4096  # the smallest hashes, by which the labels of two ranks are compared
 
 
 class LabelDigest(NamedTuple):
@@ -31,9 +29,9 @@ class LabelDigest(NamedTuple):
 FileLabels = Mapping[str, LabelDigest]  # by the name of their column, which is "" for an index
 
 
-def combined(parts: Sequence[FileLabels]) -> FileLabels:
+def _combined(parts: Collection[FileLabels]) -> FileLabels:
     """The labels of consecutive runs of rows as one, in the columns that all of them have."""
-    names = [name for name in parts[0] if all(name in part for part in parts)] if parts else []
+    names = {name for part in parts for name in part if all(name in other for other in parts)}
     columns = {name: [*zip(*(part[name] for part in parts), strict=True)] for name in names}
     return {name: LabelDigest(sum(c[0]) % 2**64, all(c[1])) for name, c in columns.items()}
 
@@ -55,7 +53,7 @@ def agree(one: Mapping[int, FileLabels], other: Mapping[int, FileLabels], by_fil
 
     if by_file:
         return all(match(one[number], other.get(number, {})) for number in one)
-    return match(combined([*one.values()]), combined([*other.values()]))
+    return match(_combined(one.values()), _combined(other.values()))
 
 
 def _hashed(column: TextColumn) -> tuple[Array, Array]:
@@ -68,59 +66,42 @@ def _hashed(column: TextColumn) -> tuple[Array, Array]:
     return hashes[column.codes], numbers[column.codes]
 
 
-class LabelCheck:
-    """Checks the labels of a table that lies below ``rows_before`` rows of other files.
+def distinct_column(table: Table) -> int:
+    """The column whose labels must not repeat, or -1."""
+    return max((at for at, kind in table.labels.items() if kind is LabelKind.DISTINCT), default=-1)
 
-    ``digests`` has those of each group of rows.
+
+def check_labels(table: Table, rows_before: int) -> tuple[FileLabels, Array]:
+    """Refuse an id that does not count the rows, and a row that alone has no label.
+
+    The system has ``rows_before`` rows above these. Returns the digests of their labels, and the
+    hashes of those in the `distinct_column`.
     """
+    grid, distinct, digests = table.grid, np.empty(0, np.uint64), dict[str, LabelDigest]()
+    in_file = np.arange(grid.rows.start, grid.rows.stop)
+    in_system = np.arange(len(in_file), dtype=np.uint64) + rows_before
 
-    def __init__(self, table: Table, rows_before: int) -> None:
-        self._table, self._rows_before, self.digests = table, rows_before, list[FileLabels]()
-        kinds = table.labels
-        self._distinct = max((at for at in kinds if kinds[at] is LabelKind.DISTINCT), default=-1)
-        self._hashes = [np.empty(0, np.uint64)]  # of the column that must not repeat
+    def digest(hashes: Array, numbers: Array) -> LabelDigest:
+        counts = (rows + first for rows in (in_file, in_system) for first in (0, 1))
+        checksum = int(scramble(hashes + scramble(in_system)).sum())
+        return LabelDigest(checksum, any((numbers == count).all() for count in counts))
 
-    def add(self, group: RowGroup) -> None:
-        """Refuse an id that does not count the rows, and a row that alone has no label."""
-        grid, rows = self._table.grid, np.arange(len(group.kept)) + group.start
-        digests: dict[str, LabelDigest] = {}
-        if grid.index is not None:
-            numbers = grid.index.start + grid.index.step * rows.astype(float)
-            digests[""] = self._digest(rows, scramble(numbers.view(np.uint64)), numbers)
-        for column, cells in group.labels.items():
-            kind, (hashes, numbers) = self._table.labels[column], _hashed(cells)
-            found = self._digest(rows, hashes, numbers)
-            name = grid.header[column] if grid.header else ""
-            digests.setdefault("" if is_machine_name(name) else name_key(name), found)
-            if kind is LabelKind.COUNTER and not found.counts_rows:
-                raise may_be_labels(grid, column, "is named as a key, but does not count the rows")
-            if column == self._distinct:
-                self._hashes.append(hashes)
-            is_leading = column == grid.columns.start and kind is not LabelKind.LEFT_OUT
-            if is_leading and any(cells.texts) and (blank := cells.find(_EMPTY, group.kept)):
-                raise InputError(
-                    f"{grid.place(group.start + blank[0])}, column {column + 1}: has no label, so "
-                    "it may be a header or a total; skip it with --skip-rows or --skip-footer, or "
-                    f"pass --drop-columns {column + 1} if it is data"
-                )
-        self.digests.append(digests)
-
-    def _digest(self, rows: Array, hashes: Array, numbers: Array) -> LabelDigest:
-        before = self._rows_before
-        checksum = scramble(hashes + scramble((rows + before).astype(np.uint64))).sum()
-        counts = ((numbers == rows + first).all() for first in (0, 1, before, before + 1))
-        return LabelDigest(int(checksum), any(counts))
-
-    def sample(self) -> Array:
-        """Some hashes of the labels that must not repeat."""
-        return np.sort(np.concatenate(self._hashes))[:_SAMPLED].copy()
-
-    def judge(self, samples: Sequence[Array]) -> None:
-        """Raise `InputError` if a label repeats, here or among the ``samples`` of other ranks."""
-        own, others = np.concatenate(self._hashes), np.concatenate([self._hashes[0], *samples])
-        if len(np.unique(own)) < len(own) or np.isin(others, own).any():
-            grid, number = self._table.grid, self._distinct + 1
-            raise InputError(
-                f"{grid.path}: {grid.called(self._distinct)} has labels that repeat, so it may be "
-                f"a category; pass --categories {number} or --drop-columns {number}"
+    if grid.index is not None:
+        numbers = grid.index.start + grid.index.step * in_file.astype(float)
+        digests[""] = digest(scramble(numbers.view(np.uint64)), numbers)
+    for column, cells in table.cells.labels.items():
+        kind, (hashes, numbers) = table.labels[column], _hashed(cells)
+        found, name = digest(hashes, numbers), grid.header[column] if grid.header else ""
+        digests.setdefault("" if is_machine_name(name) else name_key(name), found)
+        if kind is LabelKind.COUNTER and not found.counts_rows:
+            raise may_be_labels(grid, column, "is named as a key, but does not count the rows")
+        if column == distinct_column(table):
+            distinct = hashes
+        is_leading = column == grid.columns.start and kind is not LabelKind.LEFT_OUT
+        if is_leading and any(cells.texts) and (blank := cells.find(_EMPTY, table.cells.complete)):
+            fault = (
+                "has no label, so it may be a header or a total; skip it with --skip-rows or "
+                f"--skip-footer, or pass --drop-columns {column + 1} if it is data"
             )
+            raise table.refusal(blank[0], column, fault)
+    return digests, distinct

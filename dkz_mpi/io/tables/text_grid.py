@@ -55,14 +55,16 @@ def _numbering(codes: _Codes) -> Callable[[str], int]:
 
 
 class TextGrid(Grid):
-    """The lines of a text, as one group of rows."""
+    """The lines of a text."""
 
     def __init__(self, selection: Selection, layout: TextLayout) -> None:
         self.path, self.header, self.columns = selection.path, layout.header, layout.columns
-        self.counts, self.notes = [len(layout.rows)], layout.notes
+        self.length, self.notes = len(layout.rows), layout.notes
+        self.rows = range(self.length)
         self._selection, self._rows, self._separator = selection, layout.rows, layout.separator
         self._tops: dict[int, list[str]] = {}
         self._line_numbers = np.array([row.number for row in layout.rows])
+        self.ends_in_separator = len(self._cells(layout.rows[0])) > self.columns.stop
 
     def _cells(self, line: TextLine) -> list[str]:
         return split(line.text, self._separator)
@@ -193,9 +195,7 @@ class TextGrid(Grid):
             return self._with_numpy(texts, wanted, converters)
         return np.array([self._cell_by_cell(row, converters) for row in rows])
 
-    def read(
-        self, group: int, numbers: Sequence[int], texts: Sequence[int]
-    ) -> tuple[Array, list[TextColumn]]:
+    def read(self, numbers: Sequence[int], texts: Sequence[int]) -> tuple[Array, list[TextColumn]]:
         codes = {at: _Codes(count().__next__) for at in texts}
         step = max(BLOCK // (len(self._rows[0].text) + 1), 1)
         blocks = (self._rows[start : start + step] for start in range(0, len(self._rows), step))

@@ -8,18 +8,22 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
-from dkz_mpi.io.tables.table import RowGroup, Table
+from dkz_mpi.io.tables.table import Table
 from dkz_mpi.system import Array
 
 _TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt)\b(?:[ :].*)?"
 _TOTAL_LEVEL = re.compile(_TOTAL, re.I)
 _TOTAL_LABEL = re.compile(rf"{_TOTAL}|(?:mean|average|all):?", re.I)
+LONGEST_GROUP = 12  # rows that a subtotal is looked for under: the months of a year
+_SHUFFLES = 500  # orders of the rows, of which none may show such sums by chance
 
 
-def _tally(values: Array) -> Array:
-    """For each column: the sums of v, |v| and v², and the counts of nonzeros and of fractions."""
-    terms = (np.positive, np.abs, np.square, lambda v: v != 0, lambda v: v != np.rint(v))
-    return np.array([term(values).sum(axis=0) for term in terms], float)
+def tally(values: Array) -> Array:
+    """For each column: the sums of v and |v|, and the counts of nonzeros and of fractions."""
+    total = np.zeros((4, values.shape[1]))
+    for v in np.array_split(values, values.size // 2**16 + 1):  # keeps the temporaries small
+        total += [term.sum(axis=0) for term in (v, abs(v), v != 0, v != np.rint(v))]
+    return total
 
 
 def _equal(one: Array, other: Array) -> Array:
@@ -28,8 +32,8 @@ def _equal(one: Array, other: Array) -> Array:
 
 
 def _is_total(row: Array, others: Array, is_last: bool) -> bool:
-    """Whether a row sums up the rows whose `_tally` is ``others``."""
-    total, size, squares, terms, fractions = others
+    """Whether a row sums up the rows whose `tally` is ``others``."""
+    total, size, terms, fractions = others
     grows = (terms > 1) & _equal(size, abs(total))  # the terms have one sign
     # A total may be rounded, and may hold a mean or a year in some columns. But then enough
     # columns must agree that could hardly do so by chance.
@@ -41,60 +45,102 @@ def _is_total(row: Array, others: Array, is_last: bool) -> bool:
         return False
     if len(row) == 1:
         return bool(is_last and terms[0] > 2 and grows[0])
-    # Many tables begin v, 2v, 3v, or with the rows (1, 0), (0, 1), (1, 1) of an experiment.
-    is_progression = _equal(9 * squares, 5 * total**2).all()
-    is_experiment = np.sum(~np.isin(abs(row), (0, 1, 2, 3))) < 2
-    return is_last or terms.max() > 2 or not (is_progression or is_experiment)
+    return is_last or terms.max() > 2
 
 
-class TotalCheck:
-    """Keeps the few rows of a table that may be totals. ``sums`` tallies the rows seen so far."""
+def _sums_of_runs(keys: Array, length: int) -> Array:
+    """The places i at which keys[i] = keys[i - length] + ... + keys[i - 1], up to rounding."""
+    sums = np.convolve(keys[:-1], np.ones(length), "valid")
+    return length + np.flatnonzero(abs(keys[length:] - sums) < 1e-12 * abs(sums))
 
-    def __init__(self, table: Table) -> None:
-        self._table, self._rows = table, sum(table.grid.counts)
-        self.sums = _tally(np.empty((0, len(table.numeric))))
-        self._suspects: list[tuple[int, Array, Array]] = []  # row, values, tally of those above
 
-    def add(self, group: RowGroup, values: Array) -> None:
-        """Suspects are exact sums of the rows above, the largest row, the first and the last."""
-        for columns, words in ((group.labels, _TOTAL_LABEL), (group.categories, _TOTAL_LEVEL)):
-            for column in columns.values():
-                if found := column.find(words, group.kept):
-                    raise self._refusal(group.start + found[0], f"is labelled {quoted(found[1])}")
-        if not (self._table.grid.header and values.size) or self._table.selection.vector:
-            return
-        is_sum = values.any(axis=1)
-        for entries, before in zip(values.T, self.sums[0], strict=True):
-            if is_sum.any():
-                is_sum &= _equal(entries, before + entries.cumsum() - entries)
-        rows = {*np.flatnonzero(is_sum)[:10].tolist(), int(abs(values).sum(axis=1).argmax())}
-        ends = [0, *range(self._rows)[-3:]]  # a sheet may end in a sum, a mean and a count
-        rows.update(row - group.start for row in ends if 0 <= row - group.start < len(values))
-        done = 0
-        for row in sorted(rows):
-            self.sums, done = self.sums + _tally(values[done:row]), row
-            if group.kept[row]:
-                self._suspects.append((group.start + row, values[row].copy(), self.sums))
-        self.sums = self.sums + _tally(values[done:])
+def _is_designed(terms: Array, after: Array) -> bool:
+    """Whether rows are those of an experiment, though the one ``after`` them is their sum.
 
-    def judge(self, above: Array, below: Array, other_files: Array) -> None:
-        """Raise `InputError` if a suspect is a total.
+    So they are if they add up only to 1, 2 or 3, or in one column alone, or if a column is v, 2v,
+    3v and then more.
+    """
+    is_added = np.count_nonzero(terms, axis=0) > 1
+    if np.isin(abs(after[0, is_added]), (0, 1, 2, 3)).all() or np.count_nonzero(after[0]) < 2:
+        return True
+    is_series = (terms[0] != 0) & _equal(terms[1], 2 * terms[0]) & (abs(after[-1]) > abs(after[0]))
+    return len(terms) == 2 and bool(is_series.any())
 
-        The arguments tally other ranks' rows: those of this file, and those of earlier files.
-        """
-        for row, values, own in self._suspects:
-            is_last, rest = row == self._rows - 1, self.sums + below - _tally(values[None])
-            if _is_total(values, own + above, is_last):
-                raise self._refusal(row, "is the sum of the rows above it")
-            if is_last and _is_total(values, own + above + other_files, False):
-                raise self._refusal(row, "is the sum of the rows of all sites")
-            if row == 0 and self._rows > 3 and _is_total(values, rest, False):
-                raise self._refusal(row, "is the sum of the rows below it")
 
-    def _refusal(self, row: int, reason: str) -> InputError:
-        footer = self._rows - row + self._table.selection.flags.skip_footer
-        remedy = f"pass --skip-footer {footer}" if row and self._rows - row <= 3 else "delete it"
-        return InputError(
-            f"{self._table.grid.place(row)}: {reason}, as a row of totals is; {remedy} if it is "
-            "one, or pass --as-written if it is data"
-        )
+def find_subtotal(values: Array) -> tuple[int, int] | None:
+    """The first row that is the sum of some rows right above it, and how many those are.
+
+    Among small whole numbers that happens by chance. So a sum counts only if no other row equals
+    it, and by a permutation test: in many shuffles, other rows are never such sums half as often.
+    """
+    random = np.random.default_rng(0)
+    sizes = np.maximum(values.max(axis=0, initial=0), -values.min(axis=0, initial=0))
+    # One random combination of its entries stands for a row. Rows of zeros add nothing.
+    keys = values @ (random.uniform(1, 2, len(sizes)) / np.where(sizes, sizes, 1))
+    keys = keys[rows := np.flatnonzero(keys)]
+    for length in range(2, min(LONGEST_GROUP + 1, len(keys))):
+        found = _sums_of_runs(keys, length)
+        is_other = ~np.isin(np.arange(len(keys)), found)
+        found = found[~np.isin(keys[found], keys[is_other])]
+        orders = (random.permutation(len(keys)) for _ in range(_SHUFFLES))
+        by_chance = (is_other[order[_sums_of_runs(keys[order], length)]].sum() for order in orders)
+        if len(found) and all(2 * count < len(found) for count in by_chance):
+            for at in found.tolist():
+                if not _is_designed(values[rows[at - length : at]], values[rows[at : at + 2]]):
+                    return int(rows[at]), length
+    return None
+
+
+def _refusal(table: Table, row: int, reason: str) -> InputError:
+    grid, remedy = table.grid, "delete it"
+    left = grid.length - grid.rows.start - row
+    if left <= 3 and left < grid.length:
+        remedy = f"pass --skip-footer {left + table.selection.flags.skip_footer}"
+    return InputError(
+        f"{grid.place(row)}: {reason}, as a row of totals is; {remedy} if it is one, or pass "
+        "--as-written if it is data"
+    )
+
+
+def check_total_labels(table: Table) -> None:
+    """Refuse a row with a label or a level such as Total."""
+    cells = table.cells
+    for columns, words in ((cells.labels, _TOTAL_LABEL), (cells.categories, _TOTAL_LEVEL)):
+        for column in columns.values():
+            if found := column.find(words, cells.complete):
+                raise _refusal(table, found[0], f"is labelled {quoted(found[1])}")
+
+
+def check_totals(table: Table, values: Array, others: list[Array], last_rows: Array) -> None:
+    """Refuse a row that sums the rows above it, or a first row that sums those below.
+
+    ``others`` tally the rows of other ranks: of this file above and below, and of earlier files.
+    ``last_rows`` are those of this file that stand right above the ``values``.
+    """
+    (above, below, earlier), (first, length) = others, (table.grid.rows.start, table.grid.length)
+    # Suspects are exact sums of all the rows above, the largest row, the first and the last.
+    is_sum = values.any(axis=1)
+    for entries, before in zip(values.T, above[0], strict=True):
+        if is_sum.any():
+            is_sum &= _equal(entries, before + entries.cumsum() - entries)
+    rows = {
+        *np.flatnonzero(is_sum)[:10].tolist(),
+        int(np.einsum("ij,ij->i", values, values).argmax()),
+    }
+    ends = [0, *range(length)[-3:]]  # a sheet may end in a sum, a mean and a count
+    done = 0
+    for row in sorted(rows | {end - first for end in ends if end in table.grid.rows}):
+        above, done, is_last = above + tally(values[done:row]), row, first + row == length - 1
+        if not table.cells.complete[row]:
+            continue
+        if _is_total(values[row], above, is_last):
+            raise _refusal(table, row, "is the sum of the rows above it")
+        if is_last and _is_total(values[row], above + earlier, False):
+            raise _refusal(table, row, "is the sum of the rows of all sites")
+        if first + row == 0 and _is_total(values[0], tally(values[1:]) + below, False):
+            raise _refusal(table, row, "is the sum of the rows below it")
+    run = np.concatenate([last_rows, values]) if len(last_rows) else values
+    if values.shape[1] > 1 and (found := find_subtotal(run)):
+        row = found[0] - len(last_rows)
+        if row >= 0 and table.cells.complete[row]:
+            raise _refusal(table, row, f"is the sum of the {found[1]} rows above it")

@@ -1,44 +1,41 @@
 """The one check of every table, whatever its format, and of all sites' tables together.
 
-Each rank goes through its own rows once, in a `TableCheck`, and refuses what it can see alone. The
-ranks exchange their `TableFacts`, and each then judges its doubtful cells by those of all.
+Each rank refuses what it can see in its own rows, in a `TableCheck`. The ranks exchange their
+`TableFacts`, and each then judges its doubtful cells by those of all.
 """
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.tables.codes import CodeCheck
+from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.tables.codes import check_codes, find_codes
 from dkz_mpi.io.tables.grid import TOP
-from dkz_mpi.io.tables.labels import FileLabels, LabelCheck, combined
-from dkz_mpi.io.tables.rare import HolderCounts
-from dkz_mpi.io.tables.table import RowGroup, Table
-from dkz_mpi.io.tables.totals import TotalCheck
-from dkz_mpi.system import Array, share
+from dkz_mpi.io.tables.labels import FileLabels, check_labels, distinct_column
+from dkz_mpi.io.tables.table import Table
+from dkz_mpi.io.tables.totals import LONGEST_GROUP, check_total_labels, check_totals, tally
+from dkz_mpi.system import Array
 
 
-@dataclass
-class TableFacts:
-    """All that a rank tells the others of its share of one table.
+class TableFacts(NamedTuple):
+    """All that a rank tells the others of its rows of one table.
 
-    A private table gives no ``sums`` of its columns, and no ``sample`` of its labels.
+    ``sums`` is a `tally`, and 0 if the table is private. Only ranks that share one file tell their
+    ``last_rows``.
     """
 
-    number: int  # of the file
-    part: int  # of the ranks that share it
+    path: str
     levels: list[set[str]]
     extent: Array
-    sums: Array | None = None
-    sample: Array | None = None
-    row_labels: FileLabels = field(default_factory=dict)
-    kept: list[int] = field(default_factory=list)  # the rows without a gap, in each group
-    dropped: int = 0
-    gaps: Counter[str] = field(default_factory=Counter)
+    sums: Array
+    last_rows: Array
+    row_labels: FileLabels
+    dropped: int
+    gaps: dict[str, int]
 
 
 def _is_like_names(first: Array, below: Array) -> bool:
@@ -57,76 +54,77 @@ def _is_like_names(first: Array, below: Array) -> bool:
     return bool(is_whole.all() and steps[0] > 0 and is_over_fractions)
 
 
-class TableCheck:
-    """Checks this rank's share of the table in file ``number``, below ``rows_before`` other rows.
+def _check_first_row(table: Table, values: Array) -> None:
+    selection, top = table.selection, values[:TOP, np.argsort(table.numeric)]
+    is_settled = selection.vector or selection.flags.header is False or table.grid.rows.start
+    if not is_settled and len(top) > 1 and _is_like_names(top[0], top[1:]):
+        raise InputError(
+            f"{table.grid.place(0)}: may name the columns or be an equation; pass --header yes, "
+            "with --skip-rows for any lines above it, or pass --as-written if it is an equation"
+        )
 
-    ``reader`` is how many ranks share it, and which this is. For each row that it drops,
-    ``dropped`` counts the rows of the share that stay above it.
+
+def _levels_held(table: Table, column: int, least: int) -> set[str]:
+    """The levels of a category that some row holds. Refuses one with fewer than ``least`` rows."""
+    codes, names = table.cells.categories[column]
+    counts = np.bincount(codes[table.cells.complete], minlength=len(names))
+    for code in np.flatnonzero((counts > 0) & (counts < least)):
+        raise InputError(
+            f"{table.grid.path}, column {column + 1}: the level {quoted(names[code])} is held by "
+            f"only {counts[code]} of the rows; merge or drop them, or pass --min-count "
+            f"{counts[code]} at this site"
+        )
+    return {names[code] for code in np.flatnonzero(counts)}
+
+
+class TableCheck:
+    """Checks this rank's rows of a table, which lie below ``rows_before`` others of the system.
+
+    ``distinct`` are the hashes of the labels that must not repeat.
     """
 
-    def __init__(
-        self, table: Table, number: int, reader: tuple[int, int], rows_before: int, is_private: bool
-    ) -> None:
-        self._table, self.dropped = table, [np.empty(0, int)]
-        self._codes, self._totals = CodeCheck(table), TotalCheck(table)
-        self._labels, selection = LabelCheck(table, rows_before), table.selection
-        levels = [set[str]() for _ in table.categories]
-        self.facts = facts = TableFacts(number, reader[1], levels, self._codes.extent)
-        holders = HolderCounts(table) if is_private and not selection.vector else None
-        for at in share(len(table.grid.counts), *reader):
-            if not table.grid.counts[at]:
-                facts.kept.append(0)
-                continue
-            self._add(group := table.group(at))
-            if holders:
-                holders.add(group)
-        if holders:
-            holders.check()
-        facts.extent = self._codes.extent
-        if selection.vector or selection.roles_elsewhere:
-            facts.row_labels = combined(self._labels.digests)
-        if not is_private:
-            facts.sums, facts.sample = self._totals.sums, self._labels.sample()
+    def __init__(self, table: Table, rows_before: int, is_private: bool) -> None:
+        self._table, grid, selection, cells = table, table.grid, table.selection, table.cells
+        row_labels, self.distinct = check_labels(table, rows_before)
+        self._values = values = table.values(table.numeric).real
+        if not np.isfinite(values).all():
+            self._values = values = np.nan_to_num(values, posinf=0, neginf=0)
+        if not selection.flags.as_written:
+            _check_first_row(table, values)
+            check_total_labels(table)
+        self._codes, extent = find_codes(table, values)
+        least = selection.flags.min_count if is_private else 0
+        self.facts = TableFacts(
+            grid.path,
+            [_levels_held(table, at, least) for at in table.kept if at in table.categories],
+            extent,
+            tally(values[:0] if is_private else values),
+            values[-LONGEST_GROUP:] if grid.rows.stop < grid.length else values[:0],
+            row_labels if selection.vector or selection.roles_elsewhere else {},
+            int(np.sum(~cells.complete)),
+            cells.gaps,
+        )
 
-    def _add(self, group: RowGroup) -> None:
-        table, facts, kept = self._table, self.facts, group.kept
-        values = table.values(group, table.numeric, slice(None))
-        gaps = dict(zip(table.numeric, np.isnan(values).sum(axis=0).tolist(), strict=True))
-        categories = (at for at in table.kept if at in table.categories)
-        for levels, at in zip(facts.levels, categories, strict=True):
-            codes, names = group.categories[at]
-            levels.update(names[code] for code in np.unique(codes[kept]).tolist())
-            gaps[at] = int(np.sum(codes < 0))
-        facts.gaps.update({table.name(at): count for at, count in gaps.items() if count})
-        self.dropped.append(sum(facts.kept) + kept.cumsum()[~kept])
-        facts.kept.append(int(kept.sum()))
-        facts.dropped += len(self.dropped[-1])
-        self._labels.add(group)
-        if not table.selection.flags.as_written:
-            values = np.nan_to_num(values.real, copy=False, posinf=0, neginf=0)
-            if group.start == 0 and len(values) > 1:
-                self._check_first_row(values[:TOP, np.argsort(table.numeric)])
-            self._totals.add(group, values)
-            self._codes.add(group, values)
+    def judge(self, number: int, everyones: Mapping[int, TableFacts], repeated: Array) -> None:
+        """Refuse what is doubtful beside the facts of all, among which these have this ``number``.
 
-    def _check_first_row(self, top: Array) -> None:
-        selection, grid = self._table.selection, self._table.grid
-        is_settled = selection.vector or selection.flags.header is False
-        if not is_settled and _is_like_names(top[0], top[1:]):
+        ``repeated`` are hashes of labels that occur twice in the system.
+        """
+        table, own = self._table, self.facts
+        if np.isin(self.distinct, repeated).any():
+            at = distinct_column(table)
             raise InputError(
-                f"{grid.place(0)}: may name the columns or be an equation; pass --header yes, with "
-                "--skip-rows for any lines above it, or pass --as-written if it is an equation"
+                f"{own.path}: {table.grid.called(at)} has labels that repeat, so it may be "
+                f"a category; pass --categories {at + 1} or --drop-columns {at + 1}"
             )
-
-    def judge(self, everyones: Sequence[TableFacts]) -> None:
-        """Refuse what is doubtful beside the facts of all ranks."""
-        own, nothing = self.facts, np.zeros_like(self._totals.sums)
-        alike = [facts for facts in everyones if facts.extent.shape == own.extent.shape]
-        others = [f for f in alike if (f.number, f.part) != (own.number, own.part)]
-        self._labels.judge([facts.sample for facts in others if facts.sample is not None])
-        self._codes.judge(np.max([facts.extent for facts in alike], axis=0))
-        in_file = [facts for facts in others if facts.number == own.number]
-        above, below = in_file[: own.part], in_file[own.part :]
-        earlier = [facts for facts in others if facts.number < own.number]
-        sums = ([f.sums for f in some if f.sums is not None] for some in (above, below, earlier))
-        self._totals.judge(*(sum(some, nothing) for some in sums))
+        if table.selection.flags.as_written:
+            return
+        alike = {n: f for n, f in everyones.items() if f.extent.shape == own.extent.shape}
+        check_codes(table, self._codes, np.max([f.extent for f in alike.values()], axis=0))
+        if table.grid.header and self._values.size and not table.selection.vector:
+            above = [f for n, f in alike.items() if n < number and f.path == own.path]
+            below = [f for n, f in alike.items() if n > number and f.path == own.path]
+            earlier = [f for n, f in alike.items() if n < number and f.path != own.path]
+            sums = [sum((f.sums for f in some), 0 * own.sums) for some in (above, below, earlier)]
+            last_rows = np.concatenate([self._values[:0], *(f.last_rows for f in above)])
+            check_totals(table, self._values, sums, last_rows)

@@ -122,11 +122,12 @@ class Text:
 
     def blocks(self) -> Iterator[tuple[int, str]]:
         """Runs of whole lines, each with the number of its first line."""
-        line = 1
+        line, last = 1, ""
         with io.TextIOWrapper(self.stream, self.encoding) as file:
             while block := self._block(file, line):
                 yield line, block
-                line += block.count("\n")
+                line, last = line + block.count("\n"), last[-999:] + block
+        _check_last_line(last.rsplit("\n", 6), f"{self.path}, line {line}")
 
     def held(self, word_bytes: int) -> Iterator[tuple[int, str]]:
         """The `blocks`, if there is room to parse them with so many bytes for each word.
@@ -153,14 +154,15 @@ def open_text(path: str, encoding: str | None = None) -> Iterator[Text]:
         yield Text(path, file, stack, size, encoding)
 
 
-def check_last_line(lines: Sequence[str], where: str) -> None:
+def _check_last_line(lines: Sequence[str], where: str) -> None:
     """Refuse a last line with no line end whose number stops short of the form of those above.
 
     ``1.25e-07`` cut to ``1.25`` is still a number, so nothing else would notice.
     """
     *above, last = [re.search(r"\d\.(\d+)[eEdD][-+]\d\d+$", line) for line in lines[-6:]]
-    digits = {len(match[1]) if match else None for match in above}
-    if not last and len(above) > 1 and len(digits) == 1 and None not in digits:
+    digits = [len(match[1]) for match in above if match]
+    is_cut = not last and re.fullmatch(r"[^#%]*\d[-+.eEdD]*", lines[-1][-99:])
+    if is_cut and len(digits) > 1 and all(above[-len(digits) :]) and len(set(digits)) == 1:
         raise InputError(
             f"{where}: the file seems truncated, since it stops at {quoted(lines[-1][-24:])} with "
             "no line end; if that number is complete, add a line end"
