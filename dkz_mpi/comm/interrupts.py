@@ -7,7 +7,6 @@ an exchange would leave requests pending, and the other ranks waiting.
 from __future__ import annotations
 
 import ctypes
-import importlib
 import math
 import os
 import signal
@@ -28,7 +27,6 @@ PATIENCE = 5.0
 """Seconds that an exception waits for another rank, or before a second one cancels the call."""
 
 _NUMBERS = sorted(map(int, signal.valid_signals()))
-_bare = importlib.import_module("_signal")  # `signal` adds enums, which take 30 times as long
 _sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *_: -1
 _Action = ctypes.c_int64 * 32  # room for any system's struct sigaction
 
@@ -92,20 +90,21 @@ class Hold:
         self._top = top
         if threading.current_thread() is not threading.main_thread():
             return
-        for number, handler in zip(_NUMBERS, map(_bare.getsignal, _NUMBERS), strict=True):
+        for number, handler in zip(_NUMBERS, map(signal.getsignal, _NUMBERS), strict=True):
             if callable(handler) and handler is not self._wrappers.get(number):
                 self._wrappers[number] = wrapper = partial(self._handle, handler)
                 _replace(number, wrapper)
 
     def _unwrap(self) -> None:
         for number, wrapper in list(self._wrappers.items()):
-            if _bare.getsignal(number) is wrapper:  # else the caller has put in another
-                _replace(number, wrapper.args[0])
+            handler = wrapper.args[0]
+            if signal.getsignal(number) is wrapper:  # else the caller has put in another
+                _replace(number, handler)
             del self._wrappers[number]
 
     def _handle(self, handler: Handler, number: int, frame: FrameType | None) -> None:
         """Run the caller's ``handler``, and defer what it raises."""
-        before = [*map(_bare.getsignal, _NUMBERS)]
+        before = [*map(signal.getsignal, _NUMBERS)]
         try:
             handler(number, frame)
         except BaseException as error:
@@ -120,7 +119,7 @@ class Hold:
                 self.has_cut = True
                 raise _Cancelled from None
         finally:
-            if self.alert and before != [*map(_bare.getsignal, _NUMBERS)]:
+            if self.alert and before != [*map(signal.getsignal, _NUMBERS)]:
                 self._wrap(self._top)
 
     def _keep(self, error: BaseException) -> None:
@@ -137,7 +136,7 @@ def _replace(number: int, handler: Any) -> None:
     action = _Action()
     is_known = _sigaction(number, None, action) == 0
     try:
-        _bare.signal(number, handler)
+        signal.signal(number, handler)
     finally:
         if is_known:
             _sigaction(number, action, None)

@@ -20,8 +20,3 @@ def machine() -> str:
             return file.read()
     except OSError:
         return socket.gethostname()
-
-
-def place() -> tuple[str, str, int]:
-    """This rank's host, its machine, and a mask of its cores."""
-    return socket.gethostname(), machine(), sum(1 << core for core in usable_cores())

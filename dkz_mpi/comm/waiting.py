@@ -6,21 +6,19 @@ on a crowded host, enforces the timeout and notices a dead peer.
 
 from __future__ import annotations
 
-import functools
-import operator
+import math
 import os
 import socket
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from time import perf_counter, sleep
 from typing import TYPE_CHECKING
 
 from dkz_mpi.comm import tags, timeouts
 from dkz_mpi.comm.interrupts import Hold
-from dkz_mpi.comm.places import place
-from dkz_mpi.comm.private import PrivateCommunicator, abandoned, gather_places, private_communicator
+from dkz_mpi.comm.private import PrivateCommunicator, abandoned, private_communicator
 from dkz_mpi.errors import InputError, RankLostError
 from dkz_mpi.inputs.callers import described
 
@@ -28,8 +26,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _LONGEST_MESSAGE = 1024  # characters
-_SLEEP_AFTER = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
-_SPINS = range(200)  # tests between two looks at the clock
+_LONG_WAIT = 0.05  # seconds of polling after which a short sleep costs under 1% of the wait
 _yield_core = getattr(os, "sched_yield", lambda: sleep(0))
 
 
@@ -38,19 +35,9 @@ class _InterruptedWait(RankLostError):
 
 
 class Waiting:
-    """The ranks of ``comm``, or this process alone, in which case MPI is never loaded.
+    """The state of one rank among several, and its waits. `World` is the class to make."""
 
-    Making one is collective. Traffic goes over a private duplicate of ``comm``, made once and
-    freed with it, so it never meets the caller's messages and solves never use up communicators.
-    """
-
-    def __init__(
-        self,
-        comm: MPI.Intracomm | None = None,
-        *,
-        timeout: float | None = None,
-        hold: Hold | None = None,
-    ) -> None:
+    def __init__(self, comm: MPI.Intracomm | None, timeout: float | None) -> None:
         self.rank = 0 if comm is None else comm.Get_rank()
         self.size = 1 if comm is None else comm.Get_size()
         self.timeout = timeout
@@ -63,44 +50,29 @@ class Waiting:
         self.in_flight: list[object] = []
         """Buffers that MPI may still write to if a solve breaks off."""
         self.hosts = [socket.gethostname()]
-        self.crowded = False
-        """Whether this machine has more ranks than cores, so that a wait must yield its core."""
+        self.crowded = self.size > 1
+        """Whether this machine may have more ranks than cores, so that a wait must yield."""
         self.hold: Hold | None = None
         """The exceptions of signal handlers that the library call in progress holds back."""
-        self.private = private = (
+        self.private = (
             PrivateCommunicator() if comm is None or self.size == 1 else private_communicator(comm)
         )
         self._holder: int | None = None
         self.comm: MPI.Intracomm
-        if comm is not None and self.size > 1:
-            private.check()
-            if private.comm is None:
-                try:
-                    self._record_places(
-                        gather_places(comm, place(), timeout, hold or Hold(), _idle)
-                    )
-                except BaseException as error:
-                    private.fault = str(error) or described(error)
-                    raise
-                private.comm, private.hosts, private.crowded = comm.Dup(), self.hosts, self.crowded
-            self.comm, self.hosts, self.crowded = private.comm, private.hosts, private.crowded
-
-    def _record_places(self, places: Sequence[tuple[str, str, int]]) -> None:
-        """Note the ranks' hosts, and whether they crowd this machine, from each one's `place`."""
-        here = [cores for _, where, cores in places if where == places[self.rank][1]]
-        self.hosts = [sys.intern(host) for host, _, _ in places]
-        self.crowded = len(here) > functools.reduce(operator.or_, here).bit_count()
 
     def wait(self, request: MPI.Request, what: str = "", timeouts_allowed: float = 2.5) -> None:
         """Finish ``request``, or raise `RankLostError` after so many times the timeout."""
         try:
             if request.Test():
                 return
-            start = perf_counter()
-            if self.crowded or self.timeout is not None:
-                self._poll(request, start, what, timeouts_allowed)
-            else:
-                self._spin(request, start)
+            start, timeout = perf_counter(), self.timeout
+            for silence in self._poll(request, start):
+                if timeout is not None and (
+                    silence > timeouts_allowed * timeout or timeouts.is_pinged(self.comm)
+                ):
+                    mine = timeouts.Wait(timeouts_allowed, what)
+                    raise timeouts.diagnose(self.comm, mine, timeout, self.name)
+                self._check_cancelled(start)
             self.waited += perf_counter() - start
         except BaseException as error:
             abandoned.append(request)
@@ -108,32 +80,51 @@ class Waiting:
                 raise RankLostError(f"lost {what or 'contact with a rank'}: {error}") from error
             raise
 
-    def _spin(self, request: MPI.Request, start: float) -> None:
-        # MPI's own wait can double the time of a short message, and lets no signal handler run.
-        while True:
-            for _ in _SPINS:
-                if request.Test():
-                    return
-            if perf_counter() - start > _SLEEP_AFTER:
-                self._check_cancelled(start)
+    def _poll(self, request: MPI.Request, start: float) -> Iterator[float]:
+        """Test ``request`` until it is done. Once the wait is long, yield its seconds so far.
 
-    def _poll(self, request: MPI.Request, start: float, what: str, timeouts_allowed: float) -> None:
-        # MPI's own wait spins, which starves the rank it waits for if they share a core.
-        while perf_counter() - start < _SLEEP_AFTER:
-            if request.Test():
-                return
-            _yield_core()
-        silence, then, timeout = 0.0, start, self.timeout
+        MPI's own wait lets no signal handler run, and starves the rank that it waits for if they
+        share a core.
+        """
+        silence, then = 0.0, start
         while not request.Test():
-            if timeout is not None:
+            now = perf_counter()
+            if now - start > _LONG_WAIT:
                 # A leap of the clock means that this rank was suspended, as a whole job may be.
-                now = perf_counter()
-                silence, then = silence + min(now - then, timeout / 4), now
-                if silence > timeouts_allowed * timeout or timeouts.is_pinged(self.comm):
-                    mine = timeouts.Wait(timeouts_allowed, what)
-                    raise timeouts.diagnose(self.comm, mine, timeout, self.name)
-            self._check_cancelled(start)
-            sleep(2e-4)
+                silence, then = silence + min(now - then, (self.timeout or math.inf) / 4), now
+                yield silence
+                if self.crowded:
+                    sleep(2e-4)
+            elif self.crowded:
+                _yield_core()
+
+    def _meet(self, comm: MPI.Intracomm, hold: Hold) -> None:
+        """Wait until all ranks of the caller's ``comm`` have made the call. Collective.
+
+        Duplicating must come after this, since it blocks and heeds no timeout. Open MPI's fault
+        tolerance does not cover the form that does not block. A rank that gives up says so in a
+        second round, so that a late one learns of it, and all have made the same two calls.
+        """
+        began, has_waited, everyones = perf_counter(), bytearray(1), bytearray(self.size)
+
+        def finish(request: MPI.Request) -> None:
+            for silence in self._poll(request, began):
+                if self.timeout is not None and silence > self.timeout:
+                    message = f"timeout: not all ranks had made this call after {self.timeout:g} s"
+                    raise timeouts.RankTimeoutError(message, is_reporter=True)
+                if hold.is_overdue(began):
+                    raise RankLostError("a signal came, and not all ranks had made the call")
+            abandoned[:] = [other for other in abandoned if other is not request]
+
+        try:
+            abandoned.append(request := comm.Ibarrier())
+            finish(request)
+            has_waited[0] = True
+        finally:
+            abandoned.append(request := comm.Iallgather(has_waited, everyones))
+        finish(request)
+        if (rank := everyones.find(0)) >= 0:
+            raise RankLostError(f"rank {rank} gave up waiting for the others to make this call")
 
     def _check_cancelled(self, start: float) -> None:
         """End a long wait in a library call, if another rank has left or this one is to."""
@@ -194,11 +185,3 @@ class Waiting:
     def name(self, rank: int) -> str:
         """A rank, as messages name it."""
         return f"rank {rank} on {self.hosts[rank]}" if rank < len(self.hosts) else f"rank {rank}"
-
-
-def _idle(waited: float) -> None:
-    """Give up the core between two tests of a request, after so many seconds of waiting."""
-    if waited > _SLEEP_AFTER:
-        sleep(2e-4)
-    else:
-        _yield_core()

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import socket
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from dkz_mpi.comm.collectives import Collectives
-from dkz_mpi.comm.places import place
+from dkz_mpi.comm.interrupts import Hold
+from dkz_mpi.comm.places import machine, usable_cores
 from dkz_mpi.comm.private import abandoned
 from dkz_mpi.errors import InputError, OutOfMemoryError, RankError, RankLostError
 from dkz_mpi.inputs.callers import described
@@ -19,7 +22,33 @@ T = TypeVar("T")
 
 
 class World(Collectives):
-    """The ranks of ``comm``, or this process alone. Making one is collective."""
+    """The ranks of ``comm``, or this process alone, in which case MPI is never loaded.
+
+    Making one is collective. Traffic goes over a private duplicate of ``comm``, made once and
+    freed with it, so it never meets the caller's messages and solves never use up communicators.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm | None = None,
+        *,
+        timeout: float | None = None,
+        hold: Hold | None = None,
+    ) -> None:
+        super().__init__(comm, timeout)
+        if comm is None or self.size == 1:
+            return
+        private = self.private
+        private.check()
+        if private.comm is None:
+            try:
+                self._meet(comm, hold or Hold())
+                self._adopt(comm.Dup())
+            except BaseException as error:
+                private.fault = str(error) or described(error)
+                raise
+            private.comm, private.hosts, private.crowded = self.comm, self.hosts, self.crowded
+        self.comm, self.hosts, self.crowded = private.comm, private.hosts, private.crowded
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -81,7 +110,10 @@ class World(Collectives):
     def _adopt(self, comm: MPI.Intracomm) -> None:
         """Take a communicator that nobody else uses, and learn where its ranks are. Collective."""
         self.comm, self.rank, self.size, self.crowded = comm, comm.Get_rank(), comm.Get_size(), True
-        self._record_places(self.allgather(place()))
+        places = self.allgather((socket.gethostname(), machine(), usable_cores()))
+        here = [cores for _, where, cores in places if where == places[self.rank][1]]
+        self.hosts = [sys.intern(host) for host, _, _ in places]
+        self.crowded = len(here) > len(frozenset().union(*here))
 
 
 @contextmanager

@@ -25,8 +25,8 @@ POINTS = {
     "result": "dkz_mpi.solver.engine:Engine._share",
     "output": "dkz_mpi.io.output.solution:write_solution",
     "sync": "os:fsync",  # a checkpoint or an output is written, but not yet in its place
-    "meet": "dkz_mpi.comm.waiting:gather_places",
-    "regroup": "dkz_mpi.comm.world:World._adopt",
+    "meet": "dkz_mpi.comm.waiting:Waiting._meet",
+    "group": "dkz_mpi.comm.world:World._adopt",  # at the start, and after each death
 }
 
 

@@ -60,7 +60,7 @@ def test_a_death_in_any_phase(solve, system, tmp_path, rank, point):
 
 @needs_ulfm
 def test_deaths_during_recovery_down_to_one_rank(solve, system):
-    mishaps = [kill(0), kill(1, "regroup", 1), kill(3, "open", 2)]
+    mishaps = [kill(0), kill(1, "group", 2), kill(3, "open", 2)]
     flags = ["--omega", "1,1.1,1.2,1.3", "--checkpoint", "ck", "--resume", "--timeout", 60]
     done = solve(*system.args, *FLAGS, *flags, ranks=4, launcher=ULFM, mishaps=mishaps)
     system.check(done)
