@@ -48,7 +48,7 @@ from dkz_mpi.io import faults
 from dkz_mpi.io.output.atomic import check_writable, replacing
 from dkz_mpi.regularise.choosing import ChosenWeight
 from dkz_mpi.result import Measurement, Status, Trial
-from dkz_mpi.system import Array, Rows, scramble
+from dkz_mpi.system import Array, Matrix, Rows, scramble
 
 VERSION = 2
 _MAGIC = b"dkz_mpi checkpoint\n"
@@ -87,40 +87,31 @@ def _digest(rows: Array, columns: Array, values: Array) -> int:
 
 def fingerprint(parts: Sequence[Rows]) -> int:
     """These rows' term of the system's fingerprint, which is the sum over all ranks mod 2^64."""
+    return sum(
+        array_fingerprint(start, A, 0) + array_fingerprint(start, b, A.shape[1])
+        for start, A, b in parts
+    )
+
+
+def array_fingerprint(first_row: int, array: Matrix, first_column: int) -> int:
+    """The term of a matrix, or of a vector as one column, that has this place in the system."""
+    values = array.reshape(-1) if isinstance(array, np.ndarray) else array.data[: array.indptr[-1]]
     total = 0
-    for start, A, b in parts:
-        values = A.reshape(-1) if isinstance(A, np.ndarray) else A.data[: A.indptr[-1]]
-        for at in range(0, len(values), _CHUNK):
-            entries = np.arange(at, min(at + _CHUNK, len(values)))
-            if isinstance(A, np.ndarray):
-                rows, columns = np.divmod(entries, A.shape[1])
-            else:
-                rows = A.indptr.searchsorted(entries.astype(A.indptr.dtype), "right") - 1
-                columns = A.indices[at : at + len(entries)]
-            total += _digest(start + rows, columns, values[at : at + _CHUNK])
-        total += array_fingerprint(start, b, A.shape[1])
-    return total % 2**64
-
-
-def array_fingerprint(start: int, array: Array, first_column: int) -> int:
-    """The term of some rows, from ``start``, of one vector or of several side by side."""
-    total, width = 0, math.prod(array.shape[1:])
-    height = _CHUNK // width + 1
-    for at in range(0, len(array), height):
-        some = array[at : at + height].reshape(-1)
-        rows, columns = np.divmod(np.arange(len(some)), width)
-        total += _digest(start + at + rows, first_column + columns, some)
+    for at in range(0, len(values), _CHUNK):
+        entries = np.arange(at, min(at + _CHUNK, len(values)))
+        if isinstance(array, np.ndarray):
+            rows, columns = np.divmod(entries, math.prod(array.shape[1:]))
+        else:
+            rows = array.indptr.searchsorted(entries.astype(array.indptr.dtype), "right") - 1
+            columns = array.indices[entries].astype(np.int64)
+        total += _digest(first_row + rows, first_column + columns, values[entries])
     return total
 
 
 def vector_fingerprint(block: range, *vectors: Array) -> int:
     """This rank's term of the fingerprint of some vectors. One with no dimensions is constant."""
-    total = 0
-    for row, vector in enumerate(vectors):
-        for at in range(0, len(block), _CHUNK):
-            some = np.broadcast_to(vector, len(block))[at : at + _CHUNK]
-            total += _digest(np.full(len(some), row), block.start + at + np.arange(len(some)), some)
-    return total
+    rows = (np.broadcast_to(vector, (1, len(block))) for vector in vectors)
+    return sum(array_fingerprint(k, row, block.start) for k, row in enumerate(rows))
 
 
 def identity(world: World, shape: tuple[int, int], *terms: int) -> Identity:
@@ -131,26 +122,19 @@ def identity(world: World, shape: tuple[int, int], *terms: int) -> Identity:
 
 
 def check_path(path: str) -> None:
-    """Refuse a path that cannot be written, or that holds something other than a checkpoint."""
+    """Refuse a path that cannot be written, or that is a folder, a pipe or a device."""
     check_writable(path)
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path}: a checkpoint must be an ordinary file")
-    if os.path.isfile(path):
-        with faults.reading(path), open(path, "rb") as file:
-            start = file.read(len(_MAGIC))
-        if start not in (_MAGIC, b""):
-            raise InputError(
-                f"{path}: is not a checkpoint, or is damaged; it will not be overwritten"
-            )
 
 
-def check_finished(path: str) -> None:
-    """Refuse to start afresh over the checkpoint of a solve that could still go on."""
+def check_replaceable(path: str, even_unfinished: bool) -> None:
+    """Refuse to write over a file that is no checkpoint, or that of a solve which could go on."""
     if not os.path.exists(path) or not os.path.getsize(path):
         return
     with faults.reading(path), open(path, "rb") as file:
         is_finished = _header(path, file).get("finished", False)
-    if not is_finished:
+    if not is_finished and not even_unfinished:
         raise InputError(
             f"{path}: holds an unfinished solve, which would be lost; "
             "pass --resume to go on with it, or delete the file to start afresh"
@@ -225,16 +209,17 @@ def _choice(fields: Any) -> ChosenWeight | None:
 
 def _header(path: str, file: BinaryIO) -> Any:
     """Verify the checksum, read the header, and leave the file where x starts."""
-    checksum, left = hashlib.sha256(), os.fstat(file.fileno()).st_size - 32
+    if (start := file.read(len(_MAGIC))) != _MAGIC:
+        raise InputError(f"{path}: is not a checkpoint, or is damaged; it will not be overwritten")
+    checksum, left = hashlib.sha256(start), os.fstat(file.fileno()).st_size - len(start) - 32
     while left > 0 and (piece := file.read(min(left, 8 * _CHUNK))):
         checksum.update(piece)
         left -= len(piece)
-    intact = file.read() == checksum.digest()
-    file.seek(0)
-    if not intact or file.read(len(_MAGIC)) != _MAGIC:
+    if file.read() != checksum.digest():
         raise InputError(
             f"{path}: the checkpoint is damaged (wrong checksum); delete it to restart"
         )
+    file.seek(len(start))
     return json.loads(file.readline())
 
 

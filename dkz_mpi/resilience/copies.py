@@ -8,7 +8,6 @@ holder of a block dies, the solve goes back to the checkpoint under ``--resume``
 from __future__ import annotations
 
 import math
-from itertools import pairwise
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -90,23 +89,15 @@ class Copies:
         """Cut the blocks anew for the living ranks. ``holders`` has a rank for each old block."""
         sample = kept and (kept.length, kept.label, next(iter(kept.blocks.values()))[:0])
         length, label, empty = world.broadcast(sample, source)
-        wanted = [share(length, world.size, rank) for rank in range(world.size)]
-        mine = wanted[world.rank]
-        block = np.empty((len(mine), *empty.shape[1:]), empty.dtype)
-        cuts = sorted({*(start for start, _ in holders), *(part.start for part in wanted), length})
-        sources, rank, (start, stop) = iter(sorted(holders)), 0, (0, 0)
-        for low, high in pairwise(cuts):  # all ranks go in this order, so none blocks another
-            while stop <= low:
-                start, stop = next(sources)
-            while wanted[rank].stop <= low:
-                rank += 1
-            holder, incoming, outgoing = holders[start, stop], {}, {}
+        mine, pieces = share(length, world.size, world.rank), []
+        for (start, stop), holder in sorted(holders.items()):
             if kept and holder == world.rank:
-                outgoing[rank] = kept.blocks[start, stop][low - start : high - start]
-            if rank == world.rank:
-                incoming[holder] = block[low - mine.start : high - mine.start]
-            world.swap(outgoing, incoming)
-        return block, label
+                old = kept.blocks[start, stop]
+            else:
+                old = np.empty((stop - start, *empty.shape[1:]), empty.dtype)
+            world.broadcast_array(old, holder)
+            pieces.append(old[max(mine.start - start, 0) : max(mine.stop - start, 0)].copy())
+        return np.concatenate(pieces), label
 
     def watcher(self, route: Route) -> Watch:
         """Keep the estimate now and then, with its history as the label."""

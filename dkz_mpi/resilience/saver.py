@@ -1,20 +1,18 @@
 """When checkpoints are written and read.
 
 The coordinator's rank has the file. A thread there does the writing, so that a slow disk neither
-holds up the solve nor trips a timeout. Each rank keeps its block of the estimate until that thread
-has room for it. The interval is stretched if writing would take more than a tenth of the time.
-The next run removes any unfinished file that a killed job left.
+holds up the solve nor trips a timeout. The interval is stretched if writing would take more than a
+tenth of the time. The next run removes any unfinished file that a killed job left.
 """
 
 from __future__ import annotations
 
 import math
 import os
-import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
-from functools import partial
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from queue import Queue
 from time import perf_counter
 
 import numpy as np
@@ -33,7 +31,7 @@ from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array
 
 _OVERHEAD = 0.1  # the greatest share of the time that periodic writes may take
-_BACKLOG = 1 << 20  # bytes that may wait for the thread, beside one block
+_BACKLOG = 1 << 28  # bytes of x that may wait for the thread; beyond that, the solve waits
 _CUT_SHORT = Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.INTERRUPTED
 
 
@@ -42,22 +40,25 @@ def is_finished(result: Result) -> bool:
     return all(status not in _CUT_SHORT for status in (result.status, *result.per_column.status))
 
 
+def final_history(result: Result) -> list[Measurement]:
+    """The history from which a solve goes on: with several right-hand sides, the last of each."""
+    if len(result.per_column) > 1:
+        return [Measurement(each.iterations, each.residual_norm) for each in result.per_column]
+    return list(result.history)
+
+
 class Saver:
     """The checkpoint of one system. All its methods but `close` are collective."""
 
     def __init__(self, path: str, every: float, engine: Engine, solve: checkpoint.Identity) -> None:
         self._path, self._every, self._engine, self._identity = path, every, engine, solve
         self._is_writer = engine.world.rank == engine.coordinator
-        self._claim = ExitStack()
-        self._writer: _Writer | None = None
-        self._unsent: tuple[World, Array, deque[int]] | None = None
-        """The team, this rank's block, and the ranks whose blocks the writer still lacks."""
-        self._saved: Sequence[Measurement] = ()
+        self._claim, self._thread = ExitStack(), ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
         self._warned = False
         self.choice: ChosenWeight | None = None
         """The chosen weight that `resume` has found."""
-        self._fed = perf_counter()
-        self._due = self._fed + every if self._is_writer else math.inf
+        self._due = perf_counter() + every if self._is_writer else math.inf
 
     def claim(self, may_replace: bool) -> None:
         """Lock the path against other jobs. Refuse an unfinished solve, unless ``may_replace``."""
@@ -65,8 +66,7 @@ class Saver:
             if self._is_writer:
                 checkpoint.check_path(self._path)
                 self._claim.enter_context(claimed(self._path))
-                if not may_replace:
-                    checkpoint.check_finished(self._path)
+                checkpoint.check_replaceable(self._path, even_unfinished=may_replace)
                 remove_leftovers(self._path)
 
     def resume(self, notes: list[str]) -> tuple[Array | None, list[Measurement]]:
@@ -89,136 +89,82 @@ class Saver:
         return block, history
 
     def watch(self, monitor: Monitor) -> None:
-        """After an iteration: start a checkpoint if one is due, and keep the writer busy."""
+        """After an iteration: start a checkpoint if one is due, and the last one is written."""
         space = monitor.space
         if perf_counter() >= self._due:
             monitor.route.world.alerts |= alerts.SAVE
             self._due = math.inf
         # Also on a stop, save before anything else: the launcher may allow little time.
-        if space.alerts(alerts.SAVE | alerts.STOP) and not self._unsent:
-            self._begin(monitor)
-        if self._unsent:
-            timeout = monitor.route.world.timeout or math.inf
-            self._feed(min(_OVERHEAD * (perf_counter() - self._fed), timeout / 4))
-        self._fed = perf_counter()
-
-    def _begin(self, monitor: Monitor) -> None:
-        """Take a snapshot of x and start its writer, unless the last one is still at work."""
-        space = monitor.space
-        if space.agreed(self._writer is not None and self._writer.is_alive()):
+        if not space.alerts(alerts.SAVE | alerts.STOP):
+            return
+        if space.agreed(self._writing is not None and not self._writing.done()):
             return
         space.dismiss(alerts.SAVE)
         if math.isfinite(monitor.look()):
             x, history = monitor.snapshot()
-            block = space.ownership.to_blocks(x)
-            self._unsent = space.team, block, deque(range(space.team.size))
-            if self._is_writer:
-                self._due = math.inf
-                self._writer = _Writer(partial(self._save, history, False, perf_counter()))
+            self._start(space.team, 0, space.ownership.to_blocks(x), history, finished=False)
 
-    def _feed(self, seconds: float) -> None:
-        """Pass blocks to the writer, waiting for room for up to so many ``seconds``."""
-        assert self._unsent
-        (team, block, ranks), writer, end = self._unsent, self._writer, perf_counter() + seconds
-        while ranks and bool(team.broadcast(bool(writer and writer.has_room(end)), 0)):
-            part = blocks.fetch(team, self._engine.shape[1], block, ranks.popleft(), 0)
-            if writer:
-                writer.put(part, is_last=not ranks)
-        if not ranks:
-            self._unsent = None
+    def finish(self, result: Result, block: Array) -> None:
+        """Save where the solve ended, unless that is no place to go on from."""
+        self._await_write()
+        if result.status is not Status.DIVERGED:
+            engine, history = self._engine, final_history(result)
+            self._start(engine.world, engine.coordinator, block, history, is_finished(result))
+            self._await_write()
 
-    def _save(
-        self, history: Sequence[Measurement], finished: bool, began: float, x: Iterator[Array]
+    def close(self) -> None:
+        """Leave the checkpoint to other jobs, once any write has ended."""
+        with self._claim:
+            self._thread.shutdown()
+
+    def _await_write(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
+
+    def _start(
+        self, world: World, root: int, block: Array, history: Sequence[Measurement], finished: bool
     ) -> None:
-        """If this fails the previous checkpoint stands, and the solve goes on."""
+        """Bring each rank's block of x to the thread on ``root``, which writes them in order."""
+        unknowns = self._engine.shape[1]
+        nbytes = unknowns * self._identity.columns * block.itemsize
+
+        def hand_over(parts: Iterator[Array]) -> None:
+            queue: Queue[Array | None] = Queue(math.ceil(_BACKLOG * world.size / nbytes))
+            x, self._due = _received(queue, world.size), math.inf
+            self._writing = self._thread.submit(self._write, x, history, finished)
+            try:
+                for part in parts:
+                    queue.put(part)
+            except BaseException:
+                queue.put(None)
+                raise
+
+        # Ranks that may have to wait for the disk must not take that for a fault.
+        with world.timed(None if nbytes > _BACKLOG else world.timeout):
+            blocks.collect(world, unknowns, block, root, hand_over)
+            world.any(False)
+
+    def _write(self, x: Iterator[Array], history: Sequence[Measurement], finished: bool) -> None:
+        """Runs in the thread. If it fails the previous checkpoint stands, and the solve goes on."""
+        began = perf_counter()
         try:
             checkpoint.write(self._path, self._identity, x, history, finished, self._engine.choice)
-            self._saved, self._warned = history[-self._identity.columns :], False
+            self._warned = False
         except OSError as error:
             if not self._warned:
                 reason = error.strerror
                 say("warning", f"{self._path}: no new checkpoint could be written: {reason}")
             self._warned = True
+        finally:
+            for _ in x:  # or the solve would wait for room in the queue
+                pass
         now = perf_counter()
         self._due = max(now + self._every, began + (now - began) / _OVERHEAD)
 
-    def close(self) -> None:
-        """Leave the checkpoint to other jobs."""
-        with self._claim:
-            self._end_write()
 
-    def _end_write(self) -> None:
-        """Wait for the write that is going on, or drop it if it still lacks blocks."""
-        if self._writer is not None:
-            self._writer.end()
-
-    def finish(self, result: Result, block: Array) -> None:
-        """Save where the solve ended, unless that is no place to go on from."""
-        if self._unsent:
-            self._feed(math.inf)
-        self._end_write()
-        world, root = self._engine.world, self._engine.coordinator
-        history, columns = list(result.history), self._identity.columns
-        if columns > 1:
-            history = [Measurement(o.iterations, o.residual_norm) for o in result.per_column]
-        finished = is_finished(result)
-        is_new = finished or history[-columns:] != self._saved
-        if world.broadcast(result.status is not Status.DIVERGED and is_new, root):
-            save = partial(self._save, history, finished, perf_counter())
-            blocks.collect(world, self._engine.shape[1], block, root, save)
-
-
-class _AbandonedError(Exception):
-    """The solve broke off before all blocks had come."""
-
-
-class _Writer(threading.Thread):
-    """Runs ``save`` on the blocks as they come."""
-
-    def __init__(self, save: Callable[[Iterator[Array]], None]) -> None:
-        super().__init__()
-        self._save, self._changed = save, threading.Condition()
-        self._waiting: deque[Array] = deque()
-        self._complete = self._over = False
-        self.start()
-
-    def run(self) -> None:
-        try:
-            with suppress(_AbandonedError):
-                self._save(self._blocks())
-        finally:
-            self._stop_waiting()
-
-    def _blocks(self) -> Iterator[Array]:
-        while not self._complete or self._waiting:
-            with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._over)
-                if not self._waiting:
-                    raise _AbandonedError
-                block = self._waiting.popleft()
-                self._changed.notify_all()
-            yield block
-
-    def has_room(self, end: float) -> bool:
-        """Whether it can take a block, now or by the time ``end``."""
-        with self._changed:
-            return self._changed.wait_for(
-                lambda: self._over or sum(block.nbytes for block in self._waiting) < _BACKLOG,
-                None if end == math.inf else end - perf_counter(),
-            )
-
-    def put(self, block: Array, is_last: bool) -> None:
-        with self._changed:
-            if not self._over:
-                self._waiting.append(block)
-            self._complete = is_last
-            self._changed.notify_all()
-
-    def end(self) -> None:
-        self._stop_waiting()
-        self.join()
-
-    def _stop_waiting(self) -> None:
-        with self._changed:
-            self._over = True
-            self._changed.notify_all()
+def _received(queue: Queue[Array | None], count: int) -> Iterator[Array]:
+    """So many blocks from the queue. None there says that the solve broke off before the last."""
+    for _ in range(count):
+        if (block := queue.get()) is None:
+            raise CancelledError
+        yield block
