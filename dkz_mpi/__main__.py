@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "command", metavar="COMMAND", type=_command, choices=list(COMMANDS), help=argparse.SUPPRESS
     )
-    return alone(parser, lambda args: main([args.command]), words[:1] or ["--help"])
+    # The first word is no command, so parsing it ends in the help, the version or an error.
+    return alone(parser, lambda *_: None, words[:1] or ["--help"])
 
 
 if __name__ == "__main__":

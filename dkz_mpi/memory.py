@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import shutil
 import sys
@@ -60,15 +59,10 @@ def machine_memory() -> int:
     return min([installed, *(limit for limit, _ in _cgroups())])
 
 
-@functools.cache
-def _tight_cgroups() -> list[tuple[int, str]]:
-    return [(limit, statistics) for limit, statistics in _cgroups() if limit < 1 << 60]
-
-
 def free_on_machine() -> int:
     """The bytes that this job's processes on this machine can still take, cached files included."""
     free = [*_figures("/proc/meminfo", "MemAvailable").values()] or [machine_memory()]
-    for limit, statistics in _tight_cgroups():
+    for limit, statistics in _cgroups():
         used = _figures(statistics, "total_rss", "total_shmem")  # the names of cgroups 1
         free.append(limit - sum((used or _figures(statistics, "anon", "shmem")).values()))
     return max(min(free), 0)

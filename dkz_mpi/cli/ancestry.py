@@ -20,11 +20,6 @@ def own_launcher() -> launch.Launcher | None:
     return None if started is None or any(map(_is_the_rank, _relatives())) else started
 
 
-def has_inherited() -> bool:
-    """Whether the parent has the same variables. It may still be a script that wraps each rank."""
-    return any(_relatives())
-
-
 def _read(pid: int, name: str) -> bytes:
     with open(f"/proc/{pid}/{name}", "rb") as file:
         return file.read()

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from dkz_mpi.inputs.declare import declared
 
-Add = Callable[..., argparse.Action]
 
+def add_options(
+    parser: argparse.ArgumentParser, titles: Iterable[str], *kinds: type
+) -> dict[str, Callable[..., argparse.Action]]:
+    """Add these headings to the help, with a flag for each option of the ``kinds`` under them.
 
-def group(parser: argparse.ArgumentParser, title: str) -> Add:
-    """The function that adds a flag under this heading of the help."""
-    found = next((g for g in parser._action_groups if g.title == title), None)
-    return (found or parser.add_argument_group(title)).add_argument
-
-
-def add_options(parser: argparse.ArgumentParser, kind: type, titles: Collection[str]) -> None:
-    """A flag for each option of ``kind`` that stands under one of these headings."""
-    for field, about in declared(kind):
-        if (flag := about.flag) is None or flag.group not in titles:
+    Returns, for each heading, the function that adds one more flag.
+    """
+    groups = {title: parser.add_argument_group(title).add_argument for title in titles}
+    for field, about in (option for kind in kinds for option in declared(kind)):
+        if (flag := about.flag) is None or flag.group not in groups:
             continue
         text = flag.help or re.sub(
             r"^[A-Z](?![A-Z])|`+|\.$", lambda m: m[0].lower().strip("`."), about.doc
@@ -29,7 +27,8 @@ def add_options(parser: argparse.ArgumentParser, kind: type, titles: Collection[
         how: dict[str, Any] = {"metavar": flag.metavar, "type": flag.parse}
         if flag.metavar is None:
             how = {"action": argparse.BooleanOptionalAction}
-        group(parser, flag.group)(f"--{field.name.replace('_', '-')}", help=text, **how)
+        groups[flag.group](f"--{field.name.replace('_', '-')}", help=text, **how)
+    return groups
 
 
 def given(args: argparse.Namespace, kind: type) -> dict[str, Any]:

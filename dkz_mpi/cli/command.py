@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import atexit
 import contextlib
-import gc
 import io
 import math
 import os
@@ -21,8 +20,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from dkz_mpi.cli import ancestry, threads
-from dkz_mpi.cli.parser import Parser as Parser
+from dkz_mpi.cli import ancestry
+from dkz_mpi.cli.parser import Parser
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.timeouts import RankTimeoutError
 from dkz_mpi.errors import InputError, RankError
@@ -41,23 +40,16 @@ _FLUSH_SECONDS = 0.1  # for the launcher to pass on what was just written
 
 
 def collective(
-    parser: Parser,
-    job: Callable[[argparse.Namespace, World], int],
-    argv: Sequence[str] | None,
-    unjoined: Callable[[], None] = lambda: None,
+    parser: Parser, job: Callable[[argparse.Namespace, World], int], argv: Sequence[str] | None
 ) -> int:
-    """Run ``job`` on every rank, and return the exit status. With one task, load no MPI.
-
-    If the ranks cannot join, the one that says why calls ``unjoined`` first.
-    """
+    """Run ``job`` on every rank, and return the exit status. With one task, load no MPI."""
     started = None if launch.is_only_task() else ancestry.own_launcher()
     if started is not None:
-        threads.limit()
+        _limit_threads()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     _ignore("SIGUSR1")  # it asks for a checkpoint, and must not kill a job with nothing to save
-    atexit.register(gc.freeze)  # Python's last search for cycles takes longer than a small solve
     comm = None
     try:
         with _ending_on_ctrl_c() if started else contextlib.nullcontext():
@@ -68,7 +60,7 @@ def collective(
                 try:
                     comm = _join(started)
                 except InputError as error:
-                    return _refuse(error, started, unjoined)
+                    return _refuse(error, started)
         if isinstance(args, InputError):
             raise args
         with warnings.catch_warnings():
@@ -91,6 +83,16 @@ def collective(
         return _abort_job(error, comm)
     finally:
         _drop_unwritten()
+
+
+def _limit_threads() -> None:
+    """Give BLAS one thread, unless the user has set a number. It reads that as NumPy is imported.
+
+    Each library's own variable comes before OpenMP's, which all but Apple's fall back on.
+    """
+    if os.environ.get("OMP_NUM_THREADS", "") in ("", "0"):
+        os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", os.environ["OMP_NUM_THREADS"])
 
 
 def exit_status(status: int, rank: int) -> int:
@@ -124,7 +126,7 @@ def _read(
     parser: Parser, words: Sequence[str], started: launch.Launcher | None
 ) -> argparse.Namespace | InputError:
     """Help and the version exit here, before MPI. An error waits until the ranks have joined."""
-    is_silent = started is not None and started.rank > 0 and not ancestry.has_inherited()
+    is_silent = started is not None and started.rank > 0
     try:
         with contextlib.redirect_stdout(io.StringIO() if is_silent else sys.stdout):
             return parser.read(words)
@@ -159,14 +161,15 @@ def _join(started: launch.Launcher) -> MPI.Intracomm:
 
 
 def alone(
-    parser: Parser, job: Callable[[argparse.Namespace], int], argv: Sequence[str] | None
+    parser: Parser, job: Callable[[argparse.Namespace, int], None], argv: Sequence[str] | None
 ) -> int:
-    """Run ``job`` in one process: on rank 0, if a launcher started several."""
+    """Run ``job`` in one process: on rank 0, if a launcher started several. It learns how many."""
 
     def on_first_rank(args: argparse.Namespace, world: World) -> int:
         with world.together():
-            status = job(args) if world.rank == 0 else None
-        return exit_status(world.broadcast(status, 0), world.rank)
+            if world.rank == 0:
+                job(args, world.size)
+        return ANSWERED
 
     return collective(parser, on_first_rank, argv)
 
@@ -176,7 +179,7 @@ def _ignore(name: str) -> None:
         signal.signal(signal.Signals[name], signal.SIG_IGN)
 
 
-def _refuse(error: InputError, started: launch.Launcher, unjoined: Callable[[], None]) -> int:
+def _refuse(error: InputError, started: launch.Launcher) -> int:
     """End a job whose ranks cannot talk to each other. It may be that only some of them fail."""
     _ignore("SIGTERM")  # or srun would report that signal, in place of the status
     if started.rank:
@@ -184,7 +187,6 @@ def _refuse(error: InputError, started: launch.Launcher, unjoined: Callable[[], 
         if not launch.can_end_job():
             return BAD_INPUT
         time.sleep(_GRACE_SECONDS + _speaking_delay(started.rank))
-    unjoined()
     say("error", f"on {socket.gethostname()}: {error}" if started.rank else error)
     # Slower ranks must get this far too.
     time.sleep(_FLUSH_SECONDS if launch.can_end_job() else _GRACE_SECONDS)
@@ -218,9 +220,8 @@ def _abort_job(error: BaseException, comm: MPI.Intracomm | None) -> int:
 def _print_cause(error: BaseException, rank: int, size: int) -> None:
     """Print an error, after a delay in which a rank that knows more may abort the job."""
     if isinstance(error, RankError) and not launch.is_loss(error):
-        time.sleep(
-            2 * _GRACE_SECONDS + _speaking_delay(size)
-        )  # the rank that failed has the traceback
+        # The rank that failed has the traceback.
+        time.sleep(2 * _GRACE_SECONDS + _speaking_delay(size))
     if not isinstance(error, RankTimeoutError):
         time.sleep(_speaking_delay(rank))
     if isinstance(error, KeyboardInterrupt):

@@ -6,6 +6,7 @@ import argparse
 import csv
 import io
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dkz_mpi.errors import InputError
@@ -21,32 +22,22 @@ _LAYOUT = ("missing", "skip_rows", "skip_footer", "header", "comments", "triplet
 _READING = ("b_column", "b_ones", "min_count", "columns", "drop_columns", *_MODEL, *_LAYOUT)
 
 
-def _names(text: str) -> list[str]:
-    """Names between commas. One that has a comma goes in double quotes, as in the table."""
-    names: list[str] = []
+def _marks(text: str) -> list[str]:
+    """Texts between commas. One that has a comma goes in double quotes, as in the table."""
     with suppress(csv.Error):
-        names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
-    if not (names and all(names)):
+        return [mark.strip() for mark in next(csv.reader([text], skipinitialspace=True)) or [""]]
+    raise argparse.ArgumentTypeError(f"{text!r} is not a list with commas")
+
+
+def _names(text: str) -> list[str]:
+    if not all(names := _marks(text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of columns, such as p,q or 2-5")
     return names
 
 
-def _marks(text: str) -> list[str]:
-    """Texts between commas, quoted as names are. An empty cell is always a gap."""
-    with suppress(csv.Error):
-        return [mark.strip() for mark in next(csv.reader([text], skipinitialspace=True)) or [""]]
-    raise argparse.ArgumentTypeError(f"{text!r} is not a list of marks, such as -999,n.d.")
-
-
-def _count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) < 16):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of lines")
-    return int(text)
-
-
-def _positive(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) < 16 and int(text)):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
+def _count(text: str, least: int = 0) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 16 and int(text) >= least):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least}")
     return int(text)
 
 
@@ -105,14 +96,13 @@ def add_files(parser: argparse.ArgumentParser, *, to_split: bool = False) -> Non
     if to_split:
         parser.set_defaults(b_ones=None, files=None, min_count=None)
         return
+    positive = partial(_count, least=1)
     add("--b-ones", **switch, help="b is A·1, which x = (1, ..., 1) solves")
-    add(
-        "--files", metavar="N", type=_positive, help="how many {rank} stands for, if not one a rank"
-    )
+    add("--files", metavar="N", type=positive, help="how many {rank} stands for, if not one a rank")
     add(
         "--min-count",
         metavar="N",
-        type=_positive,
+        type=positive,
         help="the fewest rows of a private table that may hold a column or level (default: 3)",
     )
 
@@ -135,26 +125,17 @@ def check_flags(args: argparse.Namespace) -> None:
 
 
 def table_flags(args: argparse.Namespace) -> TableFlags:
-    """What the flags say of A's table."""
-    from dkz_mpi.io.selection import NO_FLAGS, TableFlags
+    """What the flags say of A's table. Each field of the result has its flag's name."""
+    from dkz_mpi.io.selection import TableFlags
 
-    return TableFlags(
-        columns=tuple(args.columns or ()),
-        drop_columns=tuple(args.drop_columns or ()),
-        header=args.header and args.header == "yes",
-        triplets=bool(args.triplets),
-        intercept=bool(args.intercept),
-        categories=tuple(args.categories or ()),
-        drop_missing=bool(args.drop_missing),
-        missing=tuple(args.missing or ()),
-        skip_rows=args.skip_rows or 0,
-        comments=args.comments and args.comments == "yes",
-        skip_footer=args.skip_footer or 0,
-        as_written=bool(args.as_written),
-        encoding=args.encoding,
-        decimal=args.decimal,
-        min_count=args.min_count or NO_FLAGS.min_count,
-    )
+    given: dict[str, Any] = {}
+    for name in TableFlags._fields:
+        if (value := getattr(args, name, None)) is None:
+            continue
+        if name in ("header", "comments"):
+            value = value == "yes"
+        given[name] = tuple(value) if isinstance(value, list) else value
+    return TableFlags(**given)
 
 
 def open_files(

@@ -23,16 +23,6 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see --help)")
 
-    def put_first(self, title: str, flags: Sequence[str]) -> None:
-        """Move some flags to a group of their own, which the help shows before all other flags."""
-        first = self.add_argument_group(title)
-        for action in filter(None, map(self._option_string_actions.get, flags)):
-            for group in self._action_groups:
-                if action in group._group_actions:
-                    group._group_actions.remove(action)
-            first._group_actions.append(action)
-        self._action_groups.insert(1, self._action_groups.pop())
-
     def read(self, words: Sequence[str]) -> argparse.Namespace:
         """Parse, taking ``--bounds -1,1`` and ``--omega -1e-3`` as a flag and its value."""
         joined: list[str] = []

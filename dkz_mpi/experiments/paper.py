@@ -20,6 +20,8 @@ ITERATIONS = {NEARLY_ORTHOGONAL: 10, RANDOM: 1500}
 """After how many iterations each table gives the residual."""
 
 BINARY = -1, 0, 0, 1, 1, 2, 2
+BINARY_SUBNETWORKS = {"leaf": (3, 4, 5, 6), "extended": (1, 2, 3, 4, 5, 6)}
+"""The nodes of that tree that are in subnetworks of each kind."""
 
 
 class PaperNetwork(NamedTuple):

@@ -1,105 +1,135 @@
-"""The experiments as pictures. Matplotlib is imported only to draw."""
+"""The paper's pictures of the spectral radius, and one of the error in each iteration."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
-from importlib.util import find_spec
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dkz_mpi.errors import InputError
+from dkz_mpi.analysis.sor import SorForm, paths, unit_rows
+from dkz_mpi.api import solve
 from dkz_mpi.experiments import paper
-from dkz_mpi.experiments.descents import Descents
-from dkz_mpi.experiments.radii import OMEGAS, Curves, Map
-from dkz_mpi.io.output.atomic import check_writable, replacing
+from dkz_mpi.experiments.tables import Tables
+from dkz_mpi.system import Array
+from dkz_mpi.tree.layout import plan
+from dkz_mpi.tree.tree import Tree
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NAMES = "radius-curves.png", "radius-maps.png", "adaptive.png"
+_OMEGAS = np.arange(1, 61) / 10
+_UNIFORM = f"uniform {paper.OMEGA}"
+_ITERATIONS = 30
+_LEAVES, _UNKNOWNS = 64, 256  # of a star that is too large to end at once
 
 
-def prepare(folder: str) -> None:
-    """Make the folder. Raises `InputError` now if `draw` would fail after the experiments."""
-    if find_spec("matplotlib") is None:
-        raise InputError("--out needs Matplotlib; install dkz_mpi[plot]")
-    try:
-        os.makedirs(folder, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from error
-    for name in _NAMES:
-        check_writable(os.path.join(folder, name))
+def radius_function(A: Array, parents: Sequence[int]) -> Callable[..., float]:
+    """The spectral radius as a function of pairs ``(nodes, omega)``. Others have `paper.OMEGA`."""
+    layout = plan(Tree.from_mapping({"parents": parents}), None, len(parents), [""])
+    order, before = paths(layout)
+    form = SorForm(unit_rows(A)[0][order], before)
+    weights = np.array(layout.tree.path_weights)[order]
+
+    def radius(*settings: tuple[Sequence[int], float]) -> float:
+        omega = np.full(len(A), paper.OMEGA)
+        for nodes, value in settings:
+            omega[list(nodes)] = value
+        return form.radius(form.core(omega[order], weights))
+
+    return radius
 
 
-def draw(
-    folder: str, curves: Sequence[Curves], maps: Sequence[Map], descents: Sequence[Descents]
-) -> list[str]:
-    """Write the pictures, and return their paths."""
-    from matplotlib.figure import Figure
-
-    figures = [Figure(figsize=(9, 4), layout="constrained") for _ in _NAMES]
-    _curves(figures[0], curves)
-    _maps(figures[1], maps)
-    _descents(figures[2], descents)
-    paths = [os.path.join(folder, name) for name in _NAMES]
-    for figure, path in zip(figures, paths, strict=True):
-        try:
-            with replacing(path) as file:
-                figure.savefig(file, format="png", dpi=90)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written: {error.strerror}") from error
-    return paths
+def errors(A: Array, b: Array, parents: Sequence[int], leaf_omega: str | None) -> Array:
+    """The relative error of x from iteration 0 on. What is only rounding counts as 1e-15."""
+    solution = np.linalg.lstsq(A, b, rcond=None)[0]
+    norms = np.full(_ITERATIONS + 1, np.linalg.norm(solution))
+    solve(
+        A,
+        b,
+        tree=parents,
+        method="kaczmarz",
+        omega=paper.OMEGA,
+        leaf_omega=leaf_omega,
+        rtol=0,
+        maxiter=_ITERATIONS,
+        callback=lambda now: norms[now.iteration :].fill(np.linalg.norm(now.x - solution)),
+    )
+    return np.asarray(np.maximum(norms / np.linalg.norm(solution), 1e-15))
 
 
-def _curves(figure: Figure, found: Sequence[Curves]) -> None:
-    for axes, (system, by_kind, uniform) in zip(figure.subplots(1, 2), found, strict=True):
-        lowest = 1.0
-        for kind, radii in by_kind.items():
-            low, middle, high = np.percentile(radii, [25, 50, 75], axis=0)
-            axes.plot(OMEGAS, middle, label=f"{kind} subnetworks")
-            axes.fill_between(OMEGAS, low, high, alpha=0.2, linewidth=0)
-            lowest = min(lowest, low.min())
-        label = f"uniform {paper.OMEGA}"
-        axes.axhline(float(np.median(uniform)), color="black", linestyle="--", label=label)
+def radius_curves(figure: Figure, seed: int, draws: int) -> None:
+    """For each kind of system, the radius on the binary tree with one omega in its subnetworks."""
+    for axes, system in zip(figure.subplots(1, 2), paper.SYSTEMS, strict=True):
+        matrices = (paper.draw_system(system, len(paper.BINARY), seed, k)[0] for k in range(draws))
+        functions = [radius_function(A, paper.BINARY) for A in matrices]
+        for kind, nodes in paper.BINARY_SUBNETWORKS.items():
+            radii = [[radius((nodes, omega)) for omega in _OMEGAS] for radius in functions]
+            _plot_quartiles(axes, _OMEGAS, radii, f"{kind} subnetworks")
+        lowest, uniform = axes.dataLim.y0, float(np.median([radius() for radius in functions]))
+        axes.axhline(uniform, color="black", linestyle="--", label=_UNIFORM)
         axes.axhline(1, color="grey", linewidth=0.8)
         margin = 0.1 * (1 - lowest)
         axes.set(title=f"A = {system}", xlabel="ω in the subnetworks", ylabel="spectral radius")
-        axes.set(xlim=(0, OMEGAS[-1]), ylim=(lowest - margin, 1 + 2 * margin))
+        axes.set(xlim=(0, _OMEGAS[-1]), ylim=(lowest - margin, 1 + 2 * margin))
         axes.ticklabel_format(useOffset=False)
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    _add_legend(figure)
 
 
-def _maps(figure: Figure, found: Sequence[Map]) -> None:
-    panels = figure.subplots(1, 2)
-    levels = np.arange(min(int(20 * each.radii.min()) for each in found), 21) / 20
-    for axes, (network, _, radii, tuned) in zip(panels, found, strict=True):
-        filled = axes.contourf(OMEGAS, OMEGAS, radii, levels=levels, cmap="viridis")
-        published = paper.PUBLISHED[paper.NEARLY_ORTHOGONAL, network]
-        for label, marker, x, y in (
-            ("tuned", "*", tuned.omega_1, tuned.omega_2),
-            ("the paper's best, for its own matrix", "D", published.omega_1, published.omega_2),
-            (f"uniform {paper.OMEGA}", "o", paper.OMEGA, paper.OMEGA),
+def radius_maps(figure: Figure, seed: int, tables: Tables) -> None:
+    """The radius over omega_1 and omega_2, for the draw with the median best one on Network I."""
+    system, panels, grids = paper.NEARLY_ORTHOGONAL, figure.subplots(1, 2), {}
+    best = [figures.radius for figures, _ in tables[system, "I"]]
+    draw = int(np.argsort(best)[len(best) // 2])
+    for network, (parents, first, second) in paper.NETWORKS.items():
+        radius = radius_function(paper.draw_system(system, len(parents), seed, draw)[0], parents)
+        grids[network] = [[radius((first, x), (second, y)) for x in _OMEGAS] for y in _OMEGAS]
+    levels = np.arange(int(20 * np.min([*grids.values()])), 21) / 20
+    for axes, (network, radii) in zip(panels, grids.items(), strict=True):
+        filled = axes.contourf(_OMEGAS, _OMEGAS, radii, levels=levels, cmap="viridis")
+        tuned, published = tables[system, network][draw][0], paper.PUBLISHED[system, network]
+        for label, marker, size, x, y in (
+            ("tuned", "*", 13, tuned.omega_1, tuned.omega_2),
+            ("the paper's best, for its own matrix", "D", 6, published.omega_1, published.omega_2),
+            (_UNIFORM, "o", 6, paper.OMEGA, paper.OMEGA),
         ):
-            size = 13 if marker == "*" else 6
             axes.plot(x, y, marker, color="white", mec="black", ms=size, label=label)
         axes.set(title=f"Network {network}", xlabel="ω₁", ylabel="ω₂", facecolor="0.92")
     figure.colorbar(filled, ax=panels, label="spectral radius (grey: above 1)", format="%.2f")
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    _add_legend(figure)
 
 
-def _descents(figure: Figure, found: Sequence[Descents]) -> None:
-    panels = figure.subplots(1, len(found), sharey=True)
-    for axes, (title, by_strategy) in zip(panels, found, strict=True):
-        for strategy, errors in by_strategy.items():
-            low, middle, high = np.percentile(errors, [25, 50, 75], axis=0)
-            axes.semilogy(middle, label=strategy)
-            axes.fill_between(range(len(middle)), low, high, alpha=0.2, linewidth=0)
-        axes.set(xlabel="iteration", xlim=(0, len(middle) - 1))
+def error_curves(figure: Figure, seed: int, draws: int) -> None:
+    """Adaptive over-relaxation beside fixed parameters, on Network I and on a star."""
+    network, cases = paper.NETWORKS["I"].parents, {}
+    for system in paper.SYSTEMS:
+        systems = [paper.draw_system(system, len(network), seed, k) for k in range(draws)]
+        cases[f"Network I, A = {system}"] = network, systems
+    streams = (np.random.default_rng([seed, len(cases), _UNKNOWNS, k]) for k in range(draws))
+    shape = _LEAVES + 1, _UNKNOWNS
+    systems = [(rng.standard_normal(shape), rng.standard_normal(shape[0])) for rng in streams]
+    cases[f"Star of {_LEAVES}, {_UNKNOWNS} unknowns, A = N(0,1)"] = (-1, *[0] * _LEAVES), systems
+    panels = figure.subplots(1, len(cases), sharey=True)
+    for axes, (title, (parents, systems)) in zip(panels, cases.items(), strict=True):
+        for label, leaf_omega in (_UNIFORM, None), ("best fixed", "tune"), ("adaptive", "adaptive"):
+            curves = [errors(A, b, parents, leaf_omega) for A, b in systems]
+            _plot_quartiles(axes, np.arange(_ITERATIONS + 1), curves, label)
+        axes.set(xlabel="iteration", xlim=(0, _ITERATIONS), yscale="log")
         axes.set_title(title, fontsize="medium")
     panels[0].set_ylabel("relative error of x")
-    handles, labels = axes.get_legend_handles_labels()
+    _add_legend(figure)
+
+
+def _plot_quartiles(axes: Axes, x: Array, curves: Sequence[ArrayLike], label: str) -> None:
+    """Draw the median of some curves, in a band between their quartiles."""
+    low, middle, high = np.percentile(np.array(curves), [25, 50, 75], axis=0)
+    axes.plot(x, middle, label=label)
+    axes.fill_between(x, low, high, alpha=0.2, linewidth=0)
+
+
+def _add_legend(figure: Figure) -> None:
+    """One legend below the panels, which all have the same curves."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)

@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from dkz_mpi.analysis.api import analyze_relaxation
 from dkz_mpi.api import solve
 from dkz_mpi.experiments import paper
-from dkz_mpi.system import Array
+from dkz_mpi.phrases import aligned
 
+Tables = dict[tuple[str, str], list[tuple[paper.Figures, bool]]]
+"""For each system and network, each draw's figures and whether its best omegas are admissible."""
 
-class TableLine(NamedTuple):
-    """The figures of one kind of system on one network."""
-
-    system: str
-    network: str
-    figures: Array
-    """For each draw, a row with the fields of `paper.Figures`."""
-    admissible: int
-    """The number of draws whose best parameters are admissible."""
+_FORMATS = ".2f", ".2f", ".4f", ".1e", ".4f", ".1e"  # of the `paper.Figures`
 
 
 def _figures(system: str, network: str, seed: int, draw: int) -> tuple[paper.Figures, bool]:
@@ -46,11 +39,30 @@ def _figures(system: str, network: str, seed: int, draw: int) -> tuple[paper.Fig
     return figures, best.admissible
 
 
-def lines(seed: int, draws: int) -> list[TableLine]:
-    """Compute the lines of both tables."""
-    found = []
-    for system, network in paper.PUBLISHED:
-        rows = [_figures(system, network, seed, draw) for draw in range(draws)]
-        figures, admissible = zip(*rows, strict=True)
-        found.append(TableLine(system, network, np.array(figures), sum(admissible)))
-    return found
+def compute(seed: int, draws: int) -> Tables:
+    """Compute the figures of both tables."""
+    return {key: [_figures(*key, seed, draw) for draw in range(draws)] for key in paper.PUBLISHED}
+
+
+def text(seed: int, tables: Tables) -> str:
+    """The paper's tables, turned on their side to make room for the spread."""
+    parts = [
+        f"Seed {seed}. A figure is the median of the draws, with the quartiles in brackets.\n"
+        f"Nodes outside the subnetworks have omega {paper.OMEGA}."
+    ]
+    for system in paper.SYSTEMS:
+        residual = f"  |Ax - b| after {paper.ITERATIONS[system]}"
+        labels = "best omega_1", "best omega_2", "  radius", residual, "uniform: radius", residual
+        columns = [["", *labels, "best is admissible in"]]
+        for network in paper.NETWORKS:
+            figures, admissible = zip(*tables[system, network], strict=True)
+            quartiles = np.percentile(figures, [25, 50, 75], axis=0).T
+            ours = [
+                f"{middle:{form}} [{low:{form}}, {high:{form}}]"
+                for (low, middle, high), form in zip(quartiles, _FORMATS, strict=True)
+            ]
+            columns.append([f"Network {network}", *ours, f"{sum(admissible)} of {len(figures)}"])
+            columns.append(["paper", *map(format, paper.PUBLISHED[system, network], _FORMATS), ""])
+        table = aligned([*zip(*columns, strict=True)])
+        parts.append(f"Best parameters on leaf subnetworks, A = {system}\n{table}")
+    return "\n\n".join(parts)

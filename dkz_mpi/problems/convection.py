@@ -32,5 +32,5 @@ def convection(*, size: int = 64, velocity: float = 200.0) -> Recipe:
         )
 
     description = f"convection-diffusion on a grid of {size}^3, velocity {velocity:g}"
-    sizes = SPARSE_ENTRY_BYTES * (7 * size - 6) * plane, 200 * plane
-    return Recipe(description, (size**3, size**3), solution, plane, layer, *sizes)
+    stored = SPARSE_ENTRY_BYTES * (7 * size - 6) * plane
+    return Recipe(description, (size**3, size**3), solution, plane, layer, stored)

@@ -15,14 +15,8 @@ _CHUNK_ENTRIES = 1 << 17
 
 
 def _normal_at(seed: int, columns: Array) -> Array:
-    """Some entries of one long normal vector, drawn a chunk at a time."""
-    random, values = generator(seed, 0), np.empty(len(columns))
-    end = int(columns.max(initial=-1)) + 1
-    for start in range(0, end, _CHUNK_ENTRIES):
-        drawn = random.standard_normal(min(_CHUNK_ENTRIES, end - start))
-        part = slice(*columns.searchsorted([start, start + len(drawn)]))
-        values[part] = drawn[columns[part] - start]
-    return values
+    """Some consecutive entries of one long normal vector."""
+    return generator(seed, 0).standard_normal(int(columns[-1]) + 1)[int(columns[0]) :]
 
 
 def dense(*, rows: int = 20_000, columns: int = 2_000, seed: int = 0) -> Recipe:
@@ -33,8 +27,8 @@ def dense(*, rows: int = 20_000, columns: int = 2_000, seed: int = 0) -> Recipe:
         return generator(seed, 1, k).standard_normal((chunk, columns))
 
     solution = partial(_normal_at, seed)
-    sizes = 8 * rows * columns, 16 * chunk * columns
-    return Recipe(f"dense Gaussian, seed {seed}", (rows, columns), solution, chunk, make, *sizes)
+    stored = 8 * rows * columns
+    return Recipe(f"dense Gaussian, seed {seed}", (rows, columns), solution, chunk, make, stored)
 
 
 def sparse(
@@ -57,8 +51,8 @@ def sparse(
 
     solution = partial(_normal_at, seed)
     description = f"sparse Gaussian, {entries} a row, seed {seed}"
-    sizes = SPARSE_ENTRY_BYTES * rows * entries, 24 * chunk * entries
-    return Recipe(description, (rows, columns), solution, chunk, make, *sizes)
+    stored = SPARSE_ENTRY_BYTES * rows * entries
+    return Recipe(description, (rows, columns), solution, chunk, make, stored)
 
 
 def nearly_orthogonal(size: int) -> Recipe:
@@ -69,5 +63,5 @@ def nearly_orthogonal(size: int) -> Recipe:
         return np.eye(1, size, k) + deviation * generator(0, 1, k).standard_normal((1, size))
 
     description = f"the seeded demo, A = I + {deviation:.2g} N(0,1), solved by x = 1, 2, 3, ..."
-    sizes = 8 * size**2, 16 * size
-    return Recipe(description, (size, size), lambda columns: columns + 1.0, 1, make, *sizes)
+    stored = 8 * size**2
+    return Recipe(description, (size, size), lambda columns: columns + 1.0, 1, make, stored)

@@ -10,7 +10,6 @@ from dkz_mpi.problems.generated import SPARSE_ENTRY_BYTES, Recipe
 from dkz_mpi.system import Array, Matrix, scramble
 
 _CHUNK = 1 << 16  # rows
-_MOST_SENSORS = 10**15
 
 
 def _uniform(numbers: Array, stream: int) -> Array:
@@ -25,8 +24,7 @@ def network(*, size: int = 50, dimensions: int = 3) -> Recipe:
     """
     if dimensions > 3 or size < 2:
         raise InputError("a network has 1, 2 or 3 dimensions, and a size of at least 2")
-    if (sensors := size**dimensions) > _MOST_SENSORS:
-        raise InputError(f"the network has {sensors:.0e} sensors, and the limit is 1e+15")
+    sensors = size**dimensions
     equations = dimensions * sensors
 
     def links(k: int) -> Matrix:
@@ -43,5 +41,5 @@ def network(*, size: int = 50, dimensions: int = 3) -> Recipe:
         return np.asarray(_uniform(columns, 1) - _uniform(sensors - 1 - columns, 1))
 
     description = f"a network of {size}^{dimensions} sensors with uneven weights"
-    sizes = 2 * SPARSE_ENTRY_BYTES * (equations - equations // size), 100 * _CHUNK
-    return Recipe(description, (equations, sensors), offsets, _CHUNK, links, *sizes)
+    stored = 2 * SPARSE_ENTRY_BYTES * (equations - equations // size)
+    return Recipe(description, (equations, sensors), offsets, _CHUNK, links, stored)

@@ -56,8 +56,6 @@ def tomography(*, size: int = 128, angles: int = 180) -> Recipe:
         return csr_array((lengths[inside], (inside.nonzero()[0], pixels)), shape=(rays, size**2))
 
     description = f"tomography of {size} x {size} pixels, {angles} angles of {rays} rays"
-    # Each angle meets every pixel. Its scratch arrays have an entry a ray and grid line.
-    directions = 2 if angles > 2 else 1  # of the grid lines that a ray crosses
-    sizes = SPARSE_ENTRY_BYTES * angles * size**2, 56 * rays * size * directions
+    stored = SPARSE_ENTRY_BYTES * angles * size**2  # each angle meets every pixel
     shape = angles * rays, size**2
-    return Recipe(description, shape, partial(phantom, size), rays, projection, *sizes, size)
+    return Recipe(description, shape, partial(phantom, size), rays, projection, stored, size)

@@ -101,10 +101,6 @@ class Memory:
             self._facts[name] = find()
         return cast("T", self._facts[name])
 
-    def forget(self, name: str) -> None:
-        """All ranks must forget it together."""
-        del self._facts[name]
-
     def pool(self, world: World) -> None:
         """After a death, tell every rank what only some had learnt. Collective."""
         known = world.allgather(set(self._facts))

@@ -123,7 +123,6 @@ def test_a_foreign_launcher_gets_one_message(command):
     (message,) = errors(done)
     assert (done.returncode, "does not match the MPI library" in message) == (2, True)
     assert "Warning" not in done.stderr
-    assert done.stdout.count("launcher  ") == (command == "doctor")
 
 
 def test_no_library_on_any_rank_is_one_message():

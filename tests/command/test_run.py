@@ -191,7 +191,7 @@ def test_progress_is_a_bar_on_a_terminal():
 def test_blas_threads_do_not_multiply_across_ranks():
     code = (
         "import os, sys; from dkz_mpi.run import main; assert 'numpy' not in sys.modules;"
-        "main([]); sys.stdout.write('threads ' + os.environ['OPENBLAS_NUM_THREADS'] + '\\n')"
+        "main([]); sys.stdout.write('threads ' + os.environ['OMP_NUM_THREADS'] + '\\n')"
     )
     unset = {"OPENBLAS_NUM_THREADS": "", "OMP_NUM_THREADS": ""}
     assert python("-c", code, ranks=2, env=unset).stdout.count("threads 1") == 2

@@ -26,10 +26,10 @@ COMMANDS = {
     "run --problem dense:rows=1,columns=1e9": MEMORY,
     "run --problem sparse:rows=1e9": MEMORY,
     "run --problem sparse:rows=1,columns=1e12": MEMORY,
-    "run --problem sparse:rows=1,columns=6e7,entries=6e7": MEMORY,
+    "run --problem network:size=1e15": MEMORY,
     "run --problem convection:size=1e15": MEMORY,
     "run --problem convection:size=400": MEMORY,
-    "run --problem tomography:size=5000,angles=3": MEMORY,
+    "run --problem tomography:size=5000,angles=9": MEMORY,
     "run --problem tomography:size=1,angles=1e12": MEMORY,
 }
 CALLS = [
@@ -86,12 +86,12 @@ def test_each_limit_is_named_under_a_cap_on_memory_and_time(tmp_path):
 def test_a_rank_is_judged_by_its_share():
     """Each rank may hold 2 GiB, which is less than this system and more than half of it."""
     code = (
-        "from dkz_mpi.cli.commands.run.loading import Loader;"
-        "Loader.load = lambda *_: sys.exit(7); from dkz_mpi.run import main; sys.exit(main())"
+        "from dkz_mpi.problems.generated import Generated;"
+        "Generated.load = lambda *_: sys.exit(7); from dkz_mpi.run import main; sys.exit(main())"
     )
     words = "-c", CAPPED + code, "--problem", "dense:rows=150000"
     assert launch.python(*words, ranks=2).returncode == 7
-    done = launch.python(*words, "--nodes", 1, ranks=2)
+    done = launch.python(*words)
     assert (done.returncode, done.stderr.count(MEMORY)) == (2, 1)
 
 
@@ -101,8 +101,7 @@ def test_a_rank_is_judged_by_its_share():
         "dense:rows=500,columns=1000",
         "sparse:rows=20000,columns=300",
         "convection:size=30",
-        "tomography:size=150,angles=2",
-        "tomography:size=150,angles=3",
+        "tomography:size=50,angles=60",
     ],
 )
 def test_a_problem_takes_a_little_more_than_it_declares(text):
@@ -115,4 +114,4 @@ def test_a_problem_takes_a_little_more_than_it_declares(text):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak / 3 < recipe.stored_bytes + recipe.scratch_bytes <= peak
+    assert peak / 5 < recipe.stored_bytes <= peak

@@ -15,7 +15,7 @@ import scipy.io
 from scipy import sparse
 
 from dkz_mpi.cli import files
-from dkz_mpi.cli.command import Parser
+from dkz_mpi.cli.parser import Parser
 from dkz_mpi.comm.world import World
 from dkz_mpi.io.distribute.opening import Loading, open_files
 from dkz_mpi.io.distribute.vectors import stack_vectors

@@ -111,7 +111,6 @@ def test_the_limits_of_all_enclosing_cgroups_count(monkeypatch):
         "/sys/fs/cgroup//job/step/memory.max": "max\n",
     }
     monkeypatch.setattr(memory, "_text", files.__getitem__)
-    monkeypatch.setattr(memory, "_tight_cgroups", memory._tight_cgroups.__wrapped__)
     assert (memory.machine_memory(), memory.free_on_machine()) == (5000, 3800)
     files["/sys/fs/cgroup//job/memory.max"] = "max\n"
     assert memory.free_on_machine() == 800 * 1024

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from relaxation.dense import Model
 
-from dkz_mpi.experiments import descents, main, paper, radii, tables
+from dkz_mpi.experiments import main, paper, pictures, tables
 
 # Medians of the best radius and of that at uniform 1.5, from a separate study with other draws.
 MEDIANS = {
@@ -20,67 +20,72 @@ MEDIANS = {
 
 @pytest.fixture(scope="module")
 def lines():
-    return tables.lines(0, 15)
+    return {key: [row[0] for row in rows] for key, rows in tables.compute(0, 15).items()}
 
 
 def test_the_tables_agree_with_a_separate_study_within_their_quartiles(lines):
-    for line in lines:
-        low, high = (paper.Figures(*row) for row in np.percentile(line.figures, [25, 75], axis=0))
-        best, uniform = MEDIANS[line.system, line.network]
+    for (system, network), rows in lines.items():
+        low, high = (paper.Figures(*row) for row in np.percentile(rows, [25, 75], axis=0))
+        best, uniform = MEDIANS[system, network]
         assert low.radius <= best <= high.radius
         assert low.uniform_radius <= uniform <= high.uniform_radius
 
 
 def test_the_tables_radii_and_residuals_are_those_of_dense_operators(lines):
-    for line in lines:
-        figures = paper.Figures(*line.figures[1])
-        A, b = paper.draw_system(line.system, 5, 0, 1)
+    for (system, network), rows in lines.items():
+        figures = rows[1]
+        A, b = paper.draw_system(system, 5, 0, 1)
         one, two = figures.omega_1, figures.omega_2
         parents, omega = {
             "I": ([-1, 0, 0, 1, 1], [1.5, 1.5, one, two, two]),
             "II": ([-1, 0, 0, 1, 2], [1.5, 1.5, 1.5, two, one]),
-        }[line.network]
+        }[network]
         for values, (radius, residual) in ((omega, figures[2:4]), (1.5, figures[4:])):
             model = Model(A, b, parents, values)
             (P, h), x = model.iteration(), np.zeros(5)
-            for _ in range(1500 if line.system == "U[0,1]" else 10):
+            for _ in range(1500 if system == "U[0,1]" else 10):
                 x = P @ x + h
             assert radius == pytest.approx(model.radius(), abs=1e-6)
             assert residual == pytest.approx(np.linalg.norm(A @ x - b), rel=1e-4, abs=1e-11)
 
 
 def test_the_curves_and_the_maps_are_those_of_dense_operators(lines):
-    at, omega = 29, radii.OMEGAS[29]
-    for system, by_kind, uniform in radii.curves(3, 1):
+    figure_module = pytest.importorskip("matplotlib.figure")
+    pictures.radius_curves(figure := figure_module.Figure(), 3, 1)
+    for system, axes in zip(paper.SYSTEMS, figure.axes, strict=True):
         model = Model(*paper.draw_system(system, 7, 3, 0), [-1, 0, 0, 1, 1, 2, 2], 1.5)
-        assert uniform[0] == pytest.approx(model.radius())
-        for kind, kept in (("leaf", 3), ("extended", 1)):
+        leaf, extended, uniform, _ = axes.lines
+        assert uniform.get_ydata()[0] == pytest.approx(model.radius())
+        for curve, kept in ((leaf, 3), (extended, 1)):
+            omega, radius = curve.get_xydata()[29]
             changed = replace(model, omega=[1.5] * kept + [omega] * (7 - kept))
-            assert by_kind[kind][0, at] == pytest.approx(changed.radius())
-    first, second = radii.maps(0, lines)
-    A, b = paper.draw_system(paper.NEARLY_ORTHOGONAL, 5, 0, first.draw)
-    model = Model(A, b, [-1, 0, 0, 1, 1], [1.5, 1.5, radii.OMEGAS[9], omega, omega])
-    assert first.radii[at, 9] == pytest.approx(model.radius())
-    for found in (first, second):
-        assert found.tuned.radius <= found.radii.min() + 1e-3
+            assert radius == pytest.approx(changed.radius())
+    A, b = paper.draw_system(paper.NEARLY_ORTHOGONAL, 5, 0, 0)
+    parents, first, second = paper.NETWORKS["I"]
+    radius, omegas = pictures.radius_function(A, parents), np.arange(1, 6, 0.2)
+    model = Model(A, b, [-1, 0, 0, 1, 1], [1.5, 1.5, 1, 3, 3])
+    assert radius((first, 1), (second, 3)) == pytest.approx(model.radius())
+    least = min(radius((first, x), (second, y)) for x in omegas for y in omegas)
+    assert lines[paper.NEARLY_ORTHOGONAL, "I"][0].radius <= least + 1e-3
 
 
 def test_adaptive_errors_fall_in_every_iteration_and_end_below_the_best_fixed_ones():
-    found = descents.descents(0, 2)
-    for _, errors in found:
-        adaptive = errors["adaptive"]
-        assert (np.diff(adaptive) < 0)[adaptive[:, 1:] > 1e-10].all()
-        assert (adaptive[:, 20] < errors["best fixed"][:, 20]).all()
-    A, b = paper.draw_system(paper.NEARLY_ORTHOGONAL, 5, 0, 1)
+    figure_module = pytest.importorskip("matplotlib.figure")
+    pictures.error_curves(figure := figure_module.Figure(), 0, 1)
+    curves = [[line.get_ydata() for line in axes.lines] for axes in figure.axes]
+    assert len(curves) == 3
+    for _, fixed, adaptive in curves:
+        assert (np.diff(adaptive) < 0)[adaptive[1:] > 1e-10].all() and adaptive[20] < fixed[20]
+    A, b = paper.draw_system(paper.NEARLY_ORTHOGONAL, 5, 0, 0)
     P, z = Model(A, b, [-1, 0, 0, 1, 1], 1.5).iteration()[0], np.linalg.solve(A, b)
     dense = [np.linalg.norm(np.linalg.matrix_power(P, k) @ z) for k in range(31)]
-    assert found[0].errors["uniform 1.5"][1] == pytest.approx(dense / np.linalg.norm(z))
+    assert curves[0][0] == pytest.approx(dense / np.linalg.norm(z))
 
 
 def test_the_tables_need_no_matplotlib_and_depend_only_on_the_seed(tmp_path, capsys):
     code = (
         "import sys; sys.modules['matplotlib'] = None; from dkz_mpi.experiments import main; "
-        "sys.exit(main(['--draws', '1']) or main(['--out', 'pictures']))"
+        "sys.exit(main(['--draws', '1']) or main(['--out', '.']))"
     )
     done = launch.python("-c", code, cwd=tmp_path, limit=60)
     assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
@@ -89,8 +94,7 @@ def test_the_tables_need_no_matplotlib_and_depend_only_on_the_seed(tmp_path, cap
     pytest.importorskip("matplotlib")
     assert main(["--draws", "1", "--out", str(tmp_path / "new")]) == 0
     assert capsys.readouterr().out.splitlines()[:-1] == done.stdout.splitlines()[:-1]
-    pictures = sorted((tmp_path / "new").iterdir())
-    assert [path.read_bytes()[1:4] for path in pictures] == [b"PNG"] * 3
+    assert [path.read_bytes()[1:4] for path in (tmp_path / "new").iterdir()] == [b"PNG"] * 3
 
 
 @pytest.mark.parametrize("words", [["--draws", "0"], ["--seed", "-1"], ["--out", __file__]])

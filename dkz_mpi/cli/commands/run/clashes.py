@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 import stat
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,55 +13,26 @@ from dkz_mpi.cli.commands.run.parts import is_first_in_folder, other_files
 from dkz_mpi.comm.places import machine
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.distribute.sites import FIELD, is_per_site, number_pattern, site_path
+from dkz_mpi.io.distribute.sites import is_per_site, number_pattern, site_path
+from dkz_mpi.io.distribute.views import list_files
+from dkz_mpi.io.readers.detect import files_behind, split_name
+from dkz_mpi.io.readers.members import members
 from dkz_mpi.phrases import printable
 from dkz_mpi.tree.shapes import is_shape
 
-
-def _one_file(text: str) -> list[str]:
-    return [text]
-
-
-def _tree_file(text: str) -> list[str]:
-    return [] if is_shape(text) else [text]
-
-
-def _bound_files(text: str) -> Iterator[str]:
-    for side in text.split(","):
-        try:
-            float(side.strip() or 0)
-        except ValueError:
-            yield side
-
-
-# Each flag that names files. For an input: how to find their names in its value.
-_INPUTS: dict[str, Callable[[str], Iterable[str]]] = {
-    "A": _one_file,
-    "B": _one_file,
-    "--x0": _one_file,
-    "--start": _one_file,
-    "--row-weights": _one_file,
-    "--penalty": _one_file,
-    "--bounds": _bound_files,
-    "--tree": _tree_file,
-}
-# For an output: whether each rank writes a file of its own, if the name has {rank}.
-_OUTPUTS = {
-    "--out": True,
-    "--errors-out": True,
-    "--coefficients": True,
-    "--report": False,
-    "--plot": False,
-    "--checkpoint": False,
-}
+# The flags that name files to read.
+_INPUTS = "A", "B", "--x0", "--start", "--row-weights", "--penalty", "--bounds", "--tree"
+# Those that name files to write. With the first three, {rank} stands for a file on each rank.
+_SITE_OUTPUTS = "--out", "--errors-out", "--coefficients"
+_OUTPUTS = *_SITE_OUTPUTS, "--report", "--plot", "--checkpoint"
 
 
 class _Output(NamedTuple):
-    """A file to be written, as its writer sees it. ``marks`` are those of `_marks`."""
+    """A file to be written, as its writer sees it. ``keys`` are those of `_keys`."""
 
     flag: str
     path: str
-    marks: list[Hashable]
+    keys: list[Hashable]
 
 
 def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) -> bool:
@@ -72,18 +42,16 @@ def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) 
     ``--x0`` or ``--start``, if that file holds nothing else. Returns whether it would replace x0.
     """
     wanted = {flag: path for flag in _OUTPUTS if (path := _value(args, flag)) is not None}
-    if not wanted:
-        return False
     host, looks = machine(), is_first_in_folder(world)
     paths, strays = [], []
     for flag, path in wanted.items():
-        if _OUTPUTS[flag] and is_per_site(path):
+        if flag in _SITE_OUTPUTS and is_per_site(path):
             others = other_files(world, path, sites)  # the stale ones are to be deleted
             paths += [(flag, own) for own in (site_path(path, sites[world.rank]), *others.stale)]
             strays += [(flag, stray) for stray in others.strays]
         elif looks:
             paths.append((flag, path))
-    everyones = world.gathered(lambda: [_Output(flag, p, _marks(p, host)) for flag, p in paths])
+    everyones = world.gathered(lambda: [_Output(flag, p, _keys(p, host)) for flag, p in paths])
     outputs = [output for some in everyones for output in some]
 
     def check() -> set[str]:
@@ -92,7 +60,7 @@ def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) 
                 f"{flag}: {stray} would pass for one of its files, and is not written by this "
                 "run; move it, or choose another name"
             )
-        return _compare(args, outputs, host) if looks else set()
+        return _compare(args, outputs, host) if looks and outputs else set()
 
     x0_files = set().union(*world.gathered(check))
     with world.together():
@@ -105,7 +73,7 @@ def _value(args: argparse.Namespace, flag: str) -> str | None:
     return getattr(args, flag.lstrip("-").replace("-", "_").lower(), None)
 
 
-def _marks(path: str, host: str) -> list[Hashable]:
+def _keys(path: str, host: str) -> list[Hashable]:
     """What other names of a file share with this one: its real path, then its inode if it has one.
 
     A terminal or ``/dev/null`` has none, since writing there destroys nothing.
@@ -124,31 +92,30 @@ def _compare(args: argparse.Namespace, outputs: Sequence[_Output], host: str) ->
     written: dict[Hashable, _Output] = {}
     x0_files = set()
     for output in outputs:
-        for mark in output.marks:
-            first = written.setdefault(mark, output)
+        for key in output.keys:
+            first = written.setdefault(key, output)
             if first[:2] != output[:2]:
                 raise _clash(first, output.flag, output.path)
-    replaces = any(len(output.marks) > 1 for output in outputs)  # else no file is there to be lost
-    for flag, names in _INPUTS.items():
-        for spec in names(text) if (text := _value(args, flag)) else ():
-            for path, part in _files(spec, outputs, replaces):
-                for output in filter(None, map(written.get, _marks(path, host))):
-                    if output.flag != "--out" or flag not in ("--x0", "--start") or part:
-                        raise _clash(output, flag, path)
-                    if flag == "--x0":
-                        x0_files.add(output.path)
-                if replaces:
-                    _check_behind(flag, path, written, host)
+    replaces = any(len(output.keys) > 1 for output in outputs)  # else no file is there to be lost
+    for flag in _INPUTS:
+        for path, part in _files(flag, _value(args, flag), outputs):
+            for output in filter(None, map(written.get, _keys(path, host))):
+                if output.flag != "--out" or flag not in ("--x0", "--start") or part:
+                    raise _clash(output, flag, path)
+                if flag == "--x0":
+                    x0_files.add(output.path)
+            # An HDF5 file may keep its numbers in other files.
+            for other in files_behind(path) if replaces else ():
+                for output in filter(None, map(written.get, _keys(other, host))):
+                    raise InputError(
+                        f"{output.flag} would overwrite {flag}: {path} links to {output.path}"
+                    )
     return x0_files
 
 
 def _check_archive(flag: str, path: str, is_x0: bool) -> None:
     """Refuse to replace an archive, unless all it holds is an earlier x, or else x0."""
-    if not os.path.isfile(path):
-        return
-    from dkz_mpi.io.readers.members import members
-
-    names = members(path)
+    names = members(path) if os.path.isfile(path) else []
     if names not in ([], ["x"]) and not (is_x0 and len(names) == 1):
         shown = ", ".join(map(printable, names[:4])) + (", ..." if len(names) > 4 else "")
         raise InputError(
@@ -157,37 +124,28 @@ def _check_archive(flag: str, path: str, is_x0: bool) -> None:
         )
 
 
-def _check_behind(flag: str, path: str, written: dict[Hashable, _Output], host: str) -> None:
-    """An HDF5 file may keep its numbers in other files."""
-    from dkz_mpi.io.readers.detect import files_behind
-
-    for other in files_behind(path):
-        for output in filter(None, map(written.get, _marks(other, host))):
-            raise InputError(f"{output.flag} would overwrite {flag}: {path} links to {output.path}")
-
-
 def _files(
-    spec: str, outputs: Sequence[_Output], replaces: bool
+    flag: str, text: str | None, outputs: Sequence[_Output]
 ) -> Iterator[tuple[str, str | None]]:
     """The files that an input may stand for on this host, each with the name after its colon."""
-    from dkz_mpi.io.distribute.views import list_files
-    from dkz_mpi.io.readers.detect import split_name
-
-    if not is_per_site(spec):
-        yield split_name(spec)
+    if not text or (flag == "--tree" and is_shape(text)):
         return
-    if replaces:
-        for run in list_files(spec):
-            yield from (split_name(site_path(spec, number)) for number in run)
-    # A new file with a fitting name would be taken for a site's, at a restart.
-    fields = [field.span() for field in FIELD.finditer(spec)]
-    for end in (colon.start() for colon in re.finditer(":|$", spec)):
-        if end < fields[0][1] or any(start < end < stop for start, stop in fields):
+    for spec in text.split(",") if flag == "--bounds" else [text]:
+        with suppress(ValueError):
+            if flag == "--bounds":
+                float(spec.strip() or 0)
+                continue
+        if not is_per_site(spec):
+            yield split_name(spec)
             continue
-        pattern = number_pattern(os.path.realpath(spec[:end]))
-        for name in (str(output.marks[0]) for output in outputs if output.marks):
-            if pattern.groups and (match := pattern.fullmatch(name)):
-                yield site_path(spec[:end], int(match[1])), spec[end + 1 :] or None
+        yield from (split_name(site_path(spec, n)) for run in list_files(spec) for n in run)
+        # A new file with a fitting name would be taken for a site's, at a restart.
+        part = site_path(spec, 0).rpartition(":")[2]
+        for pattern in (spec, spec.removesuffix(f":{part}")):
+            fitting = number_pattern(os.path.realpath(pattern))
+            for name in (str(output.keys[0]) for output in outputs if output.keys):
+                if fitting.groups and (match := fitting.fullmatch(name)):
+                    yield site_path(pattern, int(match[1])), None if pattern == spec else part
 
 
 def _clash(output: _Output, flag: str, path: str) -> InputError:

@@ -16,21 +16,20 @@ from dkz_mpi.cli.command import ANSWERED, BAD_INPUT, NO_ANSWER, exit_status, sho
 from dkz_mpi.cli.commands.run import display
 from dkz_mpi.cli.commands.run.clashes import check_clashes
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
-from dkz_mpi.cli.commands.run.outliers import gather_outliers
-from dkz_mpi.cli.commands.run.outputs import PLACE, Answer, Outputs
+from dkz_mpi.cli.commands.run.outputs import Outputs
 from dkz_mpi.cli.commands.run.progress import ProgressMeter
-from dkz_mpi.cli.commands.run.request import Request, check_own_outputs, read_request, shared_flags
-from dkz_mpi.cli.commands.run.sizes import check_generated
+from dkz_mpi.cli.commands.run.request import Request, check_outputs, read_request, shared_flags
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.agreement import check_same
+from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal
 from dkz_mpi.phrases import MOST_SHOWN, say
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.resilience import signals
 from dkz_mpi.resilience.copies import Copies
-from dkz_mpi.resilience.saver import Saver
+from dkz_mpi.resilience.saver import Saver, final_history
 from dkz_mpi.resilience.survival import Memory, Survivors, check_support
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
@@ -55,7 +54,7 @@ class Job:
     def __init__(self, args: argparse.Namespace, world: World) -> None:
         self._args, self._ranks = args, Survivors.of(world)
         self._memory, self._signals = Memory(), signals.Signals()
-        self._estimate, self._solution = Copies(), Copies()
+        self._estimate = Copies()
         self._loader = Loader(args, self._ranks, self._memory)
         self._began: float | None = None
 
@@ -81,35 +80,30 @@ class Job:
         return exit_status(BAD_INPUT if failures else ending.status, ranks.world.rank)
 
     def _attempt(self) -> _Ending:
-        world, memory = self._ranks.world, self._memory
+        args, world = self._args, self._ranks.world
         if self._ranks.lost:
-            memory.pool(world)
-        request, replaces_x0 = memory.learn("request", self._request)
-        answer, block = memory.recall("answer"), None
-        if answer is not None and (block := self._solution.restore(world)[0]) is None:
-            memory.forget("answer")
-        with ExitStack() as until_written:
-            if block is None:
-                try:
-                    loaded = self._loader.load(request.setup)
-                except RowsLostError as error:
-                    return self._give_up(error, replaces_x0)
-                until_written.enter_context(self._signals.caught(world))
-                answer, block = self._solve(request, loaded)
-                if self._args.survive:
-                    self._solution.keep(world, answer.shape[1], block)
-                    memory.learn("answer", lambda: answer)
-            outputs = self._outputs()
-            summary = outputs.write(answer, block, replaces_x0)
-            status = ANSWERED if (result := answer.result).success else NO_ANSWER
-            if self._args.quiet:
-                summary = ""
-                if status and world.rank == 0:
-                    say("warning", f"no answer, {result.status}: {result.status.message}")
-            return _Ending(summary, status, outputs.failure())
-
-    def _outputs(self) -> Outputs:
-        return Outputs(self._args, self._ranks, bool(self._args.resume or self._ranks.lost))
+            self._memory.pool(world)
+        request, replaces_x0 = self._memory.learn("request", self._request)
+        try:
+            loaded = self._loader.load(request.setup)
+        except RowsLostError as error:
+            return self._give_up(error, replaces_x0)
+        with self._signals.caught(world):
+            result = self._solve(request, loaded)
+            outliers = _gather_outliers(world, loaded, result.outliers)
+            baseline = (
+                None if result.status is Status.INTERRUPTED else self._baseline(request, loaded)
+            )
+            outputs = Outputs(args, self._ranks, loaded.shape[1], replaces_x0)
+            out = outputs.write(result, loaded, outliers)
+            result = _abridged(world, loaded.shape[1], result)
+            failure = outputs.failure()
+        summary = (
+            "" if args.quiet else display.report(result, loaded, request, baseline, outliers, out)
+        )
+        if args.quiet and not result.success and world.rank == 0:
+            say("warning", f"no answer, {result.status}: {result.status.message}")
+        return _Ending(summary, ANSWERED if result.success else NO_ANSWER, failure)
 
     def _request(self) -> tuple[Request, bool]:
         """What is asked for, and whether ``--out`` is the file of x0."""
@@ -117,14 +111,12 @@ class Job:
         check_same(world.allgather(shared_flags(args)))
         with world.together():
             mine = read_request(args, sites) if world.rank == 0 else None
-            check_own_outputs(args, self._ranks.site)
+            check_outputs(args, self._ranks.site, world.rank == 0)
         replaces_x0 = check_clashes(args, world, self._ranks.sites)
-        request = world.broadcast(mine, 0)
-        check_generated(args, request.setup, world)
-        return request, replaces_x0
+        return world.broadcast(mine, 0), replaces_x0
 
-    def _solve(self, request: Request, loaded: Loaded) -> tuple[Answer, Array]:
-        """The answer, and this rank's block of x, with any standard errors along a last axis."""
+    def _solve(self, request: Request, loaded: Loaded) -> Result:
+        """The result, with this rank's blocks of x and of any standard errors. Collective."""
         args, world, notes = self._args, self._ranks.world, list(loaded.notes)
         with world.timed(args.timeout):
             engine = Engine(world, loaded.layout, loaded.equations, request.setup)
@@ -152,25 +144,19 @@ class Job:
                 goal = replace(self._remaining(request.goal), covariance=loaded.covaried)
                 result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors, choice)
             block = engine.ownership.to_blocks(result.x)
+            if args.survive and result.status is not Status.DIVERGED:
+                self._estimate.keep(world, loaded.shape[1], block, final_history(result))
             if args.checkpoint is not None:
                 saver.finish(result, block)
-        errors, outliers = result.standard_errors, gather_outliers(world, loaded, result.outliers)
-        errors = None if errors is None else engine.ownership.to_blocks(errors)
-        result = replace(
+        errors = result.standard_errors
+        return replace(
             result,
-            x=_head(world, loaded.shape[1], block),
-            standard_errors=None if errors is None else _head(world, loaded.shape[1], errors),
+            x=block,
+            standard_errors=None if errors is None else engine.ownership.to_blocks(errors),
             seconds=replace(result.seconds, load=loaded.seconds),
             notes=(*notes, *result.notes),
             names=tuple(names) if (names := loaded.names.unknowns) else None,
-            outliers=None,
         )
-        baseline = (
-            self._baseline(request, loaded) if result.status is not Status.INTERRUPTED else None
-        )
-        summary = display.report(result, loaded, request, baseline, outliers, args.out and PLACE)
-        block = block if errors is None else np.stack([block, errors], -1)
-        return Answer(result, loaded.shape, loaded.image, summary, loaded.names, outliers), block
 
     def _remember_choice(self, engine: Engine) -> None:
         """So that the ranks that outlive a death need not choose the weight again."""
@@ -208,16 +194,36 @@ class Job:
             say("error", error)
         if block is None:
             return _Ending("No answer, and no estimate yet.", NO_ANSWER)
-        outputs = self._outputs()
-        place = outputs.keep_estimate(self._memory.recall("shape")[1], block, replaces_x0)
+        outputs = Outputs(self._args, self._ranks, self._memory.recall("shape")[1], replaces_x0)
+        place = outputs.keep_estimate(block)
         summary = f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
         return _Ending(summary, NO_ANSWER, outputs.failure())
 
 
-def _head(world: World, length: int, block: Array) -> Array:
-    """As much of the first column as the summary can show. Collective."""
-    rows = max(MOST_SHOWN + 1 - share(length, world.size, world.rank).start, 0)
-    return np.concatenate(world.allgather(block[:rows, 0] if block.ndim > 1 else block[:rows]))
+def _abridged(world: World, unknowns: int, result: Result) -> Result:
+    """The result with as much of x's first column as the summary can show. Collective."""
+    rows = max(MOST_SHOWN + 1 - share(unknowns, world.size, world.rank).start, 0)
+
+    def head(block: Array) -> Array:
+        return np.concatenate(world.allgather(block[:rows, 0] if block.ndim > 1 else block[:rows]))
+
+    errors = result.standard_errors
+    return replace(
+        result, x=head(result.x), standard_errors=None if errors is None else head(errors)
+    )
+
+
+def _gather_outliers(world: World, loaded: Loaded, own: Array | None) -> list[Outlier]:
+    """The outliers of all ranks. ``own`` are this rank's, counted among its rows. Collective."""
+    if own is None:
+        return []
+    held = loaded.layout.held[world.rank]
+    rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
+    everyones = world.allgather(rows)
+    ranks = np.repeat(np.arange(world.size), [len(some) for some in everyones])
+    rows = np.concatenate(everyones)
+    table = np.column_stack([ranks, loaded.rows_in_files(rows), rows])
+    return [Outlier(*fields) for fields in table.tolist()]
 
 
 def _start(engine: Engine, loaded: Loaded, x: Array | None) -> Start:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.io.distribute.sites import merged, site_path
+from dkz_mpi.io.distribute.views import list_files
 
 
 class OtherFiles(NamedTuple):
@@ -33,8 +34,6 @@ def other_files(world: World, pattern: str, written: Collection[int]) -> OtherFi
 
     Each is returned on the first rank of a folder, and the other ranks get none.
     """
-    from dkz_mpi.io.distribute.views import list_files
-
     mine = list_files(pattern) if is_first_in_folder(world) else ()
     seen = (run for runs in world.allgather(mine) for run in runs)
     unbroken = merged([range(max(written) + 1), *seen])[0]

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from dkz_mpi.cli import arguments, demo
+from dkz_mpi.cli import arguments, demo, figures
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.agreement import digest
 from dkz_mpi.inputs.values import positive
@@ -30,14 +29,12 @@ class Request:
     goal: Goal
     is_demo: bool
     checkpoint_every: float
-    covariance: Sequence[object] | None
-    """Numbers or names, which only the loaded system can settle."""
     shows_tree: bool
     is_verbose: bool
 
 
 def read_request(args: argparse.Namespace, ranks: int) -> Request:
-    """Check the flags and the output paths, and read the tree. One rank calls this."""
+    """Check the flags, and read the tree. One rank calls this."""
     if args.a is not None and args.problem is not None:
         raise InputError("give either files or --problem, not both")
     if args.checkpoint is None and (args.resume or args.checkpoint_every is not None):
@@ -65,10 +62,9 @@ def read_request(args: argparse.Namespace, ranks: int) -> Request:
             "--intercept with --damp needs --method auto or lsq, since kaczmarz would shrink the "
             "intercept too. If you want that, put a column of ones into the table"
         )
-    _check_outputs(args)
     shows_tree = is_demo or args.verbose or any(getattr(args, k) is not None for k in _TREE)
     every = positive(every, "--checkpoint-every")
-    return Request(setup, goal, is_demo, every, args.covariance, shows_tree, args.verbose)
+    return Request(setup, goal, is_demo, every, shows_tree, args.verbose)
 
 
 def shared_flags(args: argparse.Namespace) -> dict[str, int]:
@@ -85,33 +81,23 @@ def shared_flags(args: argparse.Namespace) -> dict[str, int]:
     return {flags.get(k, f"--{k.replace('_', '-')}"): digest(v) for k, v in values.items()}
 
 
-def check_own_outputs(args: argparse.Namespace, site: int) -> None:
-    """Check the outputs with ``{rank}`` in their name, of which each rank writes its own."""
-    for path in (args.out, args.errors_out):
-        if path is not None and is_per_site(path):
-            check_solution_path(site_path(path, site))
-    if args.coefficients is not None and is_per_site(args.coefficients):
-        check_coefficients_path(site_path(args.coefficients, site))
-
-
-def _check_outputs(args: argparse.Namespace) -> None:
-    """Check those that the first rank writes."""
-    for path in (args.out, args.errors_out):
-        if path is None:
-            continue
+def check_outputs(args: argparse.Namespace, site: int, is_first: bool) -> None:
+    """Check the outputs that this rank writes. The first writes those without ``{rank}``."""
+    for path in filter(None, (args.out, args.errors_out)):
         if args.gather is False and not is_per_site(path):
             raise InputError(
                 f"{path}: --no-gather needs {{rank}} in the name, as in 'x.{{rank}}.npy'"
             )
         if args.gather is not False and is_per_site(path):
             raise InputError(f"{path}: {{rank}} in the name needs --no-gather")
-        if not is_per_site(path):
-            check_solution_path(path)
-    if args.report is not None:
+    for path, check in (
+        (args.out, check_solution_path),
+        (args.errors_out, check_solution_path),
+        (args.coefficients, check_coefficients_path),
+    ):
+        if path is not None and (is_first or is_per_site(path)):
+            check(site_path(path, site))
+    if args.report is not None and is_first:
         check_writable(args.report)
-    if args.coefficients is not None and not is_per_site(args.coefficients):
-        check_coefficients_path(args.coefficients)
-    if args.plot is not None:
-        from dkz_mpi.cli.commands.run.plot import check_plot_path
-
-        check_plot_path(args.plot)
+    if args.plot is not None and is_first:
+        figures.check_path(args.plot, "--plot")
