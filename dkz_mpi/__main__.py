@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from dkz_mpi.cli.command import alone
-from dkz_mpi.cli.parser import Parser, suggestion
+from dkz_mpi.cli.parser import Parser
 
 COMMANDS = {
     "run": "solve Ax = b",
@@ -17,12 +17,6 @@ COMMANDS = {
     "doctor": "check the MPI set-up",
     "experiments": "reproduce the paper's experiments",
 }
-
-
-def _command(word: str) -> str:
-    if word not in COMMANDS and (hint := suggestion([word], COMMANDS)):
-        raise argparse.ArgumentTypeError(f"invalid choice: {word!r}{hint}")
-    return word
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("", f"commands:\n{described}\nEach has its own --help.", "dkz COMMAND [ARGS]")
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument(
-        "command", metavar="COMMAND", type=_command, choices=list(COMMANDS), help=argparse.SUPPRESS
+        "command", metavar="COMMAND", choices=list(COMMANDS), help=argparse.SUPPRESS
     )
     # The first word is no command, so parsing it ends in the help, the version or an error.
     return alone(parser, lambda *_: None, words[:1] or ["--help"])

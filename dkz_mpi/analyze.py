@@ -58,7 +58,7 @@ def _job(args: argparse.Namespace, ranks: int) -> None:
     from dkz_mpi.tree.layout import plan
 
     here, rtol = World(), non_negative(args.rtol, "rtol")
-    setup = demo.read_setup(args, "kaczmarz", ranks, args.a is None)
+    setup = demo.read_setup(args, "kaczmarz", ranks)
     source: Source
     if args.a is None:
         size = demo.size(setup)

@@ -10,8 +10,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from dkz_mpi.auto import candidates
 from dkz_mpi.comm import launch
-from dkz_mpi.comm.call import in_step
-from dkz_mpi.comm.interrupts import Hold
+from dkz_mpi.comm.call import collective_call
+from dkz_mpi.comm.interrupts import SignalGuard
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs import callers
@@ -61,7 +61,7 @@ def read_setup(options: Mapping[str, Any]) -> Setup:
     return Setup(**{**options, "tree": as_tree(options.get("tree", "auto"))})
 
 
-def _world_of(options: Mapping[str, Any], hold: Hold) -> World:
+def _world_of(options: Mapping[str, Any], guard: SignalGuard) -> World:
     """Collective."""
     comm, timeout = options.get("comm"), options.get("timeout")
     if comm is not None:
@@ -70,7 +70,7 @@ def _world_of(options: Mapping[str, Any], hold: Hold) -> World:
         timeout = Setup(timeout=timeout).timeout
     except InputError:  # the ranks can be told only once they have met
         timeout = None
-    return World(comm, timeout=timeout, hold=hold)
+    return World(comm, timeout=timeout, guard=guard)
 
 
 class Solver:
@@ -93,13 +93,13 @@ class Solver:
             OPTIONS
         """
 
-        def call(hold: Hold) -> None:
+        def call(guard: SignalGuard) -> None:
             check_names("Solver", Setup, options)
-            world = _world_of(options, hold)
-            in_step(world, hold, partial(self._set_up, world, A, options))
+            world = _world_of(options, guard)
+            collective_call(world, guard, partial(self._set_up, world, A, options))
             self._pattern = self._system.pattern()
 
-        Hold().run(call)
+        SignalGuard().run(call)
 
     def _set_up(self, world: World, A: Any, options: Mapping[str, Any]) -> None:
         self._world, self._system = world, CallerSystem(world, A, options, read_setup)
@@ -129,11 +129,11 @@ class Solver:
                 was.
         """
 
-        def call(hold: Hold) -> None:
+        def call(guard: SignalGuard) -> None:
             with self._world.turn():
-                in_step(self._world, hold, partial(self._update, A, row_weights))
+                collective_call(self._world, guard, partial(self._update, A, row_weights))
 
-        Hold().run(call)
+        SignalGuard().run(call)
 
     def _update(self, A: Any, row_weights: Any) -> None:
         system = self._system.updated(A, row_weights)
@@ -162,16 +162,16 @@ class Solver:
             OPTIONS
         """
 
-        def call(hold: Hold) -> Result:
+        def call(guard: SignalGuard) -> Result:
             check_names("solve", Goal, options)
             with self._world.turn():
                 try:
-                    return in_step(self._world, hold, partial(self._solve, b, options))
+                    return collective_call(self._world, guard, partial(self._solve, b, options))
                 except BaseException:
-                    self._is_torn |= hold.has_cut or self._system.has_operators
+                    self._is_torn |= guard.has_cancelled or self._system.has_operators
                     raise
 
-        return Hold().run(call)
+        return SignalGuard().run(call)
 
     def _solve(self, b: Any, options: Mapping[str, Any]) -> Result:
         if self._is_torn:  # it may hold half a factor, or what came of an operator that failed
@@ -223,10 +223,10 @@ def solve(A: Any, b: Any, **options: Any) -> Result:
         solver._set_up(world, A, pick(Setup, options))
         return solver._solve(b, pick(Goal, options))
 
-    def call(hold: Hold) -> Result:
+    def call(guard: SignalGuard) -> Result:
         check_names("solve", Options, options)
-        world = _world_of(options, hold)
+        world = _world_of(options, guard)
         with world.turn():
-            return in_step(world, hold, partial(on, world))
+            return collective_call(world, guard, partial(on, world))
 
-    return Hold().run(call)
+    return SignalGuard().run(call)

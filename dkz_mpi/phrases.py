@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -30,6 +30,13 @@ def say(kind: str, message: object) -> None:
 def plural(count: int, noun: str, nouns: str = "") -> str:
     """``1 row``, ``2 rows``."""
     return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
+def first_few(items: Iterable[object], most: int = 8) -> str:
+    """The first of the distinct ``items`` between commas, and how many more there are."""
+    names = list(dict.fromkeys(map(str, items)))
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 def span(values: Sequence[float]) -> str:
@@ -69,7 +76,7 @@ def printable(name: str) -> str:
 
 
 def residual_in_words(norm: float, rhs_norm: float) -> str:
-    """Also as a share of b, unless that is 0."""
+    """The residual norm, and its ratio to ``|b|`` unless that is 0."""
     relative = f", {norm / rhs_norm:.2e} of |b|" if rhs_norm else ""
     return f"|b - Ax| = {norm:.2e}{relative}"
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from dkz_mpi.cli import files
-from dkz_mpi.cli.command import alone
+from dkz_mpi.cli.command import alone, show
 from dkz_mpi.cli.parser import Parser
 from dkz_mpi.inputs.values import whole
 from dkz_mpi.phrases import plural
@@ -46,10 +46,10 @@ def _job(args: argparse.Namespace, _ranks: int) -> None:
         partition=args.partition,
     )
     for note in notes:
-        print(f"note: {note}")
+        show(f"note: {note}")
     for shard in shards:
         entries = plural(shard.entries, "entry", "entries")
-        print(f"{shard.path}: {plural(len(shard.rows), 'row')}, {entries}")
+        show(f"{shard.path}: {plural(len(shard.rows), 'row')}, {entries}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,11 +7,11 @@ import textwrap
 from collections.abc import Sequence
 
 from dkz_mpi.analysis.findings import Analysis, SubnetworkAnalysis
-from dkz_mpi.phrases import aligned, entries, labelled, plural, span
+from dkz_mpi.phrases import aligned, entries, first_few, labelled, plural, span
 from dkz_mpi.rows.select import norm
 from dkz_mpi.tree.layout import Layout
 
-_MOST_SUBNETWORKS, _MOST_LEAVES, _MOST_REASONS, _MOST_VALUES = 12, 16, 3, 7
+_MOST_LEAVES, _MOST_REASONS = 14, 3
 _HEADINGS = "nodes", "kind", "admissible", "contraction", "Gram norm", "leaf", "omega", "bound", ""
 
 
@@ -33,7 +33,6 @@ def report(
         ("tree", f"{layout.shape}, {plural(len(layout.tree), 'node')}"),
         ("omega", span([scale * omega for omega in given]) + scaled),
         ("subnetworks", _table(analysis.subnetworks, layout, scale)),
-        ("", _above_bounds(analysis.subnetworks, layout, scale)),
         ("admissible", _verdict(analysis)),
         ("radius", f"{_near_one(analysis.spectral_radius)} on the row space"),
         ("iterations", _prediction(analysis, rtol)),
@@ -49,70 +48,30 @@ def _near_one(value: float) -> str:
     return "0" if value < 1e-12 else f"{value:.{digits}g}"
 
 
-def _nodes(nodes: Sequence[int]) -> str:
-    few = len(nodes) <= _MOST_VALUES
-    return ",".join(map(str, nodes)) if few else f"{nodes[0]},...,{nodes[-1]} ({len(nodes)})"
-
-
-def _omegas(part: SubnetworkAnalysis, layout: Layout, scale: float) -> list[float]:
-    """Return each leaf's omega as it acts. On a block, ``scale`` acts on the rows instead."""
-    pairs = zip(part.leaves, part.leaf_omega, strict=True)
-    return [omega * (scale if layout.counts[leaf] == 1 else 1) for leaf, omega in pairs]
-
-
 def _table(parts: Sequence[SubnetworkAnalysis], layout: Layout, scale: float) -> str:
-    shown = parts
-    if len(parts) > _MOST_SUBNETWORKS:
-        shown = sorted(parts, key=lambda part: -part.contraction)[:_MOST_SUBNETWORKS]
-    table = [list(_HEADINGS)]
-    for part in shown:
+    """A line for each leaf. If they are too many, the subnetworks that contract least go first."""
+    hidden, table, note = len(layout.tree.leaves) - _MOST_LEAVES, [list(_HEADINGS)], ""
+    for part in sorted(parts, key=lambda part: -part.contraction) if hidden > 0 else parts:
         summary = [
-            _nodes(part.nodes),
+            first_few(part.nodes, 7).replace(", ", ","),
             part.kind,
             "yes" if part.admissible else "no",
             _near_one(part.contraction),
             "-" if part.gram_norm is None else _near_one(part.gram_norm),
         ]
-        count, omegas = len(part.leaves), _omegas(part, layout, scale)
-        step = 1 if len(layout.tree.leaves) <= _MOST_LEAVES else count
-        for first in range(0, count, step):
-            some = slice(first, first + step)
-            bounds = "-" if part.bounds is None else span(part.bounds[some])
-            leaf = [
-                str(part.leaves[first]) if min(step, count) == 1 else "all",
-                span(omegas[some]),
-                bounds,
-            ]
-            if first:
-                table.append([""] * len(summary) + [*leaf, ""])
-            else:
-                table.append([*summary, *leaf, part.basis])
-    text = aligned(table)
-    if rest := len(parts) - len(shown):
-        text += f"\nand {rest:,} more, with smaller contraction factors"
-    return text
-
-
-def _above_bounds(parts: Sequence[SubnetworkAnalysis], layout: Layout, scale: float) -> str:
-    """Why a leaf can be above its bound and still be admissible, if any is."""
-    leaves = sorted(
-        leaf
-        for part in parts
-        if part.admissible and part.bounds is not None
-        for leaf, omega, bound in zip(
-            part.leaves, _omegas(part, layout, scale), part.bounds, strict=True
-        )
-        if omega >= bound
-    )
-    if not leaves:
-        return ""
-    return textwrap.fill(
-        f"Omega is not below the bound on {'leaves' if len(leaves) > 1 else 'leaf'} "
-        f"{_nodes(leaves)}, and need not be. The bound is a cautious rule: staying below it is "
-        "enough, but not necessary. What decides is the contraction. A subnetwork is admissible "
-        "if that is below 1.",
-        84,
-    )
+        for k, (leaf, omega) in enumerate(zip(part.leaves, part.leaf_omega, strict=True)):
+            if layout.counts[leaf] == 1:  # on a block, the scale acts on the rows instead
+                omega *= scale
+            cells = [str(leaf), f"{omega:.4g}", f"{part.bounds[k]:.4g}" if part.bounds else "-"]
+            table.append(
+                [*[""] * len(summary), *cells, ""] if k else [*summary, *cells, part.basis]
+            )
+            if part.admissible and part.bounds and omega >= part.bounds[k]:
+                note = (
+                    "\nA leaf need not stay below its bound, as long as the contraction is below 1."
+                )
+    more = f"\nand {plural(hidden, 'more leaf', 'more leaves')}" if hidden > 0 else ""
+    return aligned(table[: 1 + _MOST_LEAVES]) + more + note
 
 
 def _verdict(analysis: Analysis) -> str:

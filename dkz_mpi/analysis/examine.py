@@ -73,8 +73,8 @@ def examine(
 
     form = SorForm(system.rows, system.before)
     weights = system.weights(dict(enumerate(layout.tree.path_weights)))
-    core = form.core(system.omega, weights)
-    radius = form.radius(core) if reasons else min(form.radius(core), 1.0)
+    N = form.reduced_matrix(system.omega, weights)
+    radius = form.radius(N) if reasons else min(form.radius(N), 1.0)
     consistent = limit = weighted = None
     if b is not None:
         unit_b = b[system.order] / np.where(system.lengths > 0, system.lengths, np.inf)
@@ -82,7 +82,7 @@ def examine(
         noise = _ROUNDING * norm(system.lengths) * norm(weighted)
         consistent = norm(b - A @ weighted) <= max(rtol * norm(b), noise)
         if radius < 1 - _ROUNDING or not reasons:
-            limit = form.fixed_point(core, system.omega, weights, unit_b)
+            limit = form.fixed_point(N, system.omega, weights, unit_b)
     return Analysis(
         admissible=not reasons,
         reasons=tuple(reasons),
@@ -152,9 +152,9 @@ class _System:
         contraction, rank, admissible = 0.0, 0, True
         if own.any():
             form = SorForm(rows, self.before[np.ix_(own, own)])
-            core = form.core(self.omega[own], weights)
-            contraction, rank = form.norm(core), form.rank
-            admissible = parameters.is_guaranteed(subnetwork) or form.contracts(core)
+            N = form.reduced_matrix(self.omega[own], weights)
+            contraction, rank = form.norm(N), form.rank
+            admissible = parameters.is_guaranteed(subnetwork) or form.contracts(N)
         gram_norm = bounds = None
         if subnetwork.kind == "leaf" and parameters.counts[nodes].max() <= 1:
             holders = self._nodes[own].tolist()

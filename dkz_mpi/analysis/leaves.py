@@ -7,12 +7,12 @@ import numpy as np
 from dkz_mpi.system import Array
 
 
-def gram_norm(rows: Array, loads: Array, rank: int) -> float:
+def gram_norm(rows: Array, weights: Array, rank: int) -> float:
     """The largest ``|1 - lambda|`` over the nonzero eigenvalues of the paper's ``D G``.
 
-    ``rows`` have length 1 and span ``rank`` dimensions. ``loads`` is weight times omega.
+    ``rows`` have length 1 and span ``rank`` dimensions. ``weights`` includes omega.
     """
-    scaled = np.sqrt(loads)[:, None] * rows
+    scaled = np.sqrt(weights)[:, None] * rows
     values = np.linalg.eigvalsh(scaled @ scaled.conj().T)
     return float(np.abs(1 - values[::-1][:rank]).max(initial=0))
 

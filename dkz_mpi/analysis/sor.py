@@ -66,44 +66,44 @@ class SorForm:
             )
             return np.asarray((self._left.conj().T * weights) @ coefficients)
 
-    def core(self, omega: Array, weights: Array) -> Array:
-        """Return ``N = U^H M U``, which the other methods take as ``core``."""
+    def reduced_matrix(self, omega: Array, weights: Array) -> Array:
+        """Return ``N = U^H M U``, which the other methods take."""
         return self._reduced(omega, weights, self._left)
 
-    def _operator(self, core: Array) -> Array:
+    def _operator(self, N: Array) -> Array:
         """Return ``I - S N S``, the iteration's linear part on the span of the rows."""
-        return np.asarray(np.eye(self.rank) - self._values[:, None] * core * self._values)
+        return np.asarray(np.eye(self.rank) - self._values[:, None] * N * self._values)
 
-    def radius(self, core: Array) -> float:
+    def radius(self, N: Array) -> float:
         """The spectral radius on the span of the rows."""
-        if not np.isfinite(core).all():
+        if not np.isfinite(N).all():
             return np.inf
-        return float(np.abs(np.linalg.eigvals(self._operator(core))).max(initial=0))
+        return float(np.abs(np.linalg.eigvals(self._operator(N))).max(initial=0))
 
-    def norm(self, core: Array) -> float:
+    def norm(self, N: Array) -> float:
         """The norm on the span of the rows."""
-        if not np.isfinite(core).all():
+        if not np.isfinite(N).all():
             return np.inf
-        return float(np.linalg.svd(self._operator(core), compute_uv=False).max(initial=0))
+        return float(np.linalg.svd(self._operator(N), compute_uv=False).max(initial=0))
 
-    def contracts(self, core: Array) -> bool:
+    def contracts(self, N: Array) -> bool:
         """Whether `norm` is below 1, even where nearly parallel rows make it round to 1.
 
         ``I - P^H P`` is ``S (N + N^H - N^H S^2 N) S``, and the outer factors change no sign.
         """
         with np.errstate(all="ignore"):
-            scaled = self._values[:, None] * core
-            form = core + core.conj().T - scaled.conj().T @ scaled
+            scaled = self._values[:, None] * N
+            form = N + N.conj().T - scaled.conj().T @ scaled
         if not np.isfinite(form).all():
             return False
-        rounding = 32 * EPSILON * np.abs(core).sum(axis=0).max(initial=0)
+        rounding = 32 * EPSILON * np.abs(N).sum(axis=0).max(initial=0)
         return bool((np.linalg.eigvalsh(form) > rounding).all())
 
-    def fixed_point(self, core: Array, omega: Array, weights: Array, b: Array) -> Array:
+    def fixed_point(self, N: Array, omega: Array, weights: Array, b: Array) -> Array:
         """The x in the span of the rows that an iteration leaves unchanged."""
         # x = V S^-1 N^-1 U^H M b
         reduced = self._reduced(omega, weights, b[:, None])[:, 0]
-        return np.asarray(self._right @ (np.linalg.solve(core, reduced) / self._values))
+        return np.asarray(self._right @ (np.linalg.solve(N, reduced) / self._values))
 
     def least_squares(self, weights: Array, b: Array) -> Array:
         """The shortest x that minimises ``sum(weights * |b - A x|^2)``, for positive weights."""

@@ -1,4 +1,4 @@
-"""A run of the real solver, so that the analysis never has its own idea of auto and tune."""
+"""A run of the real solver, from which the analysis takes the omegas of ``auto`` and ``tune``."""
 
 from __future__ import annotations
 

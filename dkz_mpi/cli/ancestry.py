@@ -17,7 +17,7 @@ from dkz_mpi.comm import launch
 def own_launcher() -> launch.Launcher | None:
     """The launcher of which this process is a rank, if there is one."""
     started = launch.launcher()
-    return None if started is None or any(map(_is_the_rank, _relatives())) else started
+    return None if started is None or any(map(_is_the_rank, _ancestors_in_job())) else started
 
 
 def _read(pid: int, name: str) -> bytes:
@@ -25,7 +25,7 @@ def _read(pid: int, name: str) -> bytes:
         return file.read()
 
 
-def _relatives() -> Iterator[int]:
+def _ancestors_in_job() -> Iterator[int]:
     """The ancestors that a launcher gave the same place as this process, nearest first."""
     pid, mine = os.getppid(), [os.environ.get(name) for name in launch.VARIABLES]
     with suppress(OSError):

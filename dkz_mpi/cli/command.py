@@ -17,8 +17,8 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from dkz_mpi.cli import ancestry
 from dkz_mpi.cli.parser import Parser
@@ -49,38 +49,35 @@ def collective(
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    _ignore("SIGUSR1")  # it asks for a checkpoint, and must not kill a job with nothing to save
+    # SIGUSR1 asks for a checkpoint, and must not kill a job with nothing to save.
+    _set_handler("SIGUSR1", signal.SIG_IGN)
     comm = None
     try:
-        with _ending_on_ctrl_c() if started else contextlib.nullcontext():
-            args = _read(parser, sys.argv[1:] if argv is None else argv, started)
-            from dkz_mpi.comm.world import World
+        if started is not None:
+            # While MPI starts, Python runs no handler, and a rank cannot abort the job yet. So
+            # Ctrl-C is to kill this rank, upon which the launcher ends the others.
+            on_ctrl_c = _set_handler("SIGINT", signal.SIG_DFL)
+        args = _read(parser, sys.argv[1:] if argv is None else argv, started)
+        from dkz_mpi.comm.world import World
 
-            if started is not None:
-                try:
-                    comm = _join(started)
-                except InputError as error:
-                    return _refuse(error, started)
+        if started is not None:
+            try:
+                comm = _join(started)
+            except InputError as error:
+                return _refuse(error, started)
+            _set_handler("SIGINT", on_ctrl_c)
         if isinstance(args, InputError):
             raise args
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say("warning", message)
-            status = job(args, World(comm))
-        show("")
-        return status
+            return job(args, World(comm))
     except InputError as error:
         rank = 0 if comm is None else comm.Get_rank()
         if rank == 0:
             say("error", error)
         return exit_status(BAD_INPUT, rank)
-    except BrokenPipeError:  # the reader of standard output has gone, as `head` does
-        return BROKE_OFF
     except (Exception, KeyboardInterrupt) as error:
-        if started is not None and comm is None:
-            _print_cause(error, started.rank, 1)
-            launch.end_job(BROKE_OFF)
-            return BROKE_OFF
-        return _abort_job(error, comm)
+        return _abort_job(error, started, comm)
     finally:
         _drop_unwritten()
 
@@ -134,29 +131,13 @@ def _read(
         return error
 
 
-@contextlib.contextmanager
-def _ending_on_ctrl_c() -> Iterator[None]:
-    """Let Ctrl-C kill this rank, upon which the launcher ends the others.
-
-    While MPI starts, Python runs no handler and no thread, and a rank cannot abort the job yet.
-    """
-    before = None
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        with contextlib.suppress(ValueError):  # not the main thread
-            before = signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGINT, before)
-
-
 def _join(started: launch.Launcher) -> MPI.Intracomm:
     """Start MPI, and return the communicator of all ranks."""
     comm = launch.join(started)
-    _ignore("SIGUSR1")  # again: MPICH has put in a handler, which takes it for news of a death
+    # MPICH has put in a handler, which takes SIGUSR1 for news of a death.
+    _set_handler("SIGUSR1", signal.SIG_IGN)
     # Once a rank has exited with 1 or 2, srun ends the slower ones and would report that signal.
-    atexit.register(_ignore, "SIGTERM")
+    atexit.register(_set_handler, "SIGTERM", signal.SIG_IGN)
     return comm
 
 
@@ -174,19 +155,20 @@ def alone(
     return collective(parser, on_first_rank, argv)
 
 
-def _ignore(name: str) -> None:
+def _set_handler(name: str, handler: Any) -> Any:
+    """Set the handler of a signal, where that can be done. Returns the one before."""
     with contextlib.suppress(KeyError, ValueError):  # Windows, or not the main thread
-        signal.signal(signal.Signals[name], signal.SIG_IGN)
+        return signal.signal(signal.Signals[name], handler or signal.SIG_DFL)
 
 
 def _refuse(error: InputError, started: launch.Launcher) -> int:
     """End a job whose ranks cannot talk to each other. It may be that only some of them fail."""
-    _ignore("SIGTERM")  # or srun would report that signal, in place of the status
+    _set_handler("SIGTERM", signal.SIG_IGN)  # or srun would report it, in place of the status
     if started.rank:
         time.sleep(_GRACE_SECONDS)  # the launcher may end all processes once one has failed
         if not launch.can_end_job():
             return BAD_INPUT
-        time.sleep(_GRACE_SECONDS + _speaking_delay(started.rank))
+        time.sleep(_GRACE_SECONDS + _report_delay(started.rank))
     say("error", f"on {socket.gethostname()}: {error}" if started.rank else error)
     # Slower ranks must get this far too.
     time.sleep(_FLUSH_SECONDS if launch.can_end_job() else _GRACE_SECONDS)
@@ -194,20 +176,29 @@ def _refuse(error: InputError, started: launch.Launcher) -> int:
     return BAD_INPUT
 
 
-def _speaking_delay(rank: int) -> float:
+def _report_delay(rank: int) -> float:
     """Seconds that a rank waits before it prints an error, so that only the lowest one does."""
     return _GRACE_SECONDS * math.log(rank + 1)
 
 
-def _abort_job(error: BaseException, comm: MPI.Intracomm | None) -> int:
-    """Say why the job ends, and end it. Of the ranks with an error, the first to speak does."""
-    rank, size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+def _abort_job(
+    error: BaseException, started: launch.Launcher | None, comm: MPI.Intracomm | None
+) -> int:
+    """Say why the job ends, and end it. Of the ranks with an error, the first to report does."""
+    rank, size = started.rank if started else 0, 1 if comm is None else comm.Get_size()
     if size > 1:
-        _ignore("SIGINT")  # a second Ctrl-C must not keep this rank from ending the job
-    if isinstance(error, RankTimeoutError) and not error.is_reporter:
-        time.sleep(2 * _GRACE_SECONDS)  # another rank is saying it
+        _set_handler("SIGINT", signal.SIG_IGN)  # a second Ctrl-C must not stop the abort
+    if isinstance(error, RankError) and not launch.is_loss(error):
+        time.sleep(2 * _GRACE_SECONDS + _report_delay(size))  # another rank has the traceback
+    if not isinstance(error, RankTimeoutError):
+        time.sleep(_report_delay(rank))
+        _print_cause(error, rank)
+    elif error.is_reporter:
+        say("error", error)
     else:
-        _print_cause(error, rank, size)
+        time.sleep(2 * _GRACE_SECONDS)  # another rank reports it
+    if started is not None and comm is None:
+        launch.end_job(BROKE_OFF)
     if comm is not None and size > 1:
         time.sleep(_FLUSH_SECONDS)
         if hasattr(signal, "alarm"):  # on a host that is cut off, no launcher hears the abort
@@ -217,13 +208,7 @@ def _abort_job(error: BaseException, comm: MPI.Intracomm | None) -> int:
     return BROKE_OFF
 
 
-def _print_cause(error: BaseException, rank: int, size: int) -> None:
-    """Print an error, after a delay in which a rank that knows more may abort the job."""
-    if isinstance(error, RankError) and not launch.is_loss(error):
-        # The rank that failed has the traceback.
-        time.sleep(2 * _GRACE_SECONDS + _speaking_delay(size))
-    if not isinstance(error, RankTimeoutError):
-        time.sleep(_speaking_delay(rank))
+def _print_cause(error: BaseException, rank: int) -> None:
     if isinstance(error, KeyboardInterrupt):
         say("error", "interrupted")
     elif isinstance(error, RankError):

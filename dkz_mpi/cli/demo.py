@@ -14,7 +14,12 @@ OMEGA = 1.5
 _NODES = 7  # when there is only one rank
 
 
-def read_setup(args: argparse.Namespace, method: str, ranks: int, is_demo: bool) -> Setup:
+def is_asked(args: argparse.Namespace) -> bool:
+    """Whether the flags name no system."""
+    return args.a is None and getattr(args, "problem", None) is None
+
+
+def read_setup(args: argparse.Namespace, method: str, ranks: int) -> Setup:
     """The flags for the tree and the relaxation, with the demo's defaults if it is the demo."""
     files.check_flags(args)
     options = {**arguments.given(args, Setup), "method": method}
@@ -24,9 +29,9 @@ def read_setup(args: argparse.Namespace, method: str, ranks: int, is_demo: bool)
 
         tree = read_tree(tree, args.encoding)
     options["tree"] = tree = as_tree(tree)
-    if is_demo and not isinstance(tree, Tree):
+    if is_asked(args) and not isinstance(tree, Tree):
         options.setdefault("nodes", ranks if ranks > 1 else _NODES)
-    if is_demo and "omega" not in options and getattr(tree, "omega", None) is None:
+    if is_asked(args) and "omega" not in options and getattr(tree, "omega", None) is None:
         options = {"leaf_omega": "auto", **options, "omega": OMEGA}
     return Setup(**options)
 

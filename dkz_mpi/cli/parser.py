@@ -39,21 +39,15 @@ class Parser(argparse.ArgumentParser):
         if unknown:
             typed = (word.partition("=")[0] for word in unknown if word.startswith("-"))
             flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
-            self.error(f"unrecognized arguments: {' '.join(unknown)}{suggestion(typed, flags)}")
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{_suggestion(typed, flags)}")
         return args
 
 
-def suggestion(typed: Iterable[str], known: Iterable[str]) -> str:
-    """``; did you mean --method?``, or nothing if no known word is near a typed one."""
-    names = {name.lstrip("-"): name for name in known}
-    meant = []
+def _suggestion(typed: Iterable[str], flags: Sequence[str]) -> str:
+    """``; did you mean --method?``, or nothing if no flag is near a typed one."""
+    names, meant = [flag.lstrip("-") for flag in flags], []
     for word in typed:
-        bare = word.lstrip("-").lower().replace("_", "-")
-        ours = SYNONYMS.get(bare.replace("-", "_"), "").replace("_", "-")
-        if ours in names:
-            meant.append(names[ours])
-            continue
-        close = difflib.get_close_matches(bare, names, 1, 0.65)
-        begun = [name for name in names if len(bare) > 2 and name.startswith(bare)]
-        meant += [names[name] for name in sorted(begun, key=len)[:1] or close]
-    return f"; did you mean {' and '.join(dict.fromkeys(meant))}?" if meant else ""
+        name = word.lstrip("-").lower().replace("-", "_")
+        name = SYNONYMS.get(name, name).replace("_", "-")
+        meant += [f"--{close}" for close in difflib.get_close_matches(name, names, 1, 0.65)]
+    return f"; did you mean {' and '.join(meant)}?" if meant else ""

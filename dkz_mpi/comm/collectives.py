@@ -18,7 +18,6 @@ T = TypeVar("T")
 
 _CHUNK_BYTES = 1 << 28  # MPI before 4.0 counts in 32 bits
 _SLOT = 1024  # bytes; a pickle that fits travels in one round
-_INTERRUPTED = 7  # the last byte of a slot's length, which says that a signal handler has raised
 
 
 class Collectives(Waiting):
@@ -28,13 +27,8 @@ class Collectives(Waiting):
         """Every rank's ``value``, whose size must not grow with the ranks. Collective."""
         if self.size == 1:
             return [value]
-        mine, slots = pickle.dumps(value), bytearray(self.size * _SLOT)
-        slot = _slot(mine)
-        slot[_INTERRUPTED] = self.is_held
-        self.wait(self.comm.Iallgather(slot, slots))
-        if any(slots[_INTERRUPTED::_SLOT]):
-            slots[_INTERRUPTED::_SLOT] = bytes(self.size)
-            self._note_interrupt()
+        mine, slots = pickle.dumps((self.is_interrupted, value)), bytearray(self.size * _SLOT)
+        self.wait(self.comm.Iallgather(_slot(mine), slots))
         view = memoryview(slots)
         sizes = np.frombuffer(slots, "<i8")[:: _SLOT // 8].tolist()
         starts = [8 + _SLOT * rank for rank in range(self.size)]
@@ -42,7 +36,9 @@ class Collectives(Waiting):
             *starts, total = 0, *accumulate(sizes)
             view = memoryview(bytearray(total))
             self.wait(self.comm.Iallgatherv(mine, (view, sizes)))
-        return [pickle.loads(view[at : at + size]) for at, size in zip(starts, sizes, strict=True)]
+        pairs = [pickle.loads(view[at : at + size]) for at, size in zip(starts, sizes, strict=True)]
+        self._note_interrupt(any(is_interrupted for is_interrupted, _ in pairs))
+        return [value for _, value in pairs]
 
     def broadcast(self, value: T | None, root: int) -> T:
         """The ``value`` of rank ``root``, of any size. Collective."""
@@ -70,21 +66,20 @@ class Collectives(Waiting):
         """Whether any rank passes True. Collective."""
         if self.size == 1:
             return flag
-        counts = np.array([flag, self.is_held], np.int32)
+        counts = np.array([flag, self.is_interrupted], np.int32)
         self.reduce(counts)
-        if counts[1]:
-            self._note_interrupt()
+        self._note_interrupt(bool(counts[1]))
         return bool(counts[0])
 
     @property
-    def is_held(self) -> bool:
+    def is_interrupted(self) -> bool:
         """Whether a signal handler has raised on this rank, in the call in progress."""
-        return self.hold is not None and self.hold.error is not None
+        return self.guard is not None and self.guard.error is not None
 
-    def _note_interrupt(self) -> None:
-        """A collective has just told all ranks that a signal handler has raised on one."""
-        if self.hold is not None:
-            self.hold.is_known_to_all = True
+    def _note_interrupt(self, has_raised: bool) -> None:
+        """A collective has just told all ranks whether a signal handler has raised on any."""
+        if has_raised and self.guard is not None:
+            self.guard.is_known_to_all = True
 
     def allgather_in_place(self, array: Array, sizes: Sequence[int]) -> None:
         """Each rank has filled its part of ``array``, of so many bytes. Collective; under 2 GiB."""
@@ -99,33 +94,30 @@ class Collectives(Waiting):
 
     def send(self, array: Array, rank: int) -> None:
         """Send a contiguous array of any size to another rank, which calls `receive`."""
-        for chunk in _chunks(array):
-            self.wait(self.comm.Isend(chunk, rank, tags.BULK), f"the link to {self.name(rank)}")
+        self.swap({rank: array}, {})
 
     def receive(self, array: Array, rank: int) -> None:
         """Fill a contiguous array with what another rank passes to `send`."""
-        for chunk in _chunks(array):
-            self.wait(self.comm.Irecv(chunk, rank, tags.BULK), f"the link from {self.name(rank)}")
+        self.swap({}, {rank: array})
 
     def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         """Send and receive contiguous arrays of any size, by rank, all at once."""
         requests = [
-            post(chunk, rank, tags.BULK)
-            for arrays, name in ((incoming, "Irecv"), (outgoing, "Isend"))
+            (getattr(self.comm, post)(chunk, rank, tags.BULK), f"the link {way} {self.name(rank)}")
+            for arrays, post, way in ((incoming, "Irecv", "from"), (outgoing, "Isend", "to"))
             for rank, array in arrays.items()
             if rank != self.rank
-            for post in [getattr(self.comm, name)]
             for chunk in _chunks(array)
         ]
         if self.rank in incoming:
             incoming[self.rank][...] = outgoing[self.rank]
         self.in_flight.append(requests)
-        for request in requests:
-            self.wait(request)
+        for request, what in requests:
+            self.wait(request, what)
         self.in_flight.pop()
 
     def swap_counted(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
-        """`swap`, as part of a solve's traffic."""
+        """Exchange arrays as `swap` does, and count the messages in the solve's traffic."""
         self.swap(outgoing, incoming)
         sizes = [array.nbytes for rank, array in outgoing.items() if rank != self.rank]
         self.messages, self.bytes = self.messages + len(sizes), self.bytes + sum(sizes)

@@ -1,4 +1,4 @@
-"""Hold back what a signal handler raises during a library call, until the call can end.
+"""Defer what a signal handler raises during a library call, until the call can end.
 
 The handlers still run at once. Only their exceptions wait, since one that came in the middle of
 an exchange would leave requests pending, and the other ranks waiting.
@@ -23,7 +23,7 @@ from dkz_mpi.inputs import callers
 T = TypeVar("T")
 Handler = Callable[[int, FrameType | None], object]
 
-PATIENCE = 5.0
+GRACE_SECONDS = 5.0
 """Seconds that an exception waits for another rank, or before a second one cancels the call."""
 
 _NUMBERS = sorted(map(int, signal.valid_signals()))
@@ -35,7 +35,7 @@ class _Cancelled(BaseException):
     """Ends a call wherever it is. Nothing in the solve catches it, or takes it for its own."""
 
 
-class Hold:
+class SignalGuard:
     """Defers the exceptions of signal handlers during one library call on one rank.
 
     Python runs handlers only on the main thread, so in any other this has nothing to do.
@@ -48,7 +48,7 @@ class Hold:
         """Whether all ranks know that one of them has an error."""
         self.may_cancel = False
         """Whether an error is to cancel the call at once, since no other rank depends on it."""
-        self.has_cut = False
+        self.has_cancelled = False
         """Whether an error has cancelled the call in the middle of a step."""
         self.alert: Callable[[], None] | None = None
         """Asks the solve to end."""
@@ -56,7 +56,7 @@ class Hold:
         self._top: FrameType | None = None
         self._wrappers: dict[int, partial[None]] = {}
 
-    def run(self, task: Callable[[Hold], T]) -> T:
+    def run(self, task: Callable[[SignalGuard], T]) -> T:
         """Return what ``task`` returns, unless a handler raised meanwhile: then raise that."""
         failure = None
         try:
@@ -83,7 +83,7 @@ class Hold:
 
     def is_overdue(self, start: float) -> bool:
         """Whether an error has been deferred too long by a wait that began at time ``start``."""
-        return self.error is not None and perf_counter() - max(start, self._since) > PATIENCE
+        return self.error is not None and perf_counter() - max(start, self._since) > GRACE_SECONDS
 
     def _wrap(self, top: FrameType | None) -> None:
         """Wrap each of Python's handlers in `_handle`. ``top`` is the frame of the library call."""
@@ -115,8 +115,8 @@ class Hold:
                 raise
             is_insistent = self.is_overdue(-math.inf)
             self._keep(error)
-            if (self.may_cancel or is_insistent) and self.alert and not self.has_cut:
-                self.has_cut = True
+            if (self.may_cancel or is_insistent) and self.alert and not self.has_cancelled:
+                self.has_cancelled = True
                 raise _Cancelled from None
         finally:
             if self.alert and before != [*map(signal.getsignal, _NUMBERS)]:

@@ -13,7 +13,7 @@ from dkz_mpi.comm.world import World
 from dkz_mpi.system import Array
 
 FEW_RANKS = 4
-"""Up to here, a message to each other rank is quicker than MPI's non-blocking collectives."""
+"""On so few ranks, a message to each other rank is quicker than MPI's non-blocking collectives."""
 
 
 class Messages:

@@ -15,14 +15,14 @@ from time import perf_counter, sleep
 from typing import TYPE_CHECKING, NamedTuple
 
 from dkz_mpi.comm import tags
+from dkz_mpi.comm.private import abandoned
 from dkz_mpi.errors import RankLostError
+from dkz_mpi.phrases import first_few
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 _ANSWER_SECONDS = 1.0  # how long the answers to a ping may take
-_MOST_NAMES = 4
-_sent: list[MPI.Request] = []  # a message to a silent rank may never leave its buffer
 
 
 class RankTimeoutError(RankLostError):
@@ -54,7 +54,7 @@ def diagnose(
     waits, callers = {me: mine}, set()
     if not is_pinged(comm):
         callers.add(me)
-        _sent.extend(comm.isend((me, None), rank, tag) for rank in others)
+        abandoned.extend(comm.isend((me, None), rank, tag) for rank in others)
     end = perf_counter() + _ANSWER_SECONDS
     while (message := comm.improbe(tag=tag)) or perf_counter() < end:
         if not message:
@@ -63,7 +63,7 @@ def diagnose(
         rank, wait = message.recv()
         if wait is None:
             callers.add(rank)
-            _sent.append(comm.isend((me, mine), rank, tag))
+            abandoned.append(comm.isend((me, mine), rank, tag))
         else:
             waits[rank] = wait
     if (caller := min(callers)) != me:
@@ -71,7 +71,5 @@ def diagnose(
     silent = [name(rank) for rank in others if rank not in waits]
     faulty = [wait for wait in waits.values() if any(rank in wait.what for rank in silent)]
     what = min(faulty, default=mine).what or "a step that all ranks share"
-    if len(silent) > _MOST_NAMES:
-        silent[_MOST_NAMES:] = [f"and {len(silent) - _MOST_NAMES} more"]
-    finding = f"no answer from {', '.join(silent)}" if silent else "all ranks still answer"
+    finding = f"no answer from {first_few(silent, 4)}" if silent else "all ranks still answer"
     return RankTimeoutError(f"timeout: nothing for over {timeout:g} s on {what}; {finding}", True)

@@ -1,7 +1,7 @@
 """The ranks of a solve, and how one waits for another.
 
 Every operation is non-blocking and finished by `Waiting.wait`, so that one place yields the core
-on a crowded host, enforces the timeout and notices a dead peer.
+on an oversubscribed host, enforces the timeout and notices a dead peer.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from time import perf_counter, sleep
 from typing import TYPE_CHECKING
 
 from dkz_mpi.comm import tags, timeouts
-from dkz_mpi.comm.interrupts import Hold
+from dkz_mpi.comm.interrupts import SignalGuard
 from dkz_mpi.comm.private import PrivateCommunicator, abandoned, private_communicator
 from dkz_mpi.errors import InputError, RankLostError
 from dkz_mpi.inputs.callers import described
@@ -50,10 +50,8 @@ class Waiting:
         self.in_flight: list[object] = []
         """Buffers that MPI may still write to if a solve breaks off."""
         self.hosts = [socket.gethostname()]
-        self.crowded = self.size > 1
-        """Whether this machine may have more ranks than cores, so that a wait must yield."""
-        self.hold: Hold | None = None
-        """The exceptions of signal handlers that the library call in progress holds back."""
+        self.guard: SignalGuard | None = None
+        """Defers the exceptions of signal handlers, if a library call is in progress."""
         self.private = (
             PrivateCommunicator() if comm is None or self.size == 1 else private_communicator(comm)
         )
@@ -93,12 +91,12 @@ class Waiting:
                 # A leap of the clock means that this rank was suspended, as a whole job may be.
                 silence, then = silence + min(now - then, (self.timeout or math.inf) / 4), now
                 yield silence
-                if self.crowded:
+                if self.private.oversubscribed:
                     sleep(2e-4)
-            elif self.crowded:
+            elif self.private.oversubscribed:
                 _yield_core()
 
-    def _meet(self, comm: MPI.Intracomm, hold: Hold) -> None:
+    def _rendezvous(self, comm: MPI.Intracomm, guard: SignalGuard) -> None:
         """Wait until all ranks of the caller's ``comm`` have made the call. Collective.
 
         Duplicating must come after this, since it blocks and heeds no timeout. Open MPI's fault
@@ -112,7 +110,7 @@ class Waiting:
                 if self.timeout is not None and silence > self.timeout:
                     message = f"timeout: not all ranks had made this call after {self.timeout:g} s"
                     raise timeouts.RankTimeoutError(message, is_reporter=True)
-                if hold.is_overdue(began):
+                if guard.is_overdue(began):
                     raise RankLostError("a signal came, and not all ranks had made the call")
             abandoned[:] = [other for other in abandoned if other is not request]
 
@@ -128,11 +126,11 @@ class Waiting:
 
     def _check_cancelled(self, start: float) -> None:
         """End a long wait in a library call, if another rank has left or this one is to."""
-        if self.hold is None:
+        if self.guard is None:
             return
         if message := self.comm.improbe(tag=tags.LEFT):
             raise RankLostError(message.recv())
-        if self.hold.is_overdue(start):
+        if self.guard.is_overdue(start):
             raise _InterruptedWait("a signal came, and another rank kept this one waiting")
 
     def break_off(self, error: BaseException) -> None:
@@ -140,7 +138,7 @@ class Waiting:
         abandoned.append((self, error))
         self.private.fault = str(error)
         if isinstance(error, _InterruptedWait) or not isinstance(error, RankLostError):
-            cause = error if self.hold is None or self.hold.error is None else self.hold.error
+            cause = error if self.guard is None or self.guard.error is None else self.guard.error
             self.private.fault = message = (
                 f"{self.name(self.rank)} left the call: {described(cause)}"
             )

@@ -9,10 +9,11 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from dkz_mpi.comm.collectives import Collectives
-from dkz_mpi.comm.interrupts import Hold
+from dkz_mpi.comm.interrupts import SignalGuard
+from dkz_mpi.comm.launch import is_loss
 from dkz_mpi.comm.places import machine, usable_cores
 from dkz_mpi.comm.private import abandoned
-from dkz_mpi.errors import InputError, OutOfMemoryError, RankError, RankLostError
+from dkz_mpi.errors import InputError, OutOfMemoryError, RankError
 from dkz_mpi.inputs.callers import described
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class World(Collectives):
         comm: MPI.Intracomm | None = None,
         *,
         timeout: float | None = None,
-        hold: Hold | None = None,
+        guard: SignalGuard | None = None,
     ) -> None:
         super().__init__(comm, timeout)
         if comm is None or self.size == 1:
@@ -42,13 +43,13 @@ class World(Collectives):
         private.check()
         if private.comm is None:
             try:
-                self._meet(comm, hold or Hold())
+                self._rendezvous(comm, guard or SignalGuard())
                 self._adopt(comm.Dup())
             except BaseException as error:
                 private.fault = str(error) or described(error)
                 raise
-            private.comm, private.hosts, private.crowded = self.comm, self.hosts, self.crowded
-        self.comm, self.hosts, self.crowded = private.comm, private.hosts, private.crowded
+        assert private.comm is not None
+        self.comm, self.hosts = private.comm, private.hosts
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -58,7 +59,7 @@ class World(Collectives):
         self.agree(errors.pop() if errors else None)
 
     def gathered(self, task: Callable[[], T]) -> list[T]:
-        """Run a task `together`, and `allgather` what it returns, in one round of messages."""
+        """What ``task`` returns on each rank. If it fails on any, raise on all. Collective."""
         mine = []
         with _caught() as errors:
             mine.append(task())
@@ -109,11 +110,12 @@ class World(Collectives):
 
     def _adopt(self, comm: MPI.Intracomm) -> None:
         """Take a communicator that nobody else uses, and learn where its ranks are. Collective."""
-        self.comm, self.rank, self.size, self.crowded = comm, comm.Get_rank(), comm.Get_size(), True
+        self.comm = self.private.comm = comm
+        self.rank, self.size, self.private.oversubscribed = comm.Get_rank(), comm.Get_size(), True
         places = self.allgather((socket.gethostname(), machine(), usable_cores()))
         here = [cores for _, where, cores in places if where == places[self.rank][1]]
-        self.hosts = [sys.intern(host) for host, _, _ in places]
-        self.crowded = len(here) > len(frozenset().union(*here))
+        self.hosts = self.private.hosts = [sys.intern(host) for host, _, _ in places]
+        self.private.oversubscribed = len(here) > len(frozenset().union(*here))
 
 
 @contextmanager
@@ -122,9 +124,9 @@ def _caught() -> Iterator[list[BaseException]]:
     errors: list[BaseException] = []
     try:
         yield errors
-    except RankLostError:
-        raise
     except (Exception, SystemExit) as error:
+        if is_loss(error):
+            raise
         errors.append(error)
 
 

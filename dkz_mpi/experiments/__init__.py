@@ -18,6 +18,7 @@ _PICTURES = "radius-curves.png", "radius-maps.png", "adaptive.png"
 def _job(args: argparse.Namespace, _ranks: int) -> None:
     from dkz_mpi.cli import figures
     from dkz_mpi.experiments import pictures, tables
+    from dkz_mpi.io import faults
 
     seed, draws = whole(args.seed, "--seed", 0), whole(args.draws, "--draws", 1)
     if draws > MOST_DRAWS:
@@ -27,7 +28,7 @@ def _job(args: argparse.Namespace, _ranks: int) -> None:
         show("--out FOLDER draws the radius curves, the radius maps and the errors.")
         return
     paths = [os.path.join(args.out, name) for name in _PICTURES]
-    try:
+    with faults.writing(args.out):
         os.makedirs(args.out, exist_ok=True)
         for path in paths:
             figures.check_path(path, "--out")
@@ -38,8 +39,6 @@ def _job(args: argparse.Namespace, _ranks: int) -> None:
             pictures.radius_maps(figure, seed, found)
         with figures.drawing(paths[2], 9, 4) as figure:
             pictures.error_curves(figure, seed, draws)
-    except OSError as error:
-        raise InputError(f"{args.out}: cannot be written: {error.strerror}") from error
     show(f"Drew {', '.join(paths)}")
 
 

@@ -37,7 +37,7 @@ def radius_function(A: Array, parents: Sequence[int]) -> Callable[..., float]:
         omega = np.full(len(A), paper.OMEGA)
         for nodes, value in settings:
             omega[list(nodes)] = value
-        return form.radius(form.core(omega[order], weights))
+        return form.radius(form.reduced_matrix(omega[order], weights))
 
     return radius
 

@@ -21,7 +21,9 @@ def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
         world, network = route.world, route.network
 
         def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
-            if goal.callback is None or world.is_held:  # which would wait for as long as it runs
+            if (
+                goal.callback is None or world.is_interrupted
+            ):  # which would wait for as long as it runs
                 return False
             with np.errstate(**callers_errstate):
                 answer = goal.callback(Progress(iteration, residual, x, column))

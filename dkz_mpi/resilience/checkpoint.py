@@ -36,8 +36,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -70,7 +69,7 @@ class Identity(NamedTuple):
 
 
 def _digest(rows: Array, columns: Array, values: Array) -> int:
-    """A sum over the nonzero parts, so that neither their order nor their storage matters."""
+    """A sum of one hash for each nonzero entry, so that neither order nor storage matters."""
     total = 0
     places = scramble(rows.astype(np.uint64) + np.uint64(1)) + np.uint64(2) * columns.astype(
         np.uint64
@@ -115,7 +114,7 @@ def vector_fingerprint(block: range, *vectors: Array) -> int:
 
 
 def identity(world: World, shape: tuple[int, int], *terms: int) -> Identity:
-    """From this rank's terms of the fingerprints in an `Identity`. Collective."""
+    """The `Identity` whose four fingerprints are the sums of all ranks' ``terms``. Collective."""
     sums = map(sum, zip(*world.allgather(terms), strict=True))
     system, x0, bounds, posed = (f"{total % 2**64:016x}" for total in sums)
     return Identity(list(shape), system, x0, bounds, posed)
@@ -173,31 +172,16 @@ def write(
         file.write(checksum.digest())
 
 
-class Opened(NamedTuple):
-    """A checkpoint being read. ``fill`` fills an array with the next entries of x."""
+def read_header(
+    path: str, file: BinaryIO, solve: Identity
+) -> tuple[str, list[Measurement], ChosenWeight | None]:
+    """The type of x, its history and any chosen weight. Leaves the file where x starts.
 
-    dtype: str
-    history: list[Measurement]
-    choice: ChosenWeight | None
-    fill: Callable[[Array], None]
-
-
-@contextmanager
-def reading(path: str, solve: Identity) -> Iterator[Opened]:
-    """Open a checkpoint. Refuses a damaged file, and one of another solve."""
-    with ExitStack() as stack:
-        with faults.reading(path):
-            file = stack.enter_context(open(path, "rb"))
-            header = _header(path, file)
-        _check_fits(path, header, solve)
-
-        def fill(block: Array) -> None:
-            with faults.reading(path):
-                if file.readinto(block.reshape(-1).view(np.uint8).data) != block.nbytes:
-                    raise InputError(f"{path}: the checkpoint is damaged: x is too short")
-
-        history = [Measurement(*row) for row in header["history"]]
-        yield Opened(header["dtype"], history, _choice(header.get("choice")), fill)
+    Refuses a damaged file, and one of another solve.
+    """
+    _check_fits(path, header := _header(path, file), solve)
+    history = [Measurement(*row) for row in header["history"]]
+    return header["dtype"], history, _choice(header.get("choice"))
 
 
 def _choice(fields: Any) -> ChosenWeight | None:

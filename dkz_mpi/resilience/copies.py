@@ -26,7 +26,7 @@ _LEAST_SECONDS = 0.2
 _OVERHEAD = 0.02  # the share of the time that copying the estimate may take
 
 
-class _Generation(NamedTuple):
+class _Version(NamedTuple):
     """One version of the vector: the blocks that this rank holds, by their start and stop."""
 
     length: int
@@ -38,7 +38,7 @@ class Copies:
     """One vector. Each rank keeps its own block, and those of a few ranks on other hosts."""
 
     def __init__(self) -> None:
-        self._generations: dict[int, _Generation] = {}
+        self._versions: dict[int, _Version] = {}
         self._count = 0
 
     def keep(self, world: World, length: int, block: Array, label: object = None) -> None:
@@ -53,51 +53,39 @@ class Copies:
         world.swap({ring[(me + step) % size]: block for step in steps}, held)
         held[world.rank], parts[world.rank] = block, share(length, size, world.rank)
         self._count += 1
-        new = _Generation(length, label, {(p.start, p.stop): held[r] for r, p in parts.items()})
-        self._generations[self._count] = new
+        new = _Version(length, label, {(p.start, p.stop): held[r] for r, p in parts.items()})
+        self._versions[self._count] = new
         world.any(False)  # the old one goes only once every rank has the new
-        self._generations = {self._count: new}
+        self._versions = {self._count: new}
 
     def restore(self, world: World) -> tuple[Array | None, Any]:
         """This rank's block of the newest vector of which no part is lost, and its label.
 
         Collective. Both are None if there is none.
         """
-        mine = {
-            number: (kept.length, list(kept.blocks)) for number, kept in self._generations.items()
-        }
-        everyones = world.allgather(mine)
+        everyones = world.allgather({n: list(kept.blocks) for n, kept in self._versions.items()})
         numbers = sorted(set().union(*everyones), reverse=True)
         self._count = max(numbers, default=0)
         for number in numbers:
-            holders: dict[tuple[int, int], int] = {}
-            for rank, known in enumerate(everyones):
-                if number in known:
-                    length, source = known[number][0], rank
-                    holders |= dict.fromkeys(known[number][1], rank)
-            if sum(stop - start for start, stop in holders) == length:
-                return self._reassemble(world, self._generations.get(number), holders, source)
+            holders = {
+                part: rank for rank, held in enumerate(everyones) for part in held.get(number, ())
+            }
+            kept = self._versions.get(number)
+            sample = kept and (kept.length, kept.label, next(iter(kept.blocks.values()))[:0])
+            length, label, empty = world.broadcast(sample, max(holders.values()))
+            if sum(stop - start for start, stop in holders) < length:
+                continue
+            # Each old block goes to all ranks, which cut their new ones from it.
+            mine, pieces = share(length, world.size, world.rank), []
+            for (start, stop), holder in sorted(holders.items()):
+                if kept and holder == world.rank:
+                    old = kept.blocks[start, stop]
+                else:
+                    old = np.empty((stop - start, *empty.shape[1:]), empty.dtype)
+                world.broadcast_array(old, holder)
+                pieces.append(old[max(mine.start - start, 0) : max(mine.stop - start, 0)].copy())
+            return np.concatenate(pieces), label
         return None, None
-
-    def _reassemble(
-        self,
-        world: World,
-        kept: _Generation | None,
-        holders: dict[tuple[int, int], int],
-        source: int,
-    ) -> tuple[Array, Any]:
-        """Cut the blocks anew for the living ranks. ``holders`` has a rank for each old block."""
-        sample = kept and (kept.length, kept.label, next(iter(kept.blocks.values()))[:0])
-        length, label, empty = world.broadcast(sample, source)
-        mine, pieces = share(length, world.size, world.rank), []
-        for (start, stop), holder in sorted(holders.items()):
-            if kept and holder == world.rank:
-                old = kept.blocks[start, stop]
-            else:
-                old = np.empty((stop - start, *empty.shape[1:]), empty.dtype)
-            world.broadcast_array(old, holder)
-            pieces.append(old[max(mine.start - start, 0) : max(mine.stop - start, 0)].copy())
-        return np.concatenate(pieces), label
 
     def watcher(self, route: Route) -> Watch:
         """Keep the estimate now and then, with its history as the label."""

@@ -21,7 +21,7 @@ from dkz_mpi.phrases import say
 
 @contextmanager
 def claimed(path: str) -> Iterator[None]:
-    """Raises `InputError` if another job has this checkpoint, or if it cannot be replaced."""
+    """Lock a checkpoint. Raises `InputError` if another job has it, or it cannot be replaced."""
     if is_pinned(path):
         raise InputError(
             f"{path}: is a mounted file or another user's, so it cannot be replaced safely; "

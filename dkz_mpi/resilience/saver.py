@@ -19,6 +19,8 @@ import numpy as np
 
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
+from dkz_mpi.errors import InputError
+from dkz_mpi.io import faults
 from dkz_mpi.io.output.atomic import remove_leftovers
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.parallel import blocks
@@ -30,6 +32,7 @@ from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array
 
+_EVERY = 60.0  # seconds, unless the user says
 _OVERHEAD = 0.1  # the greatest share of the time that periodic writes may take
 _BACKLOG = 1 << 28  # bytes of x that may wait for the thread; beyond that, the solve waits
 _CUT_SHORT = Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.INTERRUPTED
@@ -50,15 +53,18 @@ def final_history(result: Result) -> list[Measurement]:
 class Saver:
     """The checkpoint of one system. All its methods but `close` are collective."""
 
-    def __init__(self, path: str, every: float, engine: Engine, solve: checkpoint.Identity) -> None:
-        self._path, self._every, self._engine, self._identity = path, every, engine, solve
+    def __init__(
+        self, path: str, every: float | None, engine: Engine, solve: checkpoint.Identity
+    ) -> None:
+        self._path, self._engine, self._identity = path, engine, solve
+        self._every = every or _EVERY
         self._is_writer = engine.world.rank == engine.coordinator
         self._claim, self._thread = ExitStack(), ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
         self._warned = False
         self.choice: ChosenWeight | None = None
         """The chosen weight that `resume` has found."""
-        self._due = perf_counter() + every if self._is_writer else math.inf
+        self._due = perf_counter() + self._every if self._is_writer else math.inf
 
     def claim(self, may_replace: bool) -> None:
         """Lock the path against other jobs. Refuse an unfinished solve, unless ``may_replace``."""
@@ -71,20 +77,26 @@ class Saver:
 
     def resume(self, notes: list[str]) -> tuple[Array | None, list[Measurement]]:
         """This rank's block of the saved x, and its history. None if there is no checkpoint."""
-        world, root, found = self._engine.world, self._engine.coordinator, None
+        world, root, path = self._engine.world, self._engine.coordinator, self._path
+
+        def fill(block: Array) -> None:
+            with faults.reading(path):
+                if file.readinto(block.reshape(-1).view(np.uint8).data) != block.nbytes:
+                    raise InputError(f"{path}: the checkpoint is damaged: x is too short")
+
         with ExitStack() as files:
-            with world.together():
-                if self._is_writer and os.path.exists(self._path):
-                    found = files.enter_context(checkpoint.reading(self._path, self._identity))
-            dtype, history, self.choice = world.broadcast(
-                found[:3] if found else (None, [], None), root
-            )
+            with world.together(), faults.reading(path):
+                found = None
+                if self._is_writer and os.path.exists(path):
+                    file = files.enter_context(open(path, "rb"))
+                    found = checkpoint.read_header(path, file, self._identity)
+            dtype, history, self.choice = world.broadcast(found or (None, [], None), root)
             if dtype is None:
                 notes.append(f"there is no checkpoint {self._path} yet, so this is a fresh start")
                 return None, []
             rows, columns = len(self._engine.ownership.block), self._identity.columns
             block = np.empty((rows, columns) if columns > 1 else rows, dtype)
-            blocks.deal(world, self._engine.shape[1], block, root, found and found.fill)
+            blocks.deal(world, self._engine.shape[1], block, root, fill)
         notes.append(f"resumed from iteration {max(history).iteration} in {self._path}")
         return block, history
 

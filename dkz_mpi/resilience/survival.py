@@ -1,4 +1,4 @@
-"""``--survive``: try again on the ranks that are left, with what any of them remembers.
+"""``--survive``: try again on the ranks that are left, with what any of them has learnt.
 
 A named shape is rebuilt for those ranks. The tree stays if it came from a file, ``--nodes`` or a
 list of ``omega``. That changes the answer only at the status ``fixed_point``.
@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from dkz_mpi.comm import launch
 from dkz_mpi.comm.timeouts import RankTimeoutError
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 def check_support(world: World) -> None:
-    """Refuse to promise what the MPI cannot keep. All ranks find the same, with no message."""
+    """Refuse ``--survive`` unless the MPI has ULFM. All ranks find the same, with no message."""
     if world.size > 1 and not launch.tolerates_faults(world.comm):
         raise InputError(
             f"--survive needs an MPI with ULFM switched on, and {launch.library()} as started "
@@ -40,6 +40,8 @@ class Survivors:
     names: Sequence[str]
     """Of all sites."""
     lost: list[int] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+    """What all ranks learn together, so that the job knows it while any rank lives."""
 
     @classmethod
     def of(cls, world: World) -> Survivors:
@@ -82,28 +84,9 @@ class Survivors:
             if world.rank == 0:
                 dead = ", ".join(self.names[site] for site in before if site in self.lost)
                 say("warning", f"lost {dead}; {world.size} of {len(self.names)} ranks are left")
+        if self.lost:  # a death may have come when only some ranks had learnt a fact
+            known = world.allgather(set(self.facts))
+            for name in sorted(set.union(*known) - set.intersection(*known)):
+                source = next(rank for rank, names in enumerate(known) if name in names)
+                self.facts[name] = world.broadcast(self.facts.get(name), source)
         return attempt()
-
-
-class Memory:
-    """Facts that all ranks learn together, so that the job knows them while any rank lives."""
-
-    def __init__(self) -> None:
-        self._facts: dict[str, Any] = {}
-
-    def recall(self, name: str) -> Any:
-        """The fact of that name, or None."""
-        return self._facts.get(name)
-
-    def learn(self, name: str, find: Callable[[], T]) -> T:
-        """The fact of that name, from ``find`` if it is not known yet."""
-        if name not in self._facts:
-            self._facts[name] = find()
-        return cast("T", self._facts[name])
-
-    def pool(self, world: World) -> None:
-        """After a death, tell every rank what only some had learnt. Collective."""
-        known = world.allgather(set(self._facts))
-        for name in sorted(set.union(*known) - set.intersection(*known)):
-            source = next(rank for rank, names in enumerate(known) if name in names)
-            self._facts[name] = world.broadcast(self._facts.get(name), source)

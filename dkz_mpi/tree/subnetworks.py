@@ -39,7 +39,7 @@ class Subnetwork:
         return self.groups or (self,)
 
 
-def _flat(tree: Tree, counts: Sequence[int]) -> list[bool]:
+def _acts_as_leaf(tree: Tree, counts: Sequence[int]) -> list[bool]:
     """Which nodes are leaves, or relays with only relays between them and their leaves.
 
     A relay is no node of the paper's tree, so the leaves under relays count as siblings.
@@ -62,7 +62,7 @@ def find(
     """
     if kind not in KINDS:
         raise InputError(f"unknown kind of subnetwork {kind!r}; the kinds are {', '.join(KINDS)}")
-    flat = _flat(tree, counts)
+    flat = _acts_as_leaf(tree, counts)
     if len(tree) == 1:
         return [_make(tree, [0], flat)]
     given = [set(nodes) for nodes in tree.subnetworks or ()]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -75,11 +74,9 @@ class Tree:
         """The tree that the fields of a tree file describe. Raises `InputError` if none does."""
         for key in fields:
             if key not in _KEYS:
-                close = difflib.get_close_matches(str(key).lower(), _KEYS, 1)
-                hint = (
-                    f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(_KEYS)}"
+                raise InputError(
+                    f"the tree has an unknown key {key!r}; the keys are {', '.join(_KEYS)}"
                 )
-                raise InputError(f"the tree has an unknown key {key!r}; {hint}")
         if fields.get("parents") is None:
             raise InputError("the tree has no 'parents', such as [-1, 0, 0]")
         parents = _parents(fields["parents"])

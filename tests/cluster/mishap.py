@@ -16,7 +16,7 @@ from pathlib import Path
 
 POINTS = {
     "join": "dkz_mpi.comm.launch:join",
-    "request": "dkz_mpi.cli.commands.run.job:read_request",
+    "request": "dkz_mpi.cli.commands.run.job:read_options",
     "open": "dkz_mpi.io.distribute.sources:open_system",
     "load": "dkz_mpi.io.distribute.stacked:StackedFiles.fetch",
     "set-up": "dkz_mpi.parallel.forest:Forest.__init__",
@@ -25,7 +25,7 @@ POINTS = {
     "result": "dkz_mpi.solver.engine:Engine._share",
     "output": "dkz_mpi.io.output.solution:write_solution",
     "sync": "os:fsync",  # a checkpoint or an output is written, but not yet in its place
-    "meet": "dkz_mpi.comm.waiting:Waiting._meet",
+    "meet": "dkz_mpi.comm.waiting:Waiting._rendezvous",
     "group": "dkz_mpi.comm.world:World._adopt",  # at the start, and after each death
 }
 

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import launch
 import numpy as np
 import pytest
 from cluster.jobs import ENDLESS, System, errors, leftovers
@@ -285,6 +286,23 @@ def test_long_blocks_reach_the_writer_in_order_while_the_solve_goes_on(solve, sy
     header, x = parse(tmp_path / "ck")
     solve(*args, "--maxiter", header["history"][-1][0], *system.outputs)
     np.testing.assert_allclose(x, np.load(system.out), rtol=0, atol=1e-10)
+
+
+def test_a_solve_that_waits_for_a_slow_disk_trips_no_timeout(tmp_path):
+    """The queue takes one block, and the writer sleeps before it takes the first."""
+    code = """
+import sys, time
+from dkz_mpi.resilience import checkpoint, saver
+from dkz_mpi.run import main
+saver._BACKLOG, write, naps = 1, checkpoint.write, [4]
+checkpoint.write = lambda *given: time.sleep(naps.pop() if naps else 0) or write(*given)
+sys.exit(main())
+"""
+    args = ["--problem", "convection:size=30", "--method", "cg", "--maxiter", 5, "--timeout", 1]
+    flags = [*SAVE, "--checkpoint-every", 1e-9, "--out", "x.npy"]
+    done = launch.python("-c", code, *args, *flags, ranks=3, cwd=tmp_path)
+    assert (done.returncode, errors(done)) == (1, [])
+    assert np.array_equal(parse(tmp_path / "ck")[1], np.load(tmp_path / "x.npy"))
 
 
 def test_the_solve_goes_on_during_a_write(solve, system):

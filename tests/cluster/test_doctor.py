@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import venv
 from pathlib import Path
 
 import launch
@@ -69,13 +70,6 @@ def test_a_missing_mpirun_is_named(tmp_path):
     assert (done.returncode, "no mpirun on PATH" in text) == (1, True)
 
 
-@needs_foreign
-def test_a_foreign_mpirun_on_the_path_is_named():
-    done, text = doctor({"PATH": f"{FOREIGN.parent}{os.pathsep}{os.environ['PATH']}"})
-    assert done.returncode == 1
-    assert f"problem {FOREIGN} (" in text
-
-
 @pytest.mark.skipif(
     not 1 < os.cpu_count() <= 64 or "openblas" not in str(np.show_config("dicts")),
     reason="needs OpenBLAS, and several cores that it can fill",
@@ -101,14 +95,19 @@ def test_the_threads_are_those_that_blas_really_has(monkeypatch, setting, is_one
     assert (done.returncode, f"{2 * each} BLAS threads" in text) == (each > 1, each > 1)
 
 
-@pytest.mark.parametrize("folders", ["aa", "ab"])
-def test_two_wheels_are_a_problem_only_in_one_folder(tmp_path, folders):
-    for folder, wheel in zip(folders, ("mpich", "openmpi"), strict=True):
-        (info := tmp_path / folder / f"{wheel}-5.dist-info").mkdir(parents=True)
+@pytest.mark.parametrize("wheels", [["mpich"], ["mpich", "openmpi"]])
+def test_two_wheels_in_one_environment_are_a_problem(tmp_path, wheels):
+    """The environment gets its other packages from this one, whose own wheel is no rival."""
+    venv.create(tmp_path, symlinks=True)
+    (site,) = tmp_path.glob("lib/*/site-packages")
+    for wheel in wheels:
+        (info := site / f"{wheel}-5.dist-info").mkdir()
         (info / "METADATA").write_text(f"Name: {wheel}\nVersion: 5\n")
-    path = [*(str(tmp_path / folder) for folder in folders), str(launch.ROOT)]
-    _, text = doctor({"PYTHONPATH": os.pathsep.join(path)})
-    assert ("overwrite each other" in text) == (folders == "aa")
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(launch.ROOT), *sys.path])}
+    words = [tmp_path / "bin/python", "-m", "dkz_mpi.doctor"]
+    text = subprocess.run(words, env=env, capture_output=True, text=True, timeout=90).stdout
+    assert f"wheel installed: {', '.join(wheels)})" in text
+    assert ("overwrite each other" in text) == (len(wheels) == 2)
 
 
 def test_a_slow_kernel_on_one_rank_is_named():

@@ -23,7 +23,7 @@ from mpi4py import MPI
 from dkz_mpi import RankError, Solver, solve
 from dkz_mpi.comm import interrupts
 
-comm, interrupts.PATIENCE = MPI.COMM_WORLD, 0.2
+comm, interrupts.GRACE_SECONDS = MPI.COMM_WORLD, 0.2
 A, b = [[1.0, comm.rank], [1.0, 0.5]], [1.0, 2.0 + comm.rank]
 ENDLESS = {"method": "kaczmarz", "rtol": 0, "maxiter": 10**12}
 signal.signal(signal.SIGALRM, signal.default_int_handler)
@@ -64,7 +64,7 @@ def test_at_random_moments(ranks):
 
 def test_one_rank_ends_an_endless_solve_wherever_it_and_the_other_are():
     code = """
-interrupts.PATIENCE = 60
+interrupts.GRACE_SECONDS = 60
 attempt()
 for tree in ("chain", "parallel"):
     alarm(1, 0.1)

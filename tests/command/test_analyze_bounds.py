@@ -10,21 +10,13 @@ def report(capsys, words):
     return " ".join(capsys.readouterr().out.split())
 
 
-@pytest.mark.parametrize(
-    ("words", "leaves"),
-    [
-        ("", "leaves 4,6"),
-        ("--leaf-omega 2.9", "leaf 4"),
-        ("--leaf-omega 5.8 --scale 0.5", "leaf 4"),
-    ],
-)
-def test_leaves_above_their_bounds_are_explained(words, leaves, capsys):
+@pytest.mark.parametrize("words", ["", "--leaf-omega 2.9", "--leaf-omega 5.8 --scale 0.5"])
+def test_leaves_above_their_bounds_are_explained(words, capsys):
     text = report(capsys, words)
-    assert f"not below the bound on {leaves}, and need not be" in text
-    assert "enough, but not necessary" in text and "admissible yes" in text
+    assert "need not stay below its bound" in text and "admissible yes" in text
 
 
 @pytest.mark.parametrize(("omega", "verdict"), [(2.5, "yes"), (9, "no")])
 def test_nothing_is_explained_if_bounds_and_verdict_agree(omega, verdict, capsys):
     text = report(capsys, f"--leaf-omega {omega}")
-    assert f"admissible {verdict}" in text and "need not be" not in text
+    assert f"admissible {verdict}" in text and "need not" not in text

@@ -162,7 +162,13 @@ def test_rank_in_the_name_of_x_needs_no_gather(capsys):
 
 
 @pytest.mark.parametrize(
-    "flag", ["--bounds 0,1$RANK", "--damp 1$RANK", "$([ $RANK = 0 ] || echo --out x.npy)"]
+    "flag",
+    [
+        "--bounds 0,1$RANK",
+        "--damp 1$RANK",
+        "$([ $RANK = 0 ] || echo --out x.npy)",
+        "$([ $RANK = 1 ] || echo --report r.json)",
+    ],
 )
 def test_ranks_that_were_given_different_flags_are_refused(flag):
     done = launch.run(*SYSTEM, ranks=2, launcher=on_ranks(f'exec "$@" {flag}'))

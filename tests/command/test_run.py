@@ -2,10 +2,7 @@
 
 import json
 import os
-import pty
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -175,17 +172,6 @@ def test_progress_is_lines_in_a_log():
     done = run(*ENDLESS, "--time-limit", 2.5, ranks=2)
     assert re.match(r"dkz: kaczmarz: iteration \d+, \d+ s, relative residual ", done.stderr)
     assert "time_limit" in done.stdout
-
-
-def test_progress_is_a_bar_on_a_terminal():
-    ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "dkz_mpi.run", *map(str, ENDLESS), "--time-limit", "1"]
-    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, timeout=60)
-    os.set_blocking(ours, False)
-    shown = os.read(ours, 4096).decode()
-    os.close(ours)
-    os.close(theirs)
-    assert re.search(r"\[#+\.*\] iteration", shown) and "\n" not in shown
 
 
 def test_blas_threads_do_not_multiply_across_ranks():

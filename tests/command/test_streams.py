@@ -1,21 +1,14 @@
-"""Messages help, fit the terminal, and never cost the solve."""
+"""Messages help, and never cost the solve."""
 
-import fcntl
 import os
-import pty
 import re
-import struct
 import subprocess
 import sys
-import termios
 
 import numpy as np
 import pytest
 
 from dkz_mpi.__main__ import main
-from dkz_mpi.cli.commands.run import progress
-
-ENDLESS = ["--problem", "convection:size=4", "--method", "kaczmarz", "--rtol", "0"]
 
 
 def run_with_progress(folder, *words, **streams):
@@ -49,20 +42,6 @@ def test_a_full_log_does_not_cost_the_solve(tmp_path, full, status):
     assert not status or done.stderr.endswith("cannot be written: No space left on device\n")
 
 
-@pytest.mark.parametrize("columns", [12, 50, 70, 120])
-def test_the_bar_never_wraps(monkeypatch, columns):
-    ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, columns, 0, 0))
-    with open(theirs, "w") as terminal, monkeypatch.context() as patch:
-        patch.setattr(sys, "stderr", terminal)
-        patch.setattr(progress, "_FIRST_BAR", 0)
-        assert main(["run", *ENDLESS, "--maxiter", "3"]) == 1
-        lines = os.read(ours, 4096).decode().split("\r\x1b[K")
-    os.close(ours)
-    assert 0 < max(map(len, lines)) < columns
-    assert columns < 50 or re.fullmatch(r"\[#+\.*\] it(eration)? 1, .*\de[-+]\d\d", lines[1])
-
-
 @pytest.mark.parametrize(
     ("words", "meant"),
     [
@@ -71,7 +50,6 @@ def test_the_bar_never_wraps(monkeypatch, columns):
         ("run --checkp ck", "--checkpoint"),
         ("run -out x.npy --no-gahter", "--out and --no-gather"),
         ("analyze --omgea 1", "--omega"),
-        ("anlyze", "analyze"),
         ("run --zzz", None),
     ],
 )

@@ -32,7 +32,7 @@ def test_resaved(content, file):
         ('{"parents": [-1, -1]}', "more than one root"),
         (CLEAN.replace("0.75", "0.5"), "sum to 0.75"),
         (CLEAN.replace("0.75", "NaN"), r"weights\[2\] must be a finite number"),
-        (CLEAN.replace("weights", "wieghts"), "did you mean 'weights'"),
+        (CLEAN.replace("weights", "wieghts"), "'wieghts'; the keys are parents, weights"),
         (CLEAN.replace("weights", "parents"), "'parents' is given twice"),
         (CLEAN.replace("],", "]"), "line 3, column 1: Expecting ','"),
         (CLEAN.replace('"', "'"), "line 2, column 1: .*double quotes"),

@@ -17,7 +17,7 @@ from dkz_mpi.io.distribute.sites import is_per_site, number_pattern, site_path
 from dkz_mpi.io.distribute.views import list_files
 from dkz_mpi.io.readers.detect import files_behind, split_name
 from dkz_mpi.io.readers.members import members
-from dkz_mpi.phrases import printable
+from dkz_mpi.phrases import first_few, printable
 from dkz_mpi.tree.shapes import is_shape
 
 # The flags that name files to read.
@@ -42,14 +42,14 @@ def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) 
     ``--x0`` or ``--start``, if that file holds nothing else. Returns whether it would replace x0.
     """
     wanted = {flag: path for flag in _OUTPUTS if (path := _value(args, flag)) is not None}
-    host, looks = machine(), is_first_in_folder(world)
+    host, is_first = machine(), is_first_in_folder(world)
     paths, strays = [], []
     for flag, path in wanted.items():
         if flag in _SITE_OUTPUTS and is_per_site(path):
             others = other_files(world, path, sites)  # the stale ones are to be deleted
             paths += [(flag, own) for own in (site_path(path, sites[world.rank]), *others.stale)]
             strays += [(flag, stray) for stray in others.strays]
-        elif looks:
+        elif is_first:
             paths.append((flag, path))
     everyones = world.gathered(lambda: [_Output(flag, p, _keys(p, host)) for flag, p in paths])
     outputs = [output for some in everyones for output in some]
@@ -60,7 +60,7 @@ def check_clashes(args: argparse.Namespace, world: World, sites: Sequence[int]) 
                 f"{flag}: {stray} would pass for one of its files, and is not written by this "
                 "run; move it, or choose another name"
             )
-        return _compare(args, outputs, host) if looks and outputs else set()
+        return _compare(args, outputs, host) if is_first and outputs else set()
 
     x0_files = set().union(*world.gathered(check))
     with world.together():
@@ -117,7 +117,7 @@ def _check_archive(flag: str, path: str, is_x0: bool) -> None:
     """Refuse to replace an archive, unless all it holds is an earlier x, or else x0."""
     names = members(path) if os.path.isfile(path) else []
     if names not in ([], ["x"]) and not (is_x0 and len(names) == 1):
-        shown = ", ".join(map(printable, names[:4])) + (", ..." if len(names) > 4 else "")
+        shown = first_few(map(printable, names), 4)
         raise InputError(
             f"{flag} would replace a whole archive: {path} holds other arrays too ({shown}), "
             f"which would be lost; give {flag} another name"

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import argparse
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
 
+from dkz_mpi.cli import demo
 from dkz_mpi.cli.commands.run import tree_display
 from dkz_mpi.cli.commands.run.loading import Loaded
-from dkz_mpi.cli.commands.run.request import Request
 from dkz_mpi.io.faults import Routine
 from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.phrases import (
@@ -16,6 +17,7 @@ from dkz_mpi.phrases import (
     aligned,
     entries,
     estimates,
+    first_few,
     labelled,
     plural,
     residual_in_words,
@@ -25,6 +27,7 @@ from dkz_mpi.result import Result
 
 _MOST_NAMED = 8
 _WIDTH = 84
+_TREE_FLAGS = "tree", "nodes", "omega", "leaf_omega", "scale"
 
 Fields = list[tuple[str, str]]
 
@@ -32,20 +35,20 @@ Fields = list[tuple[str, str]]
 def report(
     result: Result,
     loaded: Loaded,
-    request: Request,
+    args: argparse.Namespace,
     baseline: Result | None,
     outliers: Sequence[Outlier],
     out: str | None,
 ) -> str:
-    """``baseline`` is the same solve with no over-relaxed leaves."""
+    """The summary. ``baseline`` is the solve with no over-relaxed leaves, and x is in ``out``."""
     equations, unknowns = loaded.shape
-    weight = f"{getattr(result, name):.4g}" if (name := request.goal.chosen) else ""
-    notes = (note for note in result.notes if request.is_verbose or not isinstance(note, Routine))
+    chosen = [name for name in ("damp", "l1") if getattr(args, name) == "auto"]
+    notes = (note for note in result.notes if args.verbose or not isinstance(note, Routine))
     fields = [
         ("system", f"{plural(equations, 'equation')} in {plural(unknowns, 'unknown')}"),
         *(("note", note) for note in notes),
-        *_course(result, loaded, request, baseline),
-        (name or "", weight and f"{weight}, chosen from the data"),
+        *_run_details(result, loaded, args, baseline),
+        *((name, f"{getattr(result, name):.4g}, chosen from the data") for name in chosen),
         ("x", _solution(result, loaded, out)),
         ("covariance", _covariance(result, loaded)),
         ("outliers", _outliers(result, outliers)),
@@ -57,24 +60,28 @@ def report(
     return labelled(fields)
 
 
-def _course(result: Result, loaded: Loaded, request: Request, baseline: Result | None) -> Fields:
-    """How the solve went, in as much detail as the user has shown an interest in."""
+def _run_details(
+    result: Result, loaded: Loaded, args: argparse.Namespace, baseline: Result | None
+) -> Fields:
+    """How the solve went, with the tree if it is the demo, or if a flag concerns the tree."""
     seconds, traffic, layout = result.seconds, result.traffic, loaded.layout
-    helper = "" if result.preconditioner == "none" else f", preconditioner {result.preconditioner}"
-    if not request.shows_tree:
+    method = result.method
+    if result.preconditioner != "none":
+        method += f", preconditioner {result.preconditioner}"
+    if not (demo.is_asked(args) or args.verbose or any(getattr(args, k) for k in _TREE_FLAGS)):
         spent = seconds.setup + seconds.solve
-        return [("iterations", f"{result.iterations} in {spent:.2g} s ({result.method}{helper})")]
+        return [("iterations", f"{result.iterations} in {spent:.2g} s ({method})")]
     iterations = str(result.iterations)
     if baseline is not None:
         iterations += (
             f" with over-relaxed leaves, against {baseline.iterations} ({baseline.status}) with "
             f"uniform omega {baseline.omega}"
         )
-    relaxation = tree_display.relaxation(result, request.setup.scale)
+    relaxation = tree_display.relaxation(result, args.scale or 1)
     fields = [
         ("tree", tree_display.outline(layout, result.ranks)),
         ("", tree_display.drawing(result, layout)),
-        ("method", f"{result.method}{helper}, kernel {result.kernel}{relaxation}"),
+        ("method", f"{method}, kernel {result.kernel}{relaxation}"),
         ("iterations", iterations),
     ]
     times = f"load {seconds.load:.3f}, setup {seconds.setup:.3f}, solve {seconds.solve:.3f}"
@@ -83,7 +90,7 @@ def _course(result: Result, loaded: Loaded, request: Request, baseline: Result |
         f"longest wait {max(traffic.waiting):.3f} s"
     )
     fields += [("seconds", times), ("traffic", sent if traffic.messages else "")]
-    if request.is_verbose:
+    if args.verbose:
         history = (f"iteration {k}: residual {residual:.3e}" for k, residual in result.history)
         gradient = "" if result.gradient_norm is None else f"{result.gradient_norm:.2e}"
         fields += [("measured", "\n".join(history)), ("gradient", gradient)]
@@ -91,7 +98,7 @@ def _course(result: Result, loaded: Loaded, request: Request, baseline: Result |
 
 
 def _solution(result: Result, loaded: Loaded, out: str | None) -> str:
-    """``result`` has the first few entries of the first column."""
+    """The lines on x, of which ``result`` has the first few entries of the first column."""
     sides, lines, which = loaded.names.sides, [f"written to {out}"] if out else [], ""
     if len(result.per_column) > 1:
         which = f"for {sides[0] if sides else 'column 0'}: "
@@ -137,13 +144,9 @@ def _columns(result: Result, loaded: Loaded) -> str:
         return ""
     counts = ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).items())
     names = loaded.names.sides or range(len(statuses))
-    failed = [
-        str(name) for name, status in zip(names, statuses, strict=True) if not status.answered
-    ]
-    if len(failed) > _MOST_NAMED:
-        failed[_MOST_NAMED:] = ["..."]
+    failed = [name for name, status in zip(names, statuses, strict=True) if not status.answered]
     text = f"{len(statuses):,} right-hand sides: {counts}"
-    return f"{text}\nno answer for {', '.join(failed)}" if failed else text
+    return f"{text}\nno answer for {first_few(failed)}" if failed else text
 
 
 def _condition(result: Result, unknowns: int) -> str:

@@ -18,19 +18,19 @@ from dkz_mpi.cli.commands.run.clashes import check_clashes
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
 from dkz_mpi.cli.commands.run.outputs import Outputs
 from dkz_mpi.cli.commands.run.progress import ProgressMeter
-from dkz_mpi.cli.commands.run.request import Request, check_outputs, read_request, shared_flags
+from dkz_mpi.cli.commands.run.request import check_outputs, read_options, shared_flags
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.agreement import check_same
 from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.monitor.monitor import Watcher
-from dkz_mpi.options import Goal
+from dkz_mpi.options import Goal, Setup
 from dkz_mpi.phrases import MOST_SHOWN, say
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.resilience import signals
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.saver import Saver, final_history
-from dkz_mpi.resilience.survival import Memory, Survivors, check_support
+from dkz_mpi.resilience.survival import Survivors, check_support
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array, share
@@ -53,9 +53,8 @@ class Job:
 
     def __init__(self, args: argparse.Namespace, world: World) -> None:
         self._args, self._ranks = args, Survivors.of(world)
-        self._memory, self._signals = Memory(), signals.Signals()
-        self._estimate = Copies()
-        self._loader = Loader(args, self._ranks, self._memory)
+        self._signals, self._estimate = signals.Signals(), Copies()
+        self._loader = Loader(args, self._ranks)
         self._began: float | None = None
 
     def run(self) -> int:
@@ -80,68 +79,66 @@ class Job:
         return exit_status(BAD_INPUT if failures else ending.status, ranks.world.rank)
 
     def _attempt(self) -> _Ending:
-        args, world = self._args, self._ranks.world
-        if self._ranks.lost:
-            self._memory.pool(world)
-        request, replaces_x0 = self._memory.learn("request", self._request)
+        args, world, facts = self._args, self._ranks.world, self._ranks.facts
+        setup, goal, replaces_x0 = facts["request"] = facts.get("request") or self._request()
         try:
-            loaded = self._loader.load(request.setup)
+            loaded = self._loader.load(setup)
         except RowsLostError as error:
             return self._give_up(error, replaces_x0)
         with self._signals.caught(world):
-            result = self._solve(request, loaded)
+            result = self._solve(setup, goal, loaded)
             outliers = _gather_outliers(world, loaded, result.outliers)
-            baseline = (
-                None if result.status is Status.INTERRUPTED else self._baseline(request, loaded)
-            )
+            baseline = None
+            if demo.is_asked(args) and result.status is not Status.INTERRUPTED:
+                baseline = self._baseline(setup, goal, loaded)
             outputs = Outputs(args, self._ranks, loaded.shape[1], replaces_x0)
             out = outputs.write(result, loaded, outliers)
             result = _abridged(world, loaded.shape[1], result)
             failure = outputs.failure()
-        summary = (
-            "" if args.quiet else display.report(result, loaded, request, baseline, outliers, out)
-        )
-        if args.quiet and not result.success and world.rank == 0:
+        summary = ""
+        if not args.quiet:
+            summary = display.report(result, loaded, args, baseline, outliers, out)
+        elif not result.success and world.rank == 0:
             say("warning", f"no answer, {result.status}: {result.status.message}")
         return _Ending(summary, ANSWERED if result.success else NO_ANSWER, failure)
 
-    def _request(self) -> tuple[Request, bool]:
+    def _request(self) -> tuple[Setup, Goal, bool]:
         """What is asked for, and whether ``--out`` is the file of x0."""
         args, world, sites = self._args, self._ranks.world, len(self._ranks.names)
         check_same(world.allgather(shared_flags(args)))
         with world.together():
-            mine = read_request(args, sites) if world.rank == 0 else None
+            mine = read_options(args, sites) if world.rank == 0 else None
             check_outputs(args, self._ranks.site, world.rank == 0)
         replaces_x0 = check_clashes(args, world, self._ranks.sites)
-        return world.broadcast(mine, 0), replaces_x0
+        return *world.broadcast(mine, 0), replaces_x0
 
-    def _solve(self, request: Request, loaded: Loaded) -> Result:
+    def _solve(self, setup: Setup, goal: Goal, loaded: Loaded) -> Result:
         """The result, with this rank's blocks of x and of any standard errors. Collective."""
         args, world, notes = self._args, self._ranks.world, list(loaded.notes)
         with world.timed(args.timeout):
-            engine = Engine(world, loaded.layout, loaded.equations, request.setup)
+            engine = Engine(world, loaded.layout, loaded.equations, setup)
         with ExitStack() as stack:
-            meter = stack.enter_context(closing(ProgressMeter(args.plot is not None, args.quiet)))
+            meter = ProgressMeter(args.plot is not None, args.quiet)
             watchers: list[Watcher] = [meter.watcher]
             if args.survive:
                 watchers.append(self._estimate.watcher)
             x, history = self._estimate.restore(world) if self._ranks.lost else (None, None)
-            choice = self._memory.recall("choice")
+            choice = self._ranks.facts.get("choice")
             stack.callback(self._remember_choice, engine)
             if args.checkpoint is not None:
-                saver = Saver(args.checkpoint, request.checkpoint_every, engine, loaded.identity)
+                saver = Saver(args.checkpoint, args.checkpoint_every, engine, loaded.identity)
                 stack.enter_context(closing(saver))
                 watchers.append(lambda _route: saver.watch)
                 # After a death, the checkpoint may be this job's own.
-                saver.claim(args.resume or bool(self._memory.recall("has claimed")))
-                self._memory.learn("has claimed", lambda: True)
+                saver.claim(args.resume or "has claimed" in self._ranks.facts)
+                self._ranks.facts["has claimed"] = True
                 if args.resume and x is None:
                     x, history = saver.resume(notes)
                     choice = choice or saver.choice
             self._note_losses(history, notes)
             start = _start(engine, loaded, x)._replace(history=history or ())
             with world.timed(args.timeout):
-                goal = replace(self._remaining(request.goal), covariance=loaded.covaried)
+                goal = replace(self._remaining(goal), covariance=loaded.covaried)
                 result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors, choice)
             block = engine.ownership.to_blocks(result.x)
             if args.survive and result.status is not Status.DIVERGED:
@@ -159,24 +156,22 @@ class Job:
         )
 
     def _remember_choice(self, engine: Engine) -> None:
-        """So that the ranks that outlive a death need not choose the weight again."""
+        """Record a weight chosen by ``auto``, so that after a death it is not chosen again."""
         if engine.choice and engine.choice.asked:
-            self._memory.learn("choice", lambda: engine.choice)
+            self._ranks.facts["choice"] = engine.choice
 
     def _note_losses(self, history: Sequence[Measurement] | None, notes: list[str]) -> None:
         if dead := ", ".join(self._ranks.names[site] for site in self._ranks.lost):
             since = f"iteration {max(history).iteration}" if history else "the start"
             notes.append(f"lost {dead}, and went on from {since}")
 
-    def _baseline(self, request: Request, loaded: Loaded) -> Result | None:
+    def _baseline(self, setup: Setup, goal: Goal, loaded: Loaded) -> Result | None:
         """The demo again, with no over-relaxed leaves."""
-        setup = request.setup
-        if not request.is_demo or (setup.method, setup.omega) != ("kaczmarz", demo.OMEGA):
+        if (setup.method, setup.omega) != ("kaczmarz", demo.OMEGA):
             return None
         plain = replace(setup, leaf_omega=None)
         engine = Engine(self._ranks.world, loaded.layout, loaded.equations, plain)
-        start = _start(engine, loaded, None)
-        return engine.solve(loaded.rhs, request.goal, start)
+        return engine.solve(loaded.rhs, goal, _start(engine, loaded, None))
 
     def _remaining(self, goal: Goal) -> Goal:
         """The goal, with its time limit counted from the first attempt."""
@@ -194,7 +189,7 @@ class Job:
             say("error", error)
         if block is None:
             return _Ending("No answer, and no estimate yet.", NO_ANSWER)
-        outputs = Outputs(self._args, self._ranks, self._memory.recall("shape")[1], replaces_x0)
+        outputs = Outputs(self._args, self._ranks, self._ranks.facts["shape"][1], replaces_x0)
         place = outputs.keep_estimate(block)
         summary = f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
         return _Ending(summary, NO_ANSWER, outputs.failure())

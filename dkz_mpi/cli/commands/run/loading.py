@@ -27,7 +27,7 @@ from dkz_mpi.posing.equations import Equations
 from dkz_mpi.posing.starting import ESTIMATES
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.copies import Copies
-from dkz_mpi.resilience.survival import Memory, Survivors
+from dkz_mpi.resilience.survival import Survivors
 from dkz_mpi.system import Array, Source, share
 from dkz_mpi.tree.layout import Layout, plan
 from dkz_mpi.tree.tree import Tree
@@ -77,8 +77,8 @@ def _number_of(unknown: int | str, names: Sequence[str] | None) -> int:
 class Loader:
     """Loads the system that ``args`` names, for each attempt of one job."""
 
-    def __init__(self, args: argparse.Namespace, ranks: Survivors, memory: Memory) -> None:
-        self._args, self._ranks, self._memory = args, ranks, memory
+    def __init__(self, args: argparse.Namespace, ranks: Survivors) -> None:
+        self._args, self._ranks = args, ranks
         self._held: dict[int, Sequence[range]] = {}
         self._equations = 0
         self._copies: dict[str, Copies] = {}
@@ -97,23 +97,23 @@ class Loader:
             raise RowsLostError(f"{self._missing()} cannot be reloaded: {error}") from error
 
     def _load(self, setup: Setup) -> Loaded:
-        args, world, memory, began = self._args, self._ranks.world, self._memory, perf_counter()
+        args, world, facts, began = self._args, self._ranks.world, self._ranks.facts, perf_counter()
         sites = Sites(self._ranks.sites, len(self._ranks.names), args.files)
         if args.tree is not None:
             check_copies(world, [args.tree])
         source = self._open(setup, sites)
         equations, unknowns = shape = source.shape
-        if shape != memory.learn("shape", lambda: shape):
+        if shape != facts.setdefault("shape", shape):
             raise InputError(f"what is left of the input is {equations} x {unknowns}")
 
         def lay_out(tree: str | Tree, nodes: int | None) -> Layout:
             return plan(tree, nodes, equations, world.hosts, source.held, source.balance)
 
         # One omega for each node fits one tree only, which must then outlive a loss of ranks.
-        fitted = memory.recall("tree")
+        fitted = facts.get("tree")
         layout = lay_out(fitted, None) if fitted else lay_out(setup.shape, setup.nodes)
         if isinstance(setup.omega, tuple):
-            memory.learn("tree", lambda: replace(layout.tree, rows=tuple(layout.counts)))
+            facts.setdefault("tree", replace(layout.tree, rows=tuple(layout.counts)))
         sides, loading = (
             getattr(source, "sides", 1),
             Loading(world, sites, files.table_flags(args), []),
@@ -140,7 +140,7 @@ class Loader:
         identity = identity._replace(
             columns=sides, min_norm=args.min_norm is not False and not args.l1
         )
-        if identity != memory.learn("identity", lambda: identity):
+        if identity != facts.setdefault("identity", identity):
             raise InputError("the input has changed since the job started")
         self._held = dict(zip(self._ranks.sites, layout.held, strict=True))
         self._equations = equations

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dkz_mpi.cli.commands.run import plot
 from dkz_mpi.cli.commands.run.loading import Loaded
 from dkz_mpi.cli.commands.run.parts import other_files
 from dkz_mpi.errors import InputError
+from dkz_mpi.io import faults
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.output import solution
 from dkz_mpi.io.output.atomic import remove_leftovers
@@ -32,11 +34,11 @@ ESTIMATE = "dkz_estimate.npy"
 """Where ``--survive`` leaves its last estimate if it must give up, and there is no ``--out``."""
 _NOWHERE = "no file"
 
-Writer = Callable[[str, Iterator[Array], range], None]
-"""Writes a file, given its path, the blocks of a vector, and the unknowns that they cover."""
+Writer = Callable[[str, range, Iterator[Array]], None]
+"""Writes a file, given its path, some unknowns, and the blocks of a vector over those."""
 
 
-def _write_vector(path: str, parts: Iterator[Array], unknowns: range) -> None:
+def _write_vector(path: str, unknowns: range, parts: Iterator[Array]) -> None:
     solution.write_solution(path, parts, len(unknowns))
 
 
@@ -65,7 +67,7 @@ class Outputs:
                 say("warning", f"the solve diverged, so {path} is left as it was")
             return False
 
-        def write_table(path: str, parts: Iterator[Array], unknowns: range) -> None:
+        def write_table(path: str, unknowns: range, parts: Iterator[Array]) -> None:
             write_coefficients(path, loaded.names, errors is not None, parts, unknowns.start)
 
         if args.out is not None:
@@ -89,22 +91,20 @@ class Outputs:
             (args.report, partial(write_report, args.report, result, loaded.shape, outliers)),
             (args.plot, partial(plot.draw, args.plot, result, loaded.image)),
         ):
-            if path is not None and world.rank == 0:
-                self._failures.append(_failure_of(write, path))
+            if path is not None:
+                self._failures.append(self._attempt(path, write if world.rank == 0 else None))
         return place
 
     def keep_estimate(self, block: Array) -> str:
         """Write the last estimate of a solve that cannot go on. Returns where it is."""
-        out = self._args.out
-        if (out is None and self._exists(ESTIMATE)) or (
-            self._replaces_x0 and self._args.checkpoint
-        ):
+        out, needs_x0 = self._args.out, self._replaces_x0 and self._args.checkpoint
+        if needs_x0 or (out is None and self._exists(ESTIMATE)):
             return self._write_spare("x", block)
         return self._keep("x", out or ESTIMATE, block)
 
     def failure(self) -> InputError | None:
-        """An error that names each output which could not be written, on all ranks."""
-        text = self._world.broadcast("; ".join(filter(None, self._failures)), 0)
+        """An error that names each output which could not be written. Not collective."""
+        text = "; ".join(filter(None, self._failures))
         return InputError(text) if text else None
 
     def _keep(self, name: str, path: str, block: Array) -> str:
@@ -116,28 +116,31 @@ class Outputs:
 
     def _write(self, path: str, block: Array, writer: Writer) -> str:
         """Write one file, or with ``{rank}`` one a rank. Returns why that failed, if it did."""
-        world, own, everything = self._world, self._own(path), range(self._unknowns)
+        world, own, unknowns = self._world, self._own(path), range(self._unknowns)
         if not is_per_site(path):
-            failures = []
-
-            def write(parts: Iterator[Array]) -> None:
-                failures.append(_failure_of(partial(writer, own, parts, everything), own))
-
-            blocks.collect(world, self._unknowns, block, 0, write)
-            return self._first("".join(failures))
-        unknowns = share(self._unknowns, world.size, world.rank)
-        if self._args.gather is not False:
-            block, unknowns = blocks.whole(world, self._unknowns, block), everything
-        failure = self._first(_failure_of(partial(writer, own, iter([block]), unknowns), own))
+            consume = partial(writer, own, unknowns)
+            return self._attempt(
+                path, partial(blocks.collect, world, len(unknowns), block, 0, consume)
+            )
+        if self._args.gather is False:
+            unknowns = share(len(unknowns), world.size, world.rank)
+        else:
+            block = blocks.whole(world, len(unknowns), block)
+        failure = self._attempt(path, partial(writer, own, unknowns, iter([block])))
         if not failure:
-            self._failures.append(self._first(self._remove_stale(path)))
+            self._remove_stale(path)
         return failure
 
-    def _first(self, failure: str) -> str:
-        """The failure of the first rank that has one."""
-        for rank, text in enumerate(self._world.allgather(failure)):
-            if text:
-                return f"rank {rank}: {text}" if rank else text
+    def _attempt(self, path: str, write: Callable[[], None] | None) -> str:
+        """Have each rank ``write`` its file, if it has one. Returns why that failed, if it did."""
+        try:
+            with self._world.together(), faults.writing(self._own(path)):
+                if self._world.rank == 0 or is_per_site(path):
+                    remove_leftovers(self._own(path))
+                if write is not None:
+                    write()
+        except InputError as error:
+            return str(error)
         return ""
 
     def _own(self, path: str) -> str:
@@ -151,15 +154,16 @@ class Outputs:
         stale = other_files(self._world, path, self._ranks.sites).stale
         return self._world.any(bool(stale) or os.path.isfile(self._own(path)))
 
-    def _remove_stale(self, path: str) -> str:
-        """Delete what an earlier run on more ranks left. Returns why that failed, if it did."""
-        for stale in reversed(other_files(self._world, path, self._ranks.sites).stale):
-            try:
-                with suppress(FileNotFoundError):  # a rank on another host was quicker
-                    os.unlink(stale)
-            except OSError as error:
-                return f"{stale}: is from an earlier run, and cannot be deleted: {error.strerror}"
-        return ""
+    def _remove_stale(self, path: str) -> None:
+        """Delete what an earlier run on more ranks left, which would pass for this run's."""
+        stale = other_files(self._world, path, self._ranks.sites).stale
+
+        def delete() -> None:
+            for file in reversed(stale):
+                Path(file).unlink(missing_ok=True)  # a rank on another host may be quicker
+
+        if failure := self._attempt(path, delete):
+            self._failures.append(f"{failure}; files of an earlier run are left")
 
     def _write_spare(self, name: str, block: Array) -> str:
         """Try the working folder, the home folder and the temporary one. Returns where it is."""
@@ -178,15 +182,3 @@ class Outputs:
             with suppress(OSError):  # this rank's part is no use without the others
                 os.unlink(self._own(path))
         return _NOWHERE
-
-
-def _failure_of(write: Callable[[], None], path: str) -> str:
-    """Remove what a killed writer left of ``path``, and write it. Returns why that failed."""
-    try:
-        remove_leftovers(path)
-        write()
-    except OSError as error:
-        return f"{path}: cannot be written: {error.strerror or error}"
-    except MemoryError:
-        return f"{path}: cannot be written: not enough memory"
-    return ""

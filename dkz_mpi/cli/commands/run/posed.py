@@ -28,16 +28,16 @@ class OwnRows(NamedTuple):
     rows: list[Rows]
     weights: list[Array] | None
     penalty: Rows | None
-    recipe: int | None = None
-    """This rank's term for a penalty that is made, whose rows have no numbers."""
+    penalty_term: int | None = None
+    """This rank's term of the fingerprint of a generated penalty, in place of that of its rows."""
 
     def equations(self, unknowns: int) -> Equations:
         penalty = None if self.penalty is None else self.penalty.A
         return Equations([part.A for part in self.rows], unknowns, self.weights, penalty, True)
 
     def fingerprints(self) -> tuple[int, int]:
-        """This rank's terms for A and b, and for the rest."""
-        rest = self.recipe
+        """This rank's terms of two fingerprints: of A and b, and of the weights and the penalty."""
+        rest = self.penalty_term
         if rest is None:
             rest = checkpoint.fingerprint([self.penalty] if self.penalty else [])
         for part, weights in zip(self.rows, self.weights, strict=True) if self.weights else ():
@@ -52,13 +52,13 @@ def load_posed(
     world, loaded, weights, penalty = loading.world, source.load(ranges), None, None
     if args.row_weights is not None:
         weights = _weights(args.row_weights, loading, source, ranges)
-    recipe, unknowns = None, source.shape[1]
-    if args.penalty is not None and is_made(args.penalty):
+    penalty_term, unknowns = None, source.shape[1]
+    if args.penalty is not None and is_differences(args.penalty):
         with world.together():
             (grid := differences.parse(args.penalty)).check(unknowns)
             own = grid.starting_in(share(unknowns, world.size, world.rank))
         penalty = Rows(0, own, np.empty(0))
-        recipe = crc32(repr(grid).encode()) if world.rank == 0 else 0
+        penalty_term = crc32(repr(grid).encode()) if world.rank == 0 else 0
     elif args.penalty is not None:
         penalty = _penalty(args.penalty, loading, source)
     elif args.intercept and (args.damp or args.l1):
@@ -66,7 +66,7 @@ def load_posed(
         block = share(unknowns, world.size, world.rank)
         ones = (np.arange(block.start, block.stop) > 0).astype(float)
         penalty = Rows(block.start, diagonal_rows(ones, block.start, unknowns), np.empty(0))
-        recipe = 0  # like the weight, it is no part of a checkpoint's identity
+        penalty_term = 0  # like the weight, it is no part of a checkpoint's identity
     with world.together():
         rows = []
         for k, (start, A, b) in enumerate(loaded):
@@ -75,10 +75,10 @@ def load_posed(
             b = as_columns(b, "b", A.shape[0], "rows", weights[k] if weights else None, start)
             rows.append(Rows(start, as_matrix(A), b))
         penalty = penalty and penalty._replace(A=as_matrix(penalty.A, "penalty"))
-    return OwnRows(rows, weights, penalty, recipe)
+    return OwnRows(rows, weights, penalty, penalty_term)
 
 
-def is_made(penalty: str) -> bool:
+def is_differences(penalty: str) -> bool:
     """Whether it names differences, and not an array in a file of that name."""
     return penalty.startswith(differences.WORD) and not any(
         map(os.path.isfile, (penalty, differences.WORD[:-1]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 from dkz_mpi.cli import arguments, demo, figures
@@ -17,23 +17,8 @@ from dkz_mpi.io.output.solution import check_solution_path
 from dkz_mpi.options import Goal, Options, Setup
 from dkz_mpi.tree.tree import check_nodes
 
-_CHECKPOINT_SECONDS = 60.0
-_TREE = "tree", "nodes", "omega", "leaf_omega", "scale"
 
-
-@dataclass(frozen=True)
-class Request:
-    """``is_demo`` holds when the user gave no system."""
-
-    setup: Setup
-    goal: Goal
-    is_demo: bool
-    checkpoint_every: float
-    shows_tree: bool
-    is_verbose: bool
-
-
-def read_request(args: argparse.Namespace, ranks: int) -> Request:
+def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
     """Check the flags, and read the tree. One rank calls this."""
     if args.a is not None and args.problem is not None:
         raise InputError("give either files or --problem, not both")
@@ -45,12 +30,12 @@ def read_request(args: argparse.Namespace, ranks: int) -> Request:
         raise InputError("--quiet and --verbose do not go together")
     if args.bounds is not None and args.bounds.count(",") != 1:
         raise InputError(f"--bounds takes LOWER,UPPER, such as 0,inf, not {args.bounds!r}")
-    every = _CHECKPOINT_SECONDS if args.checkpoint_every is None else args.checkpoint_every
-    is_demo = args.a is None and args.problem is None
+    if args.checkpoint_every is not None:
+        positive(args.checkpoint_every, "--checkpoint-every")
     asked = ("damp", "standard_errors", "errors_out", "precondition", "l1", "covariance")
     is_plain = not any(getattr(args, name) for name in asked) and args.loss != "huber"
-    method = args.method or ("kaczmarz" if is_demo and is_plain else "auto")
-    setup = demo.read_setup(args, method, ranks, is_demo)
+    method = args.method or ("kaczmarz" if demo.is_asked(args) and is_plain else "auto")
+    setup = demo.read_setup(args, method, ranks)
     check_nodes(setup.nodes or 1)
     implied: dict[str, Any] = {"standard_errors": True} if args.errors_out is not None else {}
     if args.covariance:
@@ -62,9 +47,7 @@ def read_request(args: argparse.Namespace, ranks: int) -> Request:
             "--intercept with --damp needs --method auto or lsq, since kaczmarz would shrink the "
             "intercept too. If you want that, put a column of ones into the table"
         )
-    shows_tree = is_demo or args.verbose or any(getattr(args, k) is not None for k in _TREE)
-    every = positive(every, "--checkpoint-every")
-    return Request(setup, goal, is_demo, every, shows_tree, args.verbose)
+    return setup, goal
 
 
 def shared_flags(args: argparse.Namespace) -> dict[str, int]:
@@ -74,7 +57,7 @@ def shared_flags(args: argparse.Namespace) -> dict[str, int]:
     values |= {name: getattr(args, name) for name in ("problem", "resume", "survive")}
     model = "intercept", "categories", "drop_missing", "triplets", "b_ones", "files"
     values |= {name: getattr(args, name) for name in model}
-    for name in ("a", "b", "out", "errors_out", "coefficients", "plot", "checkpoint"):
+    for name in ("a", "b", "out", "errors_out", "coefficients", "report", "plot", "checkpoint"):
         path = getattr(args, name)
         values[name] = path and is_per_site(path)  # hosts may differ in their folders
     flags = {"a": "A", "b": "B"}

@@ -6,7 +6,7 @@ from dkz_mpi.phrases import aligned, plural, span
 from dkz_mpi.result import Result
 from dkz_mpi.tree.layout import Layout
 
-_MOST_NODES, _MOST_NAMED = 15, 8
+_MOST_NODES = 15
 
 
 def outline(layout: Layout, ranks: int) -> str:
@@ -30,9 +30,7 @@ def relaxation(result: Result, scale: float) -> str:
     text = f"\nomega {span(omega)}, leaf omega {span(leaf_omega)} ({bases}){scaled}"
     if not (factors := result.leaf_factors):
         return text
-    first = " ".join(f"{factor:.3g}" for factor in factors[:_MOST_NAMED])
-    more = f" ... (in all, {span(factors)})" if len(factors) > _MOST_NAMED else ""
-    return f"{text}\nfactors chosen: {first}{more}"
+    return f"{text}\nfactors chosen: {span(factors)}"
 
 
 def drawing(result: Result, layout: Layout) -> str:
