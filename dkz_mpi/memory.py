@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import accumulate, product
+from pathlib import Path
 
 from dkz_mpi.errors import InputError
 
@@ -21,15 +22,10 @@ def in_words(nbytes: float) -> str:
     return f"{nbytes:.3g} {unit}"
 
 
-def _text(path: str) -> str:
-    with open(path, "rb", buffering=0) as file:
-        return file.read().decode()
-
-
 def _cgroups() -> Iterator[tuple[int, str]]:
     """What a container or a batch scheduler allows at each level, and its file of statistics."""
     with suppress(OSError):
-        for line in _text("/proc/self/cgroup").splitlines():
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers not in ("", "memory"):
                 continue
@@ -39,13 +35,15 @@ def _cgroups() -> Iterator[tuple[int, str]]:
             for folder, name in product(folders, names):
                 place = f"/sys/fs/cgroup/{controllers}{folder}"
                 with suppress(OSError, ValueError):  # absent, or "max"
-                    yield int(_text(f"{place}/{name}")), f"{place}/memory.stat"
+                    yield int(Path(f"{place}/{name}").read_text()), f"{place}/memory.stat"
 
 
 def _figures(path: str, *names: str) -> dict[str, int]:
     """Read the named sizes, in bytes, from one of Linux's files of names and numbers."""
     with suppress(OSError):
-        lines = (line.split() for line in _text(path).splitlines() if line.startswith(names))
+        lines = (
+            line.split() for line in Path(path).read_text().splitlines() if line.startswith(names)
+        )
         found = {name.rstrip(":"): int(size) * 1024 ** len(unit) for name, size, *unit in lines}
         return {name: found[name] for name in names if name in found}
     return {}

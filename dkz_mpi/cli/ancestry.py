@@ -10,6 +10,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 from dkz_mpi.comm import launch
 
@@ -20,22 +21,17 @@ def own_launcher() -> launch.Launcher | None:
     return None if started is None or any(map(_is_the_rank, _ancestors_in_job())) else started
 
 
-def _read(pid: int, name: str) -> bytes:
-    with open(f"/proc/{pid}/{name}", "rb") as file:
-        return file.read()
-
-
 def _ancestors_in_job() -> Iterator[int]:
     """The ancestors that a launcher gave the same place as this process, nearest first."""
     pid, mine = os.getppid(), [os.environ.get(name) for name in launch.VARIABLES]
     with suppress(OSError):
         while pid > 0:
-            entries = os.fsdecode(_read(pid, "environ")).split("\0")
+            entries = os.fsdecode(Path(f"/proc/{pid}/environ").read_bytes()).split("\0")
             theirs = dict(entry.partition("=")[::2] for entry in entries)
             if [theirs.get(name) for name in launch.VARIABLES] != mine:
                 return
             yield pid
-            pid = int(_read(pid, "stat").rpartition(b")")[2].split()[1])
+            pid = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[1])
 
 
 def _is_the_rank(pid: int) -> bool:
@@ -48,5 +44,5 @@ def _is_the_rank(pid: int) -> bool:
             is_task = os.environ.get("SLURM_TASK_PID") == str(pid)
             return is_task and "SLURM_PTY_PORT" in os.environ and os.getsid(0) == pid
         if not os.environ.get("LD_PRELOAD"):  # a profiler may load MPI into every wrapper
-            return bool(re.search(rb"/libmpi(?:ch)?[._]", _read(pid, "maps")))
+            return bool(re.search(rb"/libmpi(?:ch)?[._]", Path(f"/proc/{pid}/maps").read_bytes()))
     return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+from pathlib import Path
 
 
 def usable_cores() -> frozenset[int]:
@@ -16,7 +17,6 @@ def usable_cores() -> frozenset[int]:
 def machine() -> str:
     """Tell machines apart. Containers on one machine differ in name but share its cores."""
     try:
-        with open("/proc/sys/kernel/random/boot_id", encoding="utf-8") as file:
-            return file.read()
+        return Path("/proc/sys/kernel/random/boot_id").read_text()
     except OSError:
         return socket.gethostname()

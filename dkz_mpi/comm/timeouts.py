@@ -40,11 +40,6 @@ class Wait(NamedTuple):
     what: str
 
 
-def is_pinged(comm: MPI.Intracomm) -> bool:
-    """Whether another rank has timed out, and asks who still answers."""
-    return comm.Iprobe(tag=tags.PING)
-
-
 def diagnose(
     comm: MPI.Intracomm, mine: Wait, timeout: float, name: Callable[[int], str]
 ) -> RankTimeoutError:
@@ -52,7 +47,7 @@ def diagnose(
     me, tag = comm.Get_rank(), tags.PING
     others = [rank for rank in range(comm.Get_size()) if rank != me]
     waits, callers = {me: mine}, set()
-    if not is_pinged(comm):
+    if not comm.Iprobe(tag=tag):
         callers.add(me)
         abandoned.extend(comm.isend((me, None), rank, tag) for rank in others)
     end = perf_counter() + _ANSWER_SECONDS

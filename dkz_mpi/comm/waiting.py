@@ -66,7 +66,7 @@ class Waiting:
             start, timeout = perf_counter(), self.timeout
             for silence in self._poll(request, start):
                 if timeout is not None and (
-                    silence > timeouts_allowed * timeout or timeouts.is_pinged(self.comm)
+                    silence > timeouts_allowed * timeout or self.comm.Iprobe(tag=tags.PING)
                 ):
                     mine = timeouts.Wait(timeouts_allowed, what)
                     raise timeouts.diagnose(self.comm, mine, timeout, self.name)

@@ -216,12 +216,11 @@ def _check_fits(path: str, header: Any, solve: Identity) -> None:
         "x0": "solve, from another x0, or with --start given to only one",
         "bounds": "solve, with other bounds",
         "posed": "solve, with other weights, another penalty, or another choice of --real",
+        "columns": f"solve, with {header.get('columns', 1)} right-hand sides",
     }
     header = {**Identity._field_defaults, **header}
     for key, difference in differences.items():
         if header[key] != getattr(solve, key):
             raise InputError(f"{path}: the checkpoint belongs to a different {difference}")
-    if header["columns"] != solve.columns:
-        raise InputError(f"{path}: the checkpoint has {header['columns']} right-hand sides")
     if solve.min_norm and not header["min_norm"]:
         raise InputError(f"{path}: the checkpoint comes from --no-min-norm, so resume with that")

@@ -53,7 +53,11 @@ def run_words(words):
 def test_a_sound_set_up_is_shown_once(ranks):
     done, text = doctor(ranks=ranks)
     assert done.returncode == 0, text
-    for part in ("library " + ("Open MPI" if IS_OPEN_MPI else "MPICH"), "kernel cython", "threads"):
+    for part in (
+        "library " + ("Open MPI" if IS_OPEN_MPI else "MPICH"),
+        "kernel cython",
+        "a rank, for",
+    ):
         assert text.count(part) == 1
     assert f"({ranks} ranks)" in text if ranks else "launcher none" in text
 

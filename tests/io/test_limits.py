@@ -7,6 +7,7 @@ import sys
 import tarfile
 import zipfile
 import zlib
+from pathlib import Path
 
 import launch
 import numpy as np
@@ -104,15 +105,15 @@ def test_the_limits_of_all_enclosing_cgroups_count(monkeypatch):
     files = {
         "/proc/self/cgroup": "3:cpu:/other\n0::/job/step\n",
         "/proc/meminfo": "MemTotal:  900 kB\nMemAvailable:  800 kB\n",
-        "/sys/fs/cgroup//memory.max": "max\n",
-        "/sys/fs/cgroup//job/memory.max": "5000\n",
-        **{f"/sys/fs/cgroup//{at}memory.high": "max\n" for at in ("", "job/", "job/step/")},
-        "/sys/fs/cgroup//job/memory.stat": "anon 1000\nanon_thp 700\nfile 900\nshmem 200\n",
-        "/sys/fs/cgroup//job/step/memory.max": "max\n",
+        "/sys/fs/cgroup/memory.max": "max\n",
+        "/sys/fs/cgroup/job/memory.max": "5000\n",
+        **{f"/sys/fs/cgroup/{at}memory.high": "max\n" for at in ("", "job/", "job/step/")},
+        "/sys/fs/cgroup/job/memory.stat": "anon 1000\nanon_thp 700\nfile 900\nshmem 200\n",
+        "/sys/fs/cgroup/job/step/memory.max": "max\n",
     }
-    monkeypatch.setattr(memory, "_text", files.__getitem__)
+    monkeypatch.setattr(Path, "read_text", lambda path: files[str(path)])
     assert (memory.machine_memory(), memory.free_on_machine()) == (5000, 3800)
-    files["/sys/fs/cgroup//job/memory.max"] = "max\n"
+    files["/sys/fs/cgroup/job/memory.max"] = "max\n"
     assert memory.free_on_machine() == 800 * 1024
 
 
