@@ -49,5 +49,6 @@ def _suggestion(typed: Iterable[str], flags: Sequence[str]) -> str:
     for word in typed:
         name = word.lstrip("-").lower().replace("-", "_")
         name = SYNONYMS.get(name, name).replace("_", "-")
-        meant += [f"--{close}" for close in difflib.get_close_matches(name, names, 1, 0.65)]
+        longer = sorted((known for known in names if name and known.startswith(name)), key=len)
+        meant += [f"--{k}" for k in longer[:1] or difflib.get_close_matches(name, names, 1, 0.65)]
     return f"; did you mean {' and '.join(meant)}?" if meant else ""
