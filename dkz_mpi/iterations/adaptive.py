@@ -9,13 +9,11 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
 from dkz_mpi.iterations.sweeps import GivesUp, Steps, move
 from dkz_mpi.monitor.monitor import Monitor
-from dkz_mpi.monitor.state import Step
 from dkz_mpi.parallel.requests import Sweep
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.relaxation.controller import Controller
@@ -31,7 +29,6 @@ _PARALLEL = 1e-5  # a step with less than this outside the earlier moves is most
 # The search pauses when the residual is _SPIKE times its lowest, or has not fallen in _PATIENCE
 # sweeps. The first pause lasts _FIRST_PAUSE sweeps.
 _SPIKE, _PATIENCE, _FIRST_PAUSE = 10, 40, 4
-_CAUTION = 1.15  # a measurement that comes too soon costs as much as a whole sweep
 
 
 def adaptive_sweeps(
@@ -44,9 +41,9 @@ def adaptive_sweeps(
     leaves = int(relaxation.parameters.working.sum())
     longest = max(leaves, _OVERSHOOT) if relaxation.mode == "auto" else math.inf
     search = _LineSearch(space, memory if parts == 1 and point.bounds is None else 0, longest)
-    residuals, safeguard = _Residuals(monitor.would_pass), _Safeguard()
+    safeguard = _Safeguard()
     while True:
-        moved, factors = 0.0, list[float]()
+        moved, residual, factors = 0.0, 0.0, list[float]()
         for part in range(parts):
             reply = monitor.A.ask(Sweep(tracked=True, part=part, parts=parts), point.x)
             step, gain = reply.vector, reply.gain
@@ -64,13 +61,8 @@ def adaptive_sweeps(
                 search.forget()
                 factor = min(max(2 * best, 0.0), 1.0)  # up to twice the best, no error grows
             moved = math.hypot(moved, move(monitor, step, factor, length))
+            residual = math.hypot(residual, reply.unit_norm)
             factors.append(factor)
-            if residuals.should_pause(reply.unit_norm):
-                monitor.log.add_leaf_factor(sum(factors) / len(factors))
-                if status := monitor.count(Step(0.0)):
-                    return status
-                moved, factors = 0.0, []
-        residual = residuals.finish()
         safeguard.see(residual, best)
         monitor.log.add_leaf_factor(sum(factors) / len(factors))
         if status := steps.count(moved, residual):
@@ -83,36 +75,6 @@ def _verdict_before_step(monitor: Monitor, signal: float) -> Status | None:
         monitor.measure()
     monitor.calibrate(signal)
     return monitor.verdict()
-
-
-class _Residuals:
-    """The residual norms in the parts of a sweep, which tell when x is likely to be an answer."""
-
-    def __init__(self, would_pass: Callable[[float], bool]) -> None:
-        self._would_pass = would_pass
-        self._current, self._earlier, self._paused_at = list[float](), list[float](), math.inf
-
-    def should_pause(self, residual: float) -> bool:
-        """Note a part, and say whether to measure x before the rest of the sweep.
-
-        The signal is that of a whole sweep, taken over the latest pass over each part. It tells the
-        residual of a sweep ago, which has since fallen as these parts' own did.
-        """
-        self._current.append(residual)
-        done = len(self._current)
-        if done >= len(self._earlier) or not (then := math.hypot(*self._earlier[:done])):
-            return False
-        now = math.hypot(*self._current)
-        signal = math.hypot(now, *self._earlier[done:]) * (now / then)
-        if not (signal < self._paused_at / 2 and self._would_pass(_CAUTION * signal)):
-            return False
-        self._paused_at = signal
-        return True
-
-    def finish(self) -> float:
-        """The norm of the residuals that the whole sweep found."""
-        self._earlier, self._current = self._current, []
-        return math.hypot(*self._earlier)
 
 
 class _LineSearch:

@@ -8,7 +8,6 @@ order, so that a run repeats bit for bit.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from dkz_mpi.comm import tags
 from dkz_mpi.comm.messages import Messages
 from dkz_mpi.parallel.ownership import Ownership, by_rank, trade
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.columns import Action, Columns, Places, adding, putting, taking
+from dkz_mpi.rows.columns import Columns, Places, add, put, take
 from dkz_mpi.system import Array, even_counts, share
 from dkz_mpi.tree.layout import consecutive
 
@@ -88,65 +87,52 @@ class ThinExchange:
         self, ownership: Ownership, pattern: Pattern, received: Array, steps: Array
     ) -> None:
         """``received`` and ``steps`` are over the touched columns."""
-        owners, users, own_touched, own_owned = pattern
+        owners, users, own_touched, _ = self._pattern = pattern
         world, length, dtype = ownership.world, len(ownership.owned), received.dtype
-        lanes = received.shape[1:]
-        halo, exported = (
+        self._received, self._steps, lanes = received, steps, received.shape[1:]
+        self._halo, self._exported = (
             np.zeros((sum(end.counts.values()), *lanes), dtype) for end in (owners, users)
         )
-        self._before: list[Action] = []
-        self._after: list[Action] = []
-        self._gather: list[Action] = []
-        self._sum: list[Action] = []
-        if len(received) - len(halo) == length and isinstance(own_touched, slice):
-            self._x, self._pooled = received[own_touched], steps[own_touched]
+        self._own: Array | None = None
+        """The unknowns that it both touches and owns, unless all owned ones stand together."""
+        if len(received) - len(self._halo) == length and isinstance(own_touched, slice):
+            self._pooled = steps[own_touched]
         else:
-            self._x = self._pooled = np.zeros((length, *lanes), dtype)
-            both = np.zeros((len(received) - len(halo), *lanes), dtype)
-            self._after += taking(both, self._x, own_owned), putting(received, own_touched, both)
-            self._sum += partial(self._pooled.fill, 0), taking(both, steps, own_touched)
-            self._sum.append(putting(self._pooled, own_owned, both))
-        self._sum.append(adding(self._pooled, users.places, 1.0, exported))
-        # What stands together in its vector travels from there, or to there, with no copy.
-        sent, halo_in, halo_back = exported, halo, halo
-        if isinstance(users.places, slice):
-            sent = self._x[users.places]
-        else:
-            self._before.append(taking(exported, self._x, users.places))
-        if isinstance(owners.places, slice):
-            halo_in, halo_back = received[owners.places], steps[owners.places]
-        else:
-            self._after.append(putting(received, owners.places, halo))
-            self._gather.append(taking(halo, steps, owners.places))
-        self._out = Messages(world, owners.cut(halo_in), users.cut(sent), tags.HALO_OUT, "halo")
-        self._back = Messages(
-            world, users.cut(exported), owners.cut(halo_back), tags.HALO_BACK, "halo"
-        )
+            self._pooled = np.zeros((length, *lanes), dtype)
+            self._own = np.zeros((len(received) - len(self._halo), *lanes), dtype)
+        halo, exported = owners.cut(self._halo), users.cut(self._exported)
+        self._out = Messages(world, halo, exported, tags.HALO_OUT, "halo")
+        self._back = Messages(world, exported, halo, tags.HALO_BACK, "halo")
 
     def start_dispersion(self, x: Array) -> None:
         """Start to fill ``received`` from the vector whose owned part is ``x``. Collective."""
-        self._x[...] = x
-        for action in self._before:
-            action()
+        _, users, own_touched, own_owned = self._pattern
+        x = np.ascontiguousarray(x, self._received.dtype)
+        take(self._exported, x, users.places)
         self._out.start()
+        if self._own is not None:
+            take(self._own, x, own_owned)
+        put(self._received, own_touched, x if self._own is None else self._own)
 
     def finish_dispersion(self) -> None:
         """Wait until ``received`` is filled."""
         self._out.finish()
-        for action in self._after:
-            action()
+        put(self._received, self._pattern.owners.places, self._halo)
 
     def start_pooling(self) -> None:
         """Send off the halo's part of the steps. Collective."""
-        for action in self._gather:
-            action()
+        take(self._halo, self._steps, self._pattern.owners.places)
         self._back.start()
 
     def finish_pooling(self) -> Array:
         """Return the owned part of the sum of all ranks' steps."""
+        _, users, own_touched, own_owned = self._pattern
+        if self._own is not None:
+            take(self._own, self._steps, own_touched)
+            self._pooled.fill(0)
+            put(self._pooled, own_owned, self._own)
         self._back.finish()
-        for action in self._sum:
-            action()
+        add(self._pooled, users.places, self._exported)
         return self._pooled
 
     def close(self) -> None:
@@ -178,7 +164,7 @@ class WideExchange:
         self._count(self._sizes[0])
 
     def finish_dispersion(self) -> None:
-        """Do nothing: no row can start early, so `start_dispersion` has waited."""
+        """Do nothing, since `start_dispersion` has waited."""
 
     def start_pooling(self) -> None:
         """Start to send each owner its part of the steps. Collective."""

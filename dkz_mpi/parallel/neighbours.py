@@ -23,7 +23,6 @@ from dkz_mpi.parallel.space import Space
 from dkz_mpi.parallel.traversal import Traversal
 from dkz_mpi.rows.columns import as_array
 from dkz_mpi.rows.select import dot, in_range
-from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -32,7 +31,6 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _WIDE = 0.75  # of the largest possible halos, from which every rank simply takes every column
-_FEWEST_INTERIOR = 1000  # rows that need no halo, for it to pay to take them first
 
 
 class NeighbourNetwork(Network):
@@ -56,26 +54,6 @@ class NeighbourNetwork(Network):
             self.pattern = Pattern.find(self.ownership, touched, owners)
         with world.together():
             forest.settle()
-            self.interior = self._interior()
-
-    def _interior(self) -> range:
-        """Return the rows that need no halo, if it pays to multiply them while that travels.
-
-        A sweep must keep its order, so only products do that. Within a host it gains nothing, since
-        there the ranks themselves do the copying.
-        """
-        block, pattern, hosts = self.forest.blocks.get(self.root), self.pattern, self.world.hosts
-        if not (isinstance(block, StoredBlock) and pattern) or len(self.forest.local) > 1:
-            return range(0)
-        if all(hosts[rank] == hosts[self.world.rank] for rank in pattern.owners.counts):
-            return range(0)
-        own = pattern.own_touched
-        if self.forest.children[self.root] or not isinstance(own, slice):
-            return range(0)
-        if own.stop - own.start != len(self.ownership.owned):
-            return range(0)
-        rows = block.rows_within(own)
-        return rows if len(rows) >= _FEWEST_INTERIOR else range(0)
 
     def open(self, dtype: np.dtype[Any]) -> Route:
         return NeighbourRoute(self, dtype)
@@ -92,9 +70,6 @@ class NeighbourRoute(Route):
         self._pattern, self._root = network.pattern, network.root
         self._exchanges: dict[Traversal, ThinExchange | WideExchange] = {}
         self._exchange = self._connect(self._traversal)
-        self._traversal.workspace.interior = (
-            network.interior if len(network.forest.local) == 1 else range(0)
-        )
 
     def load(self, rhs: Mapping[int, Array], lanes: int = 1) -> None:
         super().load(rhs, lanes)
@@ -107,7 +82,6 @@ class NeighbourRoute(Route):
             self._exchanges[traversal] = WideExchange(owned, root.received, root.x)
         else:
             self._exchanges[traversal] = ThinExchange(owned, self._pattern, root.received, root.x)
-        traversal.workspace.wait_for_halo = self._exchanges[traversal].finish_dispersion
         return self._exchanges[traversal]
 
     def _announce(self, x: Array) -> None:
@@ -118,20 +92,18 @@ class NeighbourRoute(Route):
             self._announced = x
 
     def _finish_announced(self) -> None:
-        """Complete a dispersion that was started early, for an x that is not asked for."""
+        """Complete any dispersion that was started early."""
         if self._announced is not None:
             self._exchange.finish_dispersion()
             self._announced = None
 
     def ask(self, request: Request, x: Array) -> Reply:
         exchange, traversal, space = self._exchange, self._traversal, self.space
-        if not reads_x(request):
-            self._finish_announced()
-        elif self._announced is x:
-            self._announced = None
-        else:
-            self._finish_announced()
+        is_under_way = self._announced is x
+        self._finish_announced()
+        if reads_x(request) and not is_under_way:
             exchange.start_dispersion(x)
+            exchange.finish_dispersion()
         traversal.run(request, self.lane)
         self.cost, mine = self.cost + traversal.cost, traversal.workspace
         if traversal.pools_vector:
@@ -154,6 +126,7 @@ class NeighbourRoute(Route):
         assert x is not None
         exchange = self._exchanges[traversal]
         exchange.start_dispersion(x)
+        exchange.finish_dispersion()
         traversal.run(request)
         if not traversal.pools_vector:
             return x[:0]

@@ -22,30 +22,13 @@ from dkz_mpi.comm import tags
 from dkz_mpi.kaczmarz import Node
 from dkz_mpi.parallel import requests
 from dkz_mpi.parallel.forest import Forest
-from dkz_mpi.parallel.requests import HEADER_BYTES, Call, Product, Request, Sweep
+from dkz_mpi.parallel.requests import HEADER_BYTES, Call, Request, Sweep
 from dkz_mpi.parallel.workspace import Workspace
-from dkz_mpi.rows.columns import Places, aligned_zeros
-from dkz_mpi.rows.select import combine, gather, scatter_add
+from dkz_mpi.rows.columns import Places, add, aligned_zeros, take
 from dkz_mpi.system import Array
 from dkz_mpi.tree.tree import Tree
 
 _REPLY_HEADER = struct.Struct("=q4d")  # the alerts, three norms and the gain
-
-
-def _take(out: Array, x: Array, places: Places) -> None:
-    """``out = x[places]``."""
-    if isinstance(places, slice):
-        out[...] = x[places]
-    else:
-        gather(out, places, x)
-
-
-def _add(out: Array, places: Places, x: Array) -> None:
-    """``out[places] += x``."""
-    if isinstance(places, slice):
-        combine(part := out[places], 1.0, part, 1.0, x)
-    else:
-        scatter_add(out, places, 1.0, x)
 
 
 class _LocalEdge:
@@ -55,14 +38,14 @@ class _LocalEdge:
         self._traversal, self._child, self._places = traversal, child, places
 
     def send_estimate(self, x: Array) -> None:
-        _take(self._child.received, x, self._places)
+        take(self._child.received, x, self._places)
 
     def wait_until_sent(self) -> None:
         """Nothing travels."""
 
     def add_step(self, x: Array) -> None:
         if self._traversal.pools_vector:
-            _add(x, self._places, self._child.x)
+            add(x, self._places, self._child.x)
 
 
 class _RemoteEdge:
@@ -123,7 +106,7 @@ class _RemoteEdge:
         traversal = self._traversal
         self._header_out[:] = traversal.header
         if traversal.is_pass:
-            _take(self.vector_out, x, self._places)
+            take(self.vector_out, x, self._places)
         self._send(traversal.is_pass)
 
     def send_step(self) -> None:
@@ -143,7 +126,7 @@ class _RemoteEdge:
             mine.norm, mine.data_norm = hypot(mine.norm, norm), hypot(mine.data_norm, data_norm)
             mine.unit_norm, mine.gain = hypot(mine.unit_norm, unit_norm), mine.gain + gain
         if self._traversal.pools_vector:
-            _add(x, self._places, self.vector_in)
+            add(x, self._places, self.vector_in)
 
     def free(self) -> None:
         for request in (self.incoming, self._header_only, self._whole):
@@ -172,7 +155,7 @@ class Traversal:
         self._request: Request | None = None
         self._update: Callable[[Node], Array] | None = None
         self._finish: Callable[[Node], None] = kaczmarz.take_step
-        self._has_norms = self._overlaps_halo = False
+        self._has_norms = False
 
     def _connect(self, dtype: DTypeLike) -> None:
         forest, stages = self.forest, self._stages
@@ -223,8 +206,6 @@ class Traversal:
             edge.incoming.Start()
         if self._has_norms:
             workspace.clear()
-        if workspace.wait_for_halo and not self._overlaps_halo:
-            workspace.wait_for_halo()
         if self._update is not None:
             kaczmarz.disperse(nodes, self._update)
             kaczmarz.pool(nodes, self._finish)
@@ -251,9 +232,6 @@ class Traversal:
         self.is_pass, self.pools_vector = (
             not isinstance(request, Call),
             requests.returns_vector(request),
-        )
-        self._overlaps_halo = (
-            bool(workspace.interior) and isinstance(request, Product) and not request.on_subset
         )
         self._update, self._has_norms = None, True
         if isinstance(request, Sweep):

@@ -27,7 +27,6 @@ from dkz_mpi.parallel.requests import (
 from dkz_mpi.rows.ascent import Ascent
 from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.column_subset import ColumnSubset
-from dkz_mpi.rows.columns import Action
 from dkz_mpi.rows.gram import Gram
 from dkz_mpi.rows.reference import LANES
 from dkz_mpi.rows.select import dot, quotient_norm
@@ -70,9 +69,6 @@ class Workspace:
         self.norm = self.data_norm = self.unit_norm = self.gain = 0.0
         self.path_weights: dict[Node, float] = {}
         """The share of each node's step that reaches the root."""
-        self.interior = range(0)
-        """The rows of a lone block that a product can take before `wait_for_halo`."""
-        self.wait_for_halo: Action | None = None
         self._own_steps: dict[Node, Array] = {}
 
     def clear(self) -> None:
@@ -164,11 +160,6 @@ class Workspace:
         arguments = target, request.alpha, x, request.beta, source, request.gamma, out
         if request.on_subset and subset:
             norm = subset.multiply(*arguments)
-        elif (inner := self.interior) and self.wait_for_halo and not request.on_subset:
-            early = block.multiply(*arguments, inner)
-            self.wait_for_halo()
-            rest = range(inner.start), range(inner.stop, block.rows)
-            norm = hypot(early, *(block.multiply(*arguments, rows) for rows in rest if rows))
         else:
             norm = block.multiply(*arguments)
         self.norm = hypot(self.norm, norm)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from math import prod
 from typing import TypeAlias
 
@@ -16,7 +15,6 @@ from dkz_mpi.system import Array
 Columns: TypeAlias = "range | Array"
 Places: TypeAlias = "slice | Array"
 """Positions in a vector."""
-Action: TypeAlias = Callable[[], object]
 
 SPREAD = 8
 """A table over the span of some columns may be this many times as long as they are many."""
@@ -77,25 +75,25 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, start: int = 0) -> A
     return room[first : first + size].view(dtype).reshape(shape)
 
 
-def copying(out: Array, x: Array) -> Action:
-    """Return a function that does ``out[...] = x``."""
-    return partial(out.__setitem__, ..., x)
-
-
-def taking(out: Array, x: Array, places: Places) -> Action:
-    """Return a function that does ``out[...] = x[places]``."""
-    return copying(out, x[places]) if isinstance(places, slice) else partial(gather, out, places, x)
-
-
-def putting(out: Array, places: Places, x: Array) -> Action:
-    """Return a function that does ``out[places] = x``."""
+def take(out: Array, x: Array, places: Places) -> None:
+    """``out = x[places]``."""
     if isinstance(places, slice):
-        return copying(out[places], x)
-    return partial(scatter, out, places, x)
+        out[...] = x[places]
+    else:
+        gather(out, places, x)
 
 
-def adding(out: Array, places: Places, factor: float, x: Array) -> Action:
-    """Return a function that does ``out[places] += factor x``."""
+def put(out: Array, places: Places, x: Array) -> None:
+    """``out[places] = x``."""
     if isinstance(places, slice):
-        return partial(combine, out[places], 1.0, out[places], factor, x)
-    return partial(scatter_add, out, places, factor, x)
+        out[places] = x
+    else:
+        scatter(out, places, x)
+
+
+def add(out: Array, places: Places, x: Array) -> None:
+    """``out[places] += x``."""
+    if isinstance(places, slice):
+        combine(part := out[places], 1.0, part, 1.0, x)
+    else:
+        scatter_add(out, places, 1.0, x)

@@ -147,18 +147,6 @@ class StoredBlock(Block):
         squares = self.kernel.multiply_lanes(u, t, x, c, rhs, f, out, self.scales)
         return list(map(self.weighted_norm, u, squares))
 
-    def rows_within(self, places: slice) -> range:
-        """The longest run of sparse rows that read x only at ``places``."""
-        if self.starts is None or self.indices is None or not len(self.indices):
-            return range(0)
-        low, high = (
-            self.indices.take(at, mode="clip") for at in (self.starts[:-1], self.starts[1:] - 1)
-        )
-        outside = (low < places.start + self._first) | (high >= places.stop + self._first)
-        edges = np.concatenate([[-1], np.flatnonzero(outside), [self.rows]])
-        longest = int(np.diff(edges).argmax())
-        return range(int(edges[longest]) + 1, int(edges[longest + 1]))
-
     def _column_squares(self, factor: float, scales: Array | None) -> Array:
         squares = np.zeros(self._length)
         self.kernel.column_squares(squares, factor, scales)
