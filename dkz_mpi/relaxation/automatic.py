@@ -1,4 +1,4 @@
-"""The fastest admissible leaf omegas, from products through the tree.
+"""The fastest admissible omegas, from products through the tree.
 
 First each leaf subnetwork finds its own limit. The limits are best if the
 subnetworks work on different directions, but too far if they overlap or if the rows above them
@@ -18,11 +18,13 @@ from dkz_mpi.relaxation.iteration import Iteration
 from dkz_mpi.relaxation.parameters import Parameters
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
+from dkz_mpi.tree.tree import Tree
 
 STEPS = 12  # of the Arnoldi process
 # The estimate of the limit errs on the high side. And at the limit itself one component only
 # changes sign, so the margin is also faster wherever that component matters.
 MARGIN = 0.9
+BASELINE = 1.5  # the uniform omega of the paper's experiments
 _UNEVEN = 2.0  # from this ratio of two leaves' weights, equal omegas are tried as well
 
 
@@ -52,13 +54,26 @@ def probe(route: Route, parameters: Parameters, subnetworks: Sequence[Subnetwork
     return [everyones[position] / sub.weight for position, sub in enumerate(subnetworks)]
 
 
+def inner_omegas(parameters: Parameters, tree: Tree, is_modelled: bool) -> list[Array]:
+    """Return candidates for `Parameters.rows`, with omegas for the inner nodes of one equation.
+
+    Pooling leaves the share w(r, v) of node v's step, so omega = 1 / w(r, v) makes up for that, as
+    far as the limit of 2 allows. That is best for nearly orthogonal rows. Others gain from more
+    over-relaxation, so that is the only candidate unless the iteration ``is_modelled``.
+    """
+    is_inner = (parameters.counts == 1) & ~parameters.single
+    undiluted = 1 / np.array(tree.path_weights)
+    floors = (BASELINE, 1.0) if is_modelled and is_inner.any() else (BASELINE,)
+    return [np.where(is_inner, undiluted.clip(low, 2 * MARGIN), parameters.rows) for low in floors]
+
+
 def choose(
     iteration: Iteration,
     parameters: Parameters,
     groups: Sequence[Subnetwork],
     hessenbergs: Sequence[Array],
-) -> Array:
-    """Return the fastest leaf omegas, given the `probe` of the leaf subnetworks.
+) -> tuple[float, Array]:
+    """Return the least radius of a model, and its leaf omegas, given the `probe` of the ``groups``.
 
     The probe is taken at the safe values of `Parameters.level`. The admissible values of leaf
     subnetworks form a convex set with 0 on its edge. So the search may cover all that lies between
@@ -77,11 +92,11 @@ def choose(
     # Uneven weights may be deliberate: a light leaf may repeat what its siblings know.
     corners = np.array([limits, uniform] if uneven else [limits])
     if iteration.dimension <= STEPS:
-        base, parts = iteration.project(corners)
+        base, parts = iteration.project(corners, STEPS)
         mixes = np.array([(1 - s, s) for s in np.linspace(0, 1, 5)] if uneven else [(1.0,)])
         radii, steps = zip(*(_fastest(base, np.tensordot(m, parts, 1)) for m in mixes), strict=True)
         best = int(np.argmin(radii))
-        return np.asarray(steps[best] * mixes[best] @ corners)
+        return radii[best], np.asarray(steps[best] * mixes[best] @ corners)
 
     # So few products show too little of how a large system's inner rows and leaves interact to be
     # worth their cost. The leaves' joint step is the model, at 2 / (lambda_min + lambda_max).
@@ -93,8 +108,10 @@ def choose(
     if uneven:
         other_radius, other_step = joint(iteration.of_leaves(uniform, STEPS))
         if 1 - other_radius > 2 * (1 - radius):  # both radii are too low, so ask for a clear win
-            return other_step * uniform
-    return step * limits
+            return other_radius, other_step * uniform
+    if parameters.single.any() and iteration.has_inner_rows:  # whose slow modes the model lacks
+        step = max(step, min(BASELINE / limits[parameters.single].max(), 1.0))
+    return radius, step * limits
 
 
 def _fastest(base: Array, part: Array) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""A solver's leaf omegas: chosen, checked, and lowered if the iteration grows."""
+"""A solver's omegas: chosen, checked, and lowered if the iteration grows."""
 
 from __future__ import annotations
 
@@ -41,7 +41,8 @@ class Controller:
         choice: RowOrder,
     ) -> None:
         self.parameters, self.subnetworks, self.mode = parameters, subnetworks, mode
-        self.choice, self.omega = choice, choice.omega
+        self.choice, self._rows = choice, parameters.rows
+        """The latter has the omegas of the rows before any are chosen for inner nodes."""
         self._relaxed: object = None
         self._groups = [group for subnetwork in subnetworks for group in subnetwork.leaf_groups]
         if mode:
@@ -56,6 +57,14 @@ class Controller:
         self.version = 0
         """How many times the leaf omegas have changed."""
         self.suits_cg = not parameters.strong_nodes()
+
+    @property
+    def omega(self) -> float | tuple[float, ...]:
+        """The relaxation of the rows before ``scale``: for all nodes, or for each."""
+        parameters = self.parameters
+        if np.array_equal(parameters.rows, self._rows):
+            return self.choice.omega
+        return tuple(np.where(parameters.single, parameters.leaf_omega, parameters.rows).tolist())
 
     @property
     def is_guaranteed(self) -> bool:
@@ -146,13 +155,28 @@ class Controller:
         iteration = Iteration(self._route, lambda trial: self._set_on_all_ranks(trial, 1.0))
         with np.errstate(all="ignore"), suppress(OutOfTimeError):
             if not parameters.strong_nodes():
-                found = self._probe(True)
-                self._hessenbergs = {g.nodes: h for g, h in zip(self._groups, found, strict=True)}
-                leaf_omega = automatic.choose(iteration, parameters, self._groups, found)
+                leaf_omega = self._fastest(iteration, self.choice.is_ours and scale <= 1)
             if self.mode == "tune":
                 leaf_omega, self._tuned = tuning.tune(iteration, leaf_omega, self._groups), True
             self.is_provisional = False
         self._set_on_all_ranks(np.where(parameters.working, leaf_omega, self._levelled), scale)
+
+    def _fastest(self, iteration: Iteration, with_inner_nodes: bool) -> Array:
+        """Return admissible leaf omegas, and set those of the inner nodes that go with them."""
+        parameters, found = self.parameters, self._probe(True)
+        self._hessenbergs = {g.nodes: h for g, h in zip(self._groups, found, strict=True)}
+        candidates, results = [parameters.rows], []
+        if with_inner_nodes:
+            tree = self._route.network.layout.tree
+            candidates = automatic.inner_omegas(
+                parameters, tree, iteration.dimension <= automatic.STEPS
+            )
+        for rows in candidates:
+            parameters.rows, parameters.leaf_omega[:] = rows, self._levelled
+            results.append(automatic.choose(iteration, parameters, self._groups, found))
+        best = int(np.argmin([radius for radius, _ in results]))
+        parameters.rows = candidates[best]
+        return results[best][1]
 
     def _fault(self) -> str | None:
         """A reason why the parameters are not admissible, if one is known."""
@@ -175,17 +199,17 @@ class Controller:
         return automatic.probe(self._route, self.parameters, subnetworks)
 
     def _set_on_all_ranks(self, leaf_omega: Array, scale: float) -> None:
-        self._share(self._route.space.agreed(leaf_omega), scale)
+        self._share(self._route.space.agreed(leaf_omega), scale, self.parameters.rows)
 
-    def _share_everywhere(self, leaf_omega: Array, scale: float) -> None:
+    def _share_everywhere(self, leaf_omega: Array, scale: float, rows: Array) -> None:
         parameters = self.parameters
-        parameters.leaf_omega[:] = leaf_omega
+        parameters.leaf_omega[:], parameters.rows = leaf_omega, rows
         parameters.scale, self.version = scale, self.version + 1
         self._relax_rows()
         self._route.relax(parameters.scaled_leaf_omega())
 
     def _relax_rows(self) -> None:
-        wanted = self.omega, self.parameters.scale, self._damp
+        wanted = self.parameters.rows.tobytes(), self.parameters.scale, self._damp
         if wanted != self._relaxed:
             self._route.network.relax(self.parameters.scaled_rows(), self._damp)
             self._relaxed = wanted

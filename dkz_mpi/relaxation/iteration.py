@@ -36,7 +36,7 @@ class Iteration:
         self.unknowns = route.network.unknowns
         self.dimension = min(sum(layout.counts), self.unknowns)
         """An upper bound on the dimension of the row space."""
-        self._has_inner_rows = layout.has_inner_rows
+        self.has_inner_rows = layout.has_inner_rows
 
     def _set(self, leaf_omega: Array) -> None:
         of_nodes = np.ones(len(leaf_omega))
@@ -56,17 +56,13 @@ class Iteration:
             run.feed(-self._step(run.vector, sweep))
         return run
 
-    def of_all(self, leaf_omega: Array, steps: int) -> Array:
-        """The Arnoldi matrix of ``I - P``."""
-        return self._arnoldi(leaf_omega, steps, _LINEAR).hessenberg
-
     def of_leaves(self, leaf_omega: Array, steps: int) -> Array:
         """The Arnoldi matrix of ``I - P`` with only the leaves at work."""
         return self._arnoldi(leaf_omega, steps, _LINEAR._replace(leaves_only=True)).hessenberg
 
-    def project(self, directions: Array) -> tuple[Array, Array]:
+    def project(self, directions: Array, steps: int) -> tuple[Array, Array]:
         """Do as `restrict` on the Krylov space at ``directions[0]``, whose part Arnoldi gives."""
-        run = self._arnoldi(directions[0], self.dimension, _LINEAR)
+        run = self._arnoldi(directions[0], steps, _LINEAR)
         base, parts = self.restrict(run.basis, directions[1:])
         first = np.eye(len(base)) - run.hessenberg[:-1] - base
         return base, np.array([first, *parts])
@@ -102,5 +98,5 @@ class Iteration:
             return np.asarray(np.eye(len(basis)) + np.reshape(columns, (len(basis),) * 2).T)
 
         idle = np.zeros(directions.shape[1])
-        base = matrix(idle) if self._has_inner_rows else np.eye(len(basis))
+        base = matrix(idle) if self.has_inner_rows else np.eye(len(basis))
         return base, np.array([matrix(direction) - base for direction in directions])

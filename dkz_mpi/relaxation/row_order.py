@@ -47,6 +47,8 @@ class RowOrder(NamedTuple):
     """How often it pays to pool in a sweep of a tall system."""
     projections: int = 1
     """How often it pays to pool in a sweep of an image."""
+    is_ours: bool = False
+    """Whether the caller has left omega to the solver."""
 
 
 def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrder:
@@ -74,7 +76,8 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrd
         pays = may_choose and nodes > 1 and n > SMALL
         rounds = int(min(3 * m / n, work_per_unknown / 10, _MOST_ROUNDS)) if pays else 1
         projections = int(np.clip(work_per_unknown / 3, _FEWEST_PROJECTIONS, _MOST_PROJECTIONS))
-        choice = RowOrder(omega, is_image, tapers, 1 if is_image else max(rounds, 1), projections)
+        rounds = 1 if is_image else max(rounds, 1)
+        choice = RowOrder(omega, is_image, tapers, rounds, projections, is_ours=True)
     for index, sweeper in sweepers.items():
         if network.forest.stages[index].nodes == 1 and setup.shuffle is not None:
             sweeper.order = sweeper.shuffled(setup.shuffle)

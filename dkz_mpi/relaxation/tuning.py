@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from dkz_mpi.relaxation import arnoldi
+from dkz_mpi.parallel.space import Space
 from dkz_mpi.relaxation.iteration import Iteration, OutOfTimeError
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -15,7 +16,7 @@ from dkz_mpi.tree.subnetworks import Subnetwork
 EXACT_DIMENSION = 64  # of the row space, up to which the iteration's matrix is formed
 _EXACT_ENTRIES = 1 << 22  # of the basis of the row space
 _FREE_FACTORS = 8  # with more subnetworks than this, they share one factor
-_STEPS = 40  # of the Arnoldi process, for a larger row space
+_STEPS, _ROUNDS = 40, 5  # for a larger row space: of the Arnoldi process, and of such processes
 _GRID = np.log(2.0) * np.arange(-6, 11) / 2  # the logs of the first factors to try, 1/8 to 32
 # The best leaf omegas often border on divergence, where a component that only changes sign dies as
 # slowly as the slowest, and weighs far more in the residual.
@@ -26,7 +27,7 @@ def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) 
     """Improve on ``leaf_omega``, by a factor on each leaf subnetwork."""
     dimension = iteration.dimension
     if dimension > EXACT_DIMENSION or dimension * iteration.unknowns > _EXACT_ENTRIES:
-        return _matrix_free(iteration, leaf_omega) * leaf_omega
+        return _common_factor(iteration, leaf_omega) * leaf_omega
     directions = leaf_omega[None]
     if len(groups) <= _FREE_FACTORS:
         nodes = np.arange(len(leaf_omega))
@@ -35,13 +36,18 @@ def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) 
     if not len(basis):
         return leaf_omega
     base, parts = iteration.restrict(basis, directions)
-    space, factors = iteration.space, None
+    return np.asarray(_minimised(iteration.space, base, parts) @ directions)
+
+
+def _minimised(space: Space, base: Array, parts: Array) -> Array:
+    """Run `_minimise_radius` on the coordinator. Collective."""
+    factors = None
     with space.team.together(), suppress(OutOfTimeError):
         if space.is_coordinator:
             factors = _minimise_radius(base, parts, space.must_stop)
     if (factors := space.agreed(factors)) is None:
         raise OutOfTimeError
-    return np.asarray(factors @ directions)
+    return factors
 
 
 def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -> Array:
@@ -53,8 +59,7 @@ def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -
     def radius(logs: Array) -> float:
         if must_stop():
             raise OutOfTimeError
-        matrix = base + (np.exp(logs.clip(-7, 14)) @ flat).reshape(base.shape)
-        return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+        return _radius(base + (np.exp(logs.clip(-7, 14)) @ flat).reshape(base.shape))
 
     # The radius is neither smooth nor convex: start from the best of many points, and restart.
     starts = [np.full(count, log) for log in _GRID]
@@ -82,24 +87,26 @@ def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -
     return np.asarray(np.exp(best) if radius(best) < radius(np.zeros(count)) else np.ones(count))
 
 
-def _matrix_free(iteration: Iteration, leaf_omega: Array) -> float:
-    """Search one common factor, with the radius estimated by the Arnoldi process."""
-    from scipy.optimize import minimize_scalar
+def _common_factor(iteration: Iteration, leaf_omega: Array) -> float:
+    """Search one factor for all leaves, on the Krylov space of the iteration at the last one tried.
 
-    def estimate(factor: float) -> float:
-        hessenberg = iteration.of_all(factor * leaf_omega, _STEPS)
-        if not np.isfinite(hessenberg).all():
-            return np.inf
-        return iteration.space.agreed(
-            float(np.abs(1 - arnoldi.ritz_values(hessenberg)).max(initial=0))
-        )
+    Such a model holds only nearby. So a factor counts as better once its own Krylov space agrees.
+    """
+    factor = best = 1.0
+    least = np.inf
+    for _ in range(_ROUNDS):
+        base, parts = iteration.project(factor * leaf_omega[None], _STEPS)
+        radius = iteration.space.decide(partial(_radius, base + parts[0]))
+        if radius < least:
+            best, least = factor, radius
+            factor *= _RETREAT * float(_minimised(iteration.space, base, parts)[0])
+        else:
+            factor = np.sqrt(factor * best)
+        if abs(factor / best - 1) < 2 * (1 - _RETREAT):
+            break
+    return best
 
-    factor = 1.0
-    best = first = estimate(factor)
-    while (further := estimate(2 * factor)) < best and factor < 1e6:
-        factor, best = 2 * factor, further
-    found = minimize_scalar(
-        estimate, bounds=(factor / 2, 2 * factor), options={"xatol": 0.01 * factor}
-    )
-    factor = _RETREAT * (float(found.x) if found.fun < best else factor)
-    return factor if estimate(factor) < first else 1.0
+
+def _radius(matrix: Array) -> float:
+    is_finite = np.isfinite(matrix).all()
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if is_finite else np.inf
