@@ -13,6 +13,8 @@ _HOMES = {
     "solve": "api",
     "Solver": "api",
     "differences": "inputs.differences",
+    "kaczmarz_update": "node_update",
+    "NodeData": "node_update",
     "Result": "result",
     "Status": "result",
     "Progress": "result",
@@ -25,6 +27,7 @@ _HOMES = {
 __all__ = [
     "Analysis",
     "InputError",
+    "NodeData",
     "Progress",
     "RankError",
     "Result",
@@ -33,6 +36,7 @@ __all__ = [
     "Status",
     "analyze_relaxation",
     "differences",
+    "kaczmarz_update",
     "solve",
 ]
 
@@ -42,6 +46,7 @@ if _TYPE_CHECKING:
     from dkz_mpi.api import Solver, solve
     from dkz_mpi.errors import InputError, RankError, SolverWarning
     from dkz_mpi.inputs.differences import differences
+    from dkz_mpi.node_update import NodeData, kaczmarz_update
     from dkz_mpi.result import Progress, Result, Status
 else:
 

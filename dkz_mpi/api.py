@@ -209,7 +209,8 @@ def solve(A: Any, b: Any, **options: Any) -> Result:
 
     Args:
         A: This rank's rows, real or complex. A dense array, a data frame, a SciPy sparse
-            matrix, or anything that SciPy's ``aslinearoperator`` takes. It is never modified.
+            matrix, or anything that SciPy's ``aslinearoperator`` takes; or a list of matrices and
+            operators, which stand one below the other. It is never modified.
         b: One entry for each row of A, or a column of them for each right-hand side.
         OPTIONS
 

@@ -20,6 +20,7 @@ from dkz_mpi.tree.tree import Tree
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from dkz_mpi.node_update import NodeUpdate
     from dkz_mpi.result import Progress
     from dkz_mpi.system import Array
 
@@ -85,6 +86,13 @@ class Setup:
         choices.preconditioner,
         Flag(METHOD, "|".join(choices.PRECONDITIONERS), str, "for least squares (default: auto)"),
     )
+    node_update: NodeUpdate | None = option(
+        None,
+        "With ``kaczmarz``: your own update. ``node_update(x, node)`` gets the parent's estimate "
+        "and a `NodeData`, and returns the estimate that the node hands on.",
+        function,
+        alike=False,
+    )
     shuffle: int | None = option(
         None,
         "A seed. Each node then sweeps its rows in one random order.",
@@ -141,6 +149,19 @@ class Setup:
                 f"precondition {self.precondition} needs method lsq or auto: {self.method} sweeps "
                 "the rows as they are"
             )
+        if self.node_update is not None:
+            self._check_beside_node_update()
+
+    def _check_beside_node_update(self) -> None:
+        if self.method != "kaczmarz":
+            raise InputError(f"node_update needs method kaczmarz, not {self.method}")
+        if self.leaf_omega in ("tune", "adaptive"):
+            raise InputError(
+                f"leaf_omega {self.leaf_omega} does not go with node_update: it holds only where "
+                "the update is a projection. Give a number"
+            )
+        if self.shuffle is not None:
+            raise InputError("shuffle does not go with node_update, which picks the order itself")
 
     @property
     def shape(self) -> str | Tree:

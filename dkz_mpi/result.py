@@ -64,7 +64,7 @@ _MESSAGES = {
         "the tree and the relaxation; a smaller scale brings it closer. "
         "Method auto or lsq gives the ordinary least-squares solution"
     ),
-    Status.STALLED: "double precision allows no further progress; loosen rtol, or rescale A",
+    Status.STALLED: "no further progress is possible, and a note says why",
     Status.MAX_ITERATIONS: "the iteration limit came first; raise maxiter",
     Status.TIME_LIMIT: "the time limit came first",
     Status.STOPPED: "the callback asked to stop",

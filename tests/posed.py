@@ -36,6 +36,22 @@ def operator(A):
     return LinearOperator(A.shape, lambda x: A @ x, lambda y: A.conj().T @ y, dtype=A.dtype)
 
 
+class Counted(LinearOperator):
+    """An operator that computes in the precision of A, and counts its ``products``."""
+
+    def __init__(self, A):
+        super().__init__(A.dtype, A.shape)
+        self._A, self._adjoint_rows, self.products = A, A.conj().T, 0
+
+    def _matvec(self, x):
+        self.products += 1
+        return self._A @ x.astype(self.dtype, copy=False)
+
+    def _rmatvec(self, y):
+        self.products += 1
+        return self._adjoint_rows @ y.astype(self.dtype, copy=False)
+
+
 @dataclass
 class Posed:
     A: np.ndarray

@@ -13,7 +13,7 @@ import numpy as np
 
 from dkz_mpi.rows.block import RowOrigin
 from dkz_mpi.rows.stored import StoredBlock
-from dkz_mpi.rows.sweeper import Sweeper
+from dkz_mpi.rows.sweeper import RowSweeper
 from speed.harness import HERE, call, generate, python, table
 
 
@@ -31,7 +31,7 @@ def median_seconds(actions: list[Callable[[], object]], runs: int) -> list[float
 def time_sweep(name: str) -> None:
     """Print the seconds of a product, our sweep and PyAMG's. For a process with one BLAS thread."""
     _, A, b = generate(name)
-    sweeper, x = Sweeper(StoredBlock(A, range(len(b)), RowOrigin(0))), np.ones(A.shape[1])
+    sweeper, x = RowSweeper(StoredBlock(A, range(len(b)), RowOrigin(0))), np.ones(A.shape[1])
     sweeper.block.restrict(range(len(x)))
     sweeper.relax(np.ones(1))
     actions = [lambda: A @ x, lambda: sweeper.sweep(x, b)]

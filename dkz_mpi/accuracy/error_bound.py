@@ -12,6 +12,7 @@ from typing import NamedTuple
 from dkz_mpi.accuracy import criteria
 from dkz_mpi.accuracy.objective import Objective
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.result import Status
 from dkz_mpi.rows.select import EPSILON
@@ -88,11 +89,13 @@ class ErrorBound:
         share = min(100 * self._monitor.cache.traits.precision / self.sigma_min.value**2, 1.0)
         if not (self.holds(descent) or moved * share <= max(self.allowed, self._unavoidable)):
             return None
-        return Status.STALLED if self._exceeds(self._unavoidable, criteria.ROUGHEST) else passed
+        is_hidden = self._exceeds(self._unavoidable, criteria.ROUGHEST)
+        return self._monitor.stalled(Stall.CONDITION) if is_hidden else passed
 
     def _beside_heavy_rows(self, passed: Status, moved: float) -> Status | None:
         """Their rounding is harmless, unless it hides the gradient of the light ones from a run."""
         if moved > self.allowed:
             return None
         unseen = EPSILON * self._objective.residual / (2 * self.sigma_min.value) ** 2
-        return Status.STALLED if self._exceeds(unseen, self._objective.accuracy) else passed
+        is_hidden = self._exceeds(unseen, self._objective.accuracy)
+        return self._monitor.stalled(Stall.LIGHT_ROWS) if is_hidden else passed

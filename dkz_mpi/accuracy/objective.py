@@ -13,6 +13,7 @@ import numpy as np
 from dkz_mpi.accuracy import criteria
 from dkz_mpi.matrix.norms import EVEN_ROWS
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.requests import Reply
 from dkz_mpi.parallel.space import Space
@@ -69,8 +70,11 @@ class Objective:
         """Add, in place, the damping rows' part to ``factor * A^H r``."""
         if self.damp:
             point = self._monitor.point
-            combine(self.damping_residual, self.damp, point.x0, -self.damp, point.x)
-            descent += self.damp * (self.factor * self.damping_residual)
+            if point.has_x0:
+                combine(self.damping_residual, self.damp, point.x0, -self.damp, point.x)
+            else:
+                np.multiply(point.x, -self.damp, out=self.damping_residual)
+            combine(descent, 1.0, descent, self.damp, self.factor * self.damping_residual)
         return descent
 
     def gradient_norm(self, descent: Array) -> float:
@@ -118,6 +122,7 @@ class Objective:
         if criteria.is_orthogonal(gradient, self.residual, monitor.goal.rtol):
             return Status.LEAST_SQUARES
         if is_exhausted and gradient <= self.rounding():
-            is_double = monitor.cache.traits.precision <= EPSILON
-            return Status.STALLED if is_double and self.is_only_rounding() else Status.LEAST_SQUARES
+            if monitor.cache.traits.precision <= EPSILON and self.is_only_rounding():
+                return monitor.stalled(Stall.TOLERANCE)
+            return Status.LEAST_SQUARES
         return None

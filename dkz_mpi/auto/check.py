@@ -17,6 +17,7 @@ from dkz_mpi.accuracy.probe import Limits, Pace, Probe
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import EVEN_ROWS
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.result import Status
 from dkz_mpi.system import Array
@@ -68,12 +69,12 @@ def check(
     sigma_min = sigma_min_from(cache, probe, M)
     if sigma_min is None:
         is_cut_short = monitor.goal.maxiter is not None and not probe.is_stuck
-        return Checked(Status.MAX_ITERATIONS if is_cut_short else Status.STALLED)
+        return Checked(Status.MAX_ITERATIONS if is_cut_short else monitor.stalled(Stall.UNCHECKED))
     bound = ErrorBound(monitor, objective, sigma_min)
     bound.look()
     if not bound.is_limited_by_rounding and bound.holds(point.projected(descent)):
         return Checked(monitor.verdict() or passed, sigma_min)
-    return Checked(Status.STALLED, sigma_min, bound.is_limited_by_rounding)
+    return Checked(monitor.stalled(Stall.CONDITION), sigma_min, bound.is_limited_by_rounding)
 
 
 def _run(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
-from dkz_mpi.auto.stages import Stages
+from dkz_mpi.auto.opening import UntilNoisy
+from dkz_mpi.auto.stages import Precedent, Stages
 from dkz_mpi.iterations.adaptive import adaptive_sweeps
 from dkz_mpi.iterations.damped import damped_kaczmarz
 from dkz_mpi.iterations.least_squares import least_squares
@@ -22,7 +23,8 @@ def solve(monitor: Monitor, setup: Setup, relaxation: Controller) -> Status:
     """Take the monitor's x to its end, and return the status. Collective over the team."""
     first = monitor.begin()
     if setup.method in ("auto", "lsq"):
-        return monitor.finish(Stages(monitor, setup, relaxation).run(first))
+        precedent = monitor.cache.ranks.kept_for_pattern(Precedent)
+        return monitor.finish(Stages(monitor, setup, relaxation, precedent=precedent).run(first))
     if status := first or monitor.stop:
         return status
     if setup.method == "cg":
@@ -34,6 +36,12 @@ def solve(monitor: Monitor, setup: Setup, relaxation: Controller) -> Status:
         return monitor.run("kaczmarz", partial(damped_kaczmarz, monitor))
     if relaxation.mode == "adaptive":
         return monitor.run("kaczmarz", partial(adaptive_sweeps, monitor, relaxation))
+    if relaxation.choice.tapers and relaxation.choice.operators and not monitor.point.bounds:
+        # Nothing tells beforehand whether an operator's rows are noisy.
+        sweeps = partial(adaptive_sweeps, monitor, relaxation, UntilNoisy())
+        status = monitor.run("kaczmarz", sweeps)
+        if status not in (Status.FIXED_POINT, Status.STALLED) or monitor.stop:
+            return status
     if relaxation.choice.tapers:
         return monitor.run("kaczmarz", partial(tapered_sweeps, monitor, relaxation))
     relaxation.prepare()

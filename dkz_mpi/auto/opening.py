@@ -6,8 +6,8 @@ import math
 
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.iterations.adaptive import adaptive_sweeps
-from dkz_mpi.iterations.sweeps import stationary
-from dkz_mpi.iterations.tapering import tapered_sweeps
+from dkz_mpi.iterations.sweeps import GivesUp, stationary
+from dkz_mpi.iterations.tapering import POWER, tapered_sweeps
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.row_order import SMALL
@@ -15,8 +15,11 @@ from dkz_mpi.result import Status
 
 
 def is_chosen(relaxation: Controller) -> bool:
-    """Whether the caller has asked for a kind of sweeps, which then get more time."""
-    return relaxation.mode in ("tune", "adaptive")
+    """Whether the caller has asked for a kind of sweeps, or has cut A into blocks for them.
+
+    They then get more time.
+    """
+    return relaxation.mode in ("tune", "adaptive") or relaxation.choice.operators > 1
 
 
 def is_adaptive(relaxation: Controller, unknowns: int) -> bool:
@@ -29,11 +32,29 @@ def sweeps(monitor: Monitor, relaxation: Controller) -> Status:
     if monitor.point.bounds is not None:
         return tapered_sweeps(monitor, relaxation, ends_when_level=True)
     gives_up = _SlowSweeps(is_chosen(relaxation))
+    if relaxation.choice.operators and relaxation.mode == "auto":
+        return adaptive_sweeps(monitor, relaxation, UntilNoisy(gives_up))
     if is_adaptive(relaxation, monitor.space.unknowns):
         return adaptive_sweeps(monitor, relaxation, gives_up, relaxation.choice.rounds)
     if relaxation.mode == "tune":
         relaxation.prepare()
     return stationary(monitor, relaxation, gives_up)
+
+
+class UntilNoisy:
+    """Ends adaptive sweeps as ``fixed_point`` once their residual levels off, as it does on noise.
+
+    They would magnify that. Until then it asks ``gives_up``.
+    """
+
+    def __init__(self, gives_up: GivesUp = lambda _signal: None) -> None:
+        self._gives_up, self._signals = gives_up, list[float]()
+
+    def __call__(self, signal: float) -> Status | None:
+        self._signals.append(signal)
+        count, half = len(self._signals), (len(self._signals) + 1) // 2
+        is_level = signal > self._signals[half - 1] * (half / count) ** POWER
+        return Status.FIXED_POINT if is_level else self._gives_up(signal)
 
 
 class _SlowSweeps:

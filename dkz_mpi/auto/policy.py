@@ -81,6 +81,8 @@ class Facts(NamedTuple):
     check: bool = True
     is_strict: bool = True
     """Whether a success must bound the error of x."""
+    precedent: float = 0.0
+    """The work that a preconditioner was worth to an earlier solve with the same pattern."""
 
 
 class SolveProgress(NamedTuple):
@@ -138,6 +140,8 @@ def next_stage(facts: Facts, progress: SolveProgress) -> AutoStage | Status:
 def _opening(facts: Facts, progress: SolveProgress) -> AutoStage | None:
     """Sweeps solve a consistent system, and soon show up one that is not."""
     kinds = [run.stage.kind for run in progress.runs if run.stage]
+    if facts.precedent:
+        return None
     if not kinds and facts.may_sweep:
         return AutoStage(Kind.SWEEPS)
     if not kinds and facts.may_use_cg:
@@ -150,7 +154,7 @@ def _opening(facts: Facts, progress: SolveProgress) -> AutoStage | None:
 
 def _solving(facts: Facts, progress: SolveProgress, runs: Sequence[Run]) -> Iterator[AutoStage]:
     """The stages that lead to an x which passes on its residual, in order."""
-    yield _set_up("at once", facts, progress, 0.0, spare_work(facts))
+    yield _set_up("at once", facts, progress, 0.0, spare_work(facts) + facts.precedent)
     yield from _scalings(facts, progress)
     yield _last_resort(facts, progress)
     if facts.may_use_cg and not any(map(_used_set_up, runs)):

@@ -22,6 +22,7 @@ from dkz_mpi.iterations.refinement import refine
 from dkz_mpi.iterations.symmetric_sweeps import symmetric_cg
 from dkz_mpi.matrix.norms import EVEN_COLUMNS
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.precondition.base import Preconditioner
@@ -42,20 +43,29 @@ def asked_preconditioner(setup: Setup, goal: Goal) -> str:
     return "none" if is_plain else asked
 
 
-def facts_of(monitor: Monitor, setup: Setup, relaxation: Controller) -> Facts:
-    """Collective over the team."""
+def facts_of(
+    monitor: Monitor, setup: Setup, relaxation: Controller, has_swept: bool = False
+) -> Facts:
+    """Collective over the team.
+
+    The lengths of an operator's columns cost many products. So where sweeps open, and may be all
+    that the caller waits for, the columns count as even until it ``has_swept``.
+    """
     cache, goal, has_bounds = monitor.cache, monitor.goal, monitor.point.bounds is not None
     (equations, unknowns), is_stored = cache.traits.shape, cache.traits.is_stored
     is_tall, is_tight = equations >= TALL * unknowns, goal.rtol <= LOOSE
-    is_plain = setup.method == "auto" and is_stored and not goal.damp
+    is_plain = setup.method == "auto" and not goal.damp
+    is_plain = is_plain and (is_stored or relaxation.choice.operators > 1)
     converges = relaxation.is_guaranteed or opening.is_adaptive(relaxation, unknowns)
     if has_bounds:
         may_sweep, may_use_cg = is_plain and relaxation.choice.tapers, False
     else:
         is_plain = is_plain and goal.noise is None
         may_sweep = is_plain and (opening.is_chosen(relaxation) or (is_tall and converges))
-        may_use_cg = is_plain and relaxation.suits_cg
+        may_use_cg = is_plain and is_stored and relaxation.suits_cg
     even = EVEN_COLUMNS if is_stored else EVEN_COLUMNS * CONSTANTS.operator_spread
+    is_measured = is_stored or has_swept or not may_sweep
+    spread = cache.column_spread if is_measured and not cache.traits.mismatch else 1.0
     return Facts(
         one_pass=cache.traits.one_pass,
         is_small=unknowns <= SMALL,
@@ -63,8 +73,8 @@ def facts_of(monitor: Monitor, setup: Setup, relaxation: Controller) -> Facts:
         may_use_cg=may_use_cg,
         is_tall=is_tall,
         precondition=asked_preconditioner(setup, goal),
-        column_spread=cache.column_spread,
-        has_even_columns=cache.column_spread <= even,
+        column_spread=spread,
+        has_even_columns=spread <= even,
         has_bounds=has_bounds,
         is_damped=cache.damp > 0,
         needs_null_space=(goal.min_norm or cache.damp > 0) and not cache.is_well_damped,
@@ -73,6 +83,19 @@ def facts_of(monitor: Monitor, setup: Setup, relaxation: Controller) -> Facts:
         check=goal.check,
         is_strict=setup.method == "auto" and goal.check and is_tight,
     )
+
+
+class Precedent:
+    """Kept for a pattern: the ``work`` that a preconditioner was last found to be worth."""
+
+    work = 0.0
+
+    def prepare(self, prepare: Callable[[float], bool], runs: list[Run], budget: float) -> bool:
+        """Call ``prepare``, and note the budget if it succeeds before the ``runs`` find an x."""
+        is_ready = prepare(budget)
+        if is_ready and not any(run.status and run.status.answered for run in runs):
+            self.work = max(self.work, budget)
+        return is_ready
 
 
 class Stages:
@@ -87,27 +110,33 @@ class Stages:
         setup: Setup,
         relaxation: Controller,
         make_room: Callable[[], None] = lambda: None,
+        precedent: Precedent | None = None,
     ) -> None:
         self.monitor, self._setup, self._relaxation = monitor, setup, relaxation
         self.facts = facts_of(monitor, setup, relaxation)
         self.candidates, self._probe = monitor.cache.kept(Candidates), monitor.cache.kept(Probe)
         self.used: list[Preconditioner] = []
         self._postponed: list[Preconditioner] = []
-        self.prepare = partial(
+        self.prepare: Callable[[float], bool] = partial(
             self.candidates.prepare, used=self.used, make_room=make_room, postponed=self._postponed
         )
+        self._runs: list[Run] = []
+        facts = self.facts
+        is_open = facts.precondition == "auto" and facts.is_tight and not facts.has_bounds
+        if precedent and is_open and not facts.is_small:
+            self.facts = facts._replace(precedent=precedent.work)
+            self.prepare = partial(precedent.prepare, self.prepare, self._runs)
         price = partial(self.candidates.price, self.used)
         self.cost_model = CostModel(monitor, self.facts, self.prepare, price)
         self.last: Preconditioning | None = None
         """What the last stage of LSQR or of refinement ran with."""
-        self._runs: list[Run] = []
         self._first_iteration = monitor.log.iteration
         self._semiconvergence: Semiconvergence | None = None
         self._checked: Checked | None = None
 
     def run(self, first: Status | None = None) -> Status:
         """``first`` is the status of the first estimate, if that is an answer."""
-        monitor, self._runs = self.monitor, [Run(None, first)]
+        monitor, self._runs[:] = self.monitor, [Run(None, first)]
         actions: dict[Kind, Callable[[AutoStage], Run]] = {
             Kind.SWEEPS: self._sweeps,
             Kind.CG: self._cg,
@@ -129,7 +158,7 @@ class Stages:
             monitor.stop = monitor.stop or monitor.limit()
         is_unchecked = self._checked is not None and self._checked.sigma_min is None
         if is_unchecked and not (stage.answered or monitor.stop or self.used):
-            monitor.log.is_unchecked = True
+            monitor.stalled(Stall.UNCHECKED)
         return stage
 
     def hands_over(self, step: Step) -> bool:
@@ -170,7 +199,10 @@ class Stages:
 
     def _sweeps(self, stage: AutoStage) -> Run:
         sweeps = partial(opening.sweeps, self.monitor, self._relaxation)
-        return Run(stage, self._no_worse("kaczmarz", sweeps, self._ends_sweeps))
+        status = self._no_worse("kaczmarz", sweeps, self._ends_sweeps)
+        if not self.monitor.stop and (self.facts.is_tight or not status.answered):
+            self.facts = facts_of(self.monitor, self._setup, self._relaxation, has_swept=True)
+        return Run(stage, status)
 
     def _cg(self, stage: AutoStage) -> Run:
         monitor = self.monitor

@@ -41,9 +41,19 @@ def _for_kernel(array: Array) -> Array:
         return np.require(array, dtype, ["C", "A", "E"])
 
 
+class OperatorList:
+    """SciPy ``operators`` with the same columns, one below the other."""
+
+    def __init__(self, operators: list[Any]) -> None:
+        self.operators = operators
+        self.shape = sum(each.shape[0] for each in operators), operators[0].shape[1]
+        self.dtype = np.result_type(*(each.dtype for each in operators))
+
+
 def is_operator(A: Any) -> bool:
     """Whether A gives only products, as a `LinearOperator` does, and no rows."""
-    return hasattr(A, "matvec") and hasattr(A, "shape") and not hasattr(A, "tocsr")
+    has_products = hasattr(A, "matvec") or isinstance(A, OperatorList)
+    return has_products and hasattr(A, "shape") and not hasattr(A, "tocsr")
 
 
 def as_rows(A: Any, name: str = "A") -> Any:

@@ -40,12 +40,14 @@ def adaptive_sweeps(
     # Noise makes the best factor seem huge, so a factor of our choosing at most sums the leaves.
     leaves = int(relaxation.parameters.working.sum())
     longest = max(leaves, _OVERSHOOT) if relaxation.mode == "auto" else math.inf
-    search = _LineSearch(space, memory if parts == 1 and point.bounds is None else 0, longest)
+    # The error stays orthogonal to earlier moves only if each was exact, and x took it whole.
+    is_exact = parts == 1 and point.bounds is None and not monitor.cache.traits.mismatch
+    search = _LineSearch(space, memory if is_exact else 0)
     safeguard = _Safeguard()
     while True:
         moved, residual, factors = 0.0, 0.0, list[float]()
         for part in range(parts):
-            reply = monitor.A.ask(Sweep(tracked=True, part=part, parts=parts), point.x)
+            reply = monitor.sweep(Sweep(tracked=True, part=part, parts=parts))
             step, gain = reply.vector, reply.gain
             if steps.taken and parts == 1 and monitor.would_pass(reply.unit_norm):
                 step = step.copy()
@@ -56,7 +58,7 @@ def adaptive_sweeps(
             is_known = length > 0 and in_range(abs(gain))
             best = gain / length / length if is_known else 1.0
             if is_known and length > steps.rounding() and safeguard.allows:
-                factor, length = search.redirect(step, length, gain)
+                factor, length = search.redirect(step, length, gain, longest)
             else:
                 search.forget()
                 factor = min(max(2 * best, 0.0), 1.0)  # up to twice the best, no error grows
@@ -64,6 +66,8 @@ def adaptive_sweeps(
             residual = math.hypot(residual, reply.unit_norm)
             factors.append(factor)
         safeguard.see(residual, best)
+        if is_exact and relaxation.choice.operators:  # no cg can follow, so trust grows instead
+            longest = max(longest, steps.taken)
         monitor.log.add_leaf_factor(sum(factors) / len(factors))
         if status := steps.count(moved, residual):
             return status
@@ -78,21 +82,21 @@ def _verdict_before_step(monitor: Monitor, signal: float) -> Status | None:
 
 
 class _LineSearch:
-    """Orthogonalises each step against the last few moves, which are orthogonal to the error.
+    """Orthogonalises each step against the last few moves, which are orthogonal to the error."""
 
-    A move is at ``most`` so many times as long as its step.
-    """
-
-    def __init__(self, space: Space, memory: int, most: float) -> None:
-        self._space, self._count, self._most = space, 0, most
+    def __init__(self, space: Space, memory: int) -> None:
+        self._space, self._count = space, 0
         self._moves = np.empty((memory, space.length), space.dtype).view(np.float64)
         self._distances: deque[float] = deque(maxlen=_FEWEST_MOVES)
 
     def forget(self) -> None:
         self._count = 0
 
-    def redirect(self, step: Array, length: float, gain: float) -> tuple[float, float]:
-        """Orthogonalise ``step`` in place. Returns the best factor on it, and its new length."""
+    def redirect(self, step: Array, length: float, gain: float, most: float) -> tuple[float, float]:
+        """Orthogonalise ``step`` in place. Returns the best factor on it, and its new length.
+
+        The move is at ``most`` so many times as long as the step was.
+        """
         space, real, moves = self._space, step.view(np.float64), self._moves[: self._count]
         new_length = length
         if len(moves):
@@ -105,7 +109,7 @@ class _LineSearch:
                 new_length, self._count = length, 0
         distance = gain / new_length
         longest = max(_LONGER * max(self._distances, default=math.inf), length)
-        longest = min(longest, self._most * length)
+        longest = min(longest, most * length)
         if abs(distance) > longest:
             distance, self._count = math.copysign(longest, distance), 0
         elif len(self._moves):

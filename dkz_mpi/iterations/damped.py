@@ -44,7 +44,7 @@ class _Damped:
         monitor, point = self._monitor, self._monitor.point
         due = self._count + max(4, self._count // 8)
         while True:
-            step = monitor.A.ask(Sweep(damped=True), point.x).vector
+            step = monitor.sweep(Sweep(damped=True)).vector
             combine(self._sum, 1.0, self._sum, 1.0, step)
             if point.bounds is not None:
                 np.clip(self._sum, *point.bounds, out=point.x)
@@ -75,4 +75,4 @@ class _Damped:
             if not (is_near or is_rounding or left <= objective.accuracy * size):
                 status = None
         is_stuck = self._fruitless > _FRUITLESS and not monitor.goal.is_fixed_count
-        return status or (Status.STALLED if is_stuck else None)
+        return status or (monitor.stalled() if is_stuck else None)

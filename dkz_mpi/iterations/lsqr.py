@@ -25,6 +25,7 @@ from dkz_mpi.result import Status
 # (in the Frobenius norm), a run goes on past the test, in proportion.
 _BENIGN = 1e4
 _FRUITLESS_RUNS = 4
+_UNMATCHED_STEPS = 20  # for which the recurrences hold well enough with an unmatched adjoint
 
 
 def lsqr(
@@ -67,7 +68,7 @@ class _Lsqr:
             status = self._bound.judge(status, self._descent, left)
         self._stagnation.see(left)
         is_stuck = self._stagnation.count >= _FRUITLESS_RUNS and not monitor.goal.is_fixed_count
-        return status or (Status.STALLED if is_stuck else None)
+        return status or (monitor.stalled() if is_stuck else None)
 
     def run(self) -> Iterator[Step]:
         monitor, objective, M = self._monitor, self._objective, self._M
@@ -83,9 +84,10 @@ class _Lsqr:
             factor=objective.factor,
             damp=objective.damp,
             damping=objective.damping_residual,
+            precision=monitor.cache.traits.precision,
             grams=self._grams,
         )
-        self._has_run, self._passed_at = True, 0
+        self._has_run, self._passed_at, self._descent = True, 0, self._origin[:0].copy()
         if self._bound:
             self._origin = monitor.point.x.copy()
         monitor.calibrate(objective.residual)
@@ -93,6 +95,8 @@ class _Lsqr:
             M.name == "none" and monitor.cache.column_spread <= EVEN_COLUMNS
         )
         frobenius = math.sqrt(monitor.space.unknowns)  # of the preconditioned A
+        is_unmatched = bool(monitor.cache.traits.mismatch)
+        is_residual = not is_unmatched and not (monitor.goal.noise and monitor.goal.damp)
         while True:
             run.step(monitor.point.x)
             self._sigma_min = min(self._sigma_min, run.sigma_min)
@@ -104,12 +108,14 @@ class _Lsqr:
                 objective.rtol * frobenius * min(1, _BENIGN / (frobenius * run.inverse_norm or 1))
             )
             has_passed = self._is_solved(run) or (run.cosine <= wanted and self._is_minimal(run))
+            has_drifted = is_unmatched and run.steps >= _UNMATCHED_STEPS
             yield Step(
                 run.residual,
                 gradient=run.cosine * run.residual,
                 distance=3 * run.cosine / wanted if wanted else math.inf,
                 is_cheap=run.is_on_grams,
-                ends_run=run.is_spent or has_passed,
+                is_residual=is_residual,
+                ends_run=run.is_spent or has_passed or has_drifted,
             )
 
     def _is_solved(self, run: GolubKahan) -> bool:
@@ -138,12 +144,12 @@ class _Lsqr:
         # Singular values that fall away without a gap would keep the bound out of reach for ever.
         if run.steps > 2 * self._passed_at + 10:
             return True
-        error = run.error_bound(self._sigma_min) * monitor.space.norm(run.v * lengths)
+        error = run.error_bound(self._sigma_min) * run.norm_of_v(lengths)
         return error <= objective.accuracy * self._x_size
 
     def _error(self, run: GolubKahan, bound: ErrorBound) -> float:
-        """With unit columns. ``run.v`` saves applying the run's own preconditioner again."""
+        """With unit columns. Its v saves applying the run's own preconditioner again."""
         sigma_min, M, _ = bound.sigma_min
         if M and M.name == self._M.name:
-            return run.error_bound(sigma_min) * self._objective.scaled_norm(run.v)
+            return run.error_bound(sigma_min) * run.norm_of_v(self._objective.lengths)
         return run.error_bound(sigma_min) * bound.step_norm(run.direction)

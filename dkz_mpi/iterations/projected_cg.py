@@ -86,7 +86,7 @@ class _ProjectedCg:
         if is_exhausted or (is_rounding and not self._bound):
             self._stagnation.see(gradient)
         is_stuck = self._stagnation.count > _FRUITLESS and not monitor.goal.is_fixed_count
-        return status or (Status.STALLED if is_stuck else None)
+        return status or (monitor.stalled() if is_stuck else None)
 
     def run(self) -> Iterator[Step]:
         """The first face may be the right one. If it is not, quasi-Newton steps look for that."""

@@ -19,6 +19,7 @@ from dkz_mpi.accuracy.objective import Objective
 from dkz_mpi.iterations.restarts import restarted
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.patience import Stagnation
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.precondition.base import Factor
@@ -98,7 +99,7 @@ class _Refinement:
         except Interruption:
             return None
         except MemoryShortage:
-            return Status.STALLED
+            return monitor.stalled(Stall.MEMORY)
         if self._postpones and not is_near and self._postpones(objective, descent, self._next):
             return Status.MAX_ITERATIONS
         error = self._believed(error)
@@ -113,7 +114,8 @@ class _Refinement:
 
     def _raise_precision(self) -> Status | None:
         if self._precision == self._best_precision:
-            return Status.STALLED
+            is_graded = self._monitor.cache.norms.is_graded
+            return self._monitor.stalled(Stall.LIGHT_ROWS if is_graded else Stall.CONDITION)
         self._turn_to(_Precision(self._precision + 1))
         return self.judge()
 
@@ -158,7 +160,9 @@ class _Refinement:
                 return self.judge()
         # A residual at rounding level says only that rtol cannot be met.
         is_out_of_reach = not criteria.is_reachable(objective.rtol) and objective.is_only_rounding()
-        return verdict or (Status.STALLED if is_out_of_reach else Status.LEAST_SQUARES)
+        if is_out_of_reach and not verdict:
+            return monitor.stalled(Stall.TOLERANCE)
+        return verdict or Status.LEAST_SQUARES
 
     def _find_next(self, descent: Array) -> float:
         """Set the next x, and return the error of this one."""

@@ -29,16 +29,18 @@ def stationary(monitor: Monitor, relaxation: Controller, gives_up: GivesUp | Non
     """The paper's iteration, with the same parameters in each step unless those prove too large."""
     steps, sweep = Steps(monitor, gives_up), Sweep()
     shortest, version = math.inf, relaxation.version
+    # The steps of another update may vary at will, and diverge only when they dwarf the residual.
+    least_scale = math.ulp(0) if relaxation.has_projections else monitor.point.unit_residual or 1.0
     while True:
         # Every rank runs `kaczmarz.disperse` and `kaczmarz.pool`, which give x^(n+1) - x^(n).
-        step = monitor.A.ask(sweep, monitor.point.x).vector
+        step = monitor.sweep(sweep).vector
         length = move(monitor, step)
         if version != relaxation.version:  # the steps are now those of another iteration
             shortest, version, steps.signal = math.inf, relaxation.version, 0.0
         growth = length / max(shortest, steps.rounding(), math.ulp(0))
         shortest = min(shortest, length)
         # The monitor measures the residual if that is due, and calls `kaczmarz.check`.
-        if status := steps.count(length, length, growth):
+        if status := steps.count(length, length, min(growth, length / least_scale)):
             return status
         if growth > 1 or relaxation.is_provisional:
             relaxation.revise(steps.taken, growth, steps.rate)
@@ -105,7 +107,7 @@ class Steps:
         if monitor.goal.is_fixed_count or not self._is_at_rest(length):
             return None
         monitor.measure()
-        return Status.FIXED_POINT if monitor.is_resolved(_RESOLUTION) else Status.STALLED
+        return Status.FIXED_POINT if monitor.is_resolved(_RESOLUTION) else monitor.stalled()
 
     def _is_at_rest(self, length: float) -> bool:
         """Steps that are rounding cancel, while those of slow convergence add up."""

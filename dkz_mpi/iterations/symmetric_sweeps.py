@@ -45,7 +45,7 @@ def symmetric_cg(monitor: Monitor, gives_up: GivesUp | None = None) -> Status:
                 return status
         elif not point.unit_residual < before / 2:
             is_at_rest = is_solved and monitor.is_resolved(_RESOLUTION)
-            return Status.FIXED_POINT if is_at_rest else Status.STALLED
+            return Status.FIXED_POINT if is_at_rest else monitor.stalled()
 
 
 def _multiply(monitor: Monitor, p: Array) -> tuple[Array, float]:

@@ -19,8 +19,9 @@ from dkz_mpi.result import Status
 from dkz_mpi.rows.select import combine, in_range
 
 _HIGHEST, _LOWEST = 0.8, 0.1  # omega
-# Without noise, the residual of the early sweeps falls faster than this power of their count.
-_EARLY, _POWER = 10, 0.4
+POWER = 0.4
+"""Without noise, the residual of the early sweeps falls faster than this power of their count."""
+_EARLY = 10
 _LEVEL, _FALLING = 0.98, 0.9  # what a later doubling of the count leaves of it
 
 
@@ -51,7 +52,7 @@ def _sweep(monitor: Monitor, omega: float, parts: int, leaves: int) -> tuple[flo
     point, residual, factors = monitor.point, 0.0, 0.0
     for part in range(parts):
         request = Sweep(tracked=True, noisy_omega=omega, part=part, parts=parts)
-        reply, factor = monitor.A.ask(request, point.x), 1.0
+        reply, factor = monitor.sweep(request), 1.0
         if leaves > 1:
             square = reply.length * reply.length or monitor.space.dot(reply.vector, reply.vector)
             if in_range(square):
@@ -76,7 +77,7 @@ class _Schedule:
         if count == self._changed + 2:
             self._reference = residual
         if 1 < count <= _EARLY:
-            is_level = residual > earlier * (1 - _POWER / count)
+            is_level = residual > earlier * (1 - POWER / count)
         elif count > _EARLY and count >= 2 * (self._changed + 1):
             self._changed, is_level = count, residual > _LEVEL * self._reference
             if residual < _FALLING * self._reference:

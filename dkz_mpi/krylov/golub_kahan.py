@@ -34,8 +34,8 @@ class GolubKahan:
     """One run, from the residual that the rows keep. All is collective over the team.
 
     ``residual`` is its norm with that of the damping rows, whose own residual is ``damping``.
-    ``descent`` is ``factor`` times the negative gradient there. All figures of the run are those of
-    the preconditioned matrix.
+    The run overwrites that. ``descent`` is ``factor`` times the negative gradient there, and
+    ``precision`` that of the products. All figures are those of the preconditioned matrix.
     """
 
     def __init__(
@@ -50,21 +50,22 @@ class GolubKahan:
         damp: float = 0.0,
         damping: Array | None = None,
         grams: LocalGrams | None = None,
+        precision: float = EPSILON,
     ) -> None:
         self._A, self._space, self._M, self._damp = A, space, M, damp
-        self._u_damping = damping.copy() if damp and damping is not None else descent[:0]
+        self._u_damping = damping if damp and damping is not None else np.empty(0)
         self._grams = grams if grams and grams.is_ready else None
         size = space.norm(descent * M.scales) or 1
         self._p = descent / size
-        self._previous_p = space.zeros() if self._grams else descent[:0]
+        self._previous_p = space.zeros() if self._grams else np.empty(0)
         self._z, self._length = self._precondition()
-        self._w, self._w_norm = self._z / (self._length or 1), 1.0
+        self._w, self._w_norm = self._z, 1.0
         self.beta = self.residual = residual
         self.alpha = self._rho_bar = size * self._length / (factor * residual or 1)
         self.steps, self.is_spent = 0, not size * self._length > 0
         """Whether rounding has left nothing for a further step to gain."""
         # Gram matrices square the condition, so a run on them resolves fewer digits.
-        self._least_residual = (1e-6 if self._grams else EPSILON) * residual
+        self._least_residual = (1e-6 if self._grams else precision) * residual
         self._least_gradient = 1e-12 * self.alpha * residual if self._grams else 0.0
         self.sigma_max, self.sigma_min, self.inverse_norm = 0.0, math.inf, 0.0
         """Estimates of the extreme singular values, and of the Frobenius norm of the inverse."""
@@ -89,10 +90,9 @@ class GolubKahan:
         """That of the gradient, with length 1 in the norm of M."""
         return self._p / (self._length or 1)
 
-    @property
-    def v(self) -> Array:
-        """M times that direction."""
-        return self._z / (self._length or 1)
+    def norm_of_v(self, lengths: Array | float) -> float:
+        """v is M times that direction. Its entries count times these ``lengths``."""
+        return self._space.norm(self._z * lengths) / (self._length or 1)
 
     def largest_cosine(self, unit_scales: Array) -> float:
         """Between the residual and any one column, given the inverses of the columns' norms."""
@@ -108,8 +108,12 @@ class GolubKahan:
         """One iteration, which improves ``x`` in place."""
         if self.is_spent:
             return
+        if not self.steps:
+            self._w = self._z / (self._length or 1)
         beta = self._lanczos_step() if self._grams else self._bidiagonalise()
-        self._z, self._length = self._precondition() if beta > 1e-300 else (self._z, 0.0)
+        self._z, self._length = self._p, 0.0  # which frees the old z before the new one is made
+        if beta > 1e-300:
+            self._z, self._length = self._precondition()
         alpha = self._length
 
         # A plane rotation takes beta out of the bidiagonal matrix.

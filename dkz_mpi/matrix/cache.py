@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dkz_mpi.matrix.local_grams import LocalGrams
-from dkz_mpi.matrix.norms import Norms, inverse, spread
+from dkz_mpi.matrix.norms import Norms, entrywise, inverse, spread
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.rows.select import add_gradient_double_double
@@ -38,6 +38,8 @@ class Traits(NamedTuple):
     is_stored: bool
     """Whether all ranks have their rows, and none has an operator."""
     has_penalty: bool
+    mismatch: str = ""
+    """Why some operator's ``rmatvec`` is not its adjoint, if it is not."""
 
     @property
     def one_pass(self) -> float:
@@ -89,12 +91,12 @@ class MatrixCache:
     def lengths(self) -> Array:
         """The norms of this rank's columns, with the damping rows."""
         columns = self.norms.columns
-        return np.hypot(columns, self.damp) if self.damp else columns
+        return entrywise(partial(np.hypot, self.damp), columns) if self.damp else columns
 
     @cached_property
     def unit_scales(self) -> Array:
         """The factors that give those columns length 1. A column of zeros has 0."""
-        return inverse(self.lengths)
+        return entrywise(inverse, self.lengths)
 
     @cached_property
     def column_spread(self) -> float:

@@ -6,6 +6,7 @@ Each costs one pass, the first time that a `Solver` needs it. Only a vector leav
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import ColumnSquares, RowNorms
 from dkz_mpi.parallel.space import Space
+from dkz_mpi.rows.matrix_free import looks_even
 from dkz_mpi.system import Array
 
 EVEN_COLUMNS = 2.0
@@ -30,6 +32,13 @@ _LARGEST = 1e300
 def inverse(lengths: Array) -> Array:
     """``1 / lengths``, with 0 for 0."""
     return np.where(lengths > 0, 1 / np.maximum(lengths, 1 / _LARGEST), 0.0)
+
+
+def entrywise(function: Callable[[Array], Array], lengths: Array) -> Array:
+    """Apply a function to a vector. If that is one number repeated, so is the result."""
+    if lengths.strides == (0,):
+        return np.broadcast_to(function(lengths[:1]), lengths.shape)
+    return function(lengths)
 
 
 def spread(space: Space, lengths: Array) -> float:
@@ -53,11 +62,12 @@ def by_rows(factors: Array, x: Array) -> Array:
 class Norms:
     """Of the weighted A, with the penalty's rows.
 
-    Making one is collective over all ranks. The rest is collective over the team.
+    Making one is collective over all ranks. The rest is collective over the team. If it
+    ``is_thrifty``, the columns of an operator count as equally long while they look so.
     """
 
-    def __init__(self, ranks: Ranks) -> None:
-        self._ranks, network = ranks, ranks.network
+    def __init__(self, ranks: Ranks, is_thrifty: bool = False) -> None:
+        self._ranks, self._is_thrifty, network = ranks, is_thrifty, ranks.network
         self._scaled_row_range = ranks.shared(self._scaled_row_range_everywhere)
         extents = (block.extent(block.norms) for block in network.forest.blocks.values())
         norms, shortest, longest = zip((0.0, math.inf, 0.0), *extents, strict=True)
@@ -72,7 +82,18 @@ class Norms:
     @cached_property
     def columns(self) -> Array:
         """The norms of this rank's columns."""
-        return self._column_norms(1 / max(self.frobenius, 1 / _LARGEST), unit_rows=False)
+        factor, route = 1 / max(self.frobenius, 1 / _LARGEST), self._ranks.route
+        if self._is_thrifty and self.frobenius and self._look_even(factor):
+            return np.broadcast_to(
+                self.frobenius / math.sqrt(route.space.unknowns), route.space.length
+            )
+        return self._column_norms(factor, unit_rows=False)
+
+    def _look_even(self, factor: float) -> bool:
+        route = self._ranks.route
+        squares = route.ask(ColumnSquares(factor, is_sample=True), route.space.zeros()).vector.real
+        sizes = np.sqrt(squares)
+        return not route.space.any(not looks_even(sizes, route.space.largest(sizes)))
 
     @cached_property
     def column_spread_with_unit_rows(self) -> float:

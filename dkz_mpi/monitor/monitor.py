@@ -16,11 +16,12 @@ from dkz_mpi.comm import alerts
 from dkz_mpi.matrix.cache import MatrixCache, centred_norm
 from dkz_mpi.monitor.best import Best
 from dkz_mpi.monitor.patience import Patience
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Log, Point, Side, Snapshot, Step
 from dkz_mpi.monitor.tolerance import Tolerance
 from dkz_mpi.options import Goal
 from dkz_mpi.parallel.operator import Operator
-from dkz_mpi.parallel.requests import Reply
+from dkz_mpi.parallel.requests import Reply, Sweep
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.result import Measurement, Outcome, Status
@@ -117,6 +118,12 @@ class Monitor:
             return self.stop
         return status
 
+    def sweep(self, request: Sweep) -> Reply:
+        """Disperse and pool the present x, as all or part of the next iteration."""
+        if self.route.is_open:
+            request = request._replace(iteration=self.log.iteration + 1)
+        return self.A.ask(request, self.point.x)
+
     def count(self, step: Step) -> Status | None:
         """Count an iteration, and measure x if that is due. Returns why to end, if at all."""
         point, log = self.point, self.log
@@ -154,6 +161,13 @@ class Monitor:
         if status := kaczmarz.check(residual, self.tolerance.target, growth):
             return status
         return Status.NOISE_LEVEL if noise is not None and residual <= noise else None
+
+    def stalled(self, cause: Stall | None = None) -> Status:
+        """Note the ``cause``, by default what the residual suggests, and return that status."""
+        is_rounding = not self.is_resolved(100 * self.cache.traits.precision)
+        is_short = is_rounding and self.point.residual > self.tolerance.target
+        self.log.stall = cause or (Stall.TOLERANCE if is_short else Stall.NO_GAIN)
+        return Status.STALLED
 
     def limit(self) -> Status | None:
         """The limit that has been reached, if any. A signal counts as one."""
@@ -199,6 +213,8 @@ class Monitor:
     def _is_measurement_due(self, step: Step) -> bool:
         iteration, target, noise = self.log.iteration, self.tolerance.target, self.goal.noise
         self.predicted, before = step.signal * self._ratio, self.predicted
+        if step.is_residual and not self.cache.traits.is_stored:  # whose products are dear
+            return self.predicted <= max(target, noise or 0)
         margin = min(1 + _DRIFT * (iteration - self._calibrated), _NEAR)
         is_due = not self.predicted > margin * target
         if noise is not None:
@@ -213,7 +229,9 @@ class Monitor:
         return is_due
 
     def _is_near_limit(self) -> bool:
-        return self.goal.maxiter is not None and self.goal.maxiter - self.log.iteration < _LAST
+        """Whether the solve is about to be stopped, and a look at x is cheap."""
+        left = math.inf if self.goal.maxiter is None else self.goal.maxiter - self.log.iteration
+        return left < _LAST and self.cache.traits.is_stored
 
     def look(self) -> float:
         """The true residual, for a watcher. The solve goes on as if nobody had looked."""

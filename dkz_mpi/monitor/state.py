@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.result import Measurement
@@ -45,6 +47,8 @@ class Step(NamedTuple):
     """Whether it cost far less than a measurement does."""
     is_close: bool = False
     """Whether the signal follows the residual so closely that no noise level is passed unseen."""
+    is_residual: bool = False
+    """Whether the signal is the residual's norm by a recurrence, wherever that can end a solve."""
     ends_run: bool = False
     """Whether the method will start afresh from the true residual."""
 
@@ -54,8 +58,8 @@ class Point:
 
     def __init__(self, space: Space, start: Start) -> None:
         self.has_x0, self.bounds = start.x0 is not None, start.bounds
-        self.x0 = space.zeros() if start.x0 is None else start.x0.astype(space.dtype)
-        """The centre of the damping, and what the shortest solution is nearest to."""
+        if start.x0 is not None:
+            self.x0 = np.ascontiguousarray(start.x0, space.dtype)
         self.x, self.is_arbitrary = space.zeros(), start.is_arbitrary
         if start.x is not None or self.has_x0:
             self.x[...] = self.x0 if start.x is None else start.x
@@ -69,6 +73,11 @@ class Point:
         self.stacked_residual = math.inf
         """With the penalty's rows, and without what is withheld from b."""
         self.gradient: float | None = None
+
+    @cached_property
+    def x0(self) -> Array:
+        """The centre of the damping, and what the shortest solution is nearest to."""
+        return np.zeros_like(self.x)
 
     def move_to(self, x: Array | float) -> None:
         """Set x, other than by an iteration."""
@@ -103,8 +112,8 @@ class Log:
     """The relaxation of the rows, if the iteration has chosen its own."""
     condition: float | None = None
     """LSQR's estimate, from below."""
-    is_unchecked: bool = False
-    """Whether an answer was withheld, since nothing could show that it is accurate."""
+    stall: Stall | None = None
+    """Why a method has last stalled."""
 
     def add_residual(self, residual: float) -> None:
         """It takes the place of any earlier one of this iteration."""

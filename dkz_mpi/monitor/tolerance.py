@@ -77,4 +77,4 @@ class Tolerance:
 
     def _unit_norm(self, product: Product, unit_columns: bool, point: Point) -> float:
         request = product._replace(all_norms=True, unit_columns=unit_columns)
-        return self._A.ask(request, point.x0).unit_norm
+        return self._A.ask(request, point.x0 if self._is_homogeneous else point.x).unit_norm

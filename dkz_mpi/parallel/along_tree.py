@@ -14,11 +14,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from dkz_mpi.errors import RankLostError
+from dkz_mpi.node_update import NodeUpdate
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.ownership import SoleOwnership
 from dkz_mpi.parallel.requests import Call, Reply, Request, RowVector, Sweep
 from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
 from dkz_mpi.parallel.space import alone
+from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.parallel.traversal import Traversal
 from dkz_mpi.parallel.workspace import Workspace
 from dkz_mpi.rows.reference import LANES
@@ -33,13 +35,17 @@ _END = Call(-1)
 
 
 class TreeNetwork(Network):
-    """The rank of the tree's root owns every unknown, and is the coordinator."""
+    """The rank of the tree's root owns every unknown, and is the coordinator.
 
-    def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
+    If it ``is_open`` to the caller's eyes, every node gets all of x, and not only what it touches.
+    """
+
+    def __init__(self, layout: Layout, forest: Forest, unknowns: int, is_open: bool) -> None:
         super().__init__(layout, forest, unknowns)
         self.coordinator = forest.stages[0].rank
         with self.world.together():
-            forest.columns[0] = range(unknowns)
+            for index in forest.columns if is_open else forest.columns.keys() & {0}:
+                forest.columns[index] = range(unknowns)
             forest.settle()
             self.ownership = SoleOwnership(self.world, unknowns, self.coordinator)
 
@@ -65,6 +71,11 @@ class TreeRoute(Route):
         self._is_between_passes = True
         self.cost += traversal.cost
         return Reply(root.x, found.norm, found.data_norm, found.unit_norm, found.gain)
+
+    def open_up(self, node_update: NodeUpdate | None, trace: Trace | None) -> None:
+        """Have the iterations run the caller's update, or be recorded. Every rank calls this."""
+        self._traversal.open_up(self.network.layout, node_update, trace)
+        self.is_open = True
 
     def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
         if x is not None:

@@ -10,9 +10,11 @@ import numpy as np
 from dkz_mpi.comm.world import World
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.block_sweeper import BlockSweeper
 from dkz_mpi.rows.columns import Columns, Places
+from dkz_mpi.rows.matrix_free import OperatorBlock
 from dkz_mpi.rows.stored import StoredBlock
-from dkz_mpi.rows.sweeper import Sweeper
+from dkz_mpi.rows.sweeper import RowSweeper, Sweeper
 from dkz_mpi.tree.stages import NO_NODE, Stage
 from dkz_mpi.tree.tree import children_of
 
@@ -23,9 +25,7 @@ class Forest:
     def __init__(self, world: World, stages: Sequence[Stage], blocks: dict[int, Block]) -> None:
         self.world, self.stages, self.blocks = world, stages, blocks
         self.sweepers = {
-            index: Sweeper(block)
-            for index, block in blocks.items()
-            if isinstance(block, StoredBlock) and not block.is_penalty
+            index: _sweeper(block) for index, block in blocks.items() if not block.is_penalty
         }
         self.children = children_of([stage.parent for stage in stages])
         self.depths = [0] * len(stages)
@@ -37,7 +37,7 @@ class Forest:
         )
         self.columns: dict[int, Columns] = {}
         """The columns that each subtree touches, for this rank's stages and their children."""
-        self.places: dict[int, Places] = {}
+        self.places: dict[int, Places] = {0: slice(None)}
         """For each child of this rank's stages: where its columns are in its parent's vector."""
 
     def turn(self, index: int) -> tuple[bool, int, int]:
@@ -71,7 +71,7 @@ class Forest:
 
     def below(self, tops: Sequence[Sequence[int]]) -> Forest:
         """Return a forest whose tree k has the sibling stages ``tops[k]``, under an empty root."""
-        old = [self.stages[group[0]].parent for group in tops]
+        old = [max(self.stages[group[0]].parent, 0) for group in tops]  # a lone root is its own
         stages = [replace(self.stages[i], parent=-1, rows=range(0), weight=None) for i in old]
         pending = [(top, root) for root, group in enumerate(tops) for top in group]
         for index, parent in pending:
@@ -108,6 +108,13 @@ class Forest:
         stage = self.stages[index]
         rank = self.world.name(stage.rank)
         return rank if stage.node == NO_NODE else f"node {stage.node} ({rank})"
+
+
+def _sweeper(block: Block) -> Sweeper:
+    if isinstance(block, OperatorBlock):
+        return BlockSweeper(block)
+    assert isinstance(block, StoredBlock)
+    return RowSweeper(block)
 
 
 def _send_columns(world: World, columns: Columns, rank: int) -> None:

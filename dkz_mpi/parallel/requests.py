@@ -40,6 +40,8 @@ class Sweep(NamedTuple):
     part: int = 0
     parts: int = 1
     """Each block's rows are cut into so many parts, and only that ``part`` is swept."""
+    iteration: int = 0
+    """Its number, if the caller's own update is to run in it, or a trace is to record it."""
 
 
 class Product(NamedTuple):
@@ -70,6 +72,8 @@ class ColumnSquares(NamedTuple):
     factor: float = 1.0
     unit_rows: bool = False
     penalty_only: bool = False
+    is_sample: bool = False
+    """Whether an operator is to spend no product on them."""
 
 
 class RowNorms(NamedTuple):

@@ -101,6 +101,8 @@ class Route(ABC):
     """The buffers and requests of one solve. The ranks of ``space.team`` ask it for passes."""
 
     space: Space
+    is_open = False
+    """Whether the nodes are to learn the number of each iteration."""
 
     def __init__(self, network: Network, dtype: np.dtype[Any]) -> None:
         self.network, self.world, self.dtype = network, network.world, dtype

@@ -111,7 +111,8 @@ class Space:
 
     def largest(self, x: Array) -> float:
         """The largest magnitude of an entry, or NaN."""
-        found = -self.least(-float(np.abs(x).max(initial=0)))
+        sizes = np.abs(x) if np.iscomplexobj(x) else x
+        found = -self.least(-float(np.maximum(sizes.max(initial=0), -sizes.min(initial=0))))
         return found if found < math.inf else math.nan
 
     def total(self, numbers: Array, operation: str = "SUM") -> Array:

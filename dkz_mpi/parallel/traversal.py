@@ -20,12 +20,16 @@ from numpy.typing import DTypeLike
 from dkz_mpi import kaczmarz
 from dkz_mpi.comm import tags
 from dkz_mpi.kaczmarz import Node
+from dkz_mpi.node_update import NodeUpdate
 from dkz_mpi.parallel import requests
 from dkz_mpi.parallel.forest import Forest
+from dkz_mpi.parallel.own_update import OwnUpdate
 from dkz_mpi.parallel.requests import HEADER_BYTES, Call, Request, Sweep
+from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.parallel.workspace import Workspace
 from dkz_mpi.rows.columns import Places, add, aligned_zeros, take
 from dkz_mpi.system import Array
+from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.tree import Tree
 
 _REPLY_HEADER = struct.Struct("=q4d")  # the alerts, three norms and the gain
@@ -156,6 +160,8 @@ class Traversal:
         self._update: Callable[[Node], Array] | None = None
         self._finish: Callable[[Node], None] = kaczmarz.take_step
         self._has_norms = False
+        self._own_update: OwnUpdate | None = None
+        self._trace: Trace | None = None
 
     def _connect(self, dtype: DTypeLike) -> None:
         forest, stages = self.forest, self._stages
@@ -176,6 +182,12 @@ class Traversal:
                     node.children.append(edge)
         self._uplinks.sort(key=attrgetter("turn"))
         self._downlinks.sort(key=attrgetter("turn"))
+
+    def open_up(self, layout: Layout, node_update: NodeUpdate | None, trace: Trace | None) -> None:
+        """These apply to each `Sweep` that has an ``iteration``."""
+        stages = {node: self.forest.stages[index] for index, node in self._stages.items()}
+        self._own_update = node_update and OwnUpdate(node_update, layout, stages)
+        self._trace = trace
 
     def relax(self, tree: Tree, leaf_omega: Array) -> None:
         """Over-relax each node's step by its ``leaf_omega``. With 0 a leaf does not sweep."""
@@ -244,11 +256,18 @@ class Traversal:
             is_idle = is_idle or not workspace.path_weights[node]
             node.rows = None if is_idle else self.forest.sweepers.get(index)
             node.b = None if node.rows is None else workspace.rhs(node.rows, request)
-        is_plain = request == Sweep(request.rhs, leaves_only=request.leaves_only)
-        if is_plain and not workspace.entry_shape:
+        plain = Sweep(request.rhs, leaves_only=request.leaves_only, iteration=request.iteration)
+        if request.iteration and self._own_update:
+            self._own_update.iteration = request.iteration
+            self._update, self._finish = self._own_update.update, self._own_update.finish
+        elif request == plain and not workspace.entry_shape:
             self._update, self._finish = kaczmarz.update, kaczmarz.take_step
         else:
             self._update, self._finish = workspace.update, workspace.finish
+        if request.iteration and self._trace:
+            self._finish = self._trace.recording(
+                self._finish, request.iteration, self.forest, self._stages
+            )
 
     def close(self) -> None:
         """Give the requests back to MPI, and let go of the edges, which refer back to this."""

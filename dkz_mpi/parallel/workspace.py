@@ -31,7 +31,7 @@ from dkz_mpi.rows.gram import Gram
 from dkz_mpi.rows.reference import LANES
 from dkz_mpi.rows.select import dot, quotient_norm
 from dkz_mpi.rows.stored import StoredBlock
-from dkz_mpi.rows.sweeper import Sweeper
+from dkz_mpi.rows.sweeper import RowSweeper, Sweeper
 from dkz_mpi.system import Array
 
 RowVectors = dict[int, list[list[Array]]]
@@ -137,6 +137,8 @@ class Workspace:
                 cache.gram.add_product(x, out)
             case GramProduct():
                 self._normal_product(block, x, out)
+            case ColumnSquares(factor, is_sample=True):
+                block.add_sample_of_columns(out, factor)
             case ColumnSquares(factor, unit_rows, only) if block.is_penalty or not only:
                 with block.unweighted(only):
                     block.add_column_squares(out, factor, unit_rows)
@@ -199,6 +201,7 @@ class LaneWorkspace(Workspace):
         return [self._vectors[block.start][lane] for lane in self.requests]
 
     def _sweep(self, node: Node, sweeper: Sweeper, request: Sweep, backward: bool) -> None:
+        assert isinstance(sweeper, RowSweeper)
         lanes, share = self._of_lanes(sweeper.block), self.path_weights[node]
         pairs = zip(self.requests.values(), lanes, strict=True)
         rhs, residuals = zip(*(_sweep_vectors(sweeper, *pair) for pair in pairs), strict=True)
@@ -248,4 +251,4 @@ def _sweep_vectors(
         np.subtract(vectors[RowVector.B], sweeper.extra * vectors[RowVector.U], out=scratch)
         return scratch, scratch
     rhs = None if request.rhs == RowVector.ZERO else vectors[request.rhs]
-    return rhs, scratch if request.tracked and not sweeper.has_one_omega else None
+    return rhs, scratch if request.tracked and np.ndim(sweeper.omega) else None

@@ -19,6 +19,7 @@ from dkz_mpi.inputs.penalty import GivenPenalty, check_distinct
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.ownership import Ownership
 from dkz_mpi.posing.equations import Equations
+from dkz_mpi.posing.lists import is_list_of_blocks, stacked
 from dkz_mpi.posing.starting import ESTIMATES, GoalSummary
 from dkz_mpi.rows.columns import as_array
 from dkz_mpi.system import Array
@@ -50,17 +51,17 @@ class CallerSystem:
         """The latter has the labels of the rows of A and of the weights, for b to be compared."""
         self._matrix: Any = ()
         self._weights: Array | None = None
-        read: list[tuple[Setup, GivenPenalty, Names | None]] = []
+        read: list[tuple[GivenPenalty, Names | None]] = []
 
         def check() -> tuple[Any, ...]:
-            summary = self._take_rows(A, options.get("row_weights"))
-            setup, names = read_setup(options), labels.names_of(A, 1)
-            read.append((setup, GivenPenalty.of(setup.penalty), names))
+            self.setup = setup = read_setup(options)
+            summary, names = self._take_rows(A, options.get("row_weights")), labels.names_of(A, 1)
+            read.append((GivenPenalty.of(setup.penalty), names))
             has_operands = setup.penalty is not None or not isinstance(setup.precondition, str)
             return summary, digests(setup), Heading.of(names, self.rows), has_operands
 
         summaries, given, headings, has_operands = zip(*world.gathered(check), strict=True)
-        self.setup, penalty, names = read[0]
+        penalty, names = read[0]
         check_same(given)
         self.unknowns = common_width([summary.shape for summary in summaries])
         self.layout, self.has_operators = self._lay_out(summaries)
@@ -124,7 +125,12 @@ class CallerSystem:
         """Check whichever is not None, and take it in place of what this rank had."""
         indexes = self._indexes = dict(self._indexes)
         if A is not None or "A" not in indexes:
-            self._matrix = as_rows(A)
+            if is_list_of_blocks(A):
+                setup = self.setup
+                is_plain = setup.tree == "auto" and setup.nodes is None and not setup.node_update
+                self._matrix = stacked(A, setup.method == "kaczmarz" and is_plain)
+            else:
+                self._matrix = as_rows(A)
             indexes["A"] = labels.index_of(A)
         if row_weights is not None:
             self._weights = as_weights(row_weights, self.rows).copy()

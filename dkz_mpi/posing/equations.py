@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkz_mpi.comm.world import World
-from dkz_mpi.inputs.arrays import double, is_operator, real_rows
+from dkz_mpi.errors import InputError
+from dkz_mpi.inputs.arrays import OperatorList, double, is_operator, real_rows
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.options import Setup
 from dkz_mpi.parallel.forest import Forest
@@ -44,7 +45,9 @@ class Placement:
     all of A's, on stages of their own that take part in products only.
     """
 
-    def __init__(self, world: World, layout: Layout, equations: Equations, setup: Setup) -> None:
+    def __init__(
+        self, world: World, layout: Layout, equations: Equations, setup: Setup, is_traced: bool
+    ) -> None:
         real = setup.real
         self._world, self._equations = world, equations
         self._parts = 2 if real else 1
@@ -56,9 +59,14 @@ class Placement:
             None if penalty is None else self._penalty_parts * penalty.shape[0],
             any(map(is_operator, [*matrices, penalty])),
             any(map(_is_complex, matrices)),
+            setup.node_update is not None,
         )
-        counts, operators, complexes = zip(*world.allgather(mine), strict=True)
+        counts, operators, complexes, own_updates = zip(*world.allgather(mine), strict=True)
         self.is_stored, self.was_complex = not any(operators), any(complexes)
+        if any(own_updates):
+            _check_for_node_update(layout, own_updates, self.is_stored)
+        self.is_open = is_traced or any(own_updates)
+        """Whether the caller sees each node's estimate."""
         self.has_penalty = any(count is not None for count in counts)
         self.penalty_rows = sum(filter(None, counts))
         spans = consecutive([self.equations, *(count or 0 for count in counts)])[1:]
@@ -66,12 +74,13 @@ class Placement:
         # For a few unknowns, a trip down the tree and up takes fewer messages than halos and sums.
         is_small = equations.unknowns < SMALL and world.size > 1 and self.is_stored
         may_choose_tree = setup.tree == "auto" and setup.nodes is None
-        self.is_along_tree = layout.has_inner_rows or (is_small and may_choose_tree)
+        self.is_along_tree = self.is_open or layout.has_inner_rows or (is_small and may_choose_tree)
         self._places: dict[int, tuple[int, slice]] = {}
 
     def forest(self, apart: Collection[int]) -> Forest:
         """This rank's view of the stages. Each node in ``apart`` opens one. Not collective."""
         layout, rank, equations = self.layout, self._world.rank, self._equations
+        apart = range(len(layout.tree)) if self.is_open else apart
         stages = (
             stages_of(layout, apart) if self.is_along_tree else leaf_stages(layout, self._penalties)
         )
@@ -101,7 +110,7 @@ class Placement:
 
     def _block(self, A: Any, part: range, source: RowOrigin) -> Block:
         if is_operator(A):
-            return OperatorBlock(A, source)
+            return OperatorBlock(A.operators if isinstance(A, OperatorList) else [A], source)
         return StoredBlock(A, part, source, self._equations.expendable)
 
     def _locate(self, rows: range) -> tuple[int, slice]:
@@ -129,6 +138,23 @@ class Placement:
         b = rhs[which][part.start // self._parts : part.stop // self._parts]
         b = np.asarray(b[:, columns], double(b.dtype)) if b.ndim > 1 else b
         return b if self._parts == 1 else np.stack([b.real, b.imag], 1).reshape(-1, *b.shape[1:])
+
+
+def _check_for_node_update(layout: Layout, passed: Sequence[bool], is_stored: bool) -> None:
+    """``passed`` says which ranks have passed one. Each node needs all its rows on its own rank."""
+    if not all(passed):
+        raise InputError(
+            f"rank {passed.index(False)} passed no node_update, but rank {passed.index(True)} did"
+        )
+    if not is_stored:
+        raise InputError("node_update needs the rows of A, and an operator has none")
+    for stage in stages_of(layout, ()):
+        if stage.rows and stage.weight is None:
+            raise InputError(
+                f"node_update needs each node's rows on one rank, but those of node {stage.node} "
+                f"lie on ranks {layout.homes[stage.node]} and {stage.rank}; give each rank whole "
+                "nodes, or set the rows of the tree"
+            )
 
 
 def with_identity(forest: Forest, owned: Columns, first: int, unknowns: int) -> Forest:

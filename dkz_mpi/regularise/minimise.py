@@ -147,7 +147,7 @@ class _NonsmoothSolve:
         if status.answered or monitor.stop or self._obstacle:
             return status
         steps.drop()
-        monitor.log.is_unchecked = False
+        monitor.log.stall = None
         if ending := self._interior_point(steps.budget):
             return ending
         self._obstacle = "a factor would take too long, or too much memory"
@@ -198,7 +198,7 @@ class _NonsmoothSolve:
         """Why it has stalled, or what a success has had to assume."""
         if status.answered and self._steps.is_nullity_rough:
             return "the rank of A could only be estimated, and so loss_scale rests on that estimate"
-        if status is not Status.STALLED or self._monitor.log.is_unchecked:
+        if status is not Status.STALLED or self._monitor.log.stall:
             return None
         if not self._iterate.is_in_range:
             return "the squares of the weights for l1 would overflow; rescale A or the penalty"

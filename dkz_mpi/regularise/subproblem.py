@@ -16,6 +16,7 @@ from dkz_mpi.auto.policy import spare_work, worth
 from dkz_mpi.auto.stages import Stages, asked_preconditioner
 from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Side, Step
 from dkz_mpi.options import Setup
 from dkz_mpi.parallel.requests import RowVector
@@ -91,7 +92,7 @@ class Subproblems:
             if self.is_nullity_rough:
                 self.nullity = min(round(probe.nullity), inner.cache.nonzero_columns - 1)
         self.has_stalled = status is Status.STALLED
-        outer.log.is_unchecked |= inner.log.is_unchecked
+        outer.log.stall = inner.log.stall if inner.log.stall is Stall.UNCHECKED else outer.log.stall
         self._finish(inner)
         return inner.point.x - x, status
 

@@ -39,7 +39,10 @@ class Controller:
         subnetworks: list[Subnetwork],
         mode: str | None,
         choice: RowOrder,
+        is_papers_update: bool = True,
     ) -> None:
+        self.has_projections = is_papers_update and not choice.operators
+        """Whether each node applies a fixed linear map, so that a longer step means divergence."""
         self.parameters, self.subnetworks, self.mode = parameters, subnetworks, mode
         self.choice, self._rows = choice, parameters.rows
         """The latter has the omegas of the rows before any are chosen for inner nodes."""
@@ -51,7 +54,7 @@ class Controller:
         self._levelled = parameters.leaf_omega.copy()
         self._hessenbergs: dict[tuple[int, ...], Array] = {}
         """What probing showed of each leaf subnetwork, by its nodes."""
-        self.is_provisional = mode is not None
+        self.is_provisional = mode is not None and not choice.operators
         """Whether the values are only safe ones, which `revise` may yet improve on."""
         self._tuned = self._checked = False
         self.version = 0
@@ -90,7 +93,11 @@ class Controller:
         if self.is_provisional and (self.mode == "tune" or cheap):
             self._choose()
         is_callers_choice = self.mode is None or parameters.scale > 1 or not self.suits_cg
-        if is_callers_choice and not self._checked and not self.is_guaranteed:
+        if (
+            is_callers_choice
+            and not (self._checked or self.choice.operators)
+            and not self.is_guaranteed
+        ):
             self._checked = True
             fault, space = self._fault(), self._route.space
             with space.team.together():  # the caller may have made warnings errors

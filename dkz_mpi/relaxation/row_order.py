@@ -19,7 +19,7 @@ from dkz_mpi.options import Setup
 from dkz_mpi.parallel.route import Network
 from dkz_mpi.rows.select import norm
 from dkz_mpi.rows.stored import StoredBlock
-from dkz_mpi.rows.sweeper import IN_CACHE
+from dkz_mpi.rows.sweeper import IN_CACHE, RowSweeper
 
 TALL = 1.5
 """Rows for each unknown from which a system counts as tall."""
@@ -49,20 +49,25 @@ class RowOrder(NamedTuple):
     """How often it pays to pool in a sweep of an image."""
     is_ours: bool = False
     """Whether the caller has left omega to the solver."""
+    operators: int = 0
+    """The most that a rank sweeps in turn, if any rank has one."""
 
 
 def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrder:
     """Choose what the caller left open, and put the rows in that order. Collective."""
-    layout, sweepers = network.layout, network.forest.sweepers
+    layout = network.layout
+    sweepers = {k: s for k, s in network.forest.sweepers.items() if isinstance(s, RowSweeper)}
     m, n = sum(layout.counts), network.unknowns
     assert setup.omega is None or isinstance(setup.omega, float | tuple)
     choice, mix = RowOrder(setup.omega or 1.0), False
     if setup.omega is None and sweeps:
         tall, nodes = m >= TALL * n, sum(map(bool, layout.counts))
-        overlap, ssor_omega = _overlap(network.world, [s.block for s in sweepers.values()], tall)
+        blocks = [s.block for s in sweepers.values()]
+        overlap, ssor_omega = _overlap(network.world, blocks, tall)
         is_image = n >= _PIXELS and overlap > 1.5 and (overlap - 1) * nodes > _VIEWS
         may_choose = setup.leaf_omega == "auto" and setup.scale == 1 and not layout.has_inner_rows
         tapers = is_image and may_choose and setup.method != "cg" and setup.may_taper
+        tapers = tapers and setup.node_update is None
         mix = tall and overlap > _REDUNDANT and setup.method == "auto"
         omega = 1.0
         if setup.shuffle is None and not mix and overlap > _CROWDED:
@@ -84,6 +89,21 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrd
         elif network.forest.stages[index].nodes == 1 and mix:
             sweeper.order = sweeper.mixed
     return choice
+
+
+def choose_for_operators(network: Network, setup: Setup, sweeps: bool) -> RowOrder:
+    """The same where some rank has an operator. Collective."""
+    assert setup.omega is None or isinstance(setup.omega, float | tuple)
+    count = 1
+    for sweeper in network.forest.sweepers.values():
+        if setup.shuffle is not None:
+            sweeper.order = sweeper.shuffled(setup.shuffle)
+        if not isinstance(sweeper, RowSweeper):
+            count = sweeper.count
+    count = max(network.world.allgather(count)) if sweeps else 1
+    tapers = setup.omega is None and setup.leaf_omega == "auto" and setup.scale == 1
+    projections = min(count, _MOST_ROUNDS)
+    return RowOrder(setup.omega or 1.0, tapers=tapers, projections=projections, operators=count)
 
 
 def _overlap(world: World, blocks: Iterable[StoredBlock], tall: bool) -> tuple[float, float]:

@@ -48,7 +48,9 @@ class Block(ABC):
     precision = EPSILON
     """The relative rounding error of its products."""
     failure: Exception | None = None
-    """What went wrong in a product. From then on they are NaN."""
+    """What went wrong in the caller's own code. From then on it gives NaN."""
+    mismatch = ""
+    """Why its second product is not with the adjoint, if it is not."""
 
     def __init__(self, source: RowOrigin, rows: int, columns: int, is_complex: bool) -> None:
         self.source, self.start, self.rows, self.is_complex = source, source.start, rows, is_complex
@@ -135,6 +137,10 @@ class Block(ABC):
         out += self._column_squares(
             factor, self.inverse_norms(self.rows) if unit_rows else self.scales
         )
+
+    def add_sample_of_columns(self, out: Array, factor: float) -> None:
+        """`add_column_squares`, or as a cheaper guess the squares of ``A^H y`` for a random y."""
+        self.add_column_squares(out, factor, False)
 
     def scaled_row_norms(self, column_scales: Array) -> Array:
         """The `norms` of the rows of ``A diag(column_scales)``."""

@@ -1,110 +1,94 @@
-"""Rows that exist only as a user's `LinearOperator`.
+"""Rows that exist only as a user's operators, one below the other.
 
-Their norms are estimated from a few products.
+A product may take minutes. So the lengths of rows and columns are estimated from few random ones,
+and count as equal where the two products of the dot test show no sign that they are not.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from dkz_mpi.errors import InputError
-from dkz_mpi.inputs import callers
 from dkz_mpi.rows.block import Block, RowOrigin
-from dkz_mpi.rows.select import EPSILON, dot, norm
+from dkz_mpi.rows.operators import UserOperator
+from dkz_mpi.rows.select import dot, norm
 from dkz_mpi.system import Array
 
 _PROBES = 12
-_SINGLE = float(np.finfo(np.float32).eps)
+_FALSE_ALARM = 1e-3  # about how often equal lengths fail `looks_even`
+
+
+def looks_even(sizes: Array, largest: float) -> bool:
+    """Whether these could be the moduli of normal numbers with one deviation, or else zeros.
+
+    The k-th least of m such numbers is below ``p k / m`` deviations, for any k, with a probability
+    of about p (Daniels, 1945).
+    """
+    sizes = sizes[sizes > 0]
+    sizes.sort()
+    least = np.linspace(0, _FALSE_ALARM * largest, len(sizes) + 1)[1:]
+    return bool((sizes >= least).all())
 
 
 class OperatorBlock(Block):
-    """The rows of a `LinearOperator`. Making one checks its adjoint.
+    """``pieces`` has the rows of each of the ``operators``. Making one checks their adjoints.
 
-    With two ``parts`` in its source, the rows are the real and imaginary parts of the operator's,
-    and x is real.
+    With two ``parts`` in its source, each row is the real or the imaginary part of an operator's.
     """
 
-    def __init__(self, operator: Any, source: RowOrigin) -> None:
-        rows, columns = operator.shape
-        self._operator, self._splits = operator, source.parts == 2
-        self._takes_complex = np.dtype(operator.dtype).kind == "c"
-        super().__init__(
-            source, source.parts * rows, columns, self._takes_complex and not self._splits
-        )
-        self.entries = self.rows + columns  # a product does at least that much
-        self._check_adjoint()
-        # A first product gives the scale, so that the squares stay in range.
-        size = norm(self._forward(next(self._probes(columns)))) or 1.0
-        norms = size * np.sqrt(self.row_squares(np.full(columns, 1 / size)))
-        self._raise_failure()
-        self._take_norms(norms)
+    def __init__(self, operators: Sequence[Any], source: RowOrigin) -> None:
+        self._operators: dict[range, UserOperator] = {}
+        rows, columns = 0, operators[0].shape[1]
+        for k, given in enumerate(operators):
+            name = source.name if len(operators) == 1 else f"{source.name}[{k}]"
+            operator = UserOperator(given, name, source.parts == 2)
+            self._operators[range(rows, rows := rows + operator.rows)] = operator
+        self.pieces, each = list(self._operators), self._operators.values()
+        super().__init__(source, rows, columns, any(operator.is_complex for operator in each))
+        self.entries = rows + columns  # a product does at least that much
+        self._take_norms(self._dot_test())
+        self.precision = max(operator.precision for operator in each)
+        self.mismatch = next(filter(None, (operator.mismatch for operator in each)), "")
 
-    def _raise_failure(self) -> None:
-        if self.failure is not None:
-            raise self.failure
-
-    def _check_adjoint(self) -> None:
-        """The dot test: ``y^H (A x)`` must equal ``(A^H y)^H x``."""
-        name, random = self.source.name, np.random.default_rng(1)
+    def _dot_test(self) -> Array:
+        """Test each operator. Returns the norms of the rows, and keeps a sample of the columns'."""
+        random = np.random.default_rng([1, self.start])
         parts, dtype = (2, complex) if self.is_complex else (1, float)
-        x = random.standard_normal(parts * len(self.columns)).view(dtype)
-        y = random.standard_normal(parts * self.rows).view(dtype)
-        image, back = self._forward(x), self._adjoint(y)
-        self._raise_failure()
-        sizes = norm(image), norm(back)
-        if not np.isfinite(sizes).all():
-            raise InputError(f"the operator {name} returns NaN or infinity")
-        gap = abs(np.vdot(y, image) - np.vdot(back, x))
-        if gap > (allowed := 1e3 * _SINGLE * max(sizes)):
-            if self.is_complex and self._real_gap(x.real, y, back) <= allowed:
-                raise InputError(
-                    f"the operator {name} is linear over the real numbers only, as a real FFT is; "
-                    "pass real=True, which keeps the unknowns real"
-                )
-            raise InputError(
-                f"the operator {name} fails the dot test: rmatvec is not the adjoint of matvec "
-                f"(they differ by about {gap / max(sizes):.1g} of their size)"
-            )
-        self.precision = _SINGLE if gap > 1e5 * EPSILON * max(sizes) else EPSILON
+        x = random.standard_normal(parts * len(self.columns)).view(dtype) / math.sqrt(parts)
+        norms, sample = np.empty(self.rows), np.zeros_like(x)
+        for piece, operator in self._operators.items():
+            rows = slice(piece.start, piece.stop)
+            y = random.standard_normal(parts * len(piece)).view(dtype) / math.sqrt(parts)
+            roots = 1.0 if self.scales is None else self.scales[rows]
+            largest = float(np.max(roots)) or 1.0
+            image, back = operator.dot_test(x, y * (roots / largest) if np.any(roots) else y)
+            sample += largest * back if np.any(roots) else 0
+            sizes = np.abs(image)
+            size = norm(sizes) / math.sqrt(np.count_nonzero(sizes) or 1)
+            if looks_even(sizes, sizes.max()):
+                norms[rows] = np.where(sizes, size, 0)
+            else:  # with that size as the unit, the squares stay in range
+                probes = _probes(len(x), self.start)
+                norms[rows] = size * np.sqrt(_squares(operator.forward(z / size) for z in probes))
+        self._column_sample: Array | None = np.abs(sample)
+        """``|A^H W^(1/2) y|`` for a normal vector y, until it is used or the weights change."""
+        return norms
 
-    def _real_gap(self, x: Array, y: Array, back: Array) -> float:
-        """Return ``|Re y^H A x - Re(A^H y)^T x|``, the dot test's error for real unknowns."""
-        return float(abs(np.vdot(y, self._forward(x)).real - np.vdot(back.real, x)))
+    def weigh(self, roots: Array | None) -> None:
+        super().weigh(roots)
+        self._column_sample = None
 
-    def _call(self, method: str, x: Array, length: int) -> Array:
-        """One of the user's products. A failure is kept until all ranks can be told of it."""
-        try:
-            if self.failure is None:
-                product = partial(callers.call, getattr(self._operator, method))
-                if x.dtype.kind == "c" and not self._takes_complex:
-                    # The operator may reuse its output, so the first product is copied.
-                    real = np.array(product(x.real.copy()), complex)
-                    return np.asarray(real + 1j * product(x.imag.copy()))
-                y = np.asarray(product(x.astype(complex if self._takes_complex else float)))
-                if y.dtype.kind == "c" and not self._takes_complex and y.imag.any():
-                    raise InputError(
-                        f"the operator {self.source.name} is real, but {method} is complex; give "
-                        "it a complex dtype, and pass real=True if the unknowns are real"
-                    )
-                return y.astype(complex) if self._takes_complex else y.real.astype(float)
-        except NotImplementedError:
-            self.failure = InputError(f"the operator {self.source.name} needs {method}")
-        except Exception as error:
-            self.failure = error
-        return np.full(length, np.nan, complex if self._takes_complex else x.dtype)
-
-    def _forward(self, x: Array) -> Array:
-        y = self._call("matvec", x, self._operator.shape[0])
-        return y.astype(complex, copy=False).view(float) if self._splits else y
-
-    def _adjoint(self, u: Array) -> Array:
-        if self._splits:
-            return self._call("rmatvec", u.view(complex), len(self.columns)).real.copy()
-        return self._call("rmatvec", u, len(self.columns))
+    def add_sample_of_columns(self, out: Array, factor: float) -> None:
+        sample, self._column_sample = self._column_sample, None
+        if sample is None:
+            super().add_sample_of_columns(out, factor)
+            return
+        sample *= factor
+        np.maximum(sample, 1e-150, out=sample, where=sample > 0)  # or its square would be 0
+        out += np.square(sample, out=sample)
 
     def _product(
         self,
@@ -117,32 +101,82 @@ class OperatorBlock(Block):
         out: Array | None,
         part: range | None,
     ) -> float:
-        u[...] = (t * self._forward(x) if t else 0) + (c * rhs if c else 0)
-        weighted = u if self.scales is None else u * self.scales
-        if out is not None:
-            out += self._adjoint(
-                f * weighted if self.scales is None else f * weighted * self.scales
-            )
-        return dot(weighted, weighted)
+        """A ``part`` must be one of the `pieces`. A failure is kept until all ranks can be told."""
+        square = 0.0
+        try:
+            for piece in self.pieces if part is None else [part]:
+                if self.failure is None:
+                    square += self._multiply_piece(piece, u, (t, x, c, rhs), f, out)
+        except Exception as error:
+            self.failure = error
+        if self.failure is not None:
+            for vector in (u, out) if out is not None else (u,):
+                vector.fill(np.nan)
+            return math.nan
+        return square
 
-    def _probes(self, length: int) -> Iterator[Array]:
-        """Yield vectors z whose ``z z^T`` sum to the identity: exactly if few, else on average."""
-        if length <= _PROBES:
-            yield from np.eye(length)
-            return
-        random = np.random.default_rng([2, self.start])
-        for _ in range(_PROBES):  # sizes near 1 vary least, but equal ones could cancel
-            sizes = random.uniform(0.8, 1.2, length) / np.sqrt(_PROBES)
-            yield sizes * random.choice([-1, 1], length)
+    def _multiply_piece(
+        self,
+        piece: range,
+        u: Array,
+        terms: tuple[float, Array, float, Array],
+        f: float,
+        out: Array | None,
+    ) -> float:
+        (t, x, c, rhs), operator, rows = (
+            terms,
+            self._operators[piece],
+            slice(piece.start, piece.stop),
+        )
+        # u = t A x + c rhs
+        u = np.multiply(rhs[rows] if c else 0.0, c, out=u[rows])
+        if t:
+            u += np.multiply(operator.forward(x), t, dtype=u.dtype)
+        weighted = u.copy() if self.scales is None else u * self.scales[rows]
+        square = dot(weighted, weighted)
+        # out += f A^H W u
+        if out is not None:
+            weighted *= f if self.scales is None else f * self.scales[rows]
+            out += operator.adjoint(weighted)
+        return square
 
     def _column_squares(self, factor: float, scales: Array | None) -> Array:
+        def adjoint(z: Array) -> Array:
+            back, u = np.zeros(len(self.columns), self._dtype), z.astype(self._dtype)
+            with self.unweighted():
+                self._product(u, 0.0, back, 1.0, u, 1.0, back, None)
+            return back
+
         weights = factor if scales is None else factor * scales
-        return _squares(self._adjoint(z * weights) for z in self._probes(self.rows))
+        return _squares(adjoint(z * weights) for z in _probes(self.rows, self.start))
 
     def row_squares(self, column_scales: Array) -> Array:
-        return _squares(self._forward(z * column_scales) for z in self._probes(len(self.columns)))
+        if column_scales.min() == column_scales.max():
+            return np.asarray((np.nan_to_num(self.norms, posinf=0) * column_scales[0]) ** 2)
+
+        def forward(z: Array) -> Array:
+            u = np.empty(self.rows, self._dtype)
+            self._product(u, 1.0, z.astype(self._dtype), 0.0, u, 0.0, None, None)
+            return u
+
+        return _squares(forward(z * column_scales) for z in _probes(len(self.columns), self.start))
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.dtype(complex if self.is_complex else float)
+
+
+def _probes(length: int, seed: int) -> Iterator[Array]:
+    """Yield vectors z whose ``z z^T`` sum to the identity: exactly if few, else on average."""
+    if length <= _PROBES:
+        yield from np.eye(length)
+        return
+    random = np.random.default_rng([2, seed])
+    for _ in range(_PROBES):  # sizes near 1 vary least, but equal ones could cancel
+        sizes = random.uniform(0.8, 1.2, length) / np.sqrt(_PROBES)
+        yield sizes * random.choice([-1, 1], length)
 
 
 def _squares(products: Iterator[Array]) -> Array:
     """Sum ``|y|^2`` entry by entry. A nonzero entry counts for at least 1e-300."""
-    return np.asarray(sum(np.abs(y) ** 2 + 1e-300 * (y != 0) for y in products))
+    return np.asarray(sum(np.abs(y).astype(float) ** 2 + 1e-300 * (y != 0) for y in products))

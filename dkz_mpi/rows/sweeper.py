@@ -1,13 +1,15 @@
-"""Kaczmarz sweeps over a stored block: its relaxation, its row order, and a sweep's progress."""
+"""Kaczmarz sweeps over a block: its relaxation, its row order, and a sweep's progress."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
+from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.select import norm
 from dkz_mpi.rows.stored import SAFE_NORM, StoredBlock
 from dkz_mpi.system import Array, share
@@ -27,17 +29,62 @@ def mixed_order(rows: int, run: int) -> Array:
     return order[order < rows]
 
 
-class Sweeper:
-    """Applies ``x += omega (b - a x) / |a|^2 conj(a)`` for each row a. Call `relax` first."""
+class Sweeper(ABC):
+    """Moves x towards each of ``count`` parts of a block in turn. Call `relax` first."""
 
-    def __init__(self, block: StoredBlock) -> None:
-        self.block = block
+    sweep: Callable[[Array, Array | None], float]
+    """Given x and b, it applies each update to x in turn. No b means zeros."""
+
+    def __init__(self, block: Block, count: int) -> None:
+        self.block, self.count = block, count
         self.order: Array | None = None
-        self._rows: range | None = None
+        self._part: range | None = None
 
     def shuffled(self, seed: int) -> Array:
         """A seeded random order."""
-        return np.random.default_rng([seed, self.block.start]).permutation(self.block.rows)
+        return np.random.default_rng([seed, self.block.start]).permutation(self.count)
+
+    def relax(self, omega: Array, damp: float = 0.0) -> None:
+        """Set the relaxation of all rows, or of each. A zero row gets no update.
+
+        With ``damp``, each row has one more entry, for an unknown of its own.
+        """
+        self.omega = omega if np.ptp(omega) else float(omega[0])
+        self._damp, self._taper, scales = damp, 1.0, self.block.scales
+        self.extra: Array | float = damp
+        """A row's entry for its own unknown: ``damp``, divided by the root of its weight."""
+        if damp and scales is not None:
+            self.extra = damp / np.where(scales > 0, scales, 1)
+
+    def select(self, part: int, parts: int, taper: float) -> None:
+        """Have the next sweeps take one of so many parts. A ``taper`` below 1 replaces omega."""
+        self._part, self._taper = share(self.count, parts, part) if parts > 1 else None, taper
+
+    @abstractmethod
+    def sweep_selected(
+        self, x: Array, rhs: Array | None, backward: bool, residuals: Array | None
+    ) -> float:
+        """`sweep`, as `select` has said. `progress` takes its result and the ``residuals``."""
+
+    @abstractmethod
+    def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
+        """Return the norm of the ``r_i / |a_i|`` that a sweep met, and the fall of ``|x - z|^2``.
+
+        z is any x that solves these rows.
+        """
+
+    @abstractmethod
+    def move_extra(self, unknowns: Array, residuals: Array, share_of_step: float) -> None:
+        """Give the rows' own unknowns a share of the step that goes with the last sweep."""
+
+
+class RowSweeper(Sweeper):
+    """Applies ``x += omega (b - a x) / |a|^2 conj(a)`` for each stored row a."""
+
+    block: StoredBlock
+
+    def __init__(self, block: StoredBlock) -> None:
+        super().__init__(block, block.rows)
 
     @cached_property
     def mixed(self) -> Array:
@@ -47,18 +94,9 @@ class Sweeper:
         return mixed_order(rows, run)
 
     def relax(self, omega: Array, damp: float = 0.0) -> None:
-        """Set the relaxation of all rows, or of each. A zero row gets no update.
-
-        With ``damp``, each row has one more entry, for an unknown of its own.
-        """
-        self._omega = omega if np.ptp(omega) else float(omega[0])
-        block, norms = self.block, self.block.norms
-        self.extra: Array | float = damp
-        """A row's entry for its own unknown: ``damp``, divided by the root of its weight."""
-        if damp:
-            if block.scales is not None:
-                self.extra = damp / np.where(block.scales > 0, block.scales, 1)
-            norms = np.hypot(norms, self.extra)
+        super().relax(omega, damp)
+        block = self.block
+        norms = np.hypot(block.norms, self.extra) if damp else block.norms
         longest = norms.max(initial=0, where=norms < np.inf)
         # Where omega / |a_i|^2 could leave the range, the kernel takes its square root twice.
         self._rooted = bool(longest > SAFE_NORM or norms.min() < 1 / SAFE_NORM)
@@ -67,28 +105,26 @@ class Sweeper:
             self._weights = np.sqrt(omega) * inverses
         else:
             self._weights = omega / norms**2
-        self._full, self._taper = self._weights, 1.0
-        self.sweep: Callable[[Array, Array | None], float] = partial(
+        self._full = self._weights
+        self.sweep = partial(
             block.kernel.sweep,
             weights=self._full,
             rooted=self._rooted,
             order=self.order,
             backward=False,
         )
-        """Given x and b, it applies each row's update to x in turn. No b means zeros."""
 
     def select(self, part: int, parts: int, taper: float) -> None:
-        """Have the next sweeps take one of so many parts of the rows.
+        """Tapered rows are noisy, and come in a mixed order if they have none.
 
-        A ``taper`` below 1 is the omega for noisy rows. They then come in a mixed order, if they
-        have none. A short row magnifies its noise, so it is relaxed less again.
+        A short row magnifies its noise, so it is relaxed less again.
         """
-        self._rows = share(self.block.rows, parts, part) if parts > 1 else None
         if taper != self._taper:
-            self._taper, self._weights = taper, self._full
+            self._weights = self._full
             if taper != 1:
-                factors = taper / self._omega * self._shortness
+                factors = taper / self.omega * self._shortness
                 self._weights = self._full * (np.sqrt(factors) if self._rooted else factors)
+        super().select(part, parts, taper)
 
     @cached_property
     def _shortness(self) -> Array:
@@ -98,11 +134,6 @@ class Sweeper:
         usual = float(np.median(lengths[counted])) if counted.any() else 1.0
         return np.asarray(np.clip(lengths / (_SHORT * usual), _SHORTEST, 1) ** 2)
 
-    @property
-    def has_one_omega(self) -> bool:
-        """Whether all rows have one omega. If not, `progress` needs their residuals."""
-        return isinstance(self._omega, float)
-
     def _selected(self) -> tuple[Array, bool, Array | None]:
         order = self.mixed if self.order is None and self._taper != 1 else self.order
         return self._weights, self._rooted, order
@@ -110,11 +141,8 @@ class Sweeper:
     def sweep_selected(
         self, x: Array, rhs: Array | None, backward: bool, residuals: Array | None
     ) -> float:
-        """`sweep`, as `select` has said. Returns what `progress` takes.
-
-        ``residuals`` gets that of each row, at the moment of its update.
-        """
-        return self.block.kernel.sweep(x, rhs, *self._selected(), backward, residuals, self._rows)
+        """``residuals`` gets that of each row, at the moment of its update."""
+        return self.block.kernel.sweep(x, rhs, *self._selected(), backward, residuals, self._part)
 
     def sweep_lanes(
         self,
@@ -125,15 +153,14 @@ class Sweeper:
     ) -> list[float]:
         """`sweep_selected` for several right-hand sides. ``x`` has `LANES` columns."""
         kernel = self.block.kernel
-        return kernel.sweep_lanes(x, rhs, *self._selected(), backward, residuals, self._rows)
+        return kernel.sweep_lanes(x, rhs, *self._selected(), backward, residuals, self._part)
 
     def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
-        """Two figures of a sweep, which are a little low if it was tapered.
+        """The decrease is the sum of ``omega (2 - omega) |r_i|^2 / |a_i|^2``.
 
-        They are the norm of the ``r_i / |a_i|``, and the decrease of ``|x - z|^2`` for any z that
-        solves these rows, which is the sum of ``omega (2 - omega) |r_i|^2 / |a_i|^2``.
+        Both figures are a little low after a tapered sweep.
         """
-        omega = self._omega if self._taper == 1 else self._taper
+        omega = self.omega if self._taper == 1 else self._taper
         if isinstance(omega, float):
             return math.sqrt(total / omega), (2 - omega) * total
         assert residuals is not None

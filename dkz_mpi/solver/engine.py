@@ -29,11 +29,12 @@ from dkz_mpi.matrix.norms import Norms
 from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel import locality
-from dkz_mpi.parallel.along_tree import TreeNetwork
+from dkz_mpi.parallel.along_tree import TreeNetwork, TreeRoute
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.neighbours import NeighbourNetwork
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.route import Network
+from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
@@ -55,7 +56,10 @@ _SLOW_WITHOUT_KERNEL = 2000  # rows
 
 
 class Engine:
-    """Making one is collective. The rows of an ``earlier`` one must have had the same pattern."""
+    """Making one is collective. The rows of an ``earlier`` one must have had the same pattern.
+
+    A ``trace`` records the messages of its one solve.
+    """
 
     def __init__(
         self,
@@ -64,11 +68,12 @@ class Engine:
         equations: Equations,
         setup: Setup,
         earlier: Engine | None = None,
+        trace: Trace | None = None,
     ) -> None:
         began = perf_counter()
-        self.world, self._setup = world, setup
+        self.world, self._setup, self._trace = world, setup, trace
         self.shape = sum(layout.counts), equations.unknowns
-        self._placement = placement = Placement(world, layout, equations, setup)
+        self._placement = placement = Placement(world, layout, equations, setup, bool(trace))
         self._check_fits()
         with world.together():
             assert setup.omega is None or isinstance(setup.omega, float | tuple)
@@ -81,15 +86,15 @@ class Engine:
         self._forest: Forest = forest
         self.network: Network
         self._patterns: dict[bool, dict[type, Any]]
+        self._patterns = earlier._patterns if earlier else {False: {}, True: {}}
         """What `Ranks` keeps for the pattern: without the identity as a penalty, and with it."""
         if earlier:
             with world.together():
                 self.network = earlier.network.with_values(forest, earlier._forest.columns)
-            self._patterns = earlier._patterns
+        elif placement.is_along_tree:
+            self.network = TreeNetwork(placement.layout, forest, self.shape[1], placement.is_open)
         else:
-            kind = TreeNetwork if placement.is_along_tree else NeighbourNetwork
-            self.network = kind(placement.layout, forest, equations.unknowns)
-            self._patterns = {False: {}, True: {}}
+            self.network = NeighbourNetwork(placement.layout, forest, self.shape[1])
         self.coordinator, self.ownership = self.network.coordinator, self.network.ownership
         self._ranks = Ranks(self.network, self._patterns[False])
         self._has_identity = False
@@ -106,11 +111,10 @@ class Engine:
 
     def _check_fits(self) -> None:
         setup, is_stored = self._setup, self._placement.is_stored
-        if not is_stored and setup.method in ("kaczmarz", "cg"):
-            raise InputError(
-                f"method {setup.method} needs the rows of A, and an operator has none; use auto "
-                "or lsq"
-            )
+        if not is_stored and setup.method == "cg":
+            raise InputError("method cg needs the rows of A, and an operator has none; use auto")
+        if not is_stored and setup.leaf_omega == "tune":
+            raise InputError("leaf_omega tune needs the rows of A; for an operator, use adaptive")
         if not is_stored and setup.precondition in names():
             raise InputError(
                 f"precondition {setup.precondition} needs the rows of A, and an operator has none"
@@ -124,11 +128,15 @@ class Engine:
     def _relax(self, found: list[subnetworks.Subnetwork]) -> Controller:
         """Choose the relaxation and the order of the rows. Collective."""
         setup, placement = self._setup, self._placement
-        sweeps = setup.method != "lsq" and placement.is_stored and not placement.has_penalty
-        choice = row_order.choose(self.network, self._traits.entries, setup, sweeps)
+        sweeps = setup.method != "lsq" and not placement.has_penalty
+        if placement.is_stored:
+            choice = row_order.choose(self.network, self._traits.entries, setup, sweeps)
+        else:
+            choice = row_order.choose_for_operators(self.network, setup, sweeps)
         with self.world.together():
             mode = setup.leaf_omega if isinstance(setup.leaf_omega, str) else None
-            relaxation = Controller(self._parameters(choice.omega), found, mode, choice)
+            parameters = self._parameters(choice.omega)
+            relaxation = Controller(parameters, found, mode, choice, setup.node_update is None)
             if setup.method == "cg" and (strong := relaxation.parameters.strong_nodes()):
                 raise InputError(
                     f"cg needs omega below 2, but with the scale it is "
@@ -152,9 +160,10 @@ class Engine:
             sum(block.pairs() for block in self._ranks.blocks if self.shape[1] <= SMALL),
             max((block.precision for block in blocks), default=0.0),
             any(block.is_complex for block in blocks),
+            next(filter(None, (block.mismatch for block in blocks)), ""),
             select.NAME,
         )
-        entries, pairs, precisions, complexes, kernels = zip(
+        entries, pairs, precisions, complexes, mismatches, kernels = zip(
             *self.world.allgather(mine), strict=True
         )
         penalty_rows = self.shape[1] if self._has_identity else placement.penalty_rows
@@ -168,6 +177,7 @@ class Engine:
             is_complex=any(complexes),
             is_stored=placement.is_stored,
             has_penalty=placement.has_penalty or self._has_identity,
+            mismatch=next(filter(None, mismatches), ""),
         )
         return traits, "+".join(sorted(set(kernels)))
 
@@ -194,7 +204,10 @@ class Engine:
         for block in self.network.forest.blocks.values():
             if block.is_penalty:
                 self.network.reweigh(block, np.full(block.rows, damp))
-        norms = old.norms if old and not has_penalty else Norms(self._ranks)
+        # auto scales the columns, and the other methods only judge x by their lengths.
+        is_plain = self._setup.method != "auto" and self._setup.precondition in ("auto", "none")
+        is_thrifty = is_plain and not self._traits.is_stored
+        norms = old.norms if old and not has_penalty else Norms(self._ranks, is_thrifty)
         self._cache = MatrixCache(self._ranks, self._traits, norms, 0.0 if has_penalty else damp)
         self._damp = damp
         self._cache.kept(Candidates)  # all ranks must make them, and the team may be only one
@@ -227,6 +240,10 @@ class Engine:
         replace(goal, bounds=start.bounds).check_fits(
             setup.method, self._placement.has_penalty, is_complex, (self.shape[1], sides.count)
         )
+        if self._traits.mismatch and goal.check:
+            raise InputError(f"{self._traits.mismatch}; to accept that, pass check=False")
+        if setup.node_update and goal.damp:
+            raise InputError("damp does not go with node_update: its rows would need projections")
         if not np.isfinite(sides.norms).all():
             raise InputError("the norm of b is beyond the range of double precision")
         dtype, self.choice = np.dtype(np.complex128 if is_complex else np.float64), None
@@ -240,7 +257,9 @@ class Engine:
             goal = replace(goal.with_weight(self.choice.weight), time_limit=left)
         context = Context(setup, goal, self.cache_for(goal.weight_of("damp")), self._relaxation)
         with world.together():
-            self._ranks.attach(self.network.open(dtype))
+            self._ranks.attach(route := self.network.open(dtype))
+            if isinstance(route, TreeRoute) and self._placement.is_open:
+                route.open_up(setup.node_update, self._trace)
             solving = Solving(context, sides, start, watchers, report)
         with closing(solving.minimiser):
             result = self._conduct(solving.run)
@@ -268,12 +287,12 @@ class Engine:
             answer = self._ranks.route.conduct(job)
         for cache in self.network.caches.values():
             cache.subset = None
-        if not self._traits.is_stored:
+        if self._setup.node_update or not self._traits.is_stored:
             self._raise_failure()
         return answer
 
     def _raise_failure(self) -> None:
-        """If an operator failed on any rank, raise that on all. Collective."""
+        """If the caller's own code failed on any rank, raise that on all. Collective."""
         blocks = self.network.forest.blocks.values()
         failure = next((block.failure for block in blocks if block.failure), None)
         if self.world.any(failure is not None):

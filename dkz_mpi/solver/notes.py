@@ -9,20 +9,20 @@ from dkz_mpi.accuracy.probe import Probe
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import EVEN_ROWS
+from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.phrases import plural
 from dkz_mpi.precondition.base import Spectrum
+from dkz_mpi.result import Status
 from dkz_mpi.rows.select import EPSILON
 
-UNCHECKED = (
-    "x passes the test on its residual, but no probe or factor could show how accurate it is. "
-    "If a small residual is all that you need, turn check off"
-)
 GIVEN_UNUSED = (
     "precondition was not used: many x fit about equally well, and it could miss the shortest"
 )
 _FEW_DIGITS = 1e-4  # the tolerance times the condition, above which x has few
+_SLOW = 100  # iterations with fixed relaxation
 _WIDEST = 1e12  # spread of the columns at which rounding leaves the shortest solution alone
 
 
@@ -86,6 +86,27 @@ def on_the_method(setup: Setup, goal: Goal, method: str) -> Iterator[str]:
         )
     if setup.method == "kaczmarz" and method == "lsq":
         yield "lsq took over from the first estimate, since damped kaczmarz can start only at x0"
+
+
+def on_the_end(monitor: Monitor, status: Status, setup: Setup) -> Iterator[str]:
+    """Why one right-hand side has found no answer, or has taken so long."""
+    log, goal = monitor.log, monitor.goal
+    if status is Status.STALLED and monitor.cache.traits.mismatch:
+        yield Stall.UNMATCHED.value
+    elif log.stall and (status is Status.STALLED or log.stall is Stall.UNCHECKED):
+        yield log.stall.value
+    if status is Status.FIXED_POINT and setup.node_update:
+        yield "it may be node_update that holds x at rest, and not an inconsistent system"
+    is_fixed = setup.method == "kaczmarz" and not (log.leaf_factors or log.omega or goal.damp)
+    if is_fixed and log.iteration >= _SLOW and not (setup.node_update or monitor.point.bounds):
+        # The adaptive search needs a consistent system, whose residual keeps falling.
+        halfway = min(log.history, key=lambda each: abs(2 * each.iteration - log.iteration))
+        is_falling = monitor.point.residual < 0.8 * halfway.residual_norm
+        if is_falling and not goal.is_fixed_count:
+            yield (
+                "fixed relaxation is slow on this system. With leaf_omega adaptive, it is likely "
+                "to take far fewer iterations"
+            )
 
 
 def on_the_shortest(cache: MatrixCache, space: Space, rank: int | None) -> Iterator[str]:

@@ -18,6 +18,7 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.monitor.monitor import Monitor, Watcher
 from dkz_mpi.monitor.noise_floor import NoiseFloor
 from dkz_mpi.monitor.state import Side, Snapshot
+from dkz_mpi.monitor.unmatched import UnmatchedAdjoint, status_despite_mismatch
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel import lanes
 from dkz_mpi.parallel.operator import Operator
@@ -63,7 +64,8 @@ class Solving:
         self._sides, self._start = sides, start
         self._precondition = asked_preconditioner(context.setup, goal)
         has_lanes = (sides.count > 2 or goal.standard_errors) and not goal.is_nonsmooth
-        sides.load(LANES if has_lanes and cache.traits.is_stored else 1, goal.is_nonsmooth)
+        has_lanes = has_lanes and cache.traits.is_stored and not route.is_open
+        sides.load(LANES if has_lanes else 1, goal.is_nonsmooth)
         is_swept = context.setup.method == "kaczmarz"
         relaxation.attach(route, goal.weight_of("damp") if is_swept else 0.0)
         self.minimiser = Minimiser(context.setup, goal, relaxation, cache, sides)
@@ -81,9 +83,10 @@ class Solving:
         self._factors: list[float] = []
         self._omega, self._preconditioner = relaxation.omega, "none"
         self._stop: Status | None = None
-        self._is_unchecked = False
+        self._causes: list[str] = []
+        """Notes on why right-hand sides have ended as they did."""
         self._estimate: float | None = None
-        self.x: Array = route.space.zeros()
+        self.x: Array = np.broadcast_to(route.dtype.type(0), route.space.length)
         if sides.count > 1:
             self.x = np.zeros((route.space.length, sides.count), route.dtype)
             if (first := start.x0 if start.x is None else start.x) is not None:
@@ -103,8 +106,7 @@ class Solving:
         lanes.run(route, tasks, self._sides.lanes if self._sides.count > 1 else 1)
         notes = self._find_uncertainty() if goal.wants_errors else []
         notes += [*remarks.on_memory(self._candidates), *self.minimiser.notes]
-        if self._is_unchecked:
-            notes.append(remarks.UNCHECKED)
+        notes += dict.fromkeys(self._causes)
         condition, rank = remarks.condition_and_rank(
             cache, self._candidates.spectrum, self._estimate
         )
@@ -189,12 +191,15 @@ class Solving:
 
     def _monitor(self, column: int, A: Operator) -> Monitor:
         setup, goal, cache, _ = self._context
-        is_auto = setup.method == "auto" and not goal.is_nonsmooth
+        # With an unmatched adjoint, any method may raise the residual.
+        keeps_best = (
+            setup.method == "auto" or bool(cache.traits.mismatch)
+        ) and not goal.is_nonsmooth
         side = Side(float(self._sides.posed_norms[column]), float(self._sides.withheld[column]))
         if self._sides.count == 1:
-            return Monitor(cache, goal, self._start, side, A, keeps_best=is_auto)
+            return Monitor(cache, goal, self._start, side, A, keeps_best=keeps_best)
         side = side._replace(column=column, snapshot=self._snapshot)
-        return Monitor(cache, goal, self._start.of_column(column), side, A, keeps_best=is_auto)
+        return Monitor(cache, goal, self._start.of_column(column), side, A, keeps_best=keeps_best)
 
     def _solve(self, column: int, A: Operator) -> None:
         setup, goal, _, relaxation = self._context
@@ -205,9 +210,13 @@ class Solving:
         monitor.watches, monitor.stop = self._watches, self._stop
         if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
             monitor.watches = [*self._watches, NoiseFloor(goal.noise)]
+        if monitor.cache.traits.mismatch:
+            monitor.watches = [*monitor.watches, UnmatchedAdjoint()]
         status = self.minimiser.run(monitor)
         if goal.wants_errors:
             status = to_the_minimum(monitor, status, self.minimiser.run)
+        if monitor.cache.traits.mismatch:
+            status = status_despite_mismatch(monitor, status)
         del self._active[column]
         if monitor.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
             self._stop = monitor.stop
@@ -239,7 +248,7 @@ class Solving:
             self._longest, self._factors = monitor.log.history, monitor.log.leaf_factors
             self._omega = monitor.log.omega or self._context.relaxation.omega
         self._preconditioner = monitor.log.preconditioner
-        self._is_unchecked |= monitor.log.is_unchecked
+        self._causes += remarks.on_the_end(monitor, status, self._context.setup)
         if monitor.log.condition is not None:
             self._estimate = max(self._estimate or 1.0, monitor.log.condition)
 

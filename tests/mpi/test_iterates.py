@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 from launch import DATA, needs_data
 from paper import distance, draw, share, with_rank
-from posed import pose
+from posed import operator, pose
 
 from dkz_mpi import Solver, solve
 from dkz_mpi.parallel.requests import HEADER_BYTES
@@ -169,3 +169,16 @@ def test_sweeps_in_rounds_have_the_iterates_of_one_process(world, spec, options)
     result = solve(A[mine], b[mine], comm=world, **options)
     assert result.method == "kaczmarz"
     assert distance(result.x, alone.x) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["auto", "kaczmarz"])
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_ranks_sweep_lists_of_any_length_beside_stored_rows(comm, method, bounds):
+    rng = np.random.default_rng(5)
+    A, x = rng.standard_normal((140, 20)), rng.random(20)
+    mine = A[share(comm, 140, seed=3)]
+    given = [operator(rows) for rows in np.array_split(mine, 5 + comm.rank)]
+    given = mine if comm.rank == 2 else given
+    result = solve(given, mine @ x, comm=comm, method=method, bounds=bounds)
+    assert result.status == "converged" and result.method.startswith("kaczmarz")
+    assert distance(result.x, x) < 1e-6

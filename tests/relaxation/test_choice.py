@@ -161,3 +161,41 @@ def test_gains_from_a_wrong_estimate_are_lowered():
     assert analyze_relaxation(A, tree=options["tree"], omega=too_high).spectral_radius > 2
     assert last.status == "converged"
     assert last.subnetworks[0].leaf_omega[0] < too_high / 2
+
+
+def trees():
+    rng = np.random.default_rng(7)
+    yield from ([-1, 0, 0, 1, 1, 2, 2], [-1, 0, 0, 1, 1], [-1, 0, 0, 1, 2])  # the paper's
+    for nodes in rng.integers(4, 14, 10):
+        yield [-1] + [int(rng.integers(v)) for v in range(1, nodes)]
+
+
+@pytest.mark.parametrize("parents", list(trees()), ids=str)
+def test_the_default_never_loses_to_the_papers_uniform_omega(parents):
+    counts, n = [], len(parents)
+    for seed in range(20):
+        A = np.eye(n) + 0.1 * np.random.default_rng(seed).standard_normal((n, n))
+        options = {"method": "kaczmarz", "tree": parents, "rtol": 1e-3}
+        counts.append([solve(A, A.sum(1), omega=w, **options).iterations for w in (None, 1.5)])
+    default, uniform = np.median(counts, axis=0)
+    assert default <= uniform
+
+
+def test_the_omegas_of_a_result_repeat_its_iterates():
+    A = np.eye(5) + 0.1 * np.random.default_rng(0).standard_normal((5, 5))
+    options = {"method": "kaczmarz", "tree": [-1, 0, 0, 1, 2], "maxiter": 5}
+    chosen = solve(A, A.sum(1), **options)
+    assert chosen.omega[1] > 1.5
+    assert_allclose(solve(A, A.sum(1), omega=chosen.omega, **options).x, chosen.x, rtol=1e-13)
+
+
+def test_a_slow_run_points_to_adaptive_only_where_that_helps():
+    rng = np.random.default_rng(0)
+    A, options = (
+        rng.standard_normal((32, 16)),
+        {"method": "kaczmarz", "tree": "binary", "nodes": 32},
+    )
+    slow = solve(A, A.sum(1), **options)
+    quick = solve(A, A.sum(1), leaf_omega="adaptive", **options)
+    assert "leaf_omega adaptive" in slow.notes[0] and 3 * quick.iterations < slow.iterations
+    assert not quick.notes and not solve(A, rng.standard_normal(32), **options).notes

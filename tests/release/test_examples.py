@@ -127,3 +127,15 @@ def test_faulty_site(example):
     gradient = sum(r.A.T @ np.clip(r.b - r.A @ x, -scale, scale) for r in ranks)
     assert np.abs(gradient).max() < 1e-5 * scale
     assert all(set(np.flatnonzero(r.is_wrong[r.mine])) <= set(r.robust.outliers) for r in ranks)
+
+
+def test_own_update(example):
+    found, *_ = example("own_update", "results", "truth")
+    for result in found.results.values():
+        assert_near(result.x, found.truth, 1e-6)
+
+
+def test_projector(example):
+    pytest.importorskip("astra")
+    found, _ = example("projector", "swept", "truth")
+    assert_near(found.swept.x, found.truth, 0.08)

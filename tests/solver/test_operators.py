@@ -84,7 +84,7 @@ def test_a_faulty_operator_is_refused(forward, adjoint, cause):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"method": "kaczmarz"}, "kaczmarz needs the rows"),
+        ({"method": "kaczmarz", "leaf_omega": "tune"}, "tune needs the rows"),
         ({"method": "cg"}, "cg needs the rows"),
         ({"precondition": "factor"}, "factor needs the rows"),
         ({"tree": "binary"}, "cannot be cut"),
