@@ -36,6 +36,7 @@ def _parser() -> Parser:
     add("--coefficients", metavar="FILE.csv", help="write names, estimates and any standard errors")
     add("--errors-out", metavar="FILE", help="find the standard errors, and write them like x")
     add("--report", metavar="FILE.json", help="write the result's figures here")
+    add("--trace", metavar="FILE.csv", help="write each message of the paper's iteration here")
     add("--plot", metavar="FILE", help="draw the residuals, any choice of a weight, any image")
     add("--quiet", action="store_true", help="print nothing but warnings and errors")
     add("--verbose", action="store_true", help="also print the tree, and each measured residual")

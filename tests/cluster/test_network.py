@@ -33,7 +33,7 @@ def test_the_iterates_are_those_of_one_process(hosts, solve, system):
 
 
 @needs_hosts
-def test_products_that_start_while_the_halo_crosses_the_network_are_the_same(hosts, solve, system):
+def test_halos_that_set_off_early_between_hosts_change_no_iterate(hosts, solve, system):
     args = ["--problem", "convection:size=28", "--method", "lsq", "--maxiter", 6, *system.outputs]
     solve(*args)
     alone = np.load(system.out)

@@ -24,7 +24,7 @@ from dkz_mpi.tree.shapes import is_shape
 _INPUTS = "A", "B", "--x0", "--start", "--row-weights", "--penalty", "--bounds", "--tree"
 # Those that name files to write. With the first three, {rank} stands for a file on each rank.
 _SITE_OUTPUTS = "--out", "--errors-out", "--coefficients"
-_OUTPUTS = *_SITE_OUTPUTS, "--report", "--plot", "--checkpoint"
+_OUTPUTS = *_SITE_OUTPUTS, "--report", "--trace", "--plot", "--checkpoint"
 
 
 class _Output(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from dkz_mpi.cli import demo
 from dkz_mpi.cli.command import ANSWERED, BAD_INPUT, NO_ANSWER, exit_status, show
-from dkz_mpi.cli.commands.run import display
+from dkz_mpi.cli.commands.run import display, tracing
 from dkz_mpi.cli.commands.run.clashes import check_clashes
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
 from dkz_mpi.cli.commands.run.outputs import Outputs
@@ -25,6 +25,7 @@ from dkz_mpi.inputs.agreement import check_same
 from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal, Setup
+from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.phrases import MOST_SHOWN, say
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.resilience import signals
@@ -85,14 +86,17 @@ class Job:
             loaded = self._loader.load(setup)
         except RowsLostError as error:
             return self._give_up(error, replaces_x0)
+        trace = None if args.trace is None else tracing.new_trace(loaded, goal)
         with self._signals.caught(world):
-            result = self._solve(setup, goal, loaded)
+            result = self._solve(setup, goal, loaded, trace)
             outliers = _gather_outliers(world, loaded, result.outliers)
             baseline = None
             if demo.is_asked(args) and result.status is not Status.INTERRUPTED:
                 baseline = self._baseline(setup, goal, loaded)
             outputs = Outputs(args, self._ranks, loaded.shape[1], replaces_x0)
             out = outputs.write(result, loaded, outliers)
+            if trace:
+                outputs.write_trace(trace)
             result = _abridged(world, loaded.shape[1], result)
             failure = outputs.failure()
         summary = ""
@@ -112,11 +116,11 @@ class Job:
         replaces_x0 = check_clashes(args, world, self._ranks.sites)
         return *world.broadcast(mine, 0), replaces_x0
 
-    def _solve(self, setup: Setup, goal: Goal, loaded: Loaded) -> Result:
+    def _solve(self, setup: Setup, goal: Goal, loaded: Loaded, trace: Trace | None) -> Result:
         """The result, with this rank's blocks of x and of any standard errors. Collective."""
         args, world, notes = self._args, self._ranks.world, list(loaded.notes)
         with world.timed(args.timeout):
-            engine = Engine(world, loaded.layout, loaded.equations, setup)
+            engine = Engine(world, loaded.layout, loaded.equations, setup, trace=trace)
         with ExitStack() as stack:
             meter = ProgressMeter(args.plot is not None, args.quiet)
             watchers: list[Watcher] = [meter.watcher]
@@ -145,6 +149,8 @@ class Job:
                 self._estimate.keep(world, loaded.shape[1], block, final_history(result))
             if args.checkpoint is not None:
                 saver.finish(result, block)
+        if trace and trace.is_cut_short:
+            notes.append("the trace is full, and lacks the last iterations")
         errors = result.standard_errors
         return replace(
             result,

@@ -23,7 +23,9 @@ from dkz_mpi.io.output import solution
 from dkz_mpi.io.output.atomic import remove_leftovers
 from dkz_mpi.io.output.coefficients import write_coefficients
 from dkz_mpi.io.output.report import Outlier, write_report
+from dkz_mpi.io.output.trace import write_trace
 from dkz_mpi.parallel import blocks
+from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.phrases import say
 from dkz_mpi.resilience.saver import is_finished
 from dkz_mpi.resilience.survival import Survivors
@@ -94,6 +96,12 @@ class Outputs:
             if path is not None:
                 self._failures.append(self._attempt(path, write if world.rank == 0 else None))
         return place
+
+    def write_trace(self, trace: Trace) -> None:
+        """Write the messages that all ranks have recorded."""
+        path, messages = self._args.trace, Trace.in_order(self._world.allgather(trace))
+        write = partial(write_trace, path, messages, self._unknowns)
+        self._failures.append(self._attempt(path, write if self._world.rank == 0 else None))
 
     def keep_estimate(self, block: Array) -> str:
         """Write the last estimate of a solve that cannot go on. Returns where it is."""

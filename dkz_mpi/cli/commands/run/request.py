@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any
 
 from dkz_mpi.cli import arguments, demo, figures
+from dkz_mpi.cli.commands.run import tracing
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.agreement import digest
 from dkz_mpi.inputs.values import positive
@@ -35,6 +36,8 @@ def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
     asked = ("damp", "standard_errors", "errors_out", "precondition", "l1", "covariance")
     is_plain = not any(getattr(args, name) for name in asked) and args.loss != "huber"
     method = args.method or ("kaczmarz" if demo.is_asked(args) and is_plain else "auto")
+    if args.trace is not None:
+        tracing.check_flags(args, method)
     setup = demo.read_setup(args, method, ranks)
     check_nodes(setup.nodes or 1)
     implied: dict[str, Any] = {"standard_errors": True} if args.errors_out is not None else {}
@@ -57,7 +60,8 @@ def shared_flags(args: argparse.Namespace) -> dict[str, int]:
     values |= {name: getattr(args, name) for name in ("problem", "resume", "survive")}
     model = "intercept", "categories", "drop_missing", "triplets", "b_ones", "files"
     values |= {name: getattr(args, name) for name in model}
-    for name in ("a", "b", "out", "errors_out", "coefficients", "report", "plot", "checkpoint"):
+    outputs = "out", "errors_out", "coefficients", "report", "trace", "plot", "checkpoint"
+    for name in ("a", "b", *outputs):
         path = getattr(args, name)
         values[name] = path and is_per_site(path)  # hosts may differ in their folders
     flags = {"a": "A", "b": "B"}
@@ -80,7 +84,7 @@ def check_outputs(args: argparse.Namespace, site: int, is_first: bool) -> None:
     ):
         if path is not None and (is_first or is_per_site(path)):
             check(site_path(path, site))
-    if args.report is not None and is_first:
-        check_writable(args.report)
+    for path in filter(None, (args.report, args.trace)) if is_first else ():
+        check_writable(path)
     if args.plot is not None and is_first:
         figures.check_path(args.plot, "--plot")
