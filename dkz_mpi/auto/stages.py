@@ -88,7 +88,8 @@ def facts_of(
 class Precedent:
     """Kept for a pattern: the ``work`` that a preconditioner was last found to be worth."""
 
-    work = 0.0
+    def __init__(self) -> None:
+        self.work = 0.0
 
     def prepare(self, prepare: Callable[[float], bool], runs: list[Run], budget: float) -> bool:
         """Call ``prepare``, and note the budget if it succeeds before the ``runs`` find an x."""

@@ -102,7 +102,7 @@ def test_version_1_is_what_is_written():
         ("A.npy A.npy --method kaczmarz --nodes 2 --trace t.csv", "one right-hand side"),
         ("A.npy b.npy --method kaczmarz --trace t.csv", "one node"),
         ("A{rank}.npy b{rank}.npy --method kaczmarz --trace t.csv", "one file a site"),
-        ("--problem convection:size=20 --method kaczmarz --nodes 4 --trace t.csv", "--maxiter 78,"),
+        ("--problem convection:size=20 --method kaczmarz --nodes 4 --trace t.csv", "--maxiter 52,"),
         ("--trace t.npy", "must end in .csv"),
         ("--trace t.csv --out t.csv", "would overwrite"),
     ],

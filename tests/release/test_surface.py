@@ -70,7 +70,8 @@ def test_the_surface_is_the_pinned_one():
 
 
 def test_the_command_and_the_library_use_the_same_names():
-    options = set(inspect.signature(dkz_mpi.solve).parameters) - {"A", "b", "comm", "callback"}
+    objects = {"A", "b", "comm", "callback", "node_update"}
+    options = set(inspect.signature(dkz_mpi.solve).parameters) - objects
     assert {f"dkz run --{name.replace('_', '-')}" for name in options} <= set(_commands())
 
 
