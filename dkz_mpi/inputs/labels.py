@@ -6,6 +6,7 @@ name: between the ranks, and with whatever has an entry for each unknown.
 
 from __future__ import annotations
 
+import copy
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -160,9 +161,7 @@ class NameMatcher:
 
     def copy(self) -> NameMatcher:
         """Return a matcher that knows the inputs so far, and keeps later ones to itself."""
-        other = NameMatcher(self._names, self._owner)
-        other._first = self._first
-        return other
+        return copy.copy(self)
 
     def order(self, what: str, labels: Names | None, part: Array | None = None) -> Array | None:
         """The positions to take from an input, or None if it is in order.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 RIGHT_SIDES = ("b", "rhs", "B", "RHS")
+Convention = tuple[str | None, str | None]  # a separator, and the decimal mark that a file proves
 
 
 class Allow(Enum):
@@ -78,13 +79,18 @@ class Selection(NamedTuple):
     length: int | None = None  # of the vector, where it is known; settles some ambiguous tables
     width: int | None = 1  # the columns that it may have in place of one; None for any number
     allow: Allow = Allow.FINITE  # in a vector, or in the b that comes with A
-    decimal: str | None = None  # the decimal mark of A's table, if that proved one
+    conventions: Collection[Convention] = ()  # of A's files, for a vector that goes with them
+    unknowns: Sequence[str] = ()  # the names that the entries of a vector have in A
     b_column: str | None = None
     b_given: bool = False  # whether there is a file B
     weights_given: bool = False
     taken: Mapping[str, str] = MappingProxyType({})  # what "b" and "weights" name in A's file
     flags: TableFlags = NO_FLAGS
-    row_bytes: int = 0  # what this host will need for each row of A, once it is read
+
+    @property
+    def follows_commas(self) -> bool:
+        """Whether A's table has proved to have decimal commas."""
+        return any(mark == "," for _, mark in self.conventions)
 
     @property
     def roles_elsewhere(self) -> list[str]:

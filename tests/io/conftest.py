@@ -17,9 +17,9 @@ from scipy import sparse
 from dkz_mpi.cli import files
 from dkz_mpi.cli.parser import Parser
 from dkz_mpi.comm.world import World
-from dkz_mpi.io.distribute.opening import Loading, open_files
-from dkz_mpi.io.distribute.vectors import stack_vectors
-from dkz_mpi.io.readers.operands import dense_columns, open_vectors
+from dkz_mpi.io.distribute.opening import Loading
+from dkz_mpi.io.distribute.vectors import open_vectors, stack_vectors
+from dkz_mpi.io.readers.operands import dense_columns
 from dkz_mpi.io.selection import Allow
 
 
@@ -160,8 +160,8 @@ def read_vector():
     def read(path, allow_infinite=False):
         allow = Allow.INFINITE if allow_infinite else Allow.FINITE
         loading, spec = Loading.of(World()), os.fspath(path)
-        found = open_files(loading, spec, lambda *_: open_vectors(spec, ("x0", "x"), allow=allow))
-        vector = stack_vectors(loading.world, found, 0, several=False)
+        mine, _ = open_vectors(loading, spec, ("x0", "x"), None, allow=allow)
+        vector = stack_vectors(loading.world, mine, 0, False)
         (values,) = vector.fetch([range(vector.shape[0])], allow)
         return dense_columns(values, spec), loading.notes
 

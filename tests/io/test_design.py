@@ -278,7 +278,7 @@ def test_flags_need_a_table(file, command):
         ("A.csv --triplets --drop-missing", "not one of --triplets"),
         ("A.csv b.csv --drop-missing", "needs b as a column"),
         ("A.csv --skip-rows 5", "nothing below"),
-        ("A.csv --skip-rows -1", "not a number of lines"),
+        ("A.csv --skip-rows -1", "not a whole number from 0"),
         ("--categories g", "needs a file A"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from dkz_mpi.io.distribute.sites import Sites, as_runs, gaps, listed
+from dkz_mpi.io.distribute.sites import Sites, as_runs, listed
 from dkz_mpi.io.distribute.views import assign, list_files
 
 SITES = 1024
@@ -58,10 +58,8 @@ def test_thousands_of_sites(case):
     assert peak < 1000 * SITES
 
 
-def test_gaps():
-    runs = as_runs([7, 1, 2, 3, 10**30])
-    assert listed(gaps(runs, 6)) == "0, 4 to 5"
-    assert listed(gaps(runs, 10**30 + 1)) == f"0, 4 to 6, 8 to {10**30 - 1}"
+def test_runs():
+    assert listed(as_runs([7, 1, 2, 3, 10**30])) == f"1 to 3, 7, {10**30}"
 
 
 def test_listing(tmp_path, monkeypatch):

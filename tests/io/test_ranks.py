@@ -250,9 +250,7 @@ def test_shards_on_their_own_disks(world, shards, check):
     if world.size >= 4:
         check(open_system(world, "s{rank}.npz"), *shards)
     else:
-        with pytest.raises(
-            InputError, match=rf"shard {world.size}.* rows \d+ to 21 of 21 are missing"
-        ):
+        with pytest.raises(InputError, match=rf"shard {world.size}.* rows are missing"):
             open_system(world, "s{rank}.npz")
 
 

@@ -129,7 +129,7 @@ def test_part_of_a_set_never_passes_as_the_whole(save, tmp_path, monkeypatch):
             read_system("s{rank}.npz")
     os.remove("s3.npz")
     os.remove("s0.npz")
-    with pytest.raises(InputError, match=r"shard 0, 3 of the 4 .* rows 1 to 2, 7 to 8 of 8"):
+    with pytest.raises(InputError, match=r"shard 0, 3 of the 4 .* rows are missing"):
         read_system("s{rank}.npz")
     split_system("c.npy", None, "other{rank}.npz", 2)  # leaves two of the earlier split behind
     assert (np.eye(8) == read_system("other{rank}.npz").A).all()

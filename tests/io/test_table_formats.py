@@ -280,14 +280,10 @@ def test_a_missing_extra_is_named(name, module, command, monkeypatch):
 
 def test_limits(command, monkeypatch):
     pq.write_table(pa.table({"x": np.zeros(10**6)}), "t.parquet", row_group_size=10**6)
-    pq.write_table(pa.table({"x": np.zeros(4 * 10**6)}), "long.parquet", row_group_size=10**5)
     workbook(Data=[{"A": 1, "XFD": 1}, *[[1]] * 1100])
     monkeypatch.setattr(memory, "machine_memory", lambda: 5 * 10**7)
     with pytest.raises(InputError, match=r"16,384 columns up to row 1,024 would take .* Parquet"):
         command("t.xlsx")
-    with pytest.raises(InputError, match="the vectors for 4,000,000 equations would take"):
-        command("long.parquet")
-    monkeypatch.setattr("dkz_mpi.io.distribute.sources.SOLVE_BYTES", 1)
     monkeypatch.setattr(memory, "machine_memory", lambda: 3 * 10**7)
     with pytest.raises(InputError, match=r"this rank's row groups would take .* row_group_size"):
         command("t.parquet")

@@ -34,7 +34,7 @@ def test_resaved(content, file):
         (CLEAN.replace("0.75", "NaN"), r"weights\[2\] must be a finite number"),
         (CLEAN.replace("weights", "wieghts"), "'wieghts'; the keys are parents, weights"),
         (CLEAN.replace("weights", "parents"), "'parents' is given twice"),
-        (CLEAN.replace("],", "]"), "line 3, column 1: Expecting ','"),
+        (CLEAN.replace("],", "]"), "line 3, column 1: .*Expecting ','"),
         (CLEAN.replace('"', "'"), "line 2, column 1: .*double quotes"),
         (CLEAN[:-5], "truncated"),
         ('{"version": 2, "nodes": []}', "version 2.*upgrade"),

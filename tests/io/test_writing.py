@@ -146,29 +146,8 @@ def test_a_finished_file_that_cannot_take_its_place_is_kept_and_named(tmp_path):
     assert Path(caught.value.strerror.rpartition(" is in ")[2]).read_text() == "whole"
 
 
-MOUNTED = """
-import os, sys, pytest
-from pathlib import Path
-from dkz_mpi.io.output.atomic import check_writable, replacing
-from dkz_mpi.run import main
-
-def write(data):
-    check_writable("my x")
-    with replacing("my x") as file:
-        file.write(data)
-
-for data in (b"a long one", b"short", b"a longer one still"):
-    write(data)
-    assert Path("disk/x").read_bytes() == data and sorted(os.listdir()) == ["disk", "my x"]
-with pytest.raises(OSError, match="No space left on device; what it should hold is in"):
-    write(bytes(9999))
-assert Path("disk/x").read_bytes() == data
-os.truncate("my x", 0)
-sys.exit(main(["--checkpoint", "my x"]))
-"""
-
-
-def test_a_mounted_file_is_overwritten_unless_it_is_a_checkpoint(tmp_path):
+@pytest.mark.parametrize("flag", ["--report", "--checkpoint"])
+def test_a_mounted_file_is_refused_before_the_solve(flag, tmp_path):
     mounts = (
         'mkdir -p disk && mount -t tmpfs -o size=4k none disk && touch disk/x "my x" && '
         'mount --bind disk/x "my x" && exec "$@"'
@@ -180,5 +159,5 @@ def test_a_mounted_file_is_overwritten_unless_it_is_a_checkpoint(tmp_path):
 
     if not shutil.which("unshare") or mounted("true").returncode:
         pytest.skip("needs root and unshare, to mount a file")
-    done = mounted(sys.executable, "-c", MOUNTED)
+    done = mounted(sys.executable, "-m", "dkz_mpi.run", flag, "my x")
     assert (done.returncode, "cannot be replaced safely" in done.stderr) == (2, True), done.stderr

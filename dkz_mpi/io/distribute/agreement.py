@@ -18,10 +18,10 @@ from dkz_mpi.io.faults import escaped, listing, quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.design import Dummies, table_contents
 from dkz_mpi.io.readers.triplets import refuse_triplet_cells
-from dkz_mpi.io.selection import TableFlags
+from dkz_mpi.io.selection import Convention, TableFlags
 from dkz_mpi.io.tables.cells import in_order, name_key, near_twins
 from dkz_mpi.io.tables.labels import FileLabels
-from dkz_mpi.io.tables.marks import Convention, settle_mark
+from dkz_mpi.io.tables.marks import settle_mark
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.tables.validator import TableCheck, TableFacts
 from dkz_mpi.phrases import plural
@@ -103,21 +103,6 @@ def _match_columns(found: Contents | Table, first: _Heading, flags: TableFlags) 
         )
 
 
-def _settle_mark(table: Table, own: Collection[Convention], of_a: Collection[Convention]) -> None:
-    """One decimal mark holds for all the files that have the same separator."""
-    grid, evidence = table.grid, table.grid.evidence
-    if evidence is None:
-        return
-    if evidence.proven == "," and (evidence.separator, ".") in own:
-        raise InputError(
-            f"{grid.path}: has decimal commas, but another site's file has decimal points; "
-            "save them alike, or pass each site its own --decimal"
-        )
-    if evidence.doubtful:
-        is_as_a = table.selection.decimal == "," and "," in evidence.doubtful[1]
-        grid.decimal = "," if is_as_a else settle_mark(grid.path, evidence, {*own, *of_a})
-
-
 def _note_dropped(spec: str, rows: int, facts: Collection[TableFacts]) -> str:
     dropped = sum(some.dropped for some in facts)
     counted = sum((Counter(some.gaps) for some in facts), Counter[str]())
@@ -174,12 +159,8 @@ def agree_on_files(
     files: Mapping[int, Contents | Table],
     private: Collection[int],
     flags: TableFlags,
-    of_a: Collection[Convention],
 ) -> OpenFiles:
-    """Check the tables among this rank's files, and make matrices of them. Collective.
-
-    ``of_a`` are the conventions of A's files, where these go with them.
-    """
+    """Check the tables among this rank's files, and make matrices of them. Collective."""
     tables = {n: found for n, found in files.items() if isinstance(found, Table)}
     headings = {n: _heading(found) for n, found in files.items()}
     sizes = merged_dicts(
@@ -198,10 +179,11 @@ def agree_on_files(
         for n, found in files.items():
             with withholding(site_path(spec, n), n in private):
                 _match_columns(found, first, flags)
-                if n in tables:
-                    _settle_mark(tables[n], conventions, of_a)
-                    checks[n] = TableCheck(tables[n], rows_before[n], n in staying)
-                    refuse_triplet_cells(tables[n])
+                if isinstance(found, Table):
+                    if proof := found.grid.evidence:
+                        found.grid.decimal = settle_mark(found.selection, proof, conventions)
+                    checks[n] = TableCheck(found, rows_before[n], n in staying)
+                    refuse_triplet_cells(found)
     facts = merged_dicts(world, {n: check.facts for n, check in checks.items()})
     repeated = repeated_hashes(world, [check.distinct for check in checks.values()], bool(staying))
     columns, notes = first.names if first.is_named else None, list[str]()

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from itertools import islice
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.copies import check_copies
-from dkz_mpi.io.distribute.sites import Sites, as_runs, gaps, listed, site_path
+from dkz_mpi.io.distribute.sites import Sites, as_runs, listed, site_path
 from dkz_mpi.io.distribute.views import assign, find_views
 from dkz_mpi.io.readers.detect import split_name
 from dkz_mpi.io.readers.shard_format import ShardLabel, read_label
@@ -26,25 +27,11 @@ def find_file(world: World, spec: str, sites: Sites) -> list[int]:
             )
     ranks = [rank for rank, sees in enumerate(world.allgather(os.path.exists(path))) if sees]
     if not ranks:
-        lost = listed(gaps(as_runs(sites.living), sites.total))
+        lost = listed(as_runs(set(range(sites.total)) - set(sites.living)))
         hint = f" on the ranks that are left (lost: {lost})" if lost else ""
         raise InputError(f"{path}: no such file{hint}")
     check_copies(world, [path])
     return ranks
-
-
-def _missing(spec: str, runs: Sequence[range], count: int, label: ShardLabel | None) -> InputError:
-    first = site_path(spec, runs[0][0])
-    if label is not None:
-        rows = listed([range(label.edges[r.start] + 1, label.edges[r.stop] + 1) for r in runs])
-        return InputError(
-            f"{spec}: no rank can see shard {listed(runs)} of the {count} (such as {first}), "
-            f"so rows {rows} of {label.edges[-1]} are missing"
-        )
-    return InputError(
-        f"{spec}: no rank can see the file of site {listed(runs)} (such as {first}); "
-        f"each of the sites 0 to {count - 1} needs one"
-    )
 
 
 def _label(spec: str, number: int) -> ShardLabel | None:
@@ -72,15 +59,17 @@ def find_site_files(
     to be seen are used, and the caller must know how many rows they should have.
     """
     views, listed_here = find_views(world, spec)
-    seen, first = as_runs(frozenset[int]().union(*views)), None
-    if seen:
-        seer = min(ranks[0] for numbers, ranks in views.items() if seen[0].start in numbers)
-        labels = world.gathered(lambda: _label(spec, seen[0].start) if world.rank == seer else None)
-        first = labels[seer]
-    highest = seen[-1].stop if seen else 1
+    seen = frozenset[int]().union(*views)
+    lowest, highest = min(seen, default=0), max(seen, default=0) + 1
+    seer = min((ranks[0] for numbers, ranks in views.items() if lowest in numbers), default=0)
+    first = world.gathered(lambda: _label(spec, lowest) if world.rank == seer else None)[seer]
     count = first.shards if first else count or highest
-    if missing := gaps(seen, count):
-        raise _missing(spec, missing, count, first)
+    if missing := [*islice((number for number in range(count) if number not in seen), 1000)]:
+        raise InputError(
+            f"{spec}: no rank can see {'shard' if first else 'the file of site'} "
+            f"{listed(as_runs(missing))} of the {count} (such as {site_path(spec, missing[0])}), "
+            "so rows are missing"
+        )
     if highest > count and not first:
         raise InputError(
             f"{spec}: stands for {plural(count, 'file')}, but there is also "

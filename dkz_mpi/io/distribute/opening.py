@@ -12,7 +12,6 @@ from dkz_mpi.io.distribute.privacy import withholding
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.selection import NO_FLAGS, TableFlags
-from dkz_mpi.io.tables.marks import Convention
 from dkz_mpi.io.tables.table import Table
 
 Opener = Callable[[str, int], Contents | Table]  # from the path and the number of a file
@@ -39,16 +38,10 @@ def _is_sliced(found: Contents | Table) -> bool:
     return found.A.sliced and not (found.A.sparse and found.A.shape[0] == 1)
 
 
-def open_files(
-    loading: Loading,
-    spec: str,
-    opener: Opener,
-    count: int | None = None,
-    of_a: Collection[Convention] = (),
-) -> OpenFiles:
+def open_files(loading: Loading, spec: str, opener: Opener, count: int | None = None) -> OpenFiles:
     """Open and check this rank's share of the files that ``spec`` names. Collective.
 
-    ``{rank}`` must stand for ``count`` files, if that is given. See `agree_on_files` for ``of_a``.
+    ``{rank}`` must stand for ``count`` files, if that is given.
     """
     world, files = loading.world, dict[int, Contents | Table]()
 
@@ -70,6 +63,6 @@ def open_files(
             if isinstance(table := files.get(0), Table):
                 table.grid.share(len(ranks), part := ranks.index(world.rank))
                 files = {part: table}
-    found = agree_on_files(world, spec, files, private, loading.flags, of_a)
+    found = agree_on_files(world, spec, files, private, loading.flags)
     loading.notes.extend(found.notes)
     return found

@@ -47,25 +47,26 @@ def withholding(path: str, is_private: bool) -> Iterator[None]:
 
 
 def repeated_hashes(world: World, hashes: list[Array], is_private: bool) -> Array:
-    """Those of this rank's ``hashes`` that occur twice here, or on another rank too. Collective.
+    """Hashes that this rank has twice among its ``hashes``, or that another rank has. Collective.
 
     Ranks compare only their smallest, which is enough to see that many labels are shared.
     """
     own, counts = np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]), return_counts=True)
-    holders = [rank for rank, has_any in enumerate(world.allgather(len(own) > 0)) if has_any]
-    tokens = own[:4096].tolist()
-    if len(holders) < 2:
-        return np.asarray(own[counts > 1])
-    if world.any(is_private):
-        # A plain hash would confirm any guess at a label. So each goes round the ranks, and each
-        # rank raises it to a secret power: (h^a)^b = (h^b)^a mod p, as in Diffie and Hellman's
-        # exchange. A rank computes about 1,000 powers, of a millisecond each.
-        power, few = secrets.randbits(192), tokens[: max(1000 // world.size, 8)]
-        tokens = [int(shake_256(b"%d" % token).hexdigest(200), 16) ** 2 for token in few]
+    has_any, are_private = zip(*world.allgather((len(own) > 0, is_private)), strict=True)
+    if sum(has_any) > 1 and not any(are_private):
+        others = world.allgather(own[:4096])
+        others[world.rank] = own[counts > 1]
+        return np.concatenate(others)
+    # A plain hash would confirm any guess at a label. So each goes round the ranks, and each rank
+    # raises it to a secret power: (h^a)^b = (h^b)^a mod p, as in Diffie and Hellman's exchange.
+    # A rank computes about 1,000 powers, of a millisecond each.
+    if sum(has_any) > 1:
+        power, few = secrets.randbits(192), own[: max(1000 // world.size, 8)].tolist()
+        tokens = [int(shake_256(b"%d" % label).hexdigest(200), 16) ** 2 for label in few]
         for _ in range(world.size):
             tokens = world.allgather([pow(t, power, _PRIME) for t in tokens])[world.rank - 1]
-    seen = Counter(token for some in world.allgather(tokens) for token in some)
-    counts[: len(tokens)] += np.array([seen[token] - 1 for token in tokens], int)
+        seen = Counter(token for some in world.allgather(tokens) for token in some)
+        counts[: len(tokens)] += np.array([seen[token] - 1 for token in tokens], int)
     return np.asarray(own[counts > 1])
 
 
@@ -86,17 +87,11 @@ def check_holders(where: str, names: Sequence[str], blocks: Any, least: int) -> 
     found = {"": nonzeros}
     low, high = (np.ravel(end(axis=0).toarray()) for end in (rows.real.min, rows.real.max))
     if any("=" in name for name in names) or ((low == high) & (low != 0)).any():
-        at_low, at_high = (
-            np.where(
-                end,
-                np.bincount(entries.col, entries.data == end[entries.col], width),
-                height - nonzeros,
-            )
-            for end in (low, high)
-        )
-        found["one of the two values of "] = np.where(
-            at_low + at_high == height, np.minimum(at_low, at_high), 0
-        )
+        ends = []
+        for end in (low, high):
+            stored = np.bincount(entries.col[entries.data == end[entries.col]], minlength=width)
+            ends.append(np.where(end, stored, height - nonzeros))
+        found["one of the two values of "] = np.where(sum(ends) == height, np.minimum(*ends), 0)
         _, category = np.unique([name.partition("=")[0] for name in names], return_inverse=True)
         without = height - np.bincount(category, nonzeros)[category]
         found["the reference level beside "] = np.where(["=" in name for name in names], without, 0)

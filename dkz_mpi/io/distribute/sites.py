@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 FIELD = re.compile(r"\{rank(?::(0\d)d?)?\}")
@@ -50,12 +49,6 @@ def merged(runs: Iterable[range]) -> tuple[range, ...]:
 def as_runs(numbers: Iterable[int]) -> tuple[range, ...]:
     """These numbers, as rising runs that do not touch."""
     return merged(range(number, number + 1) for number in numbers)
-
-
-def gaps(runs: Sequence[range], count: int) -> list[range]:
-    """The numbers under ``count`` that are in none of the rising ``runs``."""
-    ends = [range(0), *(run for run in runs if run.start < count), range(count, count)]
-    return [range(low.stop, high.start) for low, high in pairwise(ends) if high.start > low.stop]
 
 
 def listed(runs: Sequence[range]) -> str:

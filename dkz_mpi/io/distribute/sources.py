@@ -15,17 +15,11 @@ from dkz_mpi.io.distribute.opening import Loading, open_files
 from dkz_mpi.io.distribute.privacy import check_holders, withholding
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.distribute.stacked import StackedFiles
-from dkz_mpi.io.distribute.vectors import stack_vectors
+from dkz_mpi.io.distribute.vectors import open_vectors, stack_vectors
 from dkz_mpi.io.faults import Routine, listing
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import open_file
-from dkz_mpi.io.readers.operands import (
-    as_matrix,
-    check_length,
-    dense_columns,
-    open_vectors,
-    select_matrix,
-)
+from dkz_mpi.io.readers.operands import as_matrix, check_length, dense_columns, select_matrix
 from dkz_mpi.io.readers.stored import InMemory
 from dkz_mpi.io.selection import NO_FLAGS, RIGHT_SIDES, Allow, Selection, TableFlags
 from dkz_mpi.io.tables.labels import agree
@@ -123,7 +117,7 @@ class SystemInFiles:
         """Open b or the weights, with an entry for each row of A. Returns them with their names."""
         a, pieces, rows, is_b = self._a, self.A.pieces, self.shape[0], name == "b"
         loading = self._loading._replace(flags=self._loading.flags.for_vectors())
-        is_paired, conventions = is_per_site(spec) and is_per_site(a), self._found.conventions
+        is_paired = is_per_site(spec) and is_per_site(a)
         # A file for each shard can follow its rows, but one for all cannot be meant to.
         if self._moved and not is_paired:
             raise InputError(
@@ -131,21 +125,16 @@ class SystemInFiles:
                 "--drop-missing has thinned; give a file for each shard, made as "
                 "v[numpy.load(shard)['row']], or give B to the split command"
             )
-
-        def opener(path: str, number: int) -> Contents | Table:
-            return open_vectors(
-                path,
-                RIGHT_SIDES if is_b else _WEIGHTS,
-                length=pieces[number].shape[0] if is_paired else rows,
-                width=None if is_b else 1,
-                allow=self._allow if is_b else Allow.FINITE,
-                decimal="," if any(mark == "," for _, mark in conventions) else None,
-                flags=loading.flags,
-            )
-
-        count = len(pieces) if is_paired else loading.sites.files
-        found = open_files(loading, spec, opener, count, conventions)
-        vectors = stack_vectors(self._world, found, rows, several=is_b)
+        mine, found = open_vectors(
+            loading,
+            spec,
+            RIGHT_SIDES if is_b else _WEIGHTS,
+            [piece.shape[0] for piece in pieces] if is_paired else rows,
+            width=None if is_b else 1,
+            allow=self._allow if is_b else Allow.FINITE,
+            conventions=self._found.conventions,
+        )
+        vectors = stack_vectors(self._world, mine, rows, is_b)
         for own, of_a in zip(vectors.pieces, pieces, strict=False) if is_paired else []:
             check_length(own.where, own.shape, of_a.where, of_a.shape, name)
         check_length(spec, vectors.shape, a, self.shape, name)
@@ -181,8 +170,9 @@ class SystemInFiles:
 
     def _check_private(self, weights: Sequence[Array] | None) -> None:
         """Apply ``--min-count`` to the rows that were loaded, but for those of weight 0."""
-        loaded, self._unchecked = self._unchecked, []
-        for number in self._found.private if is_per_site(self._a) and self.column_names else ():
+        loaded, self._unchecked, least = self._unchecked, [], self._loading.flags.min_count
+        is_counted = is_per_site(self._a) and self.column_names and least > 1
+        for number in self._found.private if is_counted else ():
             span, path, blocks = self.A.spans[number], site_path(self._a, number), []
             for at, (start, A, b) in enumerate(loaded):
                 rows = np.flatnonzero(weights[at]) if weights else np.arange(len(b))
@@ -190,7 +180,7 @@ class SystemInFiles:
                 blocks += [(A[rows], b[rows].reshape(-1, self.sides))] if len(rows) else []
             names = [*(self.column_names or ()), *(self.side_names or ["b"] * self.sides)]
             with withholding(path, True):
-                check_holders(path, names, blocks, self._loading.flags.min_count)
+                check_holders(path, names, blocks, least)
 
     def load(self, ranges: Sequence[range]) -> list[Rows]:
         ranges = [rows for rows in ranges if rows]
@@ -246,10 +236,7 @@ def open_system(
     """
     allow, here = Allow.MISSING if allow_nan_b else Allow.FINITE, world.ranks_here
     loading = Loading(world, sites or Loading.of(world).sites, flags, [])
-    row_bytes = SOLVE_BYTES * here // world.size
-    source = SystemInFiles(
-        loading, a, b, row_weights, b_column=b_column, allow=allow, row_bytes=row_bytes
-    )
+    source = SystemInFiles(loading, a, b, row_weights, b_column=b_column, allow=allow)
     with world.together():  # even shares of the vectors of a solve must fit on this host
         for count, noun in ((source.shape[1], "unknowns"), (source.shape[0], "equations")):
             share, what = SOLVE_BYTES * -(-count // world.size), f"the vectors for {count:,} {noun}"

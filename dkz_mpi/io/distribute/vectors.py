@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.penalty import GivenPenalty, equal_pair
 from dkz_mpi.io.distribute.agreement import OpenFiles
-from dkz_mpi.io.distribute.opening import Loading, Opener, open_files
+from dkz_mpi.io.distribute.opening import Loading, open_files
 from dkz_mpi.io.distribute.sites import is_per_site
 from dkz_mpi.io.distribute.stacked import StackedFiles, merged_dicts
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.detect import open_file, split_name
-from dkz_mpi.io.readers.operands import as_column, dense_columns, is_one_vector, open_vectors
+from dkz_mpi.io.readers.operands import as_column, dense_columns, is_one_vector
+from dkz_mpi.io.readers.stored import Stored
 from dkz_mpi.io.selection import Allow, Selection
-from dkz_mpi.io.tables.cells import name_key
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array, Matrix
@@ -31,31 +31,32 @@ class PenaltyPart(NamedTuple):
     rows: int  # of the whole
 
 
-def stack_vectors(world: World, found: OpenFiles, length: int, *, several: bool) -> StackedFiles:
-    """The files as one column or, if ``several`` may, as columns of ``length``. Collective."""
-    mine = {number: found.files.pop(number).A for number in [*found.files]}
+def open_vectors(
+    loading: Loading, spec: str, usual: tuple[str, ...], length: list[int] | int | None, **how: Any
+) -> tuple[dict[int, Stored], OpenFiles]:
+    """This rank's files of vectors, each as it lies in its file. Collective.
+
+    ``length`` is that of the whole, or of each file. ``usual`` and ``how`` are fields of a
+    `Selection`. A file that holds a system gives its b, unless A is among the ``usual`` names.
+    """
+
+    def opener(path: str, number: int) -> Contents | Table:
+        own = length[number] if isinstance(length, list) else length
+        return open_file(Selection(*split_name(path), True, usual, own, flags=loading.flags, **how))
+
+    count = len(length) if isinstance(length, list) else length and loading.sites.files
+    found = open_files(loading, spec, opener, count)
+    files = {number: found.files.pop(number) for number in [*found.files]}
+    return {n: f.A if "A" in usual else f.b or f.A for n, f in files.items()}, found
+
+
+def stack_vectors(world: World, mine: dict[int, Stored], rows: int, several: bool) -> StackedFiles:
+    """The files as one column or, if ``several`` may, as columns of ``rows``. Collective."""
     shapes = merged_dicts(world, {number: A.shape for number, A in mine.items()})
-    if not several or is_one_vector(shapes.values(), length):
+    if not several or is_one_vector(shapes.values(), rows):
         with world.together():
-            mine = {number: as_column(A, found.columns) for number, A in mine.items()}
+            mine.update({number: as_column(A) for number, A in mine.items()})
     return StackedFiles(world, mine)
-
-
-def _open_beside_x(
-    loading: Loading, spec: str, opener: Opener, unknowns: Sequence[str] | None
-) -> OpenFiles:
-    """Refuses a table whose header or row labels name the ``unknowns``, but not in their order."""
-    found = open_files(loading._replace(flags=loading.flags.for_unknowns()), spec, opener)
-    wanted, first = [*map(name_key, unknowns or ())], found.files.get(0)
-    with loading.world.together():
-        for names in [found.columns or [], *first.row_names] if first and wanted else []:
-            keys = [*map(name_key, names)]
-            if len(keys) > 1 and set(keys) & set(wanted) and keys != wanted[: len(keys)]:
-                raise InputError(
-                    f"{spec}: names the unknowns, but not as A does; put them in the order "
-                    "that --coefficients writes"
-                )
-    return found
 
 
 def _fetch_block(world: World, vectors: StackedFiles, block: range, allow: Allow) -> Array:
@@ -83,13 +84,11 @@ def read_block(
     what messages call the vector, and ``names`` are those of its entries. The file may also hold
     ``columns`` vectors side by side, and then so does the block.
     """
-    allow, flags = Allow.INFINITE if allow_infinite else Allow.FINITE, loading.flags.for_unknowns()
-    whole = None if is_per_site(spec) else length
-    how = {"length": whole, "width": columns, "allow": allow, "flags": flags}
-    found = _open_beside_x(
-        loading, spec, lambda path, _: open_vectors(path, ("x0", "x"), **how), names
-    )
-    vectors = stack_vectors(loading.world, found, length, several=columns > 1)
+    allow = Allow.INFINITE if allow_infinite else Allow.FINITE
+    loading = loading._replace(flags=loading.flags.for_unknowns())
+    how = {"width": columns, "allow": allow, "unknowns": names or ()}
+    mine, _ = open_vectors(loading, spec, ("x0", "x"), None if is_per_site(spec) else length, **how)
+    vectors = stack_vectors(loading.world, mine, length, columns > 1)
     rows, width = vectors.shape
     if width > 1 and (rows, width) != (length, columns):
         raise InputError(
@@ -126,14 +125,9 @@ def read_penalty(
     Collective; raises `InputError` on all ranks. A flat array or a column of ``unknowns`` entries
     is a diagonal. The shares have about equal numbers of entries, and some may have no rows.
     """
-    world, flags = loading.world, loading.flags.for_unknowns()
-
-    def opener(path: str, _: int) -> Contents | Table:
-        usual = "L", "penalty", "A"
-        return open_file(Selection(*split_name(path), True, usual, width=unknowns, flags=flags))
-
-    files = _open_beside_x(loading, spec, opener, names).files
-    mine = {number: files.pop(number).A for number in [*files]}
+    world, loading = loading.world, loading._replace(flags=loading.flags.for_unknowns())
+    how = {"width": unknowns, "unknowns": names or ()}
+    mine, _ = open_vectors(loading, spec, ("L", "penalty", "A"), None, **how)
     shapes = merged_dicts(world, {n: L.shape for n, L in mine.items() if min(L.shape)}).values()
     if all(width == 1 for _, width in shapes) and sum(rows for rows, _ in shapes) == unknowns:
         diagonal = _fetch_block(world, StackedFiles(world, mine), block, Allow.FINITE)

@@ -6,7 +6,6 @@ import errno
 import os
 import re
 import secrets
-import shutil
 import stat
 import sys
 import zlib
@@ -79,7 +78,7 @@ def remove_leftovers(path: str) -> None:
 
 
 def is_pinned(path: str) -> bool:
-    """Whether no other file can take this one's place, so that it must be overwritten.
+    """Whether no other file can take this one's place.
 
     That is so of a mounted file, and of another user's in a folder like ``/tmp``.
     """
@@ -102,6 +101,11 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         if (descriptor := _descriptor(path)) is not None:
             os.fstat(descriptor)
         elif (mode := _mode(path)) is None or stat.S_ISREG(mode):
+            if is_pinned(path):
+                raise InputError(
+                    f"{path}: is a mounted file or another user's, so it cannot be replaced "
+                    "safely; name a new file in a folder that you can write to"
+                )
             if mode is not None:
                 os.close(os.open(path, os.O_WRONLY))  # fails if it may only be appended to
             trial = _temporary(os.path.realpath(path))
@@ -120,7 +124,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of ``path`` once it is safely on disk.
 
     On any failure the previous file survives and the error propagates. Symbolic links are
-    followed. Devices and pipes are written in place, and a pinned file is overwritten last.
+    followed, and devices and pipes are written in place.
     """
     path = os.fspath(path)
     descriptor = _descriptor(path)
@@ -147,49 +151,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             with suppress(OSError):
                 os.unlink(temporary)
             raise
-        _put_in_place(temporary, target)
+        try:
+            os.replace(temporary, target)
+        except OSError as error:
+            kept = f"; what it should hold is in {temporary}" if os.path.exists(temporary) else ""
+            raise OSError(error.errno, f"{error.strerror}{kept}", target) from error
     with suppress(OSError):  # makes the new name survive a power cut, where folders can be synced
         folder = os.open(os.path.dirname(target), os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
-
-
-def _put_in_place(complete: str, target: str) -> None:
-    """If that fails the complete file stays, and the error names it."""
-    try:
-        try:
-            os.replace(complete, target)
-        except OSError as error:
-            if error.errno not in (errno.EBUSY, errno.EXDEV, errno.EPERM):
-                raise
-            _overwrite(complete, target)
-            os.unlink(complete)
-    except OSError as error:
-        kept = f"; what it should hold is in {complete}" if os.path.exists(complete) else ""
-        raise OSError(error.errno, f"{error.strerror}{kept}", target) from error
-
-
-def _overwrite(source: str, target: str) -> None:
-    """Copy what makes the file longer first, so that a full disk leaves it as it was."""
-    descriptor = os.open(target, os.O_WRONLY)
-    try:
-        with open(source, "rb") as new:
-
-            def copy(start: int) -> None:
-                with open(descriptor, "wb", closefd=False) as old:
-                    old.seek(new.seek(start))
-                    shutil.copyfileobj(new, old)
-                os.fsync(descriptor)
-
-            length = os.fstat(descriptor).st_size
-            try:
-                copy(length)
-            except OSError:
-                os.ftruncate(descriptor, length)
-                raise
-            copy(0)
-            os.ftruncate(descriptor, new.tell())
-    finally:
-        os.close(descriptor)

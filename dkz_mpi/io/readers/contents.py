@@ -21,7 +21,6 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     columns: list[str] | None = None  # the names of those of ``A``, fit to be printed
     side_names: list[str] | None = None  # the same for ``b``
-    row_names: list[list[str]] = field(default_factory=list)  # the first labels beside a vector
     weights: Stored | None = None  # the column of a table that the weights name
     origins: Array | int = 0
     first_index: int | None = None  # 0 or 1, if the highest index is all that gives the width

@@ -48,7 +48,6 @@ def table_contents(table: Table, dummies: Dummies = ()) -> Contents:
     contents = Contents(InMemory(grid.path, A if complete.all() else A[rows]))
     contents.origins = grid.rows.start + (0 if isinstance(rows, slice) else rows)
     contents.notes = grid.placed_notes()
-    contents.row_names = [grid.top(column) for column in table.labels if selection.vector]
     if (at := table.beside.get("weights")) is not None:
         weights = table.values([at])[rows]
         contents.weights = InMemory(grid.path, weights if weights.imag.any() else weights.real)

@@ -147,7 +147,6 @@ def read(selection: Selection, text: Text) -> Contents:
     file = MatrixMarket(text, selection.allow)
     (m, n), size = file.shape, file.dtype.itemsize
     advice = "if that is right, cut it into shards with python -m dkz_mpi.split"
-    require_memory(selection.row_bytes * m, f"{file.announced}: the vectors of a solve")
     if file.sparse:
         require_memory(file.most * (2 * size + 12) + 16 * m, file.announced, advice)
         index = index_dtype(m, n)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,11 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.detect import open_file, split_name
+from dkz_mpi.io.readers.detect import split_name
 from dkz_mpi.io.readers.stored import Stored, check_width
-from dkz_mpi.io.selection import RIGHT_SIDES, Selection
-from dkz_mpi.io.tables.table import Table
+from dkz_mpi.io.selection import Selection
 from dkz_mpi.memory import require_memory
-from dkz_mpi.phrases import plural, printable
+from dkz_mpi.phrases import plural
 from dkz_mpi.system import Array, Matrix
 
 
@@ -39,16 +37,16 @@ def is_one_vector(shapes: Collection[tuple[int, int]], length: int) -> bool:
     return sum(map(max, shapes)) == length or sum(rows for rows, _ in shapes) != length
 
 
-def as_column(vector: Stored, names: Sequence[str] | None = None) -> Stored:
-    """A row or a column, as a column. ``names`` are those of the columns of a table."""
+def as_column(vector: Stored) -> Stored:
+    """A row or a column, as a column."""
     rows, columns = vector.shape
     if columns == 1 or not rows:
         return vector
     if rows == 1:
         return vector.flipped()
-    hint = f"; name one, as in {vector.where}:{printable(names[-1])}" if names else ""
     raise InputError(
-        f"{vector.where}: is {rows} x {columns}, but a vector is one row or column{hint}"
+        f"{vector.where}: is {rows} x {columns}, but a vector is one row or column; "
+        "in a table, name one, as in FILE:NAME"
     )
 
 
@@ -125,12 +123,3 @@ def as_matrix(contents: Contents, selection: Selection, *, partial: bool) -> Con
             contents.b = b = as_column(b)
         check_length(b.where, b.shape, A.where, contents.A.shape)
     return contents
-
-
-def open_vectors(spec: str, usual: tuple[str, ...] = RIGHT_SIDES, **how: Any) -> Contents | Table:
-    """A vector, or several side by side, from ``file`` or ``file:name``, as it lies in the file.
-
-    Of a file that holds a system, it is b. ``usual`` and ``how`` are fields of a `Selection`.
-    """
-    found = open_file(Selection(*split_name(spec), vector=True, usual=usual, **how))
-    return found if isinstance(found, Table) else replace(found, A=found.b or found.A, b=None)

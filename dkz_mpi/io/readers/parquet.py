@@ -149,8 +149,6 @@ def read(selection: Selection) -> Contents | Table:
         grid = _ParquetGrid(selection)
         if not grid.columns:
             raise InputError(f"{path}: has no columns")
-        rows = grid.length
-        require_memory(selection.row_bytes * rows, f"{path}: the vectors for {rows:,} equations")
         refuse_triplet_header(selection, grid.header)
         grid.check_columns(table := Table(selection, grid))
     return read_triplets(table) if flags.triplets else table

@@ -61,20 +61,7 @@ class Stored(ABC):
     def split_last_column(self) -> tuple[Stored, Stored]:
         """The other columns, and the last."""
         matrix: Any = self.whole()
-        others, last = _split_sparse(matrix) if self.sparse else (matrix[:, :-1], matrix[:, -1:])
-        return InMemory(self.where, others), InMemory(self.where, last)
-
-
-def _split_sparse(matrix: Any) -> tuple[Matrix, Matrix]:
-    """SciPy's indexing of columns would allocate an array as long as a row."""
-    width = matrix.shape[1] - 1
-    inside = matrix.indices == width
-    places = np.flatnonzero(inside)
-    starts = np.searchsorted(places, matrix.indptr)
-    return (
-        csr(matrix.data[~inside], matrix.indices[~inside], matrix.indptr - starts, width),
-        csr(matrix.data[places], np.zeros_like(places), starts, 1),
-    )
+        return InMemory(self.where, matrix[:, :-1]), InMemory(self.where, matrix[:, -1:])
 
 
 def working_dtype(stored: np.dtype[Any], where: str) -> np.dtype[Any]:

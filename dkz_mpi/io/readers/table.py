@@ -81,7 +81,7 @@ def read_lines(
     else:
         grid.evidence = evidence
         if flags.triplets or not evidence.doubtful:  # else other sites' files may settle it
-            grid.decimal = settle_mark(path, evidence, ())
+            grid.decimal = settle_mark(selection, evidence, ())
     if flags.triplets:
         return read_triplets(table, sizes)
     if not (grid.evidence and grid.evidence.doubtful):

@@ -36,18 +36,6 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _syntax_error(path: str, error: json.JSONDecodeError) -> InputError:
-    rest = error.doc[error.pos :]
-    if not rest.strip():
-        found = "; the file ends here, so it may be truncated"
-    else:
-        found = f", at {quoted(rest.strip().splitlines()[0])}"
-        if rest[0] in "'\u2018\u201c\u201d\u201e":
-            found += '; JSON takes straight double quotes (")'
-    reason = error.msg.removesuffix(" at").removesuffix(" starting")
-    return InputError(f"{path}, line {error.lineno}, column {error.colno}: {reason}{found}")
-
-
 def _tree(fields: object) -> Tree:
     if not isinstance(fields, dict):
         raise InputError(f"a tree file holds one JSON object, such as {_EXAMPLE}")
@@ -70,7 +58,10 @@ def read_tree(path: str | os.PathLike[str], encoding: str | None = None) -> Tree
     try:
         return _tree(json.loads(text, object_pairs_hook=_without_repeats))
     except json.JSONDecodeError as error:
-        raise _syntax_error(path, error) from None
+        rest = error.doc[error.pos :].strip().partition("\n")[0]
+        found = f"at {quoted(rest)}" if rest else "where the file ends, so it may be truncated"
+        where = f"{path}, line {error.lineno}, column {error.colno}"
+        raise InputError(f"{where}: is not JSON {found} ({error.msg})") from None
     except RecursionError:
         raise InputError(f"{path}: the lists are nested too deeply for a tree file") from None
     except MemoryError:

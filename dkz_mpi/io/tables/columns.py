@@ -174,6 +174,15 @@ def _choose_vectors(selection: Selection, grid: Grid) -> ColumnChoice:
                 f"{grid.path}: {grid.called(first)} counts the rows; give {grid.path}:last if it "
                 "only labels them, or pass --as-written if it is a right-hand side"
             )
+    wanted = [*map(name_key, selection.unknowns)]
+    for names in [[grid.header[at] for at in kept] if grid.header else [], *map(grid.top, labels)]:
+        keys = [*map(name_key, names)]
+        is_whole = len(keys) > 1 and len(wanted) in (len(keys), grid.length)
+        if is_whole and set(keys) & set(wanted) and keys != wanted[: len(keys)]:
+            raise InputError(
+                f"{grid.path}: names the unknowns, but not as A does; put them in the order "
+                "that --coefficients writes"
+            )
     return ColumnChoice(kept, set(), {}, labels)
 
 

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.selection import Convention, Selection
 from dkz_mpi.io.tables.cells import is_ambiguous, is_number, number
 from dkz_mpi.io.tables.separators import TextLine, split
-
-Convention = tuple[str | None, str | None]  # a file's separator, and the mark that it proves
 
 
 class MarkEvidence(NamedTuple):
@@ -45,11 +44,19 @@ def find_evidence(
     return MarkEvidence(separator, None, doubtful, not is_grouped)
 
 
-def settle_mark(path: str, own: MarkEvidence, others: Collection[Convention]) -> str:
-    """The mark of one file, given the conventions of all that make the system."""
-    alike = {mark for separator, mark in others if separator == own.separator and mark}
+def settle_mark(selection: Selection, own: MarkEvidence, sites: Collection[Convention]) -> str:
+    """The mark of one file. One mark holds for all the ``sites`` that have the same separator."""
+    path, others = selection.path, {*sites, *selection.conventions}
+    if own.proven == "," and (own.separator, ".") in sites:
+        raise InputError(
+            f"{path}: has decimal commas, but another site's file has decimal points; "
+            "save them alike, or pass each site its own --decimal"
+        )
     if own.doubtful is None:
         return own.proven or "."
+    if selection.follows_commas and "," in own.doubtful[1]:
+        return ","
+    alike = {mark for separator, mark in others if separator == own.separator and mark}
     if len(alike) == 1:
         return alike.pop()
     is_continental = any(mark == "," or (sep == ";" and not mark) for sep, mark in others)

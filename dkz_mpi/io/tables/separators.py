@@ -85,7 +85,7 @@ def _is_one_column(selection: Selection, lines: list[TextLine]) -> bool:
     if selection.vector:
         if len(rows) == 1:
             return selection.length == 1
-        if above or is_proven or selection.decimal == ",":
+        if above or is_proven or selection.follows_commas:
             return True
     elif len(above.split()) != 1 and not any(re.search(r",0\d", line.text) for line in rows):
         return False

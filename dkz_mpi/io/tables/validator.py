@@ -64,17 +64,26 @@ def _check_first_row(table: Table, values: Array) -> None:
         )
 
 
-def _levels_held(table: Table, column: int, least: int) -> set[str]:
-    """The levels of a category that some row holds. Refuses one with fewer than ``least`` rows."""
+def _level_counts(table: Table, column: int) -> dict[str, int]:
+    """The levels of a category that some row holds, and how many rows each."""
     codes, names = table.cells.categories[column]
-    counts = np.bincount(codes[table.cells.complete], minlength=len(names))
-    for code in np.flatnonzero((counts > 0) & (counts < least)):
-        raise InputError(
-            f"{table.grid.path}, column {column + 1}: the level {quoted(names[code])} is held by "
-            f"only {counts[code]} of the rows; merge or drop them, or pass --min-count "
-            f"{counts[code]} at this site"
-        )
-    return {names[code] for code in np.flatnonzero(counts)}
+    counts = np.bincount(codes[table.cells.complete], minlength=len(names)).tolist()
+    return {name: count for name, count in zip(names, counts, strict=True) if count}
+
+
+def _check_counts(table: Table, values: Array) -> None:
+    """Refuse a level or a named column that so few rows hold that the `TableFacts` show them."""
+    nonzeros = np.count_nonzero(values[table.cells.complete], axis=0).tolist()
+    named = zip(table.numeric, nonzeros, strict=True) if table.grid.header else ()
+    found = [(at, quoted(table.name(at)), count) for at, count in named]
+    for at in table.categories:
+        found += [(at, f"the level {quoted(k)}", n) for k, n in _level_counts(table, at).items()]
+    for at, what, count in found:
+        if 0 < count < table.selection.flags.min_count:
+            raise InputError(
+                f"{table.grid.path}, column {at + 1}: {what} is held by only {count} of the rows; "
+                f"merge or drop them, or pass --min-count {count} at this site"
+            )
 
 
 class TableCheck:
@@ -93,10 +102,11 @@ class TableCheck:
             _check_first_row(table, values)
             check_total_labels(table)
         self._codes, extent = find_codes(table, values)
-        least = selection.flags.min_count if is_private else 0
+        if is_private and not selection.vector:
+            _check_counts(table, values)
         self.facts = TableFacts(
             grid.path,
-            [_levels_held(table, at, least) for at in table.kept if at in table.categories],
+            [set(_level_counts(table, at)) for at in table.kept if at in table.categories],
             extent,
             tally(values[:0] if is_private else values),
             values[-LONGEST_GROUP:] if grid.rows.stop < grid.length else values[:0],
