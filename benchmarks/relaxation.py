@@ -1,6 +1,6 @@
 """Compare ``leaf_omega="auto"`` with uniform relaxation, on seeded random systems and trees.
 
-    python benchmarks/relaxation.py [--systems 1000] [--seed 0] [--omega 1] [--leaf-omega MODE]
+    python benchmarks/relaxation.py [--systems 1000] [--seed 0] [--omega W] [--leaf-omega MODE]
 
 MODE may also be tune or adaptive. Prints Markdown tables. All figures are counts, so they do not
 depend on the machine's speed.
@@ -95,7 +95,7 @@ def run(A, b, tree, omega, leaf_omega=None, rtol=RTOL, maxiter=MAXITER):
     return Run(result.status, result.iterations, probes)
 
 
-def compare(seed, index, omega=1.0, leaf_omega="auto", maxiter=MAXITER):
+def compare(seed, index, omega=None, leaf_omega="auto", maxiter=MAXITER):
     """The family, the analysis, and the runs with chosen gains, uniform 1 and uniform 1.5."""
     family, A, b, tree = random_system(seed, index)
     analysis = analyze_relaxation(A, b, tree=tree, omega=omega, leaf_omega=leaf_omega)
@@ -195,7 +195,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--systems", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--omega", type=float, default=1.0)
+    parser.add_argument("--omega", type=float)
     parser.add_argument("--leaf-omega", choices=["auto", "tune", "adaptive"], default="auto")
     args = parser.parse_args()
     for name, found in star().items():

@@ -15,37 +15,41 @@ Merge = Callable[[Array, Array], Array]
 
 
 class Shipment:
-    """Sends item i to rank ``destinations[i]``. ``arrivals`` has each sender's slice, in order."""
+    """Sends item i to rank ``destinations[i]``.
+
+    ``arrivals`` has each sender's slice of what comes, and ``departures`` each receiver's slice of
+    the items in their ``order``, which is None if they are in order already.
+    """
 
     def __init__(self, world: World, destinations: Array) -> None:
         self._world = world
-        self._order = None
+        self.order = None
         if (destinations[1:] < destinations[:-1]).any():
             # Small integers sort in linear time.
             small = destinations.astype(np.min_scalar_type(world.size + 1))
-            self._order = np.argsort(small, kind="stable")
-            destinations = small.take(self._order)
+            self.order = np.argsort(small, kind="stable")
+            destinations = small.take(self.order)
         leaving = np.diff(
             destinations.searchsorted(np.arange(world.size + 1, dtype=destinations.dtype))
         )
         coming = leaving.copy()
         if world.size > 1:
             world.wait(world.comm.Ialltoall(leaving, coming))
-        self._leaving, self.arrivals = _spans(leaving), _spans(coming)
+        self.departures, self.arrivals = _spans(leaving), _spans(coming)
         self._sizes = len(destinations), int(coming.sum())
 
     def send(self, items: Array) -> Array:
         """Send each item to its destination. Returns those that arrive here."""
-        items = items if self._order is None else items.take(self._order, axis=0)
-        return self._move(items, self._leaving, self.arrivals, self._sizes[1])
+        items = items if self.order is None else items.take(self.order, axis=0)
+        return self._move(items, self.departures, self.arrivals, self._sizes[1])
 
     def answer(self, answers: Array) -> Array:
         """Send something back for each item that arrived. Returns that for this rank's items."""
-        items = self._move(answers, self.arrivals, self._leaving, self._sizes[0])
-        if self._order is None:
+        items = self._move(answers, self.arrivals, self.departures, self._sizes[0])
+        if self.order is None:
             return items
         unsorted = np.empty_like(items)
-        unsorted[self._order] = items
+        unsorted[self.order] = items
         return unsorted
 
     def _move(

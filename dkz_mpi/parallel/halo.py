@@ -14,31 +14,27 @@ import numpy as np
 
 from dkz_mpi.comm import tags
 from dkz_mpi.comm.messages import Messages
-from dkz_mpi.parallel.ownership import Ownership, by_rank, trade
+from dkz_mpi.parallel.directory import Shipment
+from dkz_mpi.parallel.ownership import Ownership
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.columns import Columns, Places, add, put, take
-from dkz_mpi.system import Array, even_counts, share
-from dkz_mpi.tree.layout import consecutive
+from dkz_mpi.system import Array, even_counts
 
 
 class Neighbours(NamedTuple):
-    """Positions in one of this rank's vectors, rank after rank, and how many each rank has."""
+    """Positions in one of this rank's vectors, rank after rank, and each rank's span of them."""
 
-    counts: Mapping[int, int]
+    spans: Mapping[int, slice]
     places: Places
 
-    @classmethod
-    def of(cls, places: Mapping[int, Array]) -> Neighbours:
-        """Join the positions for each rank into one list."""
-        joined = np.concatenate([np.empty(0, np.intp), *places.values()])
-        return cls({rank: len(at) for rank, at in places.items()}, column_sets.as_places(joined))
+    @property
+    def total(self) -> int:
+        """The positions of all ranks together."""
+        return max((span.stop for span in self.spans.values()), default=0)
 
     def cut(self, buffer: Array) -> dict[int, Array]:
         """Each rank's part of a buffer with one entry for each position."""
-        parts = consecutive(list(self.counts.values()))
-        return {
-            r: _doubles(buffer[p.start : p.stop]) for r, p in zip(self.counts, parts, strict=True)
-        }
+        return {rank: _doubles(buffer[span]) for rank, span in self.spans.items()}
 
 
 class Pattern(NamedTuple):
@@ -56,24 +52,17 @@ class Pattern(NamedTuple):
     @classmethod
     def find(cls, ownership: Ownership, touched: Columns, owners: Array) -> Pattern:
         """Find the pattern from the owner of each touched column. Collective."""
-        world, numbers, halo = ownership.world, column_sets.as_array(touched), by_rank(owners)
-        own = halo.pop(world.rank, np.empty(0, np.intp))
-        asked = trade(world, {rank: numbers[at] for rank, at in halo.items()})
-        owned = column_sets.as_array(ownership.owned)
-        users = Neighbours.of({rank: owned.searchsorted(some) for rank, some in asked.items()})
-        own_owned = column_sets.positions(column_sets.from_sorted(numbers[own]), ownership.owned)
-        return cls(Neighbours.of(halo), users, column_sets.as_places(own), own_owned)
-
-    @classmethod
-    def complete(cls, ownership: Ownership) -> Pattern:
-        """Return the pattern for ranks that all touch every column, and each own their block."""
-        world, block = ownership.world, ownership.block
-        others = [rank for rank in range(world.size) if rank != world.rank]
-        parts = {rank: share(ownership.unknowns, world.size, rank) for rank in others}
-        halo = {rank: column_sets.as_array(part) for rank, part in parts.items() if part}
-        users = dict.fromkeys(others, np.arange(len(block))) if block and others else {}
-        own = slice(block.start, block.stop), slice(0, len(block))
-        return cls(Neighbours.of(halo), Neighbours.of(users), *own)
+        world, numbers = ownership.world, column_sets.as_array(touched)
+        own, halo = np.flatnonzero(owners == world.rank), np.flatnonzero(owners != world.rank)
+        shipment = Shipment(world, owners[halo])
+        asked = column_sets.as_array(ownership.owned).searchsorted(shipment.send(numbers[halo]))
+        halo = halo if shipment.order is None else halo[shipment.order]
+        return cls(
+            Neighbours(shipment.departures, column_sets.as_places(halo)),
+            Neighbours(shipment.arrivals, column_sets.as_places(asked)),
+            column_sets.as_places(own),
+            column_sets.positions(column_sets.from_sorted(numbers[own]), ownership.owned),
+        )
 
 
 class ThinExchange:
@@ -91,7 +80,7 @@ class ThinExchange:
         world, length, dtype = ownership.world, len(ownership.owned), received.dtype
         self._received, self._steps, lanes = received, steps, received.shape[1:]
         self._halo, self._exported = (
-            np.zeros((sum(end.counts.values()), *lanes), dtype) for end in (owners, users)
+            np.zeros((end.total, *lanes), dtype) for end in (owners, users)
         )
         self._own: Array | None = None
         """The unknowns that it both touches and owns, unless all owned ones stand together."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from dkz_mpi.comm.messages import FEW_RANKS
 from dkz_mpi.parallel import ownership
+from dkz_mpi.parallel.directory import block_ranks
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.halo import Pattern, ThinExchange, WideExchange
 from dkz_mpi.parallel.requests import DualStep, Product, Reply, Request, RowVector, Sweep, reads_x
@@ -34,7 +35,7 @@ _WIDE = 0.75  # of the largest possible halos, from which every rank simply take
 
 
 class NeighbourNetwork(Network):
-    """Each rank owns some unknowns. ``halo`` counts those that ranks touch but do not own."""
+    """Each rank owns some unknowns. Without a ``pattern``, every rank takes every column."""
 
     def __init__(self, layout: Layout, forest: Forest, unknowns: int) -> None:
         super().__init__(layout, forest, unknowns)
@@ -42,13 +43,14 @@ class NeighbourNetwork(Network):
         self.root = next(index for index in forest.local if forest.stages[index].parent < 0)
         touched = forest.columns[self.root]
         counts = world.allgather(len(touched))
-        self.halo = max(sum(counts) - unknowns, 0)
         self.pattern: Pattern | None = None
-        if self.halo >= _WIDE * (world.size - 1) * unknowns:
+        halos = max(sum(counts) - unknowns, 0)
+        if halos >= _WIDE * (world.size - 1) * unknowns:
             forest.columns[self.root] = range(unknowns)
             self.ownership = ownership.Ownership(world, unknowns)
             if world.size <= FEW_RANKS:
-                self.pattern = Pattern.complete(self.ownership)
+                owners = block_ranks(np.arange(unknowns), unknowns, world.size)
+                self.pattern = Pattern.find(self.ownership, range(unknowns), owners)
         else:
             self.ownership, owners = ownership.assign(world, unknowns, touched, counts)
             self.pattern = Pattern.find(self.ownership, touched, owners)

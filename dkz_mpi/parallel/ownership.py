@@ -13,6 +13,7 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.parallel import blocks
+from dkz_mpi.parallel.directory import Directory, Shipment, block_ranks
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.columns import Columns
 from dkz_mpi.system import Array, scramble, share
@@ -21,37 +22,23 @@ _RUN = 64  # so many neighbouring unknowns share a random key, which keeps owner
 
 
 class Ownership:
-    """This rank owns ``owned``, by default its block. ``owners`` has its block's owners."""
+    """This rank owns ``owned``, by default its block. Making one with others is collective."""
 
-    def __init__(
-        self, world: World, unknowns: int, owned: Columns | None = None, owners: Array | None = None
-    ) -> None:
+    def __init__(self, world: World, unknowns: int, owned: Columns | None = None) -> None:
         self.world, self.unknowns = world, unknowns
-        self.block = share(unknowns, world.size, world.rank)
-        self.owned = self.block if owned is None else owned
-        self._in_block = None if owners is None else by_rank(owners)
-        self._in_owned = {} if owners is None else _by_block(self.owned, unknowns, world.size)
+        self.owned: Columns = share(unknowns, world.size, world.rank)
+        self.block, self._directory = self.owned, None
+        if owned is not None:
+            self.owned = owned
+            self._directory = Directory(world, unknowns, column_sets.as_array(owned))
 
     def to_blocks(self, x: Array) -> Array:
         """Return this rank's block of a vector, given its owned part. Collective. It may be x."""
-        if self._in_block is None:
-            return x
-        block = np.empty((len(self.block), *x.shape[1:]), x.dtype)
-        parts = {rank: block[: len(at)].copy() for rank, at in self._in_block.items()}
-        x = np.ascontiguousarray(x)
-        self.world.swap({rank: x[part] for rank, part in self._in_owned.items()}, parts)
-        for rank, at in self._in_block.items():
-            block[at] = parts[rank]
-        return block
+        return x if self._directory is None else self._directory.pool(x)
 
     def from_blocks(self, block: Array) -> Array:
         """Return this rank's owned part of a vector, given its block. Collective."""
-        if self._in_block is None:
-            return block
-        x = np.empty((len(self.owned), *block.shape[1:]), block.dtype)
-        parts = {rank: block[at] for rank, at in self._in_block.items()}
-        self.world.swap(parts, {rank: x[part] for rank, part in self._in_owned.items()})
-        return x
+        return block if self._directory is None else self._directory.fetch(block)
 
     def whole(self, x: Array) -> Array:
         """Return the whole vector on every rank, given the owned parts. Collective. It may be x."""
@@ -68,8 +55,8 @@ class SoleOwnership(Ownership):
     """The rank ``owner`` owns every unknown."""
 
     def __init__(self, world: World, unknowns: int, owner: int) -> None:
-        super().__init__(world, unknowns, range(unknowns if world.rank == owner else 0))
-        self._owner = owner
+        super().__init__(world, unknowns)
+        self.owned, self._owner = range(unknowns if world.rank == owner else 0), owner
 
     def to_blocks(self, x: Array) -> Array:
         block = np.empty((len(self.block), *x.shape[1:]), x.dtype)
@@ -97,10 +84,11 @@ def assign(
     rank gets it, with odds in inverse proportion to its count, which evens out the shares.
     """
     block, numbers = share(unknowns, world.size, world.rank), column_sets.as_array(touched)
-    asked = _by_block(touched, unknowns, world.size)
-    claims = trade(world, {rank: numbers[part] for rank, part in asked.items()})
+    shipment = Shipment(world, block_ranks(numbers, unknowns, world.size))
+    claims = shipment.send(numbers)
     owners, best = np.full(len(block), world.rank, np.int32), np.full(len(block), np.inf)
-    for rank, claimed in claims.items():
+    for rank, span in shipment.arrivals.items():
+        claimed = claims[span]
         at, keys = claimed - block.start, np.full(len(claimed), -1.0)
         if rank != world.rank:
             # key = -count log(u) for a uniform u, and the least key wins.
@@ -108,14 +96,12 @@ def assign(
             keys = -np.log(((words >> np.uint64(11)) + 1.0) / 2**53) * counts[rank]
         wins = keys < best[at]
         owners[at[wins]], best[at[wins]] = rank, keys[wins]
-    found = np.empty(len(numbers), np.int32)
-    answers = {rank: owners[claimed - block.start] for rank, claimed in claims.items()}
-    world.swap(answers, {rank: found[part] for rank, part in asked.items()})
+    found = shipment.answer(owners[claims - block.start])
     if not world.any(bool((owners != world.rank).any())):
         return Ownership(world, unknowns), found
     parts = numbers[found == world.rank], block.start + np.flatnonzero(owners == world.rank)
     owned = column_sets.union([column_sets.from_sorted(part) for part in parts], unknowns)
-    return Ownership(world, unknowns, owned, owners), found
+    return Ownership(world, unknowns, owned), found
 
 
 def trade(world: World, outgoing: Mapping[int, Array]) -> dict[int, Array]:
@@ -128,21 +114,3 @@ def trade(world: World, outgoing: Mapping[int, Array]) -> dict[int, Array]:
         {rank: part.astype(np.int64, copy=False) for rank, part in outgoing.items()}, incoming
     )
     return incoming
-
-
-def by_rank(owners: Array) -> dict[int, Array]:
-    """For each rank that occurs, in order, the ascending positions where it does."""
-    owners = owners.astype(np.min_scalar_type(-1 - owners.max(initial=0)))  # which sort quickly
-    order = np.argsort(owners, kind="stable")
-    firsts = np.flatnonzero(np.diff(owners[order], prepend=-1))
-    return dict(zip(owners[order[firsts]].tolist(), np.split(order, firsts)[1:], strict=True))
-
-
-def _by_block(columns: Columns, unknowns: int, ranks: int) -> dict[int, slice]:
-    """The part of ``columns`` that lies in each rank's block, where there is one."""
-    starts = np.array([share(unknowns, ranks, rank).start for rank in range(ranks + 1)])
-    if isinstance(columns, range):
-        cuts = (starts - columns.start).clip(0, len(columns)).tolist()
-    else:
-        cuts = columns.searchsorted(starts).tolist()
-    return {r: slice(*cuts[r : r + 2]) for r in range(ranks) if cuts[r] < cuts[r + 1]}

@@ -22,8 +22,6 @@ from dkz_mpi.system import Array
 
 T = TypeVar("T")
 
-# Squares of huge and of tiny norms are summed apart, in a scale of their own (Blue, 1978).
-_SMALL, _LARGE, _SCALE = 2.0**-480, 2.0**480, 2.0**600
 _UNDERFLOW = 1e-300  # stands for a square that underflowed, so that only zeros sum to 0
 
 
@@ -80,7 +78,7 @@ class Space:
     def norm(self, x: Array, square: float | None = None) -> float:
         """Return ``|x|`` at any scale. ``square`` is the sum of this rank's squares, if known."""
         square = dot(x, x) if square is None else square
-        mine = math.sqrt(square) if _SMALL < square < _LARGE else norm(x, square)
+        mine = math.sqrt(square) if 1e-280 < square < 1e280 else norm(x, square)
         return mine if self._alone else self.hypots(mine)[0]
 
     def hypots(self, *norms: float) -> Sequence[float]:
@@ -90,20 +88,10 @@ class Space:
         plain = self.sums(*[size * size or (size and _UNDERFLOW) for size in norms])
         for square in plain:
             if square and not in_range(square):
-                return self._scaled_hypots(norms)
+                largest = self.total(np.array(norms), "MAX")
+                shares = np.divide(norms, largest, out=np.ones(len(norms)), where=largest != norms)
+                return (largest * np.sqrt(self.total(shares * shares))).tolist()  # type: ignore[no-any-return]
         return [*map(math.sqrt, plain)]
-
-    def _scaled_hypots(self, norms: Sequence[float]) -> Sequence[float]:
-        squares: list[float] = []
-        for size in norms:
-            if size > _LARGE:
-                squares += 0.0, 0.0, (size / _SCALE) ** 2
-            elif size < _SMALL:
-                squares += (size * _SCALE) ** 2, 0.0, 0.0
-            else:
-                squares += 0.0, size * size, 0.0
-        roots = map(math.sqrt, self.sums(*squares))
-        return [math.hypot(next(roots) / _SCALE, next(roots), next(roots) * _SCALE) for _ in norms]
 
     def least(self, value: float) -> float:
         """The smallest of the ranks' values."""

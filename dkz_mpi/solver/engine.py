@@ -28,7 +28,6 @@ from dkz_mpi.matrix.cache import MatrixCache, Traits
 from dkz_mpi.matrix.norms import Norms
 from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal, Setup
-from dkz_mpi.parallel import locality
 from dkz_mpi.parallel.along_tree import TreeNetwork, TreeRoute
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.neighbours import NeighbourNetwork
@@ -104,9 +103,6 @@ class Engine:
         self.choice: ChosenWeight | None = None
         """That of the present solve, or of the last, as soon as it is made."""
         self._relaxation = self._relax(found)
-        self._notes: list[str] = earlier._notes if earlier else []
-        if placement.is_stored and not earlier:
-            self._notes = locality.advice(self.network, self._traits.entries)
         self._setup_seconds = perf_counter() - began
 
     def _check_fits(self) -> None:
@@ -265,8 +261,7 @@ class Engine:
             result = self._conduct(solving.run)
         if result is not None:
             seconds = Seconds(0.0, self._setup_seconds, perf_counter() - began)
-            notes = (*self._notes, *result.notes)
-            result = replace(result, kernel=self._kernel, seconds=seconds, notes=notes)
+            result = replace(result, kernel=self._kernel, seconds=seconds)
             result = self.choice.recorded_in(result) if self.choice else result
         return self._share(result, solving)
 

@@ -123,19 +123,6 @@ def test_no_rank_holds_more_than_its_share(world, options):
     assert max(peaks) < 1.1 * min(peaks) and peak < 20 * 8 * n / world.size
 
 
-@pytest.mark.mpi(min_size=2)
-def test_only_needlessly_wide_halos_are_named(world):
-    def notes(A):
-        A = A[share(world, A.shape[0])]
-        return solve(A, np.ones(A.shape[0]), comm=world, maxiter=1).notes
-
-    A, rng = grid(24), np.random.default_rng(0)
-    n = A.shape[0]
-    random = sp.csr_array((A.data, rng.integers(n, size=A.nnz), A.indptr), A.shape)
-    assert notes(A) == notes(random) == ()
-    assert ["--partition" in note for note in notes(A[rng.permutation(n)])] == [True]
-
-
 @pytest.mark.parametrize("others", [0.0, 1e-300, 1e-160, 3.0, 1e200])
 @pytest.mark.parametrize("first", [0.0, 1e-300, 1e-155, 1e-139, 4.0, 1e154, math.inf])
 def test_the_ranks_join_norms_of_any_scale(world, first, others):
