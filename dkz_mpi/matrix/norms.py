@@ -15,7 +15,7 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import ColumnSquares, RowNorms
 from dkz_mpi.parallel.space import Space
-from dkz_mpi.rows.matrix_free import looks_even
+from dkz_mpi.rows.matrix_free import EVEN, looks_even
 from dkz_mpi.system import Array
 
 EVEN_COLUMNS = 2.0
@@ -92,8 +92,7 @@ class Norms:
     def _look_even(self, factor: float) -> bool:
         route = self._ranks.route
         squares = route.ask(ColumnSquares(factor, is_sample=True), route.space.zeros()).vector.real
-        sizes = np.sqrt(squares)
-        return not route.space.any(not looks_even(sizes, route.space.largest(sizes)))
+        return not route.space.any(not looks_even(squares, EVEN**2 * route.space.largest(squares)))
 
     @cached_property
     def column_spread_with_unit_rows(self) -> float:

@@ -65,6 +65,8 @@ class Monitor:
         self.watches: Sequence[Watch] = ()
         self.stop: Status | None = None
         """Why the caller wants no further iteration: a limit, a signal or a callback."""
+        self.keeps_residual = False
+        """Whether the rows are sure to hold the last residual until x is next measured."""
         self.predicted = math.inf
         """The residual of the present x, as measured or else as its signal suggests."""
         self._ratio, self._calibrated = math.inf, self.log.iteration
@@ -187,7 +189,10 @@ class Monitor:
         """
         point = self.point
         norm = self.space.norm(point.x)
+        if self.keeps_residual and point.is_measured:
+            known = self.A.kept_residual(point.x, gradient)
         reply = known or self.A.residual(point.x, gradient, is_zero=norm == 0)
+        self.keeps_residual = False
         point.norm, point.unit_residual, point.stacked_residual = norm, reply.unit_norm, reply.norm
         self.predicted = point.residual = math.hypot(reply.data_norm, self.side.withheld)
         point.is_measured = True

@@ -39,6 +39,11 @@ class Operator:
             Product(target, alpha, RowVector.B, 1.0, gradient, True, False, False, on_subset), x
         )
 
+    def kept_residual(self, like: Array, gradient: float) -> Reply:
+        """`residual`, from that which the rows keep. ``like`` is any split vector."""
+        kept = RowVector.RESIDUAL
+        return self.ask(Product(kept, 0.0, kept, 1.0, gradient, all_norms=True), like)
+
     def homogeneous_residual(self, x: Array, gradient: float = 0.0, *, keep: bool = False) -> Reply:
         """`residual` for b = 0. Its unit norm is that of A with unit columns."""
         target = RowVector.RESIDUAL if keep else RowVector.SCRATCH

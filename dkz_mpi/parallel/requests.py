@@ -73,7 +73,7 @@ class ColumnSquares(NamedTuple):
     unit_rows: bool = False
     penalty_only: bool = False
     is_sample: bool = False
-    """Whether an operator is to spend no product on them."""
+    """Whether an operator is to spend just one product on them."""
 
 
 class RowNorms(NamedTuple):

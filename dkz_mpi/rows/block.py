@@ -139,7 +139,7 @@ class Block(ABC):
         )
 
     def add_sample_of_columns(self, out: Array, factor: float) -> None:
-        """`add_column_squares`, or as a cheaper guess the squares of ``A^H y`` for a random y."""
+        """`add_column_squares`, or as a cheaper guess the squares of ``A^H y`` for two random y."""
         self.add_column_squares(out, factor, False)
 
     def scaled_row_norms(self, column_scales: Array) -> Array:

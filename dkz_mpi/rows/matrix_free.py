@@ -1,7 +1,7 @@
 """Rows that exist only as a user's operators, one below the other.
 
 A product may take minutes. So the lengths of rows and columns are estimated from few random ones,
-and count as equal where the two products of the dot test show no sign that they are not.
+and count as equal where those of the dot test, and one more, show no sign that they are not.
 """
 
 from __future__ import annotations
@@ -18,19 +18,19 @@ from dkz_mpi.rows.select import dot, norm
 from dkz_mpi.system import Array
 
 _PROBES = 12
-_FALSE_ALARM = 1e-3  # about how often equal lengths fail `looks_even`
+EVEN = 1e-3
+"""Lengths count as equal while a sample shows none to be below this share of the longest."""
 
 
-def looks_even(sizes: Array, largest: float) -> bool:
-    """Whether these could be the moduli of normal numbers with one deviation, or else zeros.
+def looks_even(sample: Array, least: float) -> bool:
+    """Whether the ``sample``, less its zeros, has no more small entries than chance would give.
 
-    The k-th least of m such numbers is below ``p k / m`` deviations, for any k, with a probability
-    of about p (Daniels, 1945).
+    It has the moduli of normal numbers, or the squared moduli of pairs of them. Of m such, some
+    k-th least is below ``p k / m`` of the mean with a probability of about p (Daniels, 1945).
     """
-    sizes = sizes[sizes > 0]
-    sizes.sort()
-    least = np.linspace(0, _FALSE_ALARM * largest, len(sizes) + 1)[1:]
-    return bool((sizes >= least).all())
+    sample = sample[sample > 0]
+    sample.sort()
+    return bool((sample >= np.linspace(0, least, len(sample) + 1)[1:]).all())
 
 
 class OperatorBlock(Block):
@@ -68,7 +68,7 @@ class OperatorBlock(Block):
             sample += largest * back if np.any(roots) else 0
             sizes = np.abs(image)
             size = norm(sizes) / math.sqrt(np.count_nonzero(sizes) or 1)
-            if looks_even(sizes, sizes.max()):
+            if looks_even(sizes, EVEN * sizes.max()):
                 norms[rows] = np.where(sizes, size, 0)
             else:  # with that size as the unit, the squares stay in range
                 probes = _probes(len(x), self.start)
@@ -89,6 +89,16 @@ class OperatorBlock(Block):
         sample *= factor
         np.maximum(sample, 1e-150, out=sample, where=sample > 0)  # or its square would be 0
         out += np.square(sample, out=sample)
+        y = np.random.default_rng([3, self.start]).standard_normal(self.rows)
+        y *= factor if self.scales is None else factor * self.scales
+        out += np.square(np.abs(self._adjoint(y), out=sample), out=sample)
+
+    def _adjoint(self, y: Array) -> Array:
+        """``A^H y``, without the weights."""
+        back, u = np.zeros(len(self.columns), self._dtype), y.astype(self._dtype, copy=False)
+        with self.unweighted():
+            self._product(u, 0.0, back, 1.0, u, 1.0, back, None)
+        return back
 
     def _product(
         self,
@@ -141,14 +151,8 @@ class OperatorBlock(Block):
         return square
 
     def _column_squares(self, factor: float, scales: Array | None) -> Array:
-        def adjoint(z: Array) -> Array:
-            back, u = np.zeros(len(self.columns), self._dtype), z.astype(self._dtype)
-            with self.unweighted():
-                self._product(u, 0.0, back, 1.0, u, 1.0, back, None)
-            return back
-
         weights = factor if scales is None else factor * scales
-        return _squares(adjoint(z * weights) for z in _probes(self.rows, self.start))
+        return _squares(self._adjoint(z * weights) for z in _probes(self.rows, self.start))
 
     def row_squares(self, column_scales: Array) -> Array:
         if column_scales.min() == column_scales.max():

@@ -97,14 +97,14 @@ def on_the_end(monitor: Monitor, status: Status, setup: Setup) -> Iterator[str]:
         yield log.stall.value
     if status is Status.FIXED_POINT and setup.node_update:
         yield "it may be node_update that holds x at rest, and not an inconsistent system"
-    is_fixed = setup.method == "kaczmarz" and not (log.leaf_factors or log.omega or goal.damp)
+    is_fixed = setup.method == "kaczmarz" and setup.leaf_omega != "adaptive" and not goal.damp
     if is_fixed and log.iteration >= _SLOW and not (setup.node_update or monitor.point.bounds):
         # The adaptive search needs a consistent system, whose residual keeps falling.
         halfway = min(log.history, key=lambda each: abs(2 * each.iteration - log.iteration))
         is_falling = monitor.point.residual < 0.8 * halfway.residual_norm
         if is_falling and not goal.is_fixed_count:
             yield (
-                "fixed relaxation is slow on this system. With leaf_omega adaptive, it is likely "
+                "this relaxation is slow on this system. With leaf_omega adaptive, it is likely "
                 "to take far fewer iterations"
             )
 

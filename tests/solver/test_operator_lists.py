@@ -155,6 +155,14 @@ def test_lsq_still_sees_a_short_column_and_a_heavy_row():
     assert distance(solve(operator(rows[:, None] * A), rows * (A @ X), method="lsq").x, X) < 1e-6
 
 
+def test_lsq_sees_one_short_column_among_many():
+    rng, n = np.random.default_rng(5), 5000
+    units, x = np.where(np.arange(n) == 77, 1e-6, 1), rng.standard_normal(n)
+    b = np.r_[x + 0.1, x - 0.1]
+    result = solve(operator(sp.vstack([sp.diags_array(units)] * 2).tocsr()), b, method="lsq")
+    assert result.status == "least_squares" and distance(result.x * units, x) < 1e-6
+
+
 @pytest.mark.parametrize("method", ["auto", "lsq", "kaczmarz"])
 @pytest.mark.parametrize("units", [1, 40])
 def test_an_unmatched_adjoint_gives_no_least_squares(method, units):
