@@ -2,12 +2,12 @@
 ARG BASE=python:3.12-slim
 
 FROM ${BASE} AS build
-# g++ is for pymetis and PyAMG, which have no wheels for Linux on ARM.
+# g++ is for pymetis, which has no wheel for Linux on ARM.
 RUN apt-get update && apt-get install -y --no-install-recommends gcc g++ libc6-dev
 # The dependencies come first, so that a change to the source does not fetch them again.
 RUN python3 -m venv /opt/dkz \
     && /opt/dkz/bin/pip install --no-cache-dir \
-    numpy scipy mpi4py pymetis pyamg chardet mpich h5py matplotlib pyarrow openpyxl
+    numpy scipy mpi4py pymetis threadpoolctl chardet mpich h5py matplotlib pyarrow openpyxl
 COPY pyproject.toml setup.py MANIFEST.in README.md /source/
 COPY dkz_mpi /source/dkz_mpi
 RUN /opt/dkz/bin/pip install --no-cache-dir "/source[mpich,hdf5,plot,tables]"

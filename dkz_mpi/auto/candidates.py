@@ -21,12 +21,14 @@ from dkz_mpi.precondition.base import Factor, Preconditioner, Spectrum
 from dkz_mpi.precondition.cholesky.factor import DoubleDoubleCholesky, SparseCholesky
 from dkz_mpi.precondition.cost import NEVER, Cost
 from dkz_mpi.precondition.dense.factor import DenseCholesky, DenseQr
+from dkz_mpi.precondition.heavy_rows import HeavyRows
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
 P = TypeVar("P", bound=Preconditioner)
 
 PRECONDITIONERS: list[type[Preconditioner]] = [
     Multilevel,
+    HeavyRows,
 ]
 FACTORS: list[type[Factor]] = [  # the more accurate first, which decides among those that are made
     DenseQr,
@@ -158,7 +160,9 @@ class Candidates:
                 return None
             probe, most = Probe(self._cache, is_damped=True), CONSTANTS.hopeless_steps / 10
             limits = Limits(most_steps=most, patience=most)
-            if probe.find_null_space(limits if M.is_asked else Limits(pace=_Useful()), M):
+            if not M.is_asked:
+                limits = Limits(pace=_Useful(most / 2 if M.is_cheap else CONSTANTS.useful_steps))
+            if probe.find_null_space(limits, M):
                 self.measured[M.name] = Measured(probe.lower_bound, probe.null_space)
             elif probe.found:
                 M.failure = "too many columns are dependent"
@@ -178,10 +182,10 @@ class Candidates:
 
 
 class _Useful:
-    """Ends a probe whose rate shows that the preconditioner is not worth iterating with."""
+    """Ends a probe whose rate shows that it would take more than the ``most`` steps."""
 
-    def __init__(self) -> None:
-        self._rate, self._steps = Rate(), 0
+    def __init__(self, most: float) -> None:
+        self._most, self._rate, self._steps = most, Rate(), 0
 
     def restart(self) -> None:
         self._rate, self._steps = Rate(), 0
@@ -189,8 +193,8 @@ class _Useful:
     def ends_probe(self, to_zero: float, to_null: float) -> bool:
         self._steps += 1
         self._rate.note(self._steps, to_zero, to_null)
-        most = CONSTANTS.useful_steps
-        return self._steps >= most / 10 and self._steps + self._rate.passes_left() > most
+        expected = self._steps + self._rate.passes_left()
+        return self._steps >= self._most / 10 and expected > self._most
 
     def note_probed(self, more: float) -> None:
         """Each run is judged on its own."""

@@ -23,6 +23,8 @@ from dkz_mpi.system import Array
 
 NULL = 1e-13
 """What A with unit columns may leave of a null vector of length 1."""
+NOISE = 1e-12
+"""In the entries of a null vector that has been refined."""
 UNDETERMINED = 1e-9
 """The share in a null vector from which the data do not determine an unknown."""
 _HARMLESS_SPREAD = 100  # of the columns, up to which the echelon form is not needed
@@ -88,7 +90,11 @@ def is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:
     is_graded = cache.norms.scaled_row_spread > 10
     reply = route.A.homogeneous_residual(x.astype(route.dtype))
     allowed = 10 * NULL * math.sqrt(max(rows / columns, 1)) * size
-    return reply.norm <= NULL * size and (reply.unit_norm <= allowed or not is_graded)
+    if not (reply.norm <= NULL * size and (reply.unit_norm <= allowed or not is_graded)):
+        return False
+    return not cache.norms.has_heavy_rows or not is_seen_by_light_rows(
+        route, x * cache.lengths / (floor or size or 1), cache.unit_scales, NOISE
+    )
 
 
 def is_seen_by_light_rows(route: Route, vector: Array, scales: Array, noise: float) -> bool:

@@ -23,6 +23,8 @@ class Preconditioner(ABC):
 
     name: str
     """By which the option ``precondition`` asks for it, and the result reports it."""
+    is_cheap = False
+    """Whether applying it costs less than a pass over A, so that it may take many iterations."""
 
     def __init__(self, cache: MatrixCache) -> None:
         self.cache = cache

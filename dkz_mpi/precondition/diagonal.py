@@ -6,13 +6,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.precondition.base import Preconditioner
-from dkz_mpi.rows.select import SAFE_TO_SQUARE
 from dkz_mpi.system import Array
 
 
@@ -37,16 +34,11 @@ def unscaled(cache: MatrixCache) -> Preconditioning:
     """One factor for all columns, which gives them length 1 in the mean."""
     length = math.hypot(cache.norms.frobenius / math.sqrt(cache.traits.shape[1]), cache.damp)
     scale = 1 / max(length, 1e-300)
-    if 1 / SAFE_TO_SQUARE < scale < SAFE_TO_SQUARE:
-        return Preconditioning("none", length, scale, lambda g: g * (scale * scale))
     return Preconditioning("none", length, scale, lambda g: g * scale * scale)
 
 
 def unit_columns(lengths: Array, scales: Array) -> Preconditioning:
     """Each column is divided by its length."""
-    if np.all((scales == 0) | ((scales > 1 / SAFE_TO_SQUARE) & (scales < SAFE_TO_SQUARE))):
-        squares = scales * scales
-        return Preconditioning("columns", lengths, scales, lambda g: by_rows(squares, g))
     return Preconditioning(
         "columns", lengths, scales, lambda g: by_rows(scales, by_rows(scales, g))
     )

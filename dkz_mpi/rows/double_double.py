@@ -48,14 +48,3 @@ def _split(a: Array) -> tuple[Array, Array]:
     fractions = _SPLITTER * (a * 2.0**-28)
     high = (fractions - (fractions - a * 2.0**-28)) * 2.0**28
     return high, a - high
-
-
-def inverse_root(a: Array) -> Array:
-    """``1 / sqrt(a)``."""
-    root = np.zeros_like(a)
-    root[0] = a.sum(axis=0) ** -0.5
-    if len(a) == 2:
-        # One step of Newton's method: y += y (1 - a y^2) / 2.
-        one = product(product(a, root), root)
-        root[1] = root[0] * ((1 - one[0]) - one[1]) / 2
-    return root

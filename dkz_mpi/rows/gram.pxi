@@ -1,22 +1,26 @@
-# The column graph of sparse rows, their Gram matrix A^H A, and products with that. reference.py
+# The Gram matrix A^H A of sparse rows, products with it, and aggregates in its graph. reference.py
 # defines each function.
 
 
-def lowest_neighbour_label(indices, starts, labels):
+def claim_neighbourhoods(indices, starts, taken):
+    import numpy as np
+
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data
     cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * len(starts)).data
-    cdef const int32_t* given = <int32_t*>span(labels, False, 4 * len(labels)).data
-    found = labels.copy()
-    cdef int32_t* out = <int32_t*>span(found, True).data
+    cdef const uint8_t* is_taken = <uint8_t*>span(taken, False, len(taken)).data
+    found = np.full(len(taken), -1, np.int32)
+    cdef int32_t* roots = <int32_t*>span(found, True).data
     cdef Py_ssize_t i, k
-    cdef int32_t low, high
     for i in range(len(starts) - 1):
-        low, high = INT32_MAX, INT32_MIN
+        if is_taken[i] or roots[i] >= 0 or firsts[i] == firsts[i + 1]:
+            continue
         for k in range(firsts[i], firsts[i + 1]):
-            low, high = min(low, given[at[k]]), max(high, given[at[k]])
-        if low < high:
+            if is_taken[at[k]] or roots[at[k]] >= 0:
+                break
+        else:
+            roots[i] = i
             for k in range(firsts[i], firsts[i + 1]):
-                out[at[k]] = min(out[at[k]], low)
+                roots[at[k]] = i
     return found
 
 

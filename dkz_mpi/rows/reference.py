@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from dkz_mpi.rows import double_double
-from dkz_mpi.rows.cholesky.reference import Pause
 from dkz_mpi.system import Array
 
 UNORDERED, OUT_OF_RANGE = 1, 2
@@ -102,12 +101,18 @@ def gauss_seidel(
         rest[indices[row]] -= np.multiply.outer(values[row], x[i])
 
 
-def lowest_neighbour_label(indices: Array, starts: Array, labels: Array) -> Array:
-    """Return, for each column of CSR rows, the lowest label of itself and those sharing a row."""
-    found, lengths = labels.copy(), np.diff(starts)
-    lowest = np.minimum.reduceat(labels[indices], starts[:-1][lengths > 0])
-    np.minimum.at(found, indices, lowest.repeat(lengths[lengths > 0]))
-    return found
+def claim_neighbourhoods(indices: Array, starts: Array, taken: Array) -> Array:
+    """Return each vertex's root, or -1. The CSR rows list the neighbours of the first vertices.
+
+    In turn, a vertex with neighbours becomes the root of them and of itself, if none of those is
+    ``taken`` or has a root.
+    """
+    roots = np.full(len(taken), -1, np.int32)
+    for i in np.flatnonzero(np.diff(starts)):
+        members = np.append(indices[starts[i] : starts[i + 1]], i)
+        if not (taken[members] | (roots[members] >= 0)).any():
+            roots[members] = i
+    return roots
 
 
 def gram(
@@ -118,7 +123,7 @@ def gram(
     terms: int,
     every: int,
     most: float,
-    pause: Pause,
+    pause: Callable[[], None] | None,
 ) -> tuple[Array, Array, Array] | None:
     """Return the upper triangle U with ``U + U^H = A^H A`` in CSR form, for CSR rows A.
 

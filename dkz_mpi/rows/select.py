@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dkz_mpi.rows import compiled, reference
-from dkz_mpi.rows.cholesky import reference as dense_cholesky
 from dkz_mpi.system import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -41,17 +40,18 @@ NAME, _chosen = _choose()
 if TYPE_CHECKING:
     from dkz_mpi.rows.reference import Kernel as Kernel
 
-    _build, cholesky = reference, dense_cholesky
+    _build = reference
 else:
     _build, Kernel = _chosen, _chosen.Kernel
-    cholesky = dense_cholesky if _chosen is reference else _chosen
+cholesky: Any = None if _chosen is reference else _chosen
+"""The sparse factor's kernel, which exists only compiled."""
 dot, combine, advance = _build.dot, _build.combine, _build.advance
 subtract, quotient_square = _build.subtract, _build.quotient_square
 gather, scatter, scatter_add = _build.gather, _build.scatter, _build.scatter_add
 picked, tally = _build.picked, _build.tally
 add_gradient_double_double, add_symmetric = _build.add_gradient_double_double, _build.add_symmetric
 gram, gauss_seidel = _build.gram, _build.gauss_seidel
-lowest_neighbour_label = _build.lowest_neighbour_label
+claim_neighbourhoods = _build.claim_neighbourhoods
 
 
 def in_range(square: float) -> bool:

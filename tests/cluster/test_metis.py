@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from cluster.jobs import errors, needs_proc
 
 from dkz_mpi import differences
-from dkz_mpi.precondition.cholesky import metis
+from dkz_mpi.precondition.gram import metis
 
 UNDER_FIRE = """
 import os, signal, subprocess, threading, time
 from dkz_mpi import differences
-from dkz_mpi.precondition.cholesky import metis
+from dkz_mpi.precondition.gram import metis
 
 D = differences((25, 25, 25)).tocsr()
 graph = (D.T @ D).tocsr()

@@ -10,8 +10,8 @@ from structured import grid, links, on_ranks, second_differences
 from dkz_mpi import InputError, differences, problems, solve
 from dkz_mpi.auto import candidates
 from dkz_mpi.comm.world import World
-from dkz_mpi.precondition.cholesky import normal_matrix
 from dkz_mpi.precondition.cost import Cost
+from dkz_mpi.precondition.gram import rows as scaled
 from dkz_mpi.precondition.multilevel import hierarchy
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
@@ -83,7 +83,7 @@ def test_each_feature_on_each_network(world, kind, feature):
 
 @pytest.mark.parametrize(("name", "phase"), [("multilevel", 1), ("factor", 1), ("factor", 1j)])
 def test_long_rows_on_every_rank_go_a_few_at_a_time(world, monkeypatch, name, phase):
-    monkeypatch.setattr(normal_matrix, "CHUNK", 0)
+    monkeypatch.setattr(scaled, "CHUNK", 0)
     rng = np.random.default_rng(0)
     long_rows = rng.normal(size=(21, N)) + phase * rng.normal(size=(21, N))
     A = sp.vstack([grid(24, 30), long_rows], "csr")

@@ -1,7 +1,6 @@
 """On real ranks: after `Solver.update`, and from any `start`, x is that of a fresh solve."""
 
 import numpy as np
-import pyamg.aggregation
 import pytest
 import scipy.sparse as sp
 from paper import distance, share
@@ -11,6 +10,7 @@ from structured import grid, second_differences
 from dkz_mpi import InputError, Solver, differences
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.precondition.cholesky import symbolic
+from dkz_mpi.precondition.multilevel import hierarchy
 
 pytestmark = pytest.mark.mpi
 
@@ -59,7 +59,7 @@ def test_the_halos_the_ordering_and_the_aggregates_are_kept(world, precondition,
     for owner, name in [
         (Forest, "gather_columns"),
         (symbolic, "Plan"),
-        (pyamg.aggregation, "standard_aggregation"),
+        (hierarchy, "aggregate"),
     ]:
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, real=real: calls.append(real) or real(*a))

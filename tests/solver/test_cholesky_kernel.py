@@ -6,28 +6,28 @@ import scipy.sparse as sp
 from paper import draw
 from precise import exact, largest, rounded
 
-from dkz_mpi.rows.cholesky import reference
+from dkz_mpi.precondition.cholesky.lower import single_front
 from dkz_mpi.rows.select import builds
 
-BUILDS = {**builds(), "numpy": reference}
+BUILDS = {name: build for name, build in builds().items() if name != "numpy"}
 every_build = pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)
 both_kinds = pytest.mark.parametrize("is_complex", [False, True])
-GRAM = next(iter(builds().values())).gram
 
 
 def factored(build, A, pivots, terms=1, extra=None, pause=None, seed=0):
     """In a random order. Returns the columns of A in the order of the factor, too."""
     S, n = sp.csr_array(A), A.shape[1]
-    values, columns, starts = GRAM(S.data, S.indices, S.indptr.astype("i8"), n, terms, 1, 1e9, None)
+    arrays = S.data, S.indices, S.indptr.astype("i8")
+    values, columns, starts = build.gram(*arrays, n, terms, 1, 1e9, None)
     rows = np.arange(n, dtype="i4").repeat(np.diff(starts))
     wanted = np.random.default_rng(seed).permutation(n).astype("i4")
-    fronts, entries, position, sizes = build.analyse(rows, columns, wanted, pivots, 1e9, None)
+    fronts, entries, position = build.analyse(rows, columns, wanted, pivots, 1e9, None)
     assert (position == wanted)[wanted >= pivots].all()
     order, extra = np.argsort(position), np.zeros(n) if extra is None else extra
     found = build.factorise(
         fronts, entries, values, extra[order[:pivots]], np.zeros((n, 4)), 1e-13**terms, 1, pause
     )
-    return fronts, order, sizes, *found
+    return fronts, order, *found
 
 
 def whole(front):
@@ -43,9 +43,7 @@ def test_solves_schur_complements_and_inverses(build, is_complex, seed):
     pivots, terms = [n, n, n * 2 // 3, 0][seed // 6], 1 + (seed // 6 == 1 and n < 100)
     A = draw(rng, (n, n), is_complex) * (rng.random((n, n)) < rng.uniform(0.5, 4) / n)
     A, extra = np.vstack([A, np.eye(n)]), rng.random(n)
-    fronts, order, _, factor, zero_pivots, schur = factored(
-        build, A, pivots, terms, extra, None, seed
-    )
+    fronts, order, factor, zero_pivots, schur = factored(build, A, pivots, terms, extra, None, seed)
     G = (A.conj().T @ A)[np.ix_(order, order)] + np.diag(extra[order] * (np.arange(n) < pivots))
     inverse = np.linalg.inv(G)
     later = inverse[pivots:, pivots:]
@@ -63,7 +61,9 @@ def test_solves_schur_complements_and_inverses(build, is_complex, seed):
 
 @every_build
 @both_kinds
-@pytest.mark.parametrize(("n", "width"), [(1, 1), (7, 3), (50, 50), (300, 290), (830, 20)])
+@pytest.mark.parametrize(
+    ("n", "width"), [(1, 1), (7, 3), (50, 50), (300, 290), (830, 20), (900, 850)]
+)
 @pytest.mark.costly
 def test_a_dense_front(build, is_complex, n, width):
     rng = np.random.default_rng(n)
@@ -79,9 +79,9 @@ def test_a_dense_front(build, is_complex, n, width):
     np.testing.assert_allclose(
         np.tril(front[0, :width].T), np.linalg.cholesky(G)[:, :width], atol=1e-11
     )
-    fronts, later = reference.single_front(width, n), inverse[width:, width:].T.copy()
+    fronts, later = single_front(width, n), inverse[width:, width:].T.copy()
     found = build.invert(fronts, factor, zero_pivots, later, None)[1]
-    np.testing.assert_allclose(found.T, inverse, atol=1e-14)
+    np.testing.assert_allclose(whole(found), inverse, atol=1e-14)
 
 
 @every_build
@@ -89,8 +89,8 @@ def test_a_dense_front(build, is_complex, n, width):
 def test_twice_the_precision_takes_a_condition_of_1e11(build, is_complex):
     A = draw(np.random.default_rng(0), (60, 30), is_complex)
     A[:, 3] = A[:, 20] + 1e-11 * A[:, 3]
-    assert factored(build, A, 30)[4].sum() == 1
-    fronts, order, _, factor, zero_pivots, _ = factored(build, A, 30, 2)
+    assert factored(build, A, 30)[3].sum() == 1
+    fronts, order, factor, zero_pivots, _ = factored(build, A, 30, 2)
     expected = rounded((exact(A.conj().T) * exact(A)).inv()).diagonal().real[order]
     found = build.invert(fronts, factor, zero_pivots, np.empty((0, 0), A.dtype), None)[0]
     assert not zero_pivots.any() and found.max() == pytest.approx(expected.max(), rel=1e-4)
@@ -108,12 +108,11 @@ def test_each_free_network_has_one_zero_pivot_however_uneven_its_weights(build, 
     rng, links = np.random.default_rng(0), np.diff(np.eye(12), axis=0)
     parts = [links * 10 ** rng.uniform(-2, 2, (11, 1)) for _ in range(9)]
     A = sp.block_diag(parts).toarray() * 10 ** rng.uniform(-8, 8, 108)
-    fronts, order, sizes, factor, zero_pivots, _ = factored(build, A, 108, terms)
+    fronts, order, factor, zero_pivots, _ = factored(build, A, 108, terms)
     assert sorted(order[zero_pivots] // 12) == list(range(9))
     for pivot in np.flatnonzero(zero_pivots):
         build.substitute(fronts, factor, null := np.eye(108)[:, [pivot]].copy(), True)
         assert np.abs(A[:, order] @ null).max() < 1e-7 * (np.abs(A[:, order]) @ np.abs(null)).max()
-        assert not null[: pivot + 1 - sizes[pivot]].any()
 
 
 @every_build
@@ -122,7 +121,7 @@ def test_an_infinite_diagonal_leaves_an_unknown_out(build, terms):
     A, fixed = draw(np.random.default_rng(0), (30, 12), False), np.arange(12) % 3 == 0
     with np.errstate(invalid="ignore"):
         found = factored(build, A, 12, terms, np.where(fixed, np.inf, 0))
-    fronts, order, _, factor, zero_pivots, _ = found
+    fronts, order, factor, zero_pivots, _ = found
     diagonal = build.invert(fronts, factor, zero_pivots, np.empty((0, 0)), None)[0][
         np.argsort(order)
     ]

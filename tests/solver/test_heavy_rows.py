@@ -88,3 +88,22 @@ def test_a_huge_b_on_a_tiny_row_excuses_no_error(unknowns, tiny, huge, precondit
     b, x[0] = np.r_[x, huge], x[0] + tiny * huge
     result = solve(A, b, precondition=precondition)
     assert result.success and distance(result.x, x) < 1e-6
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e6, 1e12])
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_few_heavy_rows_cost_few_iterations_where_a_factor_is_too_full(weight, phase):
+    rng, m, n = np.random.default_rng(0), 45_000, 5_000
+    entries = rng.normal(size=8 * m) + phase * rng.normal(size=8 * m), rng.integers(n, size=8 * m)
+    A, x = sp.csr_array((*entries, 8 * np.arange(m + 1)), (m, n)), rng.normal(size=n)
+    weights = np.where(np.arange(m) % 1200 == 0, weight, 1)
+    result = solve(A, A @ x, row_weights=weights, method="lsq", precondition="low-rank")
+    assert result.success and result.iterations < 40 and distance(result.x, x) < 1e-6
+    result = solve(A, A @ x + rng.normal(size=m), row_weights=weights)
+    assert (result.status, result.preconditioner) == ("least_squares", "low-rank")
+    assert result.iterations < 100
+
+
+def test_without_heavy_rows_their_preconditioner_is_refused():
+    with pytest.raises(InputError, match="low-rank does not apply: no rows are far heavier"):
+        solve(np.eye(5), np.ones(5), precondition="low-rank")

@@ -246,12 +246,12 @@ def test_the_gram_matrix_has_the_precision_that_was_asked_for(build, is_complex,
 
 
 @every_build
-def test_labels_spread_along_rows(build):
-    rng, A, (_, indices, starts, n) = sparse_rows(7)
-    labels = rng.permutation(n).astype("i4") - 3
-    meets = ((A != 0).T @ (A != 0)) | np.eye(n, dtype=bool)
-    expected = np.where(meets, labels, n).min(axis=1)
-    assert (build.lowest_neighbour_label(indices, starts, labels) == expected).all()
+def test_roots_claim_whole_neighbourhoods_that_are_free(build):
+    """A path of ten, whose last vertex has no row. One vertex is taken."""
+    path = csr_array(np.eye(9, 10, 1) + np.eye(9, 10, -1))
+    arrays = path.indices.astype("i4"), path.indptr.astype("i8")
+    roots = build.claim_neighbourhoods(*arrays, np.arange(10) == 6)
+    assert roots.tolist() == [0, 0, 3, 3, 3, -1, -1, 8, 8, 8]
 
 
 @every_build

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from dkz_mpi import differences, solve
 from dkz_mpi.precondition.cholesky import ordering
-from dkz_mpi.precondition.cholesky.graph import Graph
+from dkz_mpi.precondition.gram.graph import Graph
 
 
 def fill(gram, positions):
@@ -16,16 +16,13 @@ def fill(gram, positions):
 
 
 @pytest.mark.parametrize("method", [ordering.minimum_degree, ordering.nested_dissection])
-@pytest.mark.parametrize("coordinates", [1, 3])
-def test_the_coordinates_of_a_point_are_ordered_as_one_at_no_cost_in_fill(method, coordinates):
-    D, size = differences((20, 20)).tocsr(), 400 * coordinates
-    gram = sp.kron(D.T @ D + sp.eye(400), np.eye(coordinates) + 1, "csr")
-    mixed = np.random.default_rng(0).permutation(size)
-    gram, sizes = gram[mixed][:, mixed], []
-    graph = Graph(*(ends.astype(np.int32) for ends in sp.triu(gram).nonzero()))
-    positions = ordering.in_groups(lambda g, n: sizes.append(n) or method(g, n), graph, size)
-    assert sizes == [400] and sorted(positions) == list(range(size))
-    assert fill(gram, positions) <= 1.15 * fill(gram, method(graph, size))
+def test_a_shuffled_mesh_fills_less_than_in_its_own_order(method):
+    D, mixed = differences((30, 30)).tocsr(), np.random.default_rng(0).permutation(900)
+    gram = (D.T @ D + sp.eye(900)).tocsr()
+    shuffled = gram[mixed][:, mixed]
+    positions = method(Graph(*(ends.astype(np.int32) for ends in sp.triu(shuffled).nonzero())), 900)
+    assert sorted(positions) == list(range(900))
+    assert fill(shuffled, positions) < fill(gram, np.arange(900)) / 2
 
 
 @pytest.mark.parametrize(("asked", "dissections"), [("auto", 0), ("factor", 1)])

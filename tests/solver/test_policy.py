@@ -10,9 +10,9 @@ from dkz_mpi import Status
 from dkz_mpi.auto.candidates import choose
 from dkz_mpi.auto.cost_model import passes_left
 from dkz_mpi.auto.policy import AutoStage, Facts, Kind, Run, SolveProgress, next_stage
-from dkz_mpi.precondition.cholesky.counts import Counts
 from dkz_mpi.precondition.cholesky.symbolic import first_cost
 from dkz_mpi.precondition.cost import NEVER, Cost
+from dkz_mpi.precondition.gram.counts import Counts
 
 SOLVED, FITTED, STALLED = Status.CONVERGED, Status.LEAST_SQUARES, Status.STALLED
 UNEVEN = Facts(column_spread=50, has_even_columns=False, may_sweep=False, may_use_cg=False)

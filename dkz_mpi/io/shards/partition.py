@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from dkz_mpi.precondition.cholesky import metis
+from dkz_mpi.precondition.gram import metis
 from dkz_mpi.system import Array
 
 

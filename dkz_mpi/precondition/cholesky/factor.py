@@ -27,6 +27,7 @@ from dkz_mpi.precondition.cholesky.pseudoinverse import (
 from dkz_mpi.precondition.cholesky.woodbury import GramInverse
 from dkz_mpi.precondition.cost import NEVER, Cost
 from dkz_mpi.relaxation.row_order import SMALL
+from dkz_mpi.rows.select import cholesky
 from dkz_mpi.system import Array
 
 _WIDEST_SPREAD = 1e140  # of the rows' lengths; beyond it a short row's gradient underflows
@@ -47,7 +48,12 @@ class SparseCholesky(Factor):
     def __init__(self, cache: MatrixCache) -> None:
         super().__init__(cache)
         self._ranks, self._normal = cache.ranks, cache.kept(NormalMatrix)
-        if not (SMALL < cache.traits.shape[1] < 2**31 and cache.norms.row_spread < _WIDEST_SPREAD):
+        self._gram, self._analysis = self._normal.gram, self._normal.analysis
+        if not (
+            cholesky
+            and SMALL < cache.traits.shape[1] < 2**31
+            and cache.norms.row_spread < _WIDEST_SPREAD
+        ):
             self.failure = ""
         self._pseudoinverse: Pseudoinverse | None = None
         self._delta = 0.0
@@ -55,11 +61,16 @@ class SparseCholesky(Factor):
         """The unshifted factor, if that is the one in use."""
 
     def cost(self) -> Cost:
-        return self._normal.cost
+        if not self._gram.is_counted:
+            return self._gram.cost_of_counting
+        return self._analysis.cost(self._gram, self._terms)
 
     def update(self) -> None:
-        if not self._normal.is_analysed:
-            self._normal.advance(scales=self.cache.unit_scales)
+        if not self._gram.is_formed:
+            self._gram.advance(scales=self.cache.unit_scales)
+            return
+        if not self._analysis.structure:
+            self._normal.analyse()
             return
         name = type(self).__name__
         self._factorise(name)
@@ -69,7 +80,7 @@ class SparseCholesky(Factor):
 
     @cached_property
     def _long_rows(self) -> Array:
-        return self._normal.long_rows()
+        return self._gram.long_rows()
 
     def _inverse(self, name: str, delta: float = 0.0, fixed: Array | bool = False) -> GramInverse:
         """Factor ``A^H A + max(damp, delta)^2 I``, and keep the factor under this ``name``.
@@ -79,7 +90,7 @@ class SparseCholesky(Factor):
         scales = self.cache.unit_scales
         added = np.where(scales > 0, max(self.cache.damp, delta) * scales, 1)
         diagonal = np.where(fixed, np.inf, added * added)
-        return GramInverse(self.cache, self._normal, name, self._terms, diagonal, self._long_rows)
+        return GramInverse(self.cache, name, self._terms, diagonal, self._long_rows)
 
     def _factorise(self, name: str) -> None:
         """Try the plain factor, and a shifted one if A is singular. Success sets `is_made`."""
@@ -228,7 +239,4 @@ class DoubleDoubleCholesky(SparseCholesky):
     _worst_for_variances = np.inf
 
     def cost(self) -> Cost:
-        analysis = self._normal.analysis
-        if analysis and self._normal.is_analysed:
-            return Cost.known(analysis.work_double_double)
-        return NEVER
+        return super().cost() if self._analysis.structure else NEVER

@@ -12,23 +12,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.precondition.cholesky.plan import Plan, SeparatorNode, Subtree
-from dkz_mpi.precondition.cholesky.split_gram import SplitGram
+from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.rows import double_double
-from dkz_mpi.rows.cholesky.reference import PROBES, Fronts, Pause, single_front
 from dkz_mpi.rows.select import cholesky
 from dkz_mpi.system import Array
 
 # The Rayleigh quotient that a pivot must exceed, in double and in double-double precision.
 _ROUNDING = {1: 1e-13, 2: 1e-26}
+_PROBES = 4  # the kernel's random doubles an unknown, which estimate the rounding in its pivot
+
+
+def single_front(width: int, height: int) -> tuple[Array, ...]:
+    """Return one front with ``width`` pivots and ``height`` rows, as the kernel takes fronts."""
+    rows = np.arange(height, dtype=np.int32)
+    return np.array([0, width]), np.array([0, height]), rows, np.full(1, -1, np.int32)
 
 
 class FactorColumns(NamedTuple):
     """The columns of L that one rank holds of a subtree or a node."""
 
-    fronts: Fronts
+    fronts: tuple[Array, ...]
     values: Array
     zero_pivots: Array
 
@@ -36,15 +43,13 @@ class FactorColumns(NamedTuple):
 class Structure:
     """The symbolic factor on this rank, which all factors of one pattern share."""
 
-    def __init__(
-        self, cancellable: Cancellable, gram: SplitGram, plan: Plan, subtree: Subtree, n: int
-    ) -> None:
-        self.gram, self.subtree, self.nodes = gram, subtree, plan.nodes
+    def __init__(self, world: World, plan: Plan, subtree: Subtree, n: int) -> None:
+        self.arrangement, self.subtree, self.nodes = plan.arrangement, subtree, plan.nodes
         self.height, self.own = plan.height, plan.pivots
-        numbers = np.empty_like(gram.numbers)
-        numbers[subtree.position] = gram.numbers
+        numbers = np.empty_like(self.arrangement.numbers)
+        numbers[subtree.position] = self.arrangement.numbers
         pivots = [numbers[: self.own], *(node.numbers[: node.width] for node in self.nodes)]
-        self.directory = Directory(cancellable.world, n, np.concatenate(pivots))
+        self.directory = Directory(world, n, np.concatenate(pivots))
         self.cuts = np.cumsum([len(some) for some in pivots[:-1]])
         self.fill, highest, stacked = cholesky.room_for(subtree.fronts)
         self.fill += sum(node.width * len(node.numbers) for node in self.nodes)
@@ -52,10 +57,9 @@ class Structure:
         arriving = sum(len(at) ** 2 for node in self.nodes for at in node.children.values())
         self._workspace = max(highest**2 + stacked + squares[0], 2 * max(squares) + arriving)
 
-    def nbytes(self, terms: int) -> float:
-        """Return this rank's peak memory while it makes a factor with so many ``terms``."""
-        vectors = 30 * len(self.gram.numbers)
-        return float(self.gram.dtype.itemsize * (self.fill + terms * self._workspace + vectors))
+    def peak(self, terms: int) -> int:
+        """The numbers that this rank holds while it makes a factor with so many ``terms``."""
+        return int(self.fill + terms * self._workspace + 30 * len(self.subtree.position))
 
     def levels(self) -> Iterator[tuple[int, SeparatorNode | None, SeparatorNode | None]]:
         """Yield ``(index, node, below)`` for each depth of the separator tree, deepest first.
@@ -78,23 +82,30 @@ class LowerFactor:
     """
 
     def __init__(
-        self, cancellable: Cancellable, structure: Structure, diagonal: Array, terms: int
+        self,
+        cancellable: Cancellable,
+        structure: Structure,
+        gram: SparseGram,
+        diagonal: Array,
+        terms: int,
     ) -> None:
         self._world, self._structure = cancellable.world, structure
         self._tolerance = _ROUNDING[terms]
-        self._dtype, self._columns = structure.gram.dtype, list[FactorColumns]()
-        values = structure.gram.values(terms)
-        cancellable.reserve(structure.nbytes(terms))
+        self._dtype, self._columns = gram.rows.dtype, list[FactorColumns]()
+        values = structure.arrangement.moved(gram.values(terms))
+        cancellable.reserve(self._dtype.itemsize * structure.peak(terms))
         extras = np.split(structure.directory.fetch(diagonal), structure.cuts)
         with cancellable.working() as pause:
             own = [*self._factor_subtree(values, extras[0], pause)]
+            if gram.dense_blocks:
+                self._add_dense_rows(gram, own[0], own[1], pause)
         # Up the separator tree: a node sums its children's Schur complements, and eliminates.
         update: list[Array] = []
         for index, node, below in structure.levels():
             sizes = {rank: len(at) for rank, at in node.children.items()} if node else {}
             with cancellable.working():
                 fronts = {r: np.empty((terms, k, k), self._dtype) for r, k in sizes.items()}
-                probes = {r: np.empty((k, PROBES)) for r, k in sizes.items()}
+                probes = {r: np.empty((k, _PROBES)) for r, k in sizes.items()}
             for incoming in (probes, fronts):
                 self._world.swap_counted({below.parent: update.pop()} if below else {}, incoming)
             with cancellable.working() as pause:
@@ -104,29 +115,32 @@ class LowerFactor:
         zero_pivots = np.concatenate([columns.zero_pivots for columns in self._columns])
         self.zero_pivots = structure.directory.pool(zero_pivots)
 
-    def _factor_subtree(self, values: Array, diagonal: Array, pause: Pause) -> tuple[Array, Array]:
+    def _factor_subtree(
+        self, values: Array, diagonal: Array, pause: Callable[[], None]
+    ) -> tuple[Array, Array]:
         """Eliminate this rank's own unknowns. Returns their Schur complement and its probes."""
-        gram, (fronts, entries, position, *_) = self._structure.gram, self._structure.subtree
-        probes, seed = np.zeros((len(position), PROBES)), self._world.rank + 1
+        fronts, entries, position, *_ = self._structure.subtree
+        probes, seed = np.zeros((len(position), _PROBES)), self._world.rank + 1
         factor, zero_pivots, front = cholesky.factorise(
             fronts, entries, values, diagonal, probes, self._tolerance, seed, pause
         )
         self._columns.append(FactorColumns(fronts, factor, zero_pivots))
-        probes = probes[len(diagonal) :].copy()
-        if gram.rows.in_dense_rows.any():
-            self._add_dense_rows(front, probes, position - len(diagonal), pause)
-        return front, probes
+        return front, probes[len(diagonal) :].copy()
 
-    def _add_dense_rows(self, front: Array, probes: Array, position: Array, pause: Pause) -> None:
+    def _add_dense_rows(
+        self, gram: SparseGram, front: Array, probes: Array, pause: Callable[[], None]
+    ) -> None:
         """``front += R^H R`` for this rank's dense rows R, and draw the probes for that."""
-        gram = self._structure.gram
-        where = np.argsort(gram.numbers, kind="stable")
+        numbers, columns = self._structure.arrangement.numbers, gram.in_dense_rows()
+        order = np.argsort(numbers, kind="stable")
+        at = order[numbers.searchsorted(gram.rows.numbers[columns], sorter=order)]
+        places = self._structure.subtree.position[at] - self._structure.own
         np.negative(front, out=front)
-        for columns, values in gram.rows.dense(gram.scales):
-            at = where[gram.numbers.searchsorted(gram.rows.numbers[columns], sorter=where)]
-            rows = np.zeros((len(front), len(values), len(probes)), self._dtype)
-            rows[0][:, position[at]] = values
-            cholesky.subtract_gram(front, rows, pause)
+        for block in gram.dense_blocks:
+            for some in gram.rows.chunks(block):
+                rows = np.zeros((len(front), some.shape[0], len(probes)), self._dtype)
+                rows[0][:, places] = some if block.starts is None else some[:, columns].toarray()
+                cholesky.subtract_gram(front, rows, pause)
         np.negative(front, out=front)
         random = np.random.default_rng(self._world.rank).standard_normal(probes.shape)
         probes += np.sqrt(np.abs(front[0].diagonal()))[:, None] * random
@@ -136,14 +150,14 @@ class LowerFactor:
     ) -> list[Array]:
         """Return a node's front and its probes, summed from those of its children."""
         size = len(node.numbers)
-        front, sums = np.zeros((terms, size, size), self._dtype), np.zeros((size, PROBES))
+        front, sums = np.zeros((terms, size, size), self._dtype), np.zeros((size, _PROBES))
         for rank, places in node.children.items():
             cholesky.extend_add(front, fronts.pop(rank), places)
             sums[places] += probes[rank]
         return [front, sums]
 
     def _eliminate(
-        self, node: SeparatorNode, own: list[Array], diagonal: Array, pause: Pause
+        self, node: SeparatorNode, own: list[Array], diagonal: Array, pause: Callable[[], None]
     ) -> list[Array]:
         """Eliminate a node's pivots. Returns the Schur complement and its probes.
 
@@ -224,7 +238,7 @@ class LowerFactor:
     def inverse_diagonal(self, cancellable: Cancellable) -> Array:
         """Return the diagonal of ``(L L^H)^-1`` by selected inversion, with 0 at zero pivots."""
         structure, found = self._structure, dict[int, Array]()
-        cancellable.reserve(structure.nbytes(2) - structure.fill * self._dtype.itemsize)
+        cancellable.reserve(self._dtype.itemsize * (structure.peak(2) - structure.fill))
         later = whole = np.empty((0, 0), self._dtype)
         for index, node, below in reversed(list(structure.levels())):
             with cancellable.working() as pause:
@@ -244,4 +258,5 @@ class LowerFactor:
         columns = self._columns[index]
         if not len(columns.zero_pivots):
             return np.empty(0), later
-        return cholesky.invert(*columns, later, pause)
+        diagonal, front = cholesky.invert(*columns, later, pause)
+        return diagonal, front

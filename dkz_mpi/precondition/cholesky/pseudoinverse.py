@@ -17,19 +17,12 @@ import numpy as np
 
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
-from dkz_mpi.matrix.null_space import (
-    UNDETERMINED,
-    NullSpace,
-    is_null,
-    is_seen_by_light_rows,
-    spanned_by,
-)
-from dkz_mpi.parallel.generic import generic, generic_vector
+from dkz_mpi.matrix.null_space import NOISE, UNDETERMINED, NullSpace, is_null, spanned_by
+from dkz_mpi.parallel.generic import generic_vector
 from dkz_mpi.precondition.cholesky.woodbury import GramInverse
 from dkz_mpi.system import Array
 
 _MOST_VECTORS = 32  # that are computed one by one
-_NOISE = 1e-12  # in the entries of a null vector that has been refined
 _MOST_POWERS = 6  # of the approximate projector
 
 
@@ -79,13 +72,9 @@ def _null_vectors(cache: MatrixCache, inverse: GramInverse, counts: list[int]) -
         vectors /= space.hypots(*np.linalg.norm(vectors, axis=0))
         if space.largest(change) <= 1e-8:
             break
-    if not is_null(cache, vectors @ (2 + generic(sum(counts)) / 4) * scales):
+    if not all(is_null(cache, v * scales) for v in vectors.T):
         return None
-    if cache.norms.has_heavy_rows and any(
-        is_seen_by_light_rows(cache.ranks.route, v, scales, _NOISE) for v in vectors.T
-    ):
-        return None
-    return spanned_by(np.ascontiguousarray(vectors.T), scales, _NOISE, space)
+    return spanned_by(np.ascontiguousarray(vectors.T), scales, NOISE, space)
 
 
 def shifted_solve(cache: MatrixCache, inverse: GramInverse, delta: float, descent: Array) -> Array:
@@ -119,10 +108,6 @@ def by_shift(
         if power == _MOST_POWERS:
             return None
         x, power = _null_part(inverse, weights, x), power + 1
-    if cache.norms.has_heavy_rows and is_seen_by_light_rows(
-        cache.ranks.route, x * cache.lengths, cache.unit_scales, _NOISE
-    ):
-        return None
     undetermined = np.abs(x * cache.lengths) > UNDETERMINED
     # The dimension is the trace of the projector. But rounding leaves each null vector's share in
     # that only five digits, so among very many the zero pivots are the better count.

@@ -1,115 +1,87 @@
-"""The symbolic analysis of ``A^H A``, in stages. Each predicts what the rest would cost."""
+"""The symbolic analysis of ``A^H A``, in two stages. Each predicts what the rest would cost.
+
+The work is that on the critical path: the busiest rank's own unknowns, and then the largest
+separator of each depth, since one rank eliminates a separator while those above it wait.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator, Sequence
-from copy import copy
+import math
 
 import numpy as np
 
 from dkz_mpi.parallel.cancellable import Cancellable
-from dkz_mpi.precondition.cholesky.counts import DOUBLE_DOUBLE_COST, Counts
+from dkz_mpi.precondition.cholesky.arrangement import Arrangement
 from dkz_mpi.precondition.cholesky.lower import Structure
-from dkz_mpi.precondition.cholesky.plan import IMPROVEMENT, Plan
-from dkz_mpi.precondition.cholesky.rows import ScaledRows
-from dkz_mpi.precondition.cholesky.split_gram import SplitGram
+from dkz_mpi.precondition.cholesky.plan import Plan
 from dkz_mpi.precondition.cost import STAGE, Cost
-from dkz_mpi.rows.stored import StoredBlock
-from dkz_mpi.system import Array
+from dkz_mpi.precondition.gram.counts import NARROW, Counts
+from dkz_mpi.precondition.gram.matrix import SparseGram
 
 _SOLVES = 6  # with a new factor: to learn its condition, and for the first answer
+_DOUBLE_DOUBLE = 12  # times the work of a product in double precision
 
 
-def first_cost(counts: Counts, earlier: SymbolicAnalysis | None = None) -> Cost:
-    """The cost of a factor before any stage, given any ``earlier`` analysis of the pattern."""
-    if earlier and earlier.structure:
-        work = counts.gram_work + earlier.work
-        return Cost(work, work, 0.0)
-    return Cost(counts.least_work, counts.most_work, counts.gram_work)
+def first_cost(counts: Counts, entries: float | None = None) -> Cost:
+    """The cost of a factor from counts alone. ``entries`` are the Gram matrix's, once formed."""
+    n, width, ranks, flops = counts.unknowns, counts.width, counts.ranks, counts.flops
+    least = counts.dense_work + 400 * n / ranks + 5 * STAGE
+    if entries is None:
+        least, of_next = least + counts.gram_work, counts.gram_work
+    else:
+        each = 20 if width <= counts.thin_separator(entries) or ranks == 1 else 80
+        least, of_next = least + 100 * entries, each * entries + STAGE
+    if width <= NARROW:
+        return Cost(least, least + n * width * (20 + width / flops) / ranks, of_next)
+    # More ranks do not share the first separators. Those of a flat mesh take about s^3 products.
+    separators = (1 - 1 / ranks) * min(width, math.sqrt(n)) ** 3 / flops
+    dense = n * n * (n / 6 / flops + 8 + 2 * math.log2(ranks))
+    return Cost(least + separators, least + dense, of_next)
 
 
 class SymbolicAnalysis:
-    """Forms the Gram matrix, distributes it, orders it, and finds the factor's pattern.
+    """Distributes and orders the unknowns, and finds the factor's ``structure``.
 
-    Iterate over `stages`. Each is collective, and ``structure`` is there after the last.
+    All that holds for any values on the same pattern.
     """
 
-    def __init__(
-        self, cancellable: Cancellable, blocks: Sequence[StoredBlock], counts: Counts
-    ) -> None:
-        self.cancellable, self._blocks, self._counts = cancellable, blocks, counts
-        self.entries = self._counts.gram_entries
-        """The entries of the Gram matrix's triangle, on the rank with the most."""
-        self.gram: SplitGram | None = None
-        """The Gram matrix, once it is distributed for elimination."""
+    def __init__(self) -> None:
+        self._plan: Plan | None = None
         self.structure: Structure | None = None
-        self.work = self.work_double_double = 0.0
-        """The work of a numeric factor, in double and in double-double precision."""
+        self._cost_of_planned = Cost.known(0.0)
+        self._on_nodes = self._numeric = self._solves = 0.0
+        """The work on the separators, of a whole numeric factor, and of its first solves."""
 
-    def stages(self, scales: Array, earlier: SymbolicAnalysis | None) -> Iterator[Cost]:
-        """Take one stage at a time, and yield the cost that is left after it.
+    def cost(self, gram: SparseGram, terms: int) -> Cost:
+        """What a factor still costs, with 1 or 2 ``terms`` (double or double-double)."""
+        if self.structure and terms == 2:
+            return Cost.known(
+                _DOUBLE_DOUBLE * self._numeric + self._solves + 3 * gram.counts.gram_work
+            )
+        if self.structure:
+            return Cost.known(self._numeric + self._solves + gram.work_left)
+        if self._plan:
+            return Cost(*(work + gram.work_left for work in self._cost_of_planned))
+        return first_cost(gram.counts, gram.entries if gram.is_formed else None)
 
-        ``scales`` is this rank's block of the factors on the columns. What an ``earlier`` analysis
-        has found for the same pattern holds for any values and weights.
-        """
-        if earlier and earlier.gram:
-            self.gram = earlier.gram.renewed(self.cancellable, self._rows(), scales)
-            self.entries = earlier.entries
-        else:
-            self.gram = yield from self._arranged(scales)
-        if earlier and earlier.structure:
-            self.structure = copy(earlier.structure)
-            self.structure.gram = self.gram
-            self.work, self.work_double_double = earlier.work, earlier.work_double_double
-        del earlier  # and its values
-        if not self.structure:
-            yield self._cost_of_rest(0.0)  # a multigrid needs no more than the Gram matrix
-            yield from self._analysed(self.gram)
-        yield Cost(self.work, self.work, 0.0)
-
-    def _rows(self) -> ScaledRows:
-        return ScaledRows(self._blocks, self._counts.unknowns, self._counts.longest)
-
-    def _arranged(self, scales: Array) -> Generator[Cost, None, SplitGram]:
-        counts, world = self._counts, self.cancellable.world
-        gram = SplitGram(self.cancellable, self._rows(), counts, scales)
-        self.entries = entries = max(world.allgather(len(gram.graph.rows)))
-        arranging = entries * (
-            20 if counts.width <= counts.thin_separator or world.size == 1 else 80
-        )
-        yield self._cost_of_rest(arranging + STAGE)
-        gram.arrange()
-        return gram
-
-    def _cost_of_rest(self, of_next: float) -> Cost:
-        """The cost that is left once the Gram matrix is formed, as far as counts tell."""
-        counts = self._counts
-        change = 100 * self.entries - counts.gram_work
-        return Cost(counts.least_work + change, counts.most_work + change, of_next)
-
-    def _analysed(self, gram: SplitGram) -> Iterator[Cost]:
-        counts, world = self._counts, self.cancellable.world
-        plan = Plan(world, gram, counts)
-        on_nodes = plan.work_on_nodes(world)
-        world.reduce(mine := np.array([plan.work_of_ordering, plan.guessed_work], float), "MAX")
-        ordering, guessed = mine.tolist()
-        # On a mesh, the fronts below a separator take several times its own work.
-        on_fronts = on_nodes if counts.dense else 5 * on_nodes
-        least = counts.dense_work + max(on_fronts, guessed) + ordering + 2 * STAGE
-        most = max(counts.most_work - counts.gram_work, least) if ordering else least
-        yield Cost(least, most, ordering / 2)
-
-        subtree = plan.order(self.cancellable)
-        world.reduce(mine := np.array([plan.work_of_improving(subtree), subtree.work]), "MAX")
-        if improving := float(mine[0]):
-            rest = improving + on_nodes + counts.dense_work
-            yield Cost(rest + mine[1] / IMPROVEMENT, rest + mine[1], 0.0)
-            subtree = plan.improved(self.cancellable, subtree)
-
-        self.structure = Structure(self.cancellable, gram, plan, subtree, counts.unknowns)
-        mine = np.array([subtree.work, self.structure.fill + 20 * len(gram.numbers)])
+    def advance(self, cancellable: Cancellable, gram: SparseGram) -> None:
+        """Take the next stage. Collective."""
+        counts, world = gram.counts, cancellable.world
+        if self._plan is None:
+            plan = Plan(world, Arrangement(cancellable, gram), counts)
+            self._on_nodes = plan.work_on_nodes(world)
+            world.reduce(mine := np.array([plan.work_of_ordering, plan.guessed_work], float), "MAX")
+            ordering, guessed = mine.tolist()
+            # On a mesh, the fronts below a separator take several times its own work.
+            on_fronts = self._on_nodes if counts.dense else 5 * self._on_nodes
+            least = counts.dense_work + max(on_fronts, guessed) + ordering + 2 * STAGE
+            most = max(first_cost(counts, gram.entries).most, least) if ordering else least
+            self._plan, self._cost_of_planned = plan, Cost(least, most, ordering / 2)
+            return
+        subtree = self._plan.order(cancellable)
+        self.structure = Structure(world, self._plan, subtree, counts.unknowns)
+        mine = np.array([subtree.work, self.structure.fill + 20 * len(subtree.position)])
         world.reduce(mine, "MAX")
-        solves = _SOLVES * (float(mine[1]) * counts.real_parts + STAGE / 4)
-        plain = float(mine[0]) + on_nodes + counts.dense_work + 10 * self.entries + STAGE
-        self.work = plain + solves
-        self.work_double_double = DOUBLE_DOUBLE_COST * plain + 3 * counts.gram_work + solves
+        on_own, reads = mine.tolist()
+        self._numeric = on_own + self._on_nodes + counts.dense_work + 10 * gram.entries + STAGE
+        self._solves = _SOLVES * (reads * counts.real_parts + STAGE / 4)

@@ -6,14 +6,14 @@ columns. What leaves a rank has n^2 numbers.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import RowVector
-from dkz_mpi.rows.columns import positions
+from dkz_mpi.precondition.gram.rows import scaled_rows
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
@@ -46,38 +46,18 @@ def pooled(
     return mine
 
 
-def _scaled(
-    ranks: Ranks, scales: Array, height: int, lane: int = 0
-) -> Iterator[tuple[Any, Any, Array]]:
-    """Chunks of this rank's weighted rows with scaled columns, their places, and the residuals."""
-    for block in ranks.blocks:
-        places = positions(block.numbers, range(len(scales)))
-        mine, width = scales[places], max(block.entries // block.rows, 1)
-        for part, rows in block.chunks(height or max(_IN_CACHE // width, len(scales))):
-            residual = ranks.route.row_vector(block, RowVector.RESIDUAL, lane)[part]
-            roots = None if block.scales is None else block.scales[part]
-            if isinstance(rows, np.ndarray):
-                scaled: Any = rows * mine if roots is None else rows * roots[:, None] * mine
-            else:
-                values = (
-                    rows.data if roots is None else rows.data * roots.repeat(np.diff(rows.indptr))
-                )
-                rows.data = values * mine[rows.indices]
-                scaled = rows
-            yield scaled, places, residual if roots is None else residual * roots
-
-
 def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
     """``A^H A``, for the scaled columns."""
     with ranks.cancellable.working() as pause:
         total, spare = (np.zeros((len(scales),) * 2, dtype) for _ in range(2))
-        for rows, places, _ in _scaled(ranks, scales, 0):
-            if not isinstance(rows, np.ndarray) and 12 * rows.nnz > np.prod(rows.shape):
-                rows = rows.toarray()
-            square = (rows.conj() if dtype.kind == "c" else rows).T @ rows
-            where = (places, places) if isinstance(places, slice) else np.ix_(places, places)
-            total[where] += square if isinstance(square, np.ndarray) else square.toarray()
-            pause()
+        for block in ranks.blocks:
+            height = max(_IN_CACHE * block.rows // max(block.entries, 1), len(scales))
+            for _, rows in scaled_rows(block, np.arange(len(scales)), scales, height):
+                if not isinstance(rows, np.ndarray) and 12 * rows.nnz > np.prod(rows.shape):
+                    rows = rows.toarray()
+                square = (rows.conj() if dtype.kind == "c" else rows).T @ rows
+                total += square if isinstance(square, np.ndarray) else square.toarray()
+                pause()
     return pooled(ranks, total, spare, np.add)
 
 
@@ -102,17 +82,20 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput
     height = max(n, 4 * min(n, 256), _CHUNK // n)
     with ranks.cancellable.working() as pause:
         root, spare = (np.zeros((width, width), dtype) for _ in range(2))
-        for rows, places, residual in _scaled(ranks, scales, height, lane):
-            dense = np.zeros((rows.shape[0], width), dtype)
-            dense[:, :n][:, places] = rows if isinstance(rows, np.ndarray) else rows.toarray()
-            if rhs:
-                dense[:, n] = residual * rhs * LAST
-            if unit_rows:
-                dense /= np.maximum(np.abs(dense).max(axis=1, keepdims=True), 1e-300)
-            if candidates:
-                dense[:, candidates[0]] = null_residuals(dense, candidates[1])
-            root = reduced(root, dense, graded)
-            pause()
+        for block in ranks.blocks:
+            for part, rows in scaled_rows(block, np.arange(n), scales, height):
+                dense = np.zeros((rows.shape[0], width), dtype)
+                dense[:, :n] = rows if isinstance(rows, np.ndarray) else rows.toarray()
+                if rhs:
+                    residual = ranks.route.row_vector(block, RowVector.RESIDUAL, lane)[part]
+                    roots = 1 if block.scales is None else block.scales[part]
+                    dense[:, n] = residual * roots * rhs * LAST
+                if unit_rows:
+                    dense /= np.maximum(np.abs(dense).max(axis=1, keepdims=True), 1e-300)
+                if candidates:
+                    dense[:, candidates[0]] = null_residuals(dense, candidates[1])
+                root = reduced(root, dense, graded)
+                pause()
     return pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
 
 

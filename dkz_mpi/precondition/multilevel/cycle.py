@@ -12,21 +12,35 @@ from functools import partial
 
 import numpy as np
 
+from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.matrix.cache import MatrixCache
+from dkz_mpi.matrix.norms import by_rows, inverse
 from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.parallel.ranks import NO_PART
 from dkz_mpi.precondition.base import Preconditioner
-from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
 from dkz_mpi.precondition.cost import NEVER, STAGE, Cost
-from dkz_mpi.precondition.multilevel.hierarchy import Aggregates
-from dkz_mpi.precondition.multilevel.levels import Multigrid
+from dkz_mpi.precondition.gram.matrix import SparseGram
+from dkz_mpi.precondition.gram.split_matrix import SplitMatrix
+from dkz_mpi.precondition.multilevel.components import FloatingComponents, roughness, smooth_vector
+from dkz_mpi.precondition.multilevel.hierarchy import Aggregates, Hierarchy
+from dkz_mpi.precondition.multilevel.layout import FinestLayout
 from dkz_mpi.rows.reference import LANES
 from dkz_mpi.system import Array
 
 _SETUP, _CYCLE = 400, 16  # work for each entry of the Gram matrix's triangle
+_BYTES = 250  # for each such entry, at the peak
 _CYCLES = 35  # of a probe and a solve
 _LONGEST = 6  # entries in the usual row of a network
-_MOST_ROUGHNESS = 0.1  # beyond it, `roughness` or `frustration` shows that A^H A is no Laplacian
+_MOST_ROUGHNESS = 0.1  # beyond it, A^H A is no Laplacian
+# On the unit diagonal, so that every level is definite. A correction for long rows cancels the
+# inverse of it, so they need more.
+_SHIFT, _SHIFT_WITH_LONG_ROWS = 1e-11, 1e-7
+
+
+class _KeptLayout:
+    """The layout, which holds for as long as the pattern of A stays."""
+
+    layout: FinestLayout | None = None
 
 
 def _by_real_parts(task: Callable[..., Array], is_cycle: bool, x: Array) -> Array:
@@ -48,9 +62,8 @@ class Multilevel(Preconditioner):
     def __init__(self, cache: MatrixCache) -> None:
         super().__init__(cache)
         self._ranks = ranks = cache.ranks
-        self._normal, self._ownership = cache.kept(NormalMatrix), ranks.network.ownership
+        self._gram = cache.kept(SparseGram)
         self._build, self._cycle = ranks.shared(self._build_everywhere), ranks.shared(self._run)
-        self._multigrid: Multigrid | None = None
         self._passes = 0.0
         """What a cycle costs, in passes over A."""
         self._corrections = NO_PART.reshape(0, 0)
@@ -59,68 +72,77 @@ class Multilevel(Preconditioner):
             self.failure = "it needs real rows"
 
     def cost(self) -> Cost:
-        normal = self._normal
-        if (counts := normal.counts) is None:
-            return normal.cost
-        if counts.dense:
+        gram = self._gram
+        if not gram.is_counted:
+            return gram.cost_of_counting
+        if (counts := gram.counts).dense:
             self.failure = "it needs sparse rows, but for a few dense ones"
         if self.failure or (counts.pairs > _LONGEST * counts.entries and not self.is_asked):
             return NEVER
-        cycle = _CYCLE * normal.gram_entries + self.cache.traits.one_pass + STAGE / 2
-        work = _SETUP * normal.gram_entries + (_CYCLES + counts.long_rows) * cycle + 20 * STAGE
-        if normal.is_arranged:
+        cycle = _CYCLE * gram.entries + self.cache.traits.one_pass + STAGE / 2
+        work = _SETUP * gram.entries + (_CYCLES + counts.long_rows) * cycle + 20 * STAGE
+        if gram.is_formed:
             return Cost.known(work)
-        return Cost(work + normal.cost.next, math.inf, normal.cost.next)
+        return Cost(work + gram.work_left, math.inf, gram.work_left)
 
     def update(self) -> None:
-        normal, scales = self._normal, self.cache.unit_scales
-        if not normal.is_arranged:
-            normal.advance(scales=scales)
+        scales = self.cache.unit_scales
+        if not self._gram.is_formed:
+            self._gram.advance(scales=scales)
             return
-        rows = normal.long_rows()
+        rows = self._gram.long_rows()
         entries = self._build(self.is_asked, scales=scales, fixed=np.asarray(rows.any(1)))
-        if entries is None or self._multigrid is None:
+        if entries is None:
             self.failure = "the rows are no network's"
             return
         self._passes = (entries + STAGE / 2) / self.cache.traits.one_pass
         self._correct_for(rows)
-        self.null_space = NullSpace(
-            self._multigrid.parts.count, partial(_by_real_parts, self._cycle, False)
-        )
-        self.is_made = True
+        project = partial(_by_real_parts, self._cycle, False)
+        self.null_space, self.is_made = NullSpace(self._components.count, project), True
 
     def _build_everywhere(
         self, is_asked: bool, scales: Array = NO_PART, fixed: Array = NO_PART
     ) -> float | None:
-        """Make the levels. Returns the entries that a cycle reads, or None if A does not suit."""
-        self._multigrid = None
-        analysis, to_blocks = self._normal.analysis, self._ownership.to_blocks
-        assert analysis is not None and analysis.gram is not None
-        blocks = to_blocks(scales), to_blocks(fixed.astype(bool))
-        multigrid = Multigrid(
-            self._ranks.cancellable, analysis.gram, self._ownership.unknowns, *blocks
+        """Make the levels. Returns the entries that a cycle reads, or None if A does not suit.
+
+        A connected component with a ``fixed`` unknown has no null vector.
+        """
+        ranks, gram, cancellable = self._ranks, self._gram, self._ranks.cancellable
+        cancellable.reserve(_BYTES * len(gram.graph.rows))
+        kept = ranks.kept_for_pattern(_KeptLayout)
+        kept.layout = layout = kept.layout or FinestLayout(ranks, gram)
+        matrix = SplitMatrix.of_triangle(
+            cancellable, layout.ranges, layout.numbers, gram.graph, gram.values(1)[:, 0]
         )
-        if (
-            not is_asked
-            and max(multigrid.parts.roughness, multigrid.parts.frustration) > _MOST_ROUGHNESS
-        ):
+        self._shipment = layout.shipment
+        self._scales = scales = self._shipment.send(scales)
+        lengths = inverse(scales)
+        ranks.world.reduce(longest := np.array([lengths.max(initial=0)]), "MAX")
+        smooth = smooth_vector(matrix, lengths / longest[0])
+        if not is_asked and roughness(matrix, smooth) > _MOST_ROUGHNESS:
             return None
-        entries = multigrid.coarsen(
-            self.cache.damp, self._normal.has_long_rows, self._ranks.kept_for_pattern(Aggregates)
+        self._components = FloatingComponents(
+            matrix, smooth, scales * longest[0], self._shipment.send(fixed.astype(bool))
         )
-        self._multigrid = multigrid
-        return entries
+        with cancellable.working():
+            shift = _SHIFT_WITH_LONG_ROWS if gram.counts.long_rows else _SHIFT
+            added = np.where(scales > 0, (self.cache.damp * scales) ** 2 + shift, 1.0)
+            each = np.arange(len(scales) + 1)
+            diagonal = csr(added, each[:-1], each, matrix.halo.width)
+            matrix = SplitMatrix(matrix.rows + diagonal, matrix.halo)
+        self._hierarchy = Hierarchy(cancellable, matrix, smooth, ranks.kept_for_pattern(Aggregates))
+        return float(max(ranks.world.allgather(self._hierarchy.entries)))
 
     def _run(self, is_cycle: bool, like: Array, x: Array | None = None) -> Array:
-        """Apply a cycle to x, or else project it off the null space.
+        """Apply a cycle to x if so asked, and project it off the null space.
 
-        A rank without x passes ``like``, which is x with no rows.
+        A cycle also takes `LANES` columns, which must be 0 on the components with a null vector. A
+        rank without x passes ``like``, which is x with no rows.
         """
-        assert self._multigrid is not None
-        task = self._multigrid.apply if is_cycle else self._multigrid.project
-        return self._ownership.from_blocks(
-            task(self._ownership.to_blocks(like if x is None else x))
-        )
+        y = self._shipment.send(like if x is None else x)
+        if is_cycle:
+            y = by_rows(self._scales, self._hierarchy.cycle(by_rows(self._scales, y)))
+        return self._shipment.answer(self._components.project(y) if y.ndim == 1 else y)
 
     def _apply_cycle(self, x: Array) -> Array:
         self._ranks.route.cost += self._passes * (2 if x.dtype.kind == "c" else 1)
@@ -143,9 +165,8 @@ class Multilevel(Preconditioner):
         )
         for first in reversed(range(0, count, LANES)):  # in place, as it is a triangle
             end = first + LANES
-            images[first:end] = (
-                inverse_factor[first:end, :end] @ images[:end] * self.cache.unit_scales
-            )
+            images[first:end] = inverse_factor[first:end, :end] @ images[:end]
+        images *= self.cache.unit_scales
         self._corrections = images
 
     def apply(self, descent: Array) -> Array:

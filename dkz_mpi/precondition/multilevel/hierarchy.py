@@ -1,7 +1,8 @@
 """Levels of smoothed aggregation (Vaněk, Mandel and Brezina, 1996), and a V-cycle through them.
 
-Every aggregate stays within a rank, where PyAMG finds it. A *link* is an entry off the diagonal,
-and the *smooth vector* is the near-null vector. Everything is collective.
+A *link* is an entry off the diagonal, and the *smooth vector* is the near-null vector. Each level
+has at most half the unknowns of the last. They lie on ever fewer ranks, and rank 0 solves the
+coarsest level. Everything is collective.
 """
 
 from __future__ import annotations
@@ -13,13 +14,8 @@ import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
-from dkz_mpi.precondition.multilevel.split_matrix import (
-    Halo,
-    Ranges,
-    SplitMatrix,
-    renumbered,
-    selected,
-)
+from dkz_mpi.precondition.gram.aggregation import Aggregation, aggregate
+from dkz_mpi.precondition.gram.split_matrix import Halo, SplitMatrix, selected
 from dkz_mpi.rows.select import gauss_seidel, picked
 from dkz_mpi.system import Array
 
@@ -27,16 +23,15 @@ _STRONG = 0.2  # a link is strong from this share of the strongest in its row
 _WEIGHT = 0.67  # omega of the Jacobi step that smooths the prolongation
 _DROP = 0.5  # an entry of a prolongation is dropped below this share of its row's mean
 COARSEST = 400
-"""A level with no more unknowns is not coarsened further."""
-_MOST_GATHERED = 3000  # unknowns
-_SHRINKING = 0.8  # a level that keeps more of the unknowns is the last
+"""A level with no more unknowns is the last."""
+_FEWEST = 2.5  # times that many, below which a rank's share of a level is not worth its messages
 _GROWTH = 10  # products that a coarse matrix may take, for each entry of the finest
 _COHERENT = 0.9  # the share of the unknowns with a strong link in an earlier aggregate, to keep it
 _DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relaxation to converge
 
 
-class Aggregates(dict[int, Array]):
-    """By level: the aggregate of each of this rank's unknowns, or -1."""
+class Aggregates(list[Aggregation]):
+    """Those of each level, which new values on the same pattern may use again."""
 
 
 class _Transfer(NamedTuple):
@@ -96,21 +91,18 @@ class Hierarchy:
         self.entries = 0
         """The entries that a cycle reads on this rank."""
         most = _GROWTH * matrix.rows.nnz
-        while (ranges := matrix.halo.ranges).total > COARSEST or not self._levels:
+        while matrix.halo.ranges.total > COARSEST or not self._levels:
             self._levels.append(_Level(matrix, smooth))
-            transfer, coarse, smooth = _coarsen(
+            self.entries += 2 * matrix.rows.nnz + 20 * len(smooth)
+            transfer, matrix, smooth = _coarsen(
                 cancellable, matrix, smooth, kept, len(self._transfers), most
             )
             self._transfers.append(transfer)
-            self.entries += 2 * matrix.rows.nnz + 2 * transfer.prolongation.nnz + 20 * ranges.size
-            matrix = coarse
-            if matrix.halo.ranges.total > _SHRINKING * ranges.total:
-                break
-        self._ranges, self._inverse = matrix.halo.ranges, None
-        if self._ranges.total <= _MOST_GATHERED:
-            self._inverse = _inverse_rows(matrix)
-        else:
-            self._levels.append(_Level(matrix, smooth))
+            self.entries += 2 * transfer.prolongation.nnz
+        with cancellable.working():
+            whole = matrix.rows.toarray()
+            inverse_factor = np.linalg.inv(np.linalg.cholesky((whole + whole.T) / 2))
+            self._inverse = inverse_factor.T @ inverse_factor
 
     def cycle(self, b: Array, depth: int = 0) -> Array:
         """Return a V-cycle's estimate of ``matrix^-1 b``, for one or `LANES` columns.
@@ -118,74 +110,15 @@ class Hierarchy:
         b is this rank's part, and is overwritten.
         """
         if depth == len(self._levels):
-            assert self._inverse is not None
-            whole = np.zeros((self._ranges.total, *b.shape[1:]))
-            whole[self._ranges.first :][: len(b)] = b
-            self._ranges.world.reduce(whole)
-            return np.asarray(np.einsum("ij,j...->i...", self._inverse, whole))
+            return np.asarray(np.einsum("ij,j...->i...", self._inverse, b))
         x, residual = self._levels[depth].start(b)
-        if depth < len(self._transfers):
-            prolongation, restriction, halo = self._transfers[depth]
-            # Of one row SciPy gives a number, and before 1.15 it gives a matrix in Fortran order.
-            restricted = np.ascontiguousarray(restriction @ residual)
-            coarse = self.cycle(halo.pooled(restricted), depth + 1)
-            # x += P (P^T A P)^-1 P^T r, with a cycle for that inverse
-            x[: len(b)] += prolongation @ halo.extended(coarse)
+        prolongation, restriction, halo = self._transfers[depth]
+        # Of one row SciPy gives a number, and before 1.15 it gives a matrix in Fortran order.
+        restricted = np.ascontiguousarray(restriction @ residual)
+        coarse = self.cycle(halo.pooled(restricted), depth + 1)
+        # x += P (P^T A P)^-1 P^T r, with a cycle for that inverse
+        x[: len(b)] += prolongation @ halo.extended(coarse)
         return self._levels[depth].finish(x, b)
-
-
-def _inverse_rows(matrix: SplitMatrix) -> Array:
-    """Return this rank's rows of the dense inverse, which one rank computes for all."""
-    ranges, entries = matrix.halo.ranges, matrix.rows.tocoo()
-    whole = np.zeros((ranges.total, ranges.total))
-    np.add.at(whole, (ranges.first + entries.row, matrix.halo.numbers[entries.col]), entries.data)
-    ranges.world.reduce(whole)
-    with ranges.world.together():
-        if ranges.world.rank == 0 and ranges.total:
-            inverse_factor = np.linalg.inv(np.linalg.cholesky((whole + whole.T) / 2))
-            whole = inverse_factor.T @ inverse_factor
-    ranges.world.broadcast_array(whole, 0)
-    return whole[ranges.first :][: ranges.size].copy()
-
-
-def _aggregate(
-    matrix: SplitMatrix, strongest: Array, links: Array, earlier: Array | None
-) -> tuple[Array, Any]:
-    """Each unknown's aggregate or -1, and the matrix of strong links.
-
-    A link joins an aggregate if it is strong for both its ends, or is the strongest of its row.
-    """
-    gram, size = matrix.rows, matrix.halo.ranges.size
-    mine, is_linked = strongest[:size].repeat(np.diff(gram.indptr)), strongest[:size] > 0
-    is_strong = (links > 0) & (links >= _STRONG * mine)
-    strong = selected(gram, is_strong)
-    if earlier is not None and _can_reuse(earlier, strong, is_linked):
-        return earlier, strong
-
-    from pyamg.aggregation import standard_aggregation
-
-    joins = is_strong & ((links >= _STRONG * picked(strongest, gram.indices)) | (links >= mine))
-    graph = selected(gram, joins & (gram.indices < size))
-    members, roots = standard_aggregation(csr(graph.data, graph.indices, graph.indptr, size))
-    found = np.full(size, -1, np.int32)
-    found[np.diff(members.indptr) > 0] = members.indices
-    lone = np.flatnonzero((found < 0) & is_linked)  # linked to other ranks only
-    found[lone] = len(roots) + np.arange(len(lone))
-    found[~is_linked] = -1
-    # Links that are strong one way only can leave an aggregate empty.
-    numbers = (np.bincount(found + 1, minlength=1)[1:] > 0).cumsum(dtype=np.int32) - 1
-    return np.append(numbers, np.int32(-1))[found], strong
-
-
-def _can_reuse(aggregates: Array, strong: Any, is_linked: Array) -> bool:
-    """Whether earlier ``aggregates`` cover the linked unknowns, and follow the ``strong`` links."""
-    if not np.array_equal(aggregates >= 0, is_linked):
-        return False
-    rows = np.arange(len(aggregates)).repeat(np.diff(strong.indptr))
-    across = aggregates.take(strong.indices, mode="clip") != aggregates[rows]
-    has_strong_link = np.zeros(len(aggregates), bool)
-    has_strong_link[rows[~across | (strong.indices >= len(aggregates))]] = True
-    return bool(has_strong_link.sum() >= _COHERENT * is_linked.sum())
 
 
 def _coarsen(
@@ -208,32 +141,37 @@ def _coarsen(
         links = gram.data * picked(whole, gram.indices)
         links *= (-smooth).repeat(lengths)
         strongest = np.maximum(np.maximum.reduceat(links, gram.indptr[:-1]), 0) if size else smooth
-    strongest = halo.extended(strongest)
-    with cancellable.working():
-        found, strong = _aggregate(matrix, strongest, links, kept.get(depth))
-        kept[depth] = found
-        is_in = found >= 0
-        # A column of the tentative prolongation is s on one aggregate, normalised.
-        norms = np.sqrt(np.bincount(found[is_in], smooth[is_in] ** 2))
-        values = np.zeros(size)
-        values[is_in] = smooth[is_in] / norms[found[is_in]]
-    ranges = Ranges(halo.ranges.world, len(norms))
-    numbers, values = (
-        halo.extended(np.where(is_in, found + ranges.first, -1)),
-        halo.extended(values),
-    )
-    near = Halo(ranges, ranges.foreign(numbers[size:][numbers[size:] >= 0]))
+        mine = strongest.repeat(lengths)
+        is_strong = (links > 0) & (links >= _STRONG * mine)
+        strong = selected(gram, is_strong)
+    if len(kept) <= depth or not _can_reuse(kept[depth].numbers, strong, halo):
+        # A link joins an aggregate if it is strong for both its ends, or the strongest of its row.
+        theirs = picked(halo.extended(strongest), gram.indices)
+        joins = is_strong & ((links >= _STRONG * theirs) | (links >= mine))
+        graph = selected(csr(links, gram.indices, gram.indptr, halo.width), joins)
+        kept[depth:] = [aggregate(graph, halo, _FEWEST * COARSEST)]
+    # A column of the tentative prolongation is s on one aggregate, normalised.
+    tentative, near = kept[depth].indicator(halo)
+    norms = np.sqrt(near.pooled(tentative[:size].T @ smooth**2))
     coarse_smooth = near.extended(norms)
     with cancellable.working():
-        is_in = numbers >= 0
-        columns, starts = ranges.places(numbers[is_in], near.ghosts), np.append(0, is_in.cumsum())
-        tentative = csr(values[is_in], columns, starts, near.width)
+        tentative.data = whole[np.diff(tentative.indptr) > 0] / coarse_smooth[tentative.indices]
         prolongation = _truncated(_smoothed(gram, strong, whole, tentative), coarse_smooth)
         if _galerkin_products(gram, prolongation) > most:
             prolongation = tentative[:size]
         entries = prolongation.tocoo(copy=False)  # its rows are too short for a loop over each
-    coarse = _galerkin(cancellable, matrix, prolongation, near)
+    coarse = matrix.galerkin(cancellable, prolongation, near)
     return _Transfer(entries, entries.T, near), coarse, norms
+
+
+def _can_reuse(aggregates: Array, strong: Any, halo: Halo) -> bool:
+    """Whether earlier ``aggregates`` cover the linked unknowns, and follow the ``strong`` links."""
+    lengths = np.diff(strong.indptr)
+    is_within = picked(halo.extended(aggregates), strong.indices) == aggregates.repeat(lengths)
+    coherent = np.count_nonzero(np.diff(selected(strong, is_within).indptr))
+    misfits = np.count_nonzero((aggregates >= 0) != (lengths > 0))
+    halo.ranges.world.reduce(counts := np.array([misfits, coherent, np.count_nonzero(lengths)]))
+    return bool(not counts[0] and counts[1] >= _COHERENT * counts[2])
 
 
 def _smoothed(gram: Any, strong: Any, whole: Array, tentative: Any) -> Any:
@@ -273,25 +211,3 @@ def _galerkin_products(gram: Any, prolongation: Any) -> float:
     return float(
         np.einsum("i,i", lengths.repeat(np.diff(gram.indptr)), picked(whole, gram.indices))
     )
-
-
-def _galerkin(
-    cancellable: Cancellable, matrix: SplitMatrix, prolongation: Any, near: Halo
-) -> SplitMatrix:
-    """Return the coarse matrix ``P^T A P``."""
-    from scipy.sparse import csr_array, vstack
-
-    ranges, (gram, halo) = near.ranges, matrix
-    rows, columns, values = halo.rows_of(prolongation, near.numbers)
-    with cancellable.working() as pause:
-        ghosts = ranges.foreign(near.ghosts, columns)
-        width = ranges.size + len(ghosts)
-        arrays = prolongation.data, prolongation.indices, prolongation.indptr
-        own = renumbered(arrays, ranges.places(near.numbers, ghosts), width)
-        where = rows.astype(np.int32), ranges.places(columns, ghosts)
-        others = csr_array((values, where), (len(halo.ghosts), width))
-        image = gram @ (vstack([own, others], "csr") if len(halo.ghosts) else own)
-        pause()
-        part = own.T.tocsr() @ image
-    numbers = np.concatenate([near.numbers[: ranges.size], ghosts])
-    return SplitMatrix.summed(ranges, part, numbers)

@@ -1,5 +1,7 @@
-# The multifrontal Cholesky factorisation (Duff and Reid, 1983). reference.py says what each
-# function does.
+# The multifrontal Cholesky factorisation (Duff and Reid, 1983).
+#
+# A *front* is a Hermitian matrix, of which only the lower triangle counts. Its array is indexed as
+# [term, column, row], and has two terms in double-double precision.
 
 cdef enum:
     PROBES = 4  # random doubles for each unknown, which estimate the rounding in its pivot
@@ -58,49 +60,55 @@ cdef inline void finish_column(
 
 
 cdef int eliminate_columns(
-    Gemm gemm, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t stop, const Pivots* pivots
+    Blas blas, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t stop, const Pivots* pivots
 ) except -1:
     # Factors the columns from start to stop, by recursive halving. They have had the updates of all
     # earlier columns. Later columns are left as they are.
     cdef Py_ssize_t j, middle = start + (stop - start) // 2
-    if stop - start > (NARROW if gemm.terms == 1 else 1):
-        eliminate_columns(gemm, front, m, start, middle, pivots)
-        update_columns(gemm, front, m, start, middle, stop)
-        return eliminate_columns(gemm, front, m, middle, stop, pivots)
+    if stop - start > (NARROW if blas.terms == 1 else 1):
+        eliminate_columns(blas, front, m, start, middle, pivots)
+        update_columns(blas, front, m, start, middle, stop)
+        return eliminate_columns(blas, front, m, middle, stop, pivots)
     for j in range(start, stop):
         if j > start:
-            update_columns(gemm, front, m, start, j, j + 1)
-        if gemm.parts == 1:  # each is compiled on its own
-            finish_column(front, j, m, pivots, 1, gemm.terms)
+            update_columns(blas, front, m, start, j, j + 1)
+        if blas.parts == 1:  # each is compiled on its own
+            finish_column(front, j, m, pivots, 1, blas.terms)
         else:
-            finish_column(front, j, m, pivots, 2, gemm.terms)
+            finish_column(front, j, m, pivots, 2, blas.terms)
     return 0
 
 
 cdef inline int update_columns(
-    Gemm gemm, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t middle, Py_ssize_t stop
+    Blas blas, Dense front, Py_ssize_t m, Py_ssize_t start, Py_ssize_t middle, Py_ssize_t stop
 ) except -1:
     # F[middle:, middle:stop] -= L[middle:, start:middle] L[middle:stop, start:middle]^H
-    cdef Dense done = corner(front, middle, start)
-    return gemm.subtract_product(
-        corner(front, middle, middle), done, conjugate(done), m - middle, stop - middle,
-        middle - start, True
+    return blas.subtract_square(
+        corner(front, middle, middle), corner(front, middle, start), m - middle, stop - middle,
+        middle - start
     )
 
 
 def eliminate(front, Py_ssize_t width, probes, double tolerance, pause):
+    """Leave the factor in a front's first ``width`` columns, and the Schur complement after.
+
+    ``probes`` are random, with the matrix's diagonal as their variance, and are eliminated too. A
+    pivot over its probes' mean square is then about the Rayleigh quotient of the vector that it
+    stands for. If that is within the ``tolerance``, or infinite, it is a *zero pivot*: its unknown
+    is left out, and its column becomes that of the identity. Returns their flags.
+    """
     import numpy as np
 
-    cdef Gemm gemm = Gemm(front.itemsize // 8, len(front), pause)
+    cdef Blas blas = Blas(front.itemsize // 8, len(front), pause)
     cdef Py_ssize_t m = front.shape[1]
-    cdef Dense dense = gemm.square(<double*>span(front, True).data, m)
+    cdef Dense dense = blas.view(<double*>span(front, True).data, m, m)
     rows, zero_pivots = np.arange(m, dtype=np.int32), np.zeros(width, bool)
     cdef Pivots pivots = Pivots(
         ints(rows), <double*>span(probes, True, 8 * PROBES * m).data,
         <uint8_t*>span(zero_pivots, True).data, tolerance
     )
-    eliminate_columns(gemm, dense, m, 0, width, &pivots)
-    update_columns(gemm, dense, m, 0, width, m)
+    eliminate_columns(blas, dense, m, 0, width, &pivots)
+    update_columns(blas, dense, m, 0, width, m)
     return zero_pivots
 
 
@@ -126,15 +134,16 @@ cdef inline void add_column(
 
 
 def extend_add(front, update, places):
-    cdef Gemm gemm = Gemm(front.itemsize // 8, len(front), None)
-    cdef Py_ssize_t j, n = len(places), size = 8 * gemm.parts * gemm.terms * n * n
-    cdef Dense to = gemm.square(<double*>span(front, True).data, front.shape[1])
-    cdef Dense child = gemm.square(<double*>span(update, False, size).data, n)
+    """Add the front ``update`` to ``front``, in which its rows have these ascending ``places``."""
+    cdef Blas blas = Blas(front.itemsize // 8, len(front), None)
+    cdef Py_ssize_t j, n = len(places), size = 8 * blas.parts * blas.terms * n * n
+    cdef Dense to = blas.view(<double*>span(front, True).data, front.shape[1], front.shape[1])
+    cdef Dense child = blas.view(<double*>span(update, False, size).data, n, n)
     cdef const int32_t* at = ints(places)
     for j in range(n):
         add_column(
             corner(to, 0, at[j]).data, to.low, at + j, corner(child, j, j).data, child.low, n - j,
-            gemm.parts, gemm.terms
+            blas.parts, blas.terms
         )
 
 
@@ -226,24 +235,28 @@ cdef class Assembly:
         for j in range(n):
             add_column(
                 corner(front, 0, self.places[j]).data, front.low, self.places + j, column, low,
-                n - j,
-                self.parts, self.terms
+                n - j, self.parts, self.terms
             )
             column += self.parts * (n - j)
 
 
 def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, pause):
+    """`eliminate` the pivots of ``U + U^H + diag(diagonal)``, as `analyse` has laid them out.
+
+    ``values`` has the terms of each entry of U. It draws the ``probes``, given zeros. Returns the
+    factor, the flags of the zero pivots, and the Schur complement.
+    """
     import numpy as np
 
     cdef Fronts f = read_fronts(fronts)
-    cdef Gemm gemm = Gemm(values.itemsize // 8, values.shape[1], pause)
+    cdef Blas blas = Blas(values.itemsize // 8, values.shape[1], pause)
     cdef Py_ssize_t i, j, s, m, width, waiting = 0, count = len(diagonal), n = len(probes)
     entries, highest, stacked = room_for(fronts)
     cdef Assembly assembly = Assembly(lower, values, probes, stacked, seed)
     factor, zero_pivots = np.empty(entries, values.dtype), np.zeros(count, bool)
-    schur = np.zeros((gemm.terms, n - count, n - count), values.dtype)
-    arrays = np.empty(gemm.terms * highest**2, values.dtype), np.empty(f.count, np.int32)
-    cdef Dense front, rest = gemm.square(<double*>span(schur, True).data, n - count)
+    schur = np.zeros((blas.terms, n - count, n - count), values.dtype)
+    arrays = np.empty(blas.terms * highest**2, values.dtype), np.empty(f.count, np.int32)
+    cdef Dense front, rest = blas.view(<double*>span(schur, True).data, n - count, n - count)
     cdef double* out = <double*>span(factor, True).data
     cdef double* room = <double*>span(arrays[0], True).data
     cdef const double* extra = <double*>span(diagonal, False, 8 * count).data
@@ -253,8 +266,8 @@ def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, p
     )
     for s in range(f.count):
         m, width, pivots.rows = height_of(&f, s), width_of(&f, s), f.rows + f.starts[s]
-        front = gemm.square(room, m)
-        clear_lower(front, m, gemm.terms)
+        front = blas.view(room, m, m)
+        memset(room, 0, 8 * blas.terms * front.low)
         for i in range(m):
             assembly.where[pivots.rows[i]] = i
         for j in range(f.firsts[s], f.firsts[s + 1]):
@@ -262,10 +275,10 @@ def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, p
         while waiting and f.parents[stack[waiting - 1]] == s:
             waiting -= 1
             assembly.pop(front, &f, stack[waiting])
-        eliminate_columns(gemm, front, m, 0, width, &pivots)
-        update_columns(gemm, front, m, 0, width, m)
-        memcpy(out, room, 8 * width * front.across)
-        out += width * front.across
+        eliminate_columns(blas, front, m, 0, width, &pivots)
+        update_columns(blas, front, m, 0, width, m)
+        memcpy(out, room, 8 * blas.parts * width * m)
+        out += blas.parts * width * m
         assembly.push(corner(front, width, width), m - width)
         if f.parents[s] >= 0:
             stack[waiting], waiting = s, waiting + 1
@@ -273,22 +286,9 @@ def factorise(fronts, lower, values, diagonal, probes, double tolerance, seed, p
             for i in range(width, m):
                 assembly.where[pivots.rows[i]] = pivots.rows[i] - count
             assembly.pop(rest, &f, s)
-        gemm.count(10 * m * m + 2000)
+        blas.count(10 * m * m + 2000)
     for j in range(count, n):
         assembly.where[j] = j - count
     for j in range(count, n):
         assembly.add_entries(rest, j, 0)
     return factor, zero_pivots, schur
-
-
-cdef inline void clear_lower(Dense front, Py_ssize_t m, int terms) noexcept nogil:
-    # Zeros the lower triangle, and as far above it as a tile reaches: stale numbers there could be
-    # subnormal, and so slow.
-    cdef Py_ssize_t j, term, first
-    if m <= 4 * TILE_ROWS:
-        memset(front.data, 0, 8 * terms * front.low)
-        return
-    for term in range(terms):
-        for j in range(m):
-            first = max(j - TILE_ROWS - TILE_COLUMNS, 0)
-            memset(corner(front, first, j).data + term * front.low, 0, 8 * front.down * (m - first))

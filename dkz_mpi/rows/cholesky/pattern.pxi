@@ -1,5 +1,4 @@
 # Where a Cholesky factor has its entries: the elimination tree, and the fronts along it.
-# reference.py says what `analyse` returns.
 
 
 cdef inline int32_t* ints(array) except? NULL:
@@ -64,18 +63,17 @@ cdef tree_of(rows, columns, position, Py_ssize_t pivots):
 
 cdef postorder(tree):
     # New numbers that keep each subtree together, with the largest child next to its parent.
-    # Returns those, and by them the parents and the sizes of the subtrees.
+    # Returns those, and by them the parents.
     import numpy as np
 
     cdef Py_ssize_t j, up, n = len(tree), next_root = n - 1
-    work, found = np.zeros((3, n), np.int32), np.empty((3, n), np.int32)
+    work, found = np.zeros((3, n), np.int32), np.empty((2, n), np.int32)
     cdef const int32_t* parents = ints(tree)
     cdef int32_t* sizes = ints(work[0])
     cdef int32_t* largest = ints(work[1])
     cdef int32_t* free = ints(work[2])
     cdef int32_t* numbers = ints(found[0])
     cdef int32_t* new_parents = ints(found[1])
-    cdef int32_t* new_sizes = ints(found[2])
     for j in range(n):
         sizes[j], up = sizes[j] + 1, parents[j]
         if up >= 0:
@@ -89,7 +87,7 @@ cdef postorder(tree):
         else:
             numbers[j], free[up] = free[up], free[up] - sizes[j]
         free[j] = numbers[j] - 1 - largest[j]
-        new_parents[numbers[j]], new_sizes[numbers[j]] = numbers[up] if up >= 0 else -1, sizes[j]
+        new_parents[numbers[j]] = numbers[up] if up >= 0 else -1
     return found
 
 
@@ -110,6 +108,7 @@ cdef fronts_of(lower, tree, double most, pause):
     # Relaxed supernodes: a pivot joins the front before it, if that is its child's and gains few
     # explicit zeros by it.
     import numpy as np
+    from scipy.sparse import csr_array
 
     cdef Py_ssize_t n = len(lower[0]) - 1, pivots = len(tree), room = len(lower[1]) + 2 * n
     cdef Py_ssize_t j, k, s = -1, child, count = 0, old, waiting = 0, width, below = 0
@@ -136,7 +135,8 @@ cdef fronts_of(lower, tree, double most, pause):
             if j > 0 and above[j - 1] >= 0:
                 stack[waiting], waiting = s, waiting + 1
             s, zeros, below = s + 1, 0, 1
-            firsts[s], starts[s] = j, count
+            firsts[s], starts[s], found[count] = j, count, j
+            count += 1
         old, k = count, entry_starts[j]
         count = unite(found, count, entry_rows + k, entry_starts[j + 1] - k, j, marks, s)
         k = waiting
@@ -153,7 +153,7 @@ cdef fronts_of(lower, tree, double most, pause):
             firsts[s], starts[s] = j, old
             for child in range(old, count):
                 marks[found[child]] = s
-            count = unite(found, count, found + starts[s - 1], old - starts[s - 1], j, marks, s)
+            count = unite(found, count, found + starts[s - 1], old - starts[s - 1], j - 1, marks, s)
         for child in range(waiting, k):
             parents[stack[child]] = s
         total, work = total + below + 1, work + 100 * (count - old)
@@ -164,7 +164,9 @@ cdef fronts_of(lower, tree, double most, pause):
             pause()
     firsts[s + 1], starts[s + 1] = pivots, count
     kept = arrays[0][:, : s + 2].copy()
-    return kept[0], *sorted_rows(kept[0], kept[1], listed, n), arrays[1][0, : s + 1].copy()
+    # Transposing the lists of rows twice sorts them in linear time.
+    lists = csr_array((np.ones(count, bool), listed[:count], kept[1]), (s + 1, n)).tocsc().tocsr()
+    return kept[0], kept[1], lists.indices.astype(np.int32), arrays[1][0, : s + 1].copy()
 
 
 cdef enum:
@@ -172,61 +174,28 @@ cdef enum:
     ZERO_SHARE = 12  # one in so many of a front's entries may be a zero
 
 
-cdef sorted_rows(first_pivots, list_starts, listed, Py_ssize_t n):
-    # Each front's pivots and then its other rows, ascending: by transposing the lists twice.
-    import numpy as np
-
-    cdef Py_ssize_t i, k, s, fronts = len(first_pivots) - 1
-    cdef const int64_t* firsts = longs(first_pivots)
-    cdef const int64_t* lists = longs(list_starts)
-    cdef const int32_t* found = ints(listed)
-    arrays = (
-        np.zeros(n + 2, np.int64), np.zeros(fronts + 2, np.int64), np.empty(lists[fronts], np.int32)
-    )
-    cdef int64_t* ends = longs(arrays[0])
-    cdef int64_t* starts = longs(arrays[1])
-    cdef int32_t* users = ints(arrays[2])
-    for s in range(fronts):
-        starts[s + 2] = starts[s + 1] + firsts[s + 1] - firsts[s]
-        for k in range(lists[s], lists[s + 1]):
-            if found[k] >= firsts[s + 1]:
-                ends[found[k] + 2] += 1
-                starts[s + 2] += 1
-    for i in range(n):
-        ends[i + 2] += ends[i + 1]
-    result = np.empty(starts[fronts + 1], np.int32)
-    cdef int32_t* rows = ints(result)
-    for s in range(fronts):
-        for i in range(firsts[s], firsts[s + 1]):
-            rows[starts[s + 1]] = i
-            starts[s + 1] += 1
-        for k in range(lists[s], lists[s + 1]):
-            if found[k] >= firsts[s + 1]:
-                users[ends[found[k] + 1]] = s
-                ends[found[k] + 1] += 1
-    for i in range(n):
-        for k in range(ends[i], ends[i + 1]):
-            rows[starts[users[k] + 1]] = i
-            starts[users[k] + 1] += 1
-    return arrays[1][: fronts + 1], result
-
-
 def analyse(rows, columns, position, Py_ssize_t pivots, double most, pause):
+    """Find the factor's pattern, where unknown j is to be eliminated at ``position[j]``.
+
+    The matrix has entries at ``rows`` and ``columns``. Returns the `Fronts` of the first
+    ``pivots``, the entries as `factorise` takes them, and equivalent positions. Returns None if the
+    factor would have more than ``most`` entries.
+    """
     import numpy as np
 
-    numbers, tree, sizes = postorder(tree_of(rows, columns, position, pivots))
+    numbers, tree = postorder(tree_of(rows, columns, position, pivots))
     position = np.concatenate([numbers, np.arange(pivots, len(position), dtype=np.int32)])[position]
     lower = by_column(rows, columns, position, True)
     fronts = fronts_of(lower, tree, most, pause)
-    return fronts and (fronts, lower, position, sizes.copy())
+    return fronts and (fronts, lower, position)
 
 
-cdef struct Fronts:
+cdef struct Fronts:  # children first, each with consecutive pivots
     Py_ssize_t count
-    const int64_t* firsts
-    const int64_t* starts
-    const int32_t* rows
-    const int32_t* parents
+    const int64_t* firsts  # the first pivot of each, and then the number of pivots
+    const int64_t* starts  # where each starts in `rows`, and then the end
+    const int32_t* rows  # the unknowns of each, ascending, so that its pivots come first
+    const int32_t* parents  # or -1
 
 
 cdef inline Py_ssize_t triangle(Py_ssize_t n) noexcept nogil:
@@ -248,6 +217,7 @@ cdef inline Py_ssize_t height_of(const Fronts* f, Py_ssize_t s) noexcept nogil:
 
 
 def room_for(fronts):
+    """Return the entries of the factor, the rows of the largest front, and the stack's size."""
     import numpy as np
 
     cdef Fronts f = read_fronts(fronts)

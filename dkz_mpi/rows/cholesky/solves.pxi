@@ -1,9 +1,7 @@
-# Solving with a Cholesky factor, and its inverse where the factor has entries. reference.py says
-# what each function does.
+# Solving with a Cholesky factor, and its inverse where the factor has entries.
 
 cdef enum:
     FEW_RHS = 4  # right-hand sides that are taken one by one
-    BLOCK = 32  # pivots between two products
 
 
 cdef inline void subtract_dot(
@@ -60,60 +58,33 @@ cdef inline void substitute_one(
             x[stride * rows[i] + k] = w[parts * i + k]
 
 
-cdef int divide_block(
-    Gemm gemm, Dense w, Dense panel, Py_ssize_t count, Py_ssize_t start, Py_ssize_t stop
-) except -1:
-    # For `count` rows of w and its columns from start to stop: w = w panel^-1.
-    cdef Py_ssize_t j
-    for j in range(stop - 1, start - 1, -1):
-        gemm.subtract_product(
-            corner(w, 0, j), corner(w, 0, j + 1), transposed(corner(panel, j + 1, j)), count, 1,
-            stop - j - 1, False
-        )
-        divide(corner(w, 0, j).data, corner(panel, j, j).data[0], gemm.parts * count)
-    return 0
-
-
-cdef int substitute_many(
-    Gemm gemm, Dense panel, Py_ssize_t m, Py_ssize_t width, Dense w, Py_ssize_t count,
-    bint backward
-) except -1:
-    # Substitution with one front's columns of L, by blocks. w has a row for each right-hand side.
-    cdef Py_ssize_t j, block, start, stop, blocks = (width + BLOCK - 1) // BLOCK
-    for block in range(blocks):
-        start = BLOCK * (blocks - 1 - block if backward else block)
-        stop = min(start + BLOCK, width)
-        if backward:
-            gemm.subtract_product(
-                corner(w, 0, start), corner(w, 0, stop),
-                conjugate(transposed(corner(panel, stop, start))), count, stop - start, m - stop,
-                False
-            )
-            divide_block(gemm, w, conjugate(panel), count, start, stop)
-            continue
-        for j in range(start, stop):
-            gemm.subtract_product(
-                corner(w, 0, j), corner(w, 0, start), corner(panel, j, start), count, 1, j - start,
-                False
-            )
-            divide(corner(w, 0, j).data, corner(panel, j, j).data[0], gemm.parts * count)
-        gemm.subtract_product(
-            corner(w, 0, stop), corner(w, 0, start), corner(panel, stop, start), count, m - stop,
-            stop - start, False
-        )
-    return 0
+cdef void substitute_many(
+    Blas blas, Dense panel, Py_ssize_t m, Py_ssize_t width, Dense w, bint backward
+) noexcept:
+    # w has a row for each right-hand side. Backward, it is their conjugate.
+    cdef Dense below = corner(panel, width, 0), later = corner(w, 0, width)
+    if backward:  # w1 = (w1 - w2 L21) L11^-1
+        blas.subtract_product("NN", w, later, below, w.height, width, m - width)
+        blas.divide("R", "N", w, panel, w.height, width)
+    else:  # w1 = w1 L11^-T, and then w2 -= w1 L21^T
+        blas.divide("R", "T", w, panel, w.height, width)
+        blas.subtract_product("NT", later, w, below, w.height, m - width, width)
 
 
 def substitute(fronts, factor, x, bint backward):
+    """Solve with L, or ``backward`` with its adjoint, for each column of x and in place."""
     import numpy as np
 
     cdef Fronts f = read_fronts(fronts)
-    cdef Gemm gemm = Gemm(factor.itemsize // 8, 1, None)
-    cdef Py_ssize_t i, k, s, m = 0, width, parts = gemm.parts, count = x.shape[1]
+    cdef Blas blas = Blas(factor.itemsize // 8, 1, None)
+    cdef Py_ssize_t i, k, s, m = 0, width, parts = blas.parts, count = x.shape[1]
     cdef Py_ssize_t stride = parts * count
     cdef double* rhs = <double*>span(x, True, 8 * stride * len(x)).data
     cdef double* panel = <double*>span(factor, False).data
     cdef const int32_t* rows
+    cdef bint is_conjugated = backward and parts == 2 and count > FEW_RHS
+    if is_conjugated:
+        np.conjugate(x, out=x)
     if backward:
         panel += parts * len(factor)
     for s in range(f.count):
@@ -129,8 +100,7 @@ def substitute(fronts, factor, x, bint backward):
             for i in range(m):
                 memcpy(w + i * stride, rhs + rows[i] * stride, 8 * stride)
             substitute_many(
-                gemm, gemm.square(panel, m), m, width, Dense(w, parts, stride, 0, 1), count,
-                backward
+                blas, blas.view(panel, m, width), m, width, blas.view(w, count, m), backward
             )
             for i in range(width if backward else m):
                 memcpy(rhs + rows[i] * stride, w + i * stride, 8 * stride)
@@ -142,53 +112,27 @@ def substitute(fronts, factor, x, bint backward):
                 substitute_one(panel, rows, m, width, rhs + 2 * i, stride, w, backward, 2)
         if not backward:
             panel += parts * m * width
+    if is_conjugated:
+        np.conjugate(x, out=x)
 
 
-cdef void mirror(Dense z, Py_ssize_t m, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    # z_ji = conj(z_ij), for the columns j from start to stop and all i > j.
-    cdef Py_ssize_t i, j
-    for i in range(start + 1, m):
-        for j in range(start, min(stop, i)):
-            corner(z, j, i).data[z.down - 1] = -corner(z, i, j).data[z.down - 1]
-            corner(z, j, i).data[0] = corner(z, i, j).data[0]
-
-
-cdef int invert_front(
-    Gemm gemm, Dense z, Dense panel, Py_ssize_t m, Py_ssize_t width, const uint8_t* zero_pivots
-) except -1:
-    # z L is upper triangular, so z's columns follow from its later ones (Takahashi, 1973).
-    cdef Py_ssize_t j, start, stop = width
-    cdef Dense below
-    while stop:
-        start = max(stop - BLOCK, 0)
-        below = transposed(corner(panel, stop, start))
-        memset(corner(z, 0, start).data, 0, 8 * z.across * (stop - start))
-        gemm.subtract_product(
-            corner(z, stop, start), corner(z, stop, stop), below, m - stop, stop - start, m - stop,
-            False
-        )
-        divide_block(gemm, corner(z, stop, 0), panel, m - stop, start, stop)
-        mirror(z, m, start, stop)
-        gemm.subtract_product(
-            corner(z, start, start), corner(z, start, stop), below, stop - start, stop - start,
-            m - stop, False
-        )
-        for j in range(stop - 1, start - 1, -1):
-            below = transposed(corner(panel, j + 1, j))
-            gemm.subtract_product(
-                corner(z, j + 1, j), corner(z, j + 1, j + 1), below, stop - j - 1, 1, stop - j - 1,
-                False
-            )
-            divide(corner(z, j + 1, j).data, corner(panel, j, j).data[0], z.down * (stop - j - 1))
-            mirror(z, stop, j, j + 1)
-            gemm.subtract_product(
-                corner(z, j, j), corner(z, j, j + 1), below, 1, 1, stop - j - 1, False
-            )
-            if not zero_pivots[j]:
-                corner(z, j, j).data[0] += 1 / corner(panel, j, j).data[0]
-            divide(corner(z, j, j).data, corner(panel, j, j).data[0], z.down)
-        stop = start
-    return 0
+cdef void invert_pivots(
+    Blas blas, Dense z, Dense panel, int below, int width, const uint8_t* zero_pivots
+) noexcept:
+    # The first `width` columns of the inverse Z, from the `below` later ones (Takahashi, 1973):
+    #     Z21 = -Z22 L21 L11^-1,    Z11 = L11^-H (I + L21^H Z22 L21) L11^-1
+    cdef Dense z21 = corner(z, width, 0), l21 = corner(panel, width, 0)
+    cdef Py_ssize_t j
+    for j in range(width):
+        memset(corner(z, 0, j).data, 0, 8 * blas.parts * (width + below))
+        corner(z, j, j).data[0] = not zero_pivots[j]
+    blas.hemm(
+        "L", "L", &below, &width, MINUS, corner(z, width, width).data, &z.height, l21.data,
+        &panel.height, PLUS, z21.data, &z.height
+    )
+    blas.subtract_product("CN", z, l21, z21, width, width, below)
+    blas.divide("R", "N", z, panel, width + below, width)
+    blas.divide("L", "C", z, panel, width, width)
 
 
 cdef inline double* push_for_child(
@@ -199,26 +143,31 @@ cdef inline double* push_for_child(
     cdef const int32_t* rows = f.rows + f.starts[child + 1] - n
     for j in range(n):
         for i in range(j, n):
-            for k in range(z.down):
+            for k in range(z.parts):
                 top[k] = corner(z, where[rows[i]], where[rows[j]]).data[k]
-            top += z.down
+            top += z.parts
     return top
 
 
 def invert(fronts, factor, zero_pivots, later, pause):
+    """Return the pivots' part of the inverse's diagonal, and the inverse on the first front.
+
+    ``later`` is the inverse on the unknowns after the pivots. Both are lower triangles, indexed as
+    ``[column, row]``, and are 0 at zero pivots.
+    """
     import numpy as np
 
     cdef Fronts f = read_fronts(fronts)
-    cdef Gemm gemm = Gemm(factor.itemsize // 8, 1, pause)
-    cdef Py_ssize_t i, j, s, m = 0, width, child, count = len(zero_pivots), parts = gemm.parts
+    cdef Blas blas = Blas(factor.itemsize // 8, 1, pause)
+    cdef Py_ssize_t i, j, s, m = 0, width, stop, child, count = len(zero_pivots), parts = blas.parts
     _, highest, stacked = room_for(fronts)
     diagonal, front = np.empty(count), np.empty(highest**2, factor.dtype)
     arrays = (
         np.empty(stacked * parts), np.full((2, f.count), -1, np.int32),
         np.empty(count + len(later), np.int32),
     )
-    cdef Dense z, rest = gemm.square(
-        <double*>span(later, False, later.size * 8 * parts).data, len(later)
+    cdef Dense z, rest = blas.view(
+        <double*>span(later, False, later.size * 8 * parts).data, len(later), len(later)
     )
     cdef double* panel = <double*>span(factor, False).data + parts * len(factor)
     cdef double* room = <double*>span(front, True).data
@@ -235,7 +184,7 @@ def invert(fronts, factor, zero_pivots, later, pause):
             next_sibling[s], first_child[f.parents[s]] = first_child[f.parents[s]], s
     for s in range(f.count - 1, -1, -1):
         m, width, rows = height_of(&f, s), width_of(&f, s), f.rows + f.starts[s]
-        z, panel = gemm.square(room, m), panel - parts * m * width
+        z, panel = blas.view(room, m, m), panel - parts * m * width
         if f.parents[s] < 0:
             for i in range(width, m):
                 where[rows[i]] = rows[i] - count
@@ -245,8 +194,15 @@ def invert(fronts, factor, zero_pivots, later, pause):
         for j in range(width, m):
             memcpy(corner(z, j, j).data, column, 8 * parts * (m - j))
             column += parts * (m - j)
-        mirror(z, m, width, m)
-        invert_front(gemm, z, gemm.square(panel, m), m, width, flags + f.firsts[s])
+        stop = width
+        while stop:
+            j = max(stop - PANEL // 4, 0)
+            invert_pivots(
+                blas, corner(z, j, j), corner(blas.view(panel, m, width), j, j), m - stop, stop - j,
+                flags + f.firsts[s] + j
+            )
+            blas.count((m - j) * (m - j) * (stop - j))
+            stop = j
         for i in range(m):
             where[rows[i]] = i
         for j in range(width):
@@ -254,5 +210,5 @@ def invert(fronts, factor, zero_pivots, later, pause):
         child = first_child[s]
         while child >= 0:
             top, child = push_for_child(top, z, where, &f, child), next_sibling[child]
-        gemm.count(20 * m * m + 2000)
+        blas.count(20 * m * m + 2000)
     return diagonal, front[: m * m].reshape(m, m)

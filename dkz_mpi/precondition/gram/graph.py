@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dkz_mpi.rows.select import picked
 from dkz_mpi.system import Array
@@ -24,11 +24,3 @@ class Graph(NamedTuple):
     def renamed(self, names: Array) -> Graph:
         """Return the graph in which each unknown j has the number ``names[j]``."""
         return Graph(picked(names, self.rows), picked(names, self.columns))
-
-
-def symmetric(rows: Array, columns: Array, weights: Array, size: int) -> Any:
-    """The CSR matrix with these entries and their mirror images, as METIS takes it."""
-    from scipy.sparse import csr_array
-
-    half = csr_array((weights, (rows, columns)), (size, size))
-    return half + half.T

@@ -1,4 +1,4 @@
-"""What a sparse Cholesky factor would cost, from counts alone, so that runs repeat.
+"""The counts from which the cost of a sparse Gram matrix follows, and that of its factor.
 
 Work is that of the busiest rank, in the time that a pass over A takes for one entry.
 """
@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.comm.world import World
-from dkz_mpi.precondition.cholesky.rows import is_dense, longest_short_row, row_lengths
 from dkz_mpi.precondition.cost import STAGE
 from dkz_mpi.rows.columns import as_array
 from dkz_mpi.rows.stored import StoredBlock
@@ -22,8 +21,8 @@ NARROW = 64
 """The widest band that is factored in the order of its unknowns."""
 FLOPS = 16
 """Products that a dense kernel adds up in the time of one entry."""
-DOUBLE_DOUBLE_COST = 12
-"""How many times as much such a product costs in double-double arithmetic."""
+_DENSE = 12  # a block with an entry in one of so many places is multiplied as a dense one
+_WIDE = 32  # entries in a row, below which that gains nothing
 
 
 class Counts(NamedTuple):
@@ -45,12 +44,14 @@ class Counts(NamedTuple):
     @property
     def longest(self) -> float:
         """The most entries of a row that goes into the Gram matrix."""
-        return longest_short_row(self.unknowns) if self.long_rows else math.inf
+        return _longest_short_row(self.unknowns) if self.long_rows else math.inf
 
-    @property
-    def thin_separator(self) -> float:
-        """A separator of so many unknowns is as good as one that METIS would find on a mesh."""
-        return max(NARROW, 2.5 * math.sqrt(self.unknowns / self.ranks))
+    def thin_separator(self, entries: float) -> float:
+        """A separator of so many unknowns is as good as one that METIS would find on a flat mesh.
+
+        It is the thicker, the more ``entries`` a rank's triangle has beyond three an unknown.
+        """
+        return max(NARROW, 2.5 * math.sqrt(max(self.unknowns / self.ranks, entries / 3)))
 
     @property
     def flops(self) -> float:
@@ -79,23 +80,29 @@ class Counts(NamedTuple):
         on_long_rows = self.long_rows * (20 * self.long_rows / self.flops + 200) * self.unknowns
         return self.dense / 2 / self.flops + on_long_rows / self.ranks
 
-    @property
-    def least_work(self) -> float:
-        """The work, if there should be little fill."""
-        return self.gram_work + self.dense_work + 400 * self.unknowns / self.ranks + 5 * STAGE
 
-    @property
-    def most_work(self) -> float:
-        """The work, if the factor should fill its band, or be dense."""
-        n, width = self.unknowns, self.width
-        if width <= NARROW:
-            return self.least_work + n * width * (20 + width / self.flops) / self.ranks
-        return self.least_work + n * n * (n / 6 / self.flops + 8 + 2 * math.log2(self.ranks))
+def _longest_short_row(unknowns: int) -> int:
+    """The most entries in a row for which its fill costs less than a low-rank correction."""
+    return int(4 * math.sqrt(unknowns))
+
+
+def is_dense(block: StoredBlock, longest: float) -> bool:
+    """Whether a block's Gram matrix is best formed by dense products. Its rows must not be long."""
+    width = len(block.columns)
+    is_full = _DENSE * block.entries > block.rows * width and block.entries > _WIDE * block.rows
+    return (block.starts is None or is_full) and width <= longest
+
+
+def row_lengths(block: StoredBlock) -> Array:
+    """How many entries each row has."""
+    if block.starts is None:
+        return np.full(block.rows, len(block.columns))
+    return np.diff(block.starts)
 
 
 def count(world: World, blocks: Sequence[StoredBlock], unknowns: int) -> Counts:
     """Count the entries of all ranks' ``blocks``. Collective."""
-    longest = longest_short_row(unknowns)
+    longest = _longest_short_row(unknowns)
     lengths = [row_lengths(block) for block in blocks]
     mine = sum(int(np.count_nonzero(each > longest)) for each in lengths)
     long_rows = sum(world.allgather(mine))
@@ -104,7 +111,7 @@ def count(world: World, blocks: Sequence[StoredBlock], unknowns: int) -> Counts:
     limit = longest if long_rows else math.inf
     entries = pairs = dense = width = 0.0
     for block, each in zip(blocks, lengths, strict=True):
-        if is_dense(block) and len(block.columns) <= limit:
+        if is_dense(block, limit):
             dense += block.rows * len(block.columns) ** 2
             width = unknowns
         elif block.starts is not None:
