@@ -26,6 +26,7 @@ _GRADED = 1e3  # the spread of the rows from which a factor must take care of th
 # The same, in the caller's units. What heavy rows hide matters from a condition of about 1e10, so
 # a lesser spread leaves that mostly to the columns.
 _HEAVY = 1e6
+_CHANCE = 10  # the factor by which a sample seldom falls short of a column's length
 _LARGEST = 1e300
 
 
@@ -51,7 +52,7 @@ def spread(space: Space, lengths: Array) -> float:
 def without_zeros(space: Space, lengths: Array) -> Array:
     """The norms of the columns, with their root mean square in place of 0. Collective."""
     (count,) = space.sums(int(np.count_nonzero(lengths)))
-    return np.where(lengths, lengths, space.norm(lengths) / math.sqrt(count or 1) or 1.0)
+    return np.where(lengths, lengths, space.norm(lengths.copy()) / math.sqrt(count or 1) or 1.0)
 
 
 def by_rows(factors: Array, x: Array) -> Array:
@@ -63,7 +64,7 @@ class Norms:
     """Of the weighted A, with the penalty's rows.
 
     Making one is collective over all ranks. The rest is collective over the team. If it
-    ``is_thrifty``, the columns of an operator count as equally long while they look so.
+    ``is_thrifty``, it spends one product of an operator on the columns' lengths, and not twelve.
     """
 
     def __init__(self, ranks: Ranks, is_thrifty: bool = False) -> None:
@@ -82,17 +83,19 @@ class Norms:
     @cached_property
     def columns(self) -> Array:
         """The norms of this rank's columns."""
-        factor, route = 1 / max(self.frobenius, 1 / _LARGEST), self._ranks.route
-        if self._is_thrifty and self.frobenius and self._look_even(factor):
-            return np.broadcast_to(
-                self.frobenius / math.sqrt(route.space.unknowns), route.space.length
-            )
+        factor = 1 / max(self.frobenius, 1 / _LARGEST)
+        if self._is_thrifty and self.frobenius:
+            return self._guessed_columns(factor)
         return self._column_norms(factor, unit_rows=False)
 
-    def _look_even(self, factor: float) -> bool:
-        route = self._ranks.route
-        squares = route.ask(ColumnSquares(factor, is_sample=True), route.space.zeros()).vector.real
-        return not route.space.any(not looks_even(squares, EVEN**2 * route.space.largest(squares)))
+    def _guessed_columns(self, factor: float) -> Array:
+        """The mean length, or less for a column whose sample shows that it is far shorter."""
+        route, space = self._ranks.route, self._ranks.space
+        squares = route.ask(ColumnSquares(factor, is_sample=True), space.zeros()).vector.real
+        mean = self.frobenius / math.sqrt(space.unknowns)
+        if not space.any(not looks_even(squares, EVEN**2 * space.largest(squares))):
+            return np.broadcast_to(mean, space.length)
+        return np.minimum(mean, _CHANCE / factor * np.sqrt(squares))
 
     @cached_property
     def column_spread_with_unit_rows(self) -> float:
@@ -105,8 +108,10 @@ class Norms:
 
         From now on, a `Product` can have ``unit_columns``.
         """
-        route = self._ranks.route
-        route.ask(RowNorms(), inverse(self.columns).astype(route.dtype))
+        route, columns = self._ranks.route, self.columns
+        if self._is_thrifty:  # with one scale for all, the rows need no new estimate
+            columns = np.full(len(columns), self.frobenius / math.sqrt(route.space.unknowns))
+        route.ask(RowNorms(), inverse(columns).astype(route.dtype))
         return self._scaled_row_range()
 
     @property

@@ -136,6 +136,9 @@ def test_lsq_spends_two_products_an_iteration_and_few_vectors(dtype, shape, opti
     rng = np.random.default_rng(3)
     places = np.arange(shape[0]).repeat(20), rng.integers(shape[1], size=20 * shape[0])
     M = sp.csr_array((rng.standard_normal(20 * shape[0]), places), shape) + 8 * sp.eye_array(*shape)
+    M += sp.csr_array(
+        (np.ones(shape[1]), (np.arange(shape[1]) % shape[0], np.arange(shape[1]))), shape
+    )
     counted, b = Counted(M.astype(dtype)), rng.standard_normal(shape[0]).astype(dtype)
     solve(operator(A), NOISY, method="lsq", **options)  # for the imports
     tracemalloc.start()
@@ -176,3 +179,21 @@ def test_an_unmatched_adjoint_gives_no_least_squares(method, units):
     assert result.iterations <= 160 and distance(result.x, X) < 0.05
     exact = solve(rough, A @ X, method=method, check=False)
     assert exact.status == "converged" and distance(exact.x, X) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"l1": 3.0},
+        {"loss": "huber"},
+        {"damp": "auto"},
+        {"bounds": (0, None)},
+        {"standard_errors": True},
+        {"start": np.ones(30)},
+        {"damp": 1.0, "penalty": differences(30)},
+    ],
+    ids=lambda options: "+".join(options),
+)
+def test_rough_lengths_change_no_answer_of_lsq(options):
+    result, stored = (solve(M, NOISY, method="lsq", **options) for M in (operator(A), A))
+    assert result.status == "least_squares" and distance(result.x, stored.x) < 1e-5
