@@ -27,7 +27,6 @@ from dkz_mpi.precondition.cholesky.pseudoinverse import (
 from dkz_mpi.precondition.cholesky.woodbury import GramInverse
 from dkz_mpi.precondition.cost import NEVER, Cost
 from dkz_mpi.relaxation.row_order import SMALL
-from dkz_mpi.rows.select import cholesky
 from dkz_mpi.system import Array
 
 _WIDEST_SPREAD = 1e140  # of the rows' lengths; beyond it a short row's gradient underflows
@@ -49,11 +48,7 @@ class SparseCholesky(Factor):
         super().__init__(cache)
         self._ranks, self._normal = cache.ranks, cache.kept(NormalMatrix)
         self._gram, self._analysis = self._normal.gram, self._normal.analysis
-        if not (
-            cholesky
-            and SMALL < cache.traits.shape[1] < 2**31
-            and cache.norms.row_spread < _WIDEST_SPREAD
-        ):
+        if not (SMALL < cache.traits.shape[1] < 2**31 and cache.norms.row_spread < _WIDEST_SPREAD):
             self.failure = ""
         self._pseudoinverse: Pseudoinverse | None = None
         self._delta = 0.0
@@ -63,6 +58,8 @@ class SparseCholesky(Factor):
     def cost(self) -> Cost:
         if not self._gram.is_counted:
             return self._gram.cost_of_counting
+        if not self._gram.counts.is_compiled:
+            return NEVER
         return self._analysis.cost(self._gram, self._terms)
 
     def update(self) -> None:

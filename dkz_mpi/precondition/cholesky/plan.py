@@ -15,7 +15,7 @@ import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.cancellable import Cancellable
-from dkz_mpi.parallel.ownership import trade
+from dkz_mpi.parallel.directory import Shipment
 from dkz_mpi.precondition.cholesky import ordering
 from dkz_mpi.precondition.cholesky.arrangement import Arrangement
 from dkz_mpi.precondition.cost import SECONDS
@@ -162,19 +162,19 @@ def _nodes(world: World, groups: list[range], keys: Array, height: int) -> list[
     ``keys`` sort its shared unknowns by the depth of their groups, and then by their numbers.
     """
     nodes: list[SeparatorNode] = []
-    hosts, outgoing = [group[len(group) // 2] for group in groups], dict[int, Array]()
+    hosts, outgoing, parent = [group[len(group) // 2] for group in groups], keys[:0], -1
     for depth in range(height, -1, -1):
-        incoming = trade(world, outgoing) if depth < height else {}
-        outgoing = {}
+        shipment = Shipment(world, np.full(len(outgoing), parent))
+        incoming, outgoing = shipment.send(outgoing), keys[:0]
         if hosts[depth : depth + 1] != [world.rank]:
             continue
         if nodes:
-            keys = np.unique(np.concatenate([keys[:0], *incoming.values()]))
+            keys = np.unique(incoming)
         width = int(np.count_nonzero(keys >> _NUMBER_BITS == _DEEPEST - depth))
-        parent = hosts[depth - 1] if width < len(keys) else -1
-        children = {r: keys.searchsorted(some).astype(np.int32) for r, some in incoming.items()}
+        parent, outgoing = hosts[depth - 1] if width < len(keys) else -1, keys[width:]
+        places = keys.searchsorted(incoming).astype(np.int32)
+        children = {rank: places[span] for rank, span in shipment.arrivals.items()}
         nodes.append(
             SeparatorNode(depth, keys & ((1 << _NUMBER_BITS) - 1), width, parent, children)
         )
-        outgoing = {parent: keys[width:]} if parent >= 0 else {}
     return nodes
