@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.matrix_free import OperatorBlock
 from dkz_mpi.rows.reference import dual_maximiser
 from dkz_mpi.rows.select import combine, dot
 from dkz_mpi.rows.stored import StoredBlock
@@ -78,12 +79,15 @@ class BySweeps(Ascent):
 
 
 class ByProducts(Ascent):
-    """All rows move at once, and less far by how much they were last seen to overlap.
+    """An operator's rows all move at once, and less far by how much they were last seen to overlap.
 
-    That serves an operator, and pairs of rows that share a limit.
+    The operators of a list take turns. It also serves pairs of rows that share a limit.
     """
 
-    _overlap = 1.0
+    def __init__(self, block: Block, b: Array, duals: Array) -> None:
+        super().__init__(block, b, duals)
+        pieces = block.pieces if isinstance(block, OperatorBlock) else [range(block.rows)]
+        self._overlaps = {pieces[k]: 1.0 for k in mixed_order(len(pieces), 1)}
 
     def measure(self, shares: Array | float) -> None:
         super().measure(shares)
@@ -91,25 +95,31 @@ class ByProducts(Ascent):
             self._squares = np.add(self._squares[::2], self._squares[1::2]).repeat(2)
 
     def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
-        block, duals = self._block, self._duals
-        squares = length * self._overlap * self._squares
-        weights = 1.0 if self._roots is None else self._roots**2
-        change, back = np.empty_like(duals), np.zeros_like(x)
-        with block.unweighted():
-            block.multiply(change, -1.0, x, 1.0, self._b, 0.0, None)
-            aim = duals + change / np.where(squares, squares, np.inf)
-            change[...] = (
-                dual_maximiser(aim, limit, squares * weights, block.source.parts == 2) - duals
-            )
-            block.multiply(change, 0.0, x, 1.0, change, 1.0, back)
-        expected, met = dot(change, squares * change), length * dot(back, self._metric * back)
-        if not expected:
-            return 0.0
-        share = expected / max(expected, met)
-        self._overlap *= max(_MARGIN * met / expected, 1.0 if careful else _KEPT)
-        duals += share * change
-        out += share * back
-        return share * expected
+        block, pieces, total = self._block, list(self._overlaps), 0.0
+        if careful:
+            pieces += pieces[-2::-1]
+        x, whole = x.copy(), np.empty_like(self._duals)
+        for piece in pieces:
+            rows, back = slice(piece.start, piece.stop), np.zeros_like(x)
+            duals, change = self._duals[rows], whole[rows]
+            squares = length * self._overlaps[piece] * self._squares[rows]
+            weights = 1.0 if self._roots is None else self._roots[rows] ** 2
+            with block.unweighted():
+                block.multiply(whole, -1.0, x, 1.0, self._b, 0.0, None, piece)
+                aim = duals + change / np.where(squares, squares, np.inf)
+                best = dual_maximiser(aim, limit, squares * weights, block.source.parts == 2)
+                np.subtract(best, duals, out=change)
+                block.multiply(whole, 0.0, x, 1.0, whole, 1.0, back, piece)
+            move = length * self._metric * back
+            expected, met = dot(change, squares * change), dot(back, move)
+            if expected:
+                share = expected / max(expected, met)
+                self._overlaps[piece] *= max(_MARGIN * met / expected, 1.0 if careful else _KEPT)
+                duals += share * change
+                x += share * move
+                out += share * back
+                total += share * expected
+        return total
 
 
 def ascent(block: Block, b: Array, duals: Array) -> Ascent:
