@@ -13,6 +13,9 @@ the problem in a way whose effect on the answer is known, and solves again:
     influence  move the outliers of the Huber loss further out       nothing changes
     form       dense, sparse or an operator, and any preconditioner  the same answer, or no success
     stop       set a maxiter that the solve does not reach           nothing changes
+
+One case in eleven may have up to --unknowns, and the others up to 100. A solve that takes over two
+minutes counts as no answer.
 """
 
 from __future__ import annotations
@@ -64,7 +67,7 @@ class Problem:
         def mine(rows: Any) -> Any:
             return rows[rank * rows.shape[0] // size : (rank + 1) * rows.shape[0] // size]
 
-        form, options = FORMS[self.form], dict(self.options, bounds=self.bounds)
+        form, options = FORMS[self.form], dict(self.options, bounds=self.bounds, time_limit=120)
         if self.weights is not None:
             options["row_weights"] = mine(self.weights)
         if self.penalty is not None:
@@ -216,7 +219,10 @@ def against_reference(problem: Problem, result: dkz_mpi.Result) -> list[str]:
             )
         return faults
     x = by_convex_solver(problem, result)
-    if x is None or problem.objective(result.x, result) <= problem.objective(x, result):
+    if x is None:
+        print("  CVXPY has no answer to compare with", flush=True)
+        return []
+    if problem.objective(result.x, result) <= problem.objective(x, result):
         return []
     if (result.l1 or result.loss_scale) and problem.is_as_good(result.x, x, result):
         return []
@@ -318,6 +324,8 @@ def against_law(
     x, faults = changed.back(second.x), []
     if not ((first.l1 or first.loss_scale) and p.is_as_good(x, first.x, first)):
         faults += _unless_near("x", p.distance(x, first.x))
+    if faults and p.options.get("damp") == "auto":
+        faults.append(f"damp moved by {second.damp / first.damp - 1:.1e}")
     if first.loss_scale:
         difference = abs(second.loss_scale / changed.unit - first.loss_scale)
         faults += _unless_near("scale", difference / (first.loss_scale + 1e-3), 10 * TOLERANCE)
@@ -363,8 +371,11 @@ def main() -> None:
     args, counts = parser.parse_args(), Counter[str]()
     for seed in range(args.first, args.first + args.cases):
         if OPTIONS[seed % len(OPTIONS)] in args.options.split(","):
-            description, unanswered, faults = try_case(seed, args.unknowns)
+            most = min(args.unknowns, 100) if seed % 11 else args.unknowns
+            description, unanswered, faults = try_case(seed, most)
             counts.update(cases=1, unanswered=bool(unanswered), wrong=bool(faults))
+            if not counts["cases"] % 500:
+                print(f"  {counts['cases']} cases so far", flush=True)
             if unanswered or faults:
                 print(f"{seed}: {description}:", "; ".join(unanswered + faults), flush=True)
     print(", ".join(f"{name} {count:d}" for name, count in counts.items()))

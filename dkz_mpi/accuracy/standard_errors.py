@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.accuracy.objective import hessian_product
-from dkz_mpi.accuracy.probe import Limits, Probe
+from dkz_mpi.accuracy.probe import MOST_NULL_VECTORS, Limits, Probe
 from dkz_mpi.comm import alerts
 from dkz_mpi.krylov.cg import ConjugateGradients
 from dkz_mpi.matrix.cache import MatrixCache
@@ -27,6 +27,7 @@ Report = Callable[[int, int, float], None]
 """Told how many solves are done, how many there are, and the passes that one takes on average."""
 
 _SMALL_RESIDUAL = 1e-7
+NO_RANK = "A has too many dependent columns to count them without a factor"
 
 
 class Deviations(NamedTuple):
@@ -57,6 +58,14 @@ def find(
     return found._replace(notes=notes + found.notes)
 
 
+def count_null_vectors(cache: MatrixCache) -> int | None:
+    """By a probe for each. None if there are too many. Collective over the team."""
+    probe = cache.kept(Probe)
+    # Keeping k of them orthogonal takes k^2 n operations in each iteration.
+    most = max(MOST_NULL_VECTORS, math.sqrt(3e8 / cache.ranks.space.unknowns))
+    return len(probe.found) if probe.find_null_space(Limits(), None, most) else None
+
+
 def _from_factor(cache: MatrixCache, factor: Factor) -> Array:
     roots = np.sqrt(factor.variances()) * np.where(cache.unit_scales, cache.unit_scales, np.nan)
     if not (cache.damp and factor.null_space.dimension):
@@ -82,7 +91,7 @@ class _Solves:
         self._done = self._steps = self._undetermined = 0
 
     def run(self, width: int) -> Deviations:
-        n, probe = self._space.unknowns, self._probe
+        n = self._space.unknowns
         tasks = (partial(self._solve, j) for j in range(n) if not self._is_stopped())
         lanes.run(self._cache.ranks.route, tasks, width)
         each = self._steps / max(self._done, 1)
@@ -92,10 +101,10 @@ class _Solves:
         ]
         if self._done < n or not self._undetermined or self._cache.damp:
             return Deviations(self._roots, n, notes, self._done < n)
-        if probe.find_null_space(Limits()):
-            return Deviations(self._roots, self._cache.nonzero_columns - len(probe.found), notes)
-        notes.append("the rank is only estimated, and with it the size of the noise")
-        return Deviations(self._roots, self._cache.nonzero_columns - probe.nullity, notes)
+        if (nullity := count_null_vectors(self._cache)) is not None:
+            return Deviations(self._roots, self._cache.nonzero_columns - nullity, notes)
+        notes.append(f"standard errors are NaN, since the noise depends on the rank: {NO_RANK}")
+        return Deviations(self._roots * np.nan, 0, notes)
 
     def _is_stopped(self) -> bool:
         return bool(self._space.alerts(alerts.ENDING))

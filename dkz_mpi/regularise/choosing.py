@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -25,10 +25,13 @@ from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_int
 from dkz_mpi.parallel.requests import ColumnSquares
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.curves import FitCurve, KrylovCurve, Sample, SampledCurve, SvdCurve, TooSlow
+from dkz_mpi.regularise import search
 from dkz_mpi.regularise.gsvd import AFFORDABLE_QR, FEW_UNKNOWNS, Decomposer
 from dkz_mpi.regularise.minimise import Minimiser
-from dkz_mpi.regularise.search import BalancingWeights, Fit, Optimum, loss, minimum, reach_noise
+from dkz_mpi.regularise.probes import TraceProbes
+from dkz_mpi.regularise.quadrature import by_quadrature
+from dkz_mpi.regularise.sampling import Sample, by_sampling
+from dkz_mpi.regularise.search import BalancingWeights, Criterion, Curve, Optimum
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
 from dkz_mpi.system import Array
@@ -79,8 +82,8 @@ class WeightChooser:
     ) -> None:
         self._setup, goal, self._start, relaxation, sides = posed
         self._goal, self._cache, self._route = goal, cache, cache.ranks.route
-        self._measurements, self._withheld = sides.measurements, float(sides.withheld[0])
-        (_, n), m, traits = cache.traits.shape, self._measurements, cache.traits
+        (_, n), m, traits = cache.traits.shape, sides.measurements, cache.traits
+        self._criterion = Criterion(goal.noise, m, n, float(sides.withheld[0]))
         may_pool = self._setup.precondition not in ("none", "columns")
         is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR / 4
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
@@ -88,13 +91,12 @@ class WeightChooser:
         # A larger SVD would take over ten seconds, in which it cannot be stopped.
         self._is_dense = may_pool and n <= 2000 and n * n <= traits.entries
         # The probes' error falls with the number of their entries.
-        self._probes = 0 if goal.noise or self._is_small else min(math.ceil(20_000 / m), 7)
-        sides.load(1 + self._probes, goal.is_nonsmooth)
-        self._norms = [float(sides.posed_norms[0])]
-        self._norms += [sides.put_probe(1 + k) for k in range(self._probes)]
-        self._minimiser = Minimiser(self._setup, goal, relaxation, cache, sides)
+        count = 0 if goal.noise or self._is_small else min(math.ceil(20_000 / m), 7)
+        sides.load(1 + count, goal.is_nonsmooth)
+        self._probes, self._norm = TraceProbes(cache, count, m), float(sides.posed_norms[0])
+        self._minimiser = Minimiser(self._setup, relaxation, cache, sides)
         self._prepare, self._decomposer = self._route.shared(prepare), Decomposer(cache)
-        self._estimates: list[Array | None] = [None] * len(self._norms)
+        self._estimates: list[Array | None] = [None] * (1 + count)
         """Where each lane's last solve has ended."""
         self._best = Optimum(1.0)
         self._trials: dict[float, Trial] = {}
@@ -144,7 +146,7 @@ class WeightChooser:
         is_both = (lengths > 0) & (penalty > 1e-140)
         ratios = lengths[is_both] / penalty[is_both]
         if self._goal.chosen == "l1":
-            ratios *= (self._goal.noise or 0) / math.sqrt(self._measurements)
+            ratios *= (self._goal.noise or 0) / math.sqrt(self._criterion.measurements)
         count, logs = space.sums(len(ratios), float(np.log(ratios).sum()))
         if not count:
             return BalancingWeights(1.0, 1.0, 1.0)
@@ -152,53 +154,40 @@ class WeightChooser:
         return BalancingWeights(least, math.exp(logs / count), space.largest(ratios))
 
     def _choose(self) -> None:
-        for make_curve in self._curves():
-            with suppress(TooSlow, MemoryShortage):
-                self._follow(make_curve())
-                return
-        assert self._goal.noise is not None
-        self._best = reach_noise(self._residual_at, self._goal.noise, self._balance)
+        criterion, curve = self._criterion, None
+        if not self._goal.is_nonsmooth and self._start.bounds is None:  # so that x is linear in b
+            with suppress(MemoryShortage):
+                curve = self._curve()
+        if not (curve or criterion.noise):
+            curve = by_sampling(self._sample, self._route.space, self._balance, criterion)
+        if curve:
+            self._best = self._route.space.decide(partial(search.best_on, curve, criterion))
+            weights = np.append(search.grid(curve.lowest, curve.highest, 4), self._best.weight)
+            for row in np.column_stack([weights, *curve.at(weights)]).tolist():
+                self._record(*row)
+        elif criterion.noise:
+            self._best = search.reach_noise(self._residual_at, criterion.noise, self._balance)
 
-    def _curves(self) -> Iterator[Callable[[], FitCurve]]:
-        """Those that apply, the cheapest first. Each needs an x that is linear in b."""
-        cache, m = self._cache, self._measurements
-        if self._goal.is_nonsmooth or self._start.bounds is not None:
-            return
-        if not (self._is_small or cache.traits.has_penalty):
-            yield partial(KrylovCurve, cache, self._x0, self._probes, m, self._is_krylov_slow)
-        if self._is_small or (self._is_dense and not self._goal.noise):
-            unit = self._balance.usual
-            yield lambda: SvdCurve(self._decomposer.run(self._x0, unit), unit, m)
-        if not self._goal.noise:
-            yield partial(SampledCurve, self._fit_at, self._balance, (m, cache.traits.shape[1]))
+    def _curve(self) -> Curve | None:
+        """The cheapest that applies."""
+        criterion, curve = self._criterion, None
+        if not (self._is_small or self._cache.traits.has_penalty):
+            curve = by_quadrature(self._cache, self._x0, self._probes, criterion, self._is_slow)
+        if not curve and (self._is_small or (self._is_dense and not criterion.noise)):
+            return self._decomposer.run(self._x0, self._balance.usual, criterion.measurements)
+        return curve
 
-    def _follow(self, curve: FitCurve) -> None:
-        """Improve the curve until its best weight can be trusted."""
-        space, noise = self._route.space, self._goal.noise
+    def _record(self, weight: float, residual: float, freedom: float) -> float:
+        """Add a trial, and return its true residual."""
+        noise, measurements, _, withheld = self._criterion
+        residual = math.hypot(residual, withheld)
+        root = residual / freedom if freedom > 0 else math.inf
+        self._trials[weight] = Trial(
+            weight, residual, None if noise else measurements * root * root
+        )
+        return residual
 
-        def at(weights: Array) -> Fit:
-            residual, freedom = curve.at(weights)
-            return Fit(np.hypot(residual, self._withheld), freedom)
-
-        def roughly() -> Optimum:
-            return Optimum(float(curve.shown()[loss(at(curve.shown()), noise).argmin()]))
-
-        def closely() -> Optimum:
-            if noise and at(np.array([curve.lowest])).residual[0] > noise:
-                return Optimum(curve.lowest, -1)
-            return minimum(lambda weights: loss(at(weights), noise), curve.lowest, curve.highest)
-
-        for find in (roughly, closely):
-            self._best = space.decide(find)
-            while curve.improve(self._best.weight):
-                self._best = space.decide(find)
-        weights = np.append(curve.shown(), self._best.weight)
-        residuals, freedoms = at(weights)
-        scores = self._measurements * (residuals / freedoms) ** 2
-        for weight, residual, score in np.column_stack([weights, residuals, scores]).tolist():
-            self._trials[weight] = Trial(weight, residual, None if noise else score)
-
-    def _is_krylov_slow(self, weight: float, steps: int) -> bool:
+    def _is_slow(self, weight: float, steps: int) -> bool:
         """Whether the steps have cost what a few factors would, or show a hopeless condition."""
         candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
         spent = self._route.cost * self._cache.traits.one_pass
@@ -209,59 +198,47 @@ class WeightChooser:
         cache.kept(Candidates).begin_solve(asked_preconditioner(self._setup, goal), has_bounds)
         return cache
 
-    def _solve(self, weight: float, lane: int) -> tuple[Monitor, Status]:
-        """Roughly, and from where the lane's last solve has ended."""
+    def _solve(self, weight: float, lane: int) -> tuple[Monitor, bool]:
+        """Roughly, from where the lane's last solve has ended. Also returns whether x can serve."""
         goal = self._goal.with_weight(weight)
         goal = replace(goal, rtol=1e-4 if goal.l1 else LOOSE, check=False, callback=None)
-        start = Start(None if lane else self._start.x0, self._start.bounds, self._estimates[lane])
         cache, self._route.lane = self._pose(goal), lane
-        monitor = Monitor(cache, goal, start, Side(self._norms[lane]))
+        x0, norm = self._start.x0, self._norm
+        if lane:
+            x0 = None if cache.traits.has_penalty else self._probes.start(lane)
+            norm = self._route.A.residual(self._x0, is_zero=True).norm
+        start = Start(x0, self._start.bounds, self._estimates[lane])
+        monitor = Monitor(cache, goal, start, Side(norm))
         status = self._minimiser.run(monitor)
         if self._goal.noise:  # only the last trial counts
             self._is_cut_short = False
         self._is_cut_short |= status is Status.MAX_ITERATIONS and goal.maxiter is not None
         self._route.lane, self._estimates[lane] = 0, monitor.point.x
         check_interrupt(monitor.space)
-        return monitor, status
+        return monitor, status.answered or self._is_cut_short
 
     def _residual_at(self, weight: float) -> float:
-        residual = math.hypot(self._solve(weight, 0)[0].point.residual, self._withheld)
-        self._best, self._trials[weight] = Optimum(weight), Trial(weight, residual, None)
-        return residual
+        self._best = Optimum(weight)
+        return self._record(weight, self._solve(weight, 0)[0].point.residual, math.nan)
 
-    def _fit_at(self, weight: float, wants_factor: bool) -> Sample | None:
+    def _sample(self, weight: float, wants_factor: bool) -> Sample | None:
         candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
         if wants_factor and not candidates.factor(CONSTANTS.last_resort):
             have_all_failed = candidates.price(candidates.others) == math.inf
             if have_all_failed and candidates.factors and not candidates.excluded:
                 return None  # for so high a condition that iterating is hopeless
-        monitor, status = self._solve(weight, 0)
-        residual = monitor.point.residual
-        if not (status.answered or self._is_cut_short):
-            return None
-        if factor := candidates.made(candidates.factors):  # z^H H z = <A^H z, inverse A^H z>
-            descents = self._probe_descents
-            fitted = monitor.space.dot(descents.ravel(), factor.apply(descents).ravel())
-            return Sample(residual, self._measurements - fitted / self._probes, has_factor=True)
-        fitted = 0.0
-        for lane in range(1, 1 + self._probes):
-            monitor, status = self._solve(weight, lane)
-            if not (status.answered or self._is_cut_short):
-                return None
-            damping = monitor.cache.damp * monitor.point.norm
-            fitted += self._norms[lane] ** 2 - monitor.point.stacked_residual**2 - damping**2
-        return Sample(residual, self._measurements - fitted / self._probes)
+        monitor, can_serve = self._solve(weight, 0)
+        factor = candidates.made(candidates.factors)
 
-    @cached_property
-    def _probe_descents(self) -> Array:
-        """``A^H z`` for each probe z, as columns."""
-        route = self._route
-        descents = np.empty((route.space.length, self._probes), route.dtype)
-        for k in range(self._probes):
-            route.lane = 1 + k
-            descents[:, k] = route.A.residual(route.space.zeros(), 1.0, is_zero=True).vector
-        route.lane = 0
-        return descents
+        def inverse(lane: int, descent: Array) -> Array:
+            if factor:
+                return factor.apply(descent)
+            probed, can_serve = self._solve(weight, lane)
+            return probed.point.x if can_serve else descent * np.nan
+
+        freedom = self._probes.freedom(monitor.cache, weight, inverse) if can_serve else math.nan
+        residual = monitor.point.residual
+        return Sample(residual, freedom, bool(factor)) if residual > 0 and freedom > 0 else None
 
     def _note(self) -> str:
         name, (weight, end), noise = self._goal.chosen, self._best, self._goal.noise

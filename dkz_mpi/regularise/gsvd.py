@@ -17,6 +17,7 @@ from dkz_mpi.matrix.norms import inverse
 from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.precondition.dense.pooling import pooled
+from dkz_mpi.regularise.search import MARGIN, Curve, Fit, kept
 from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.columns import positions
 from dkz_mpi.rows.stored import StoredBlock
@@ -95,15 +96,23 @@ class Decomposer:
         self._traits, self._ranks = cache.traits, cache.ranks
         self._factor = cache.ranks.shared(self._factor_everywhere)
 
-    def run(self, x: Array, unit: float) -> Decomposition:
-        """That of ``A / unit`` and L, for the step from x."""
-        found = self._at(x, unit)
-        if found.unpenalised_step is None:
-            return found
-        # Rounded to 40 bits (Veltkamp), an x has exact differences.
-        x = x + self._ranks.space.ownership.part_of(found.unpenalised_step)
-        split = (2**13 + 1) * x
-        return self._at(split - (split - x), unit)
+    def run(self, x0: Array, unit: float, measurements: int) -> Curve:
+        """From the decomposition of ``A / unit`` and L."""
+        found = self._at(x0, unit)
+        if found.unpenalised_step is not None:
+            # Rounded to 40 bits (Veltkamp), an x has exact differences.
+            x = x0 + self._ranks.space.ownership.part_of(found.unpenalised_step)
+            split = (2**13 + 1) * x
+            found = self._at(split - (split - x), unit)
+        gamma, spare = unit * found.gamma, max(measurements - found.rank, 0)
+
+        def at(weights: Array) -> Fit:
+            each = kept(gamma, weights)
+            least = found.least_residual if spare else 0.0
+            residual = np.hypot.reduce(each * found.beta, axis=1, initial=least)
+            return Fit(unit * residual, spare + each.sum(axis=1))
+
+        return Curve(at, min(gamma, default=unit) / MARGIN, max(gamma, default=unit) * MARGIN**1.5)
 
     def _at(self, x: Array, unit: float) -> Decomposition:
         check_interrupt(self._ranks.space)

@@ -8,7 +8,6 @@ digits, and an outlier counts as one scale, however far out it is.
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,8 @@ from dkz_mpi.accuracy import criteria
 from dkz_mpi.matrix.norms import without_zeros
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.parallel.requests import RowNorms, RowVector
-from dkz_mpi.regularise.nonsmooth import NonsmoothTerms
-from dkz_mpi.regularise.terms import TermParameters
+from dkz_mpi.regularise.all_terms import AllTerms
+from dkz_mpi.regularise.terms import Absolute, Squares, TermParameters
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
@@ -50,18 +49,20 @@ def ratio(error: float, allowed: float) -> float:
 class Iterate:
     """It moves the monitor's x. All is collective over the team."""
 
-    def __init__(self, monitor: Monitor, terms: NonsmoothTerms) -> None:
+    def __init__(self, monitor: Monitor, terms: AllTerms) -> None:
         self.monitor, self.terms, self.x = monitor, terms, monitor.point.x
         self.rtol = max(monitor.goal.rtol, 100 * monitor.cache.traits.precision)
         self.accuracy = criteria.accuracy(self.rtol)
         self.offset = self.x - monitor.point.x0
         """``x - x0``, which follows x as the residuals do."""
-        self.is_in_range = True
-
-    @cached_property
-    def lengths(self) -> Array:
+        self.lengths = without_zeros(monitor.space, monitor.cache.lengths)
         """Of the columns."""
-        return without_zeros(self.monitor.space, self.monitor.cache.lengths)
+        self.parameters = TermParameters(
+            monitor.goal.loss_scale or math.inf, monitor.goal.weight_of("l1") / 2
+        )
+
+    def change(self, **parameters: float) -> None:
+        self.parameters = self.parameters._replace(**parameters)
 
     def norm(self, x: Array) -> float:
         """For unit columns."""
@@ -70,13 +71,12 @@ class Iterate:
     def measure_penalty(self) -> bool:
         """Give its rows their norms for unit columns. Returns whether those can be squared."""
         self.monitor.A.ask(RowNorms(penalty_only=True), (1 / self.lengths).astype(self.x.dtype))
-        self.is_in_range = self.terms.take_row_norms()
-        return self.is_in_range
+        return all(self.terms.each(Absolute.take_row_norms))
 
     def refresh(self) -> None:
         """Compute the residuals from x itself."""
         self.monitor.A.residual(self.x)
-        self.terms.take_residual()
+        self.terms.each(Squares.take_residual)
         self.offset = self.x - self.monitor.point.x0
 
     def bounds_on_step(self) -> tuple[Array, Array] | None:
@@ -95,12 +95,13 @@ class Iterate:
         if self.norm(step) > 1e-3 * self.norm(x):  # or the rounding of the steps would add up
             self.refresh()
         else:
-            self.terms.advance(length)
+            self.terms.each(Squares.advance, length)
             self.offset += step
 
-    def sizes(self, parameters: TermParameters) -> Sizes:
-        """It leaves the winsorised residuals in u."""
-        residual, absolute_sum = self.terms.winsorise(parameters)
+    def sizes(self) -> Sizes:
+        parameters = self.parameters._replace(mu=0.0)
+        residual = math.hypot(*self.terms.each(Squares.residual_norm, parameters))
+        absolute_sum = sum(self.terms.each(Absolute.absolute_sum)) if parameters.limit else 0.0
         size, damp = self.norm(self.x), self.monitor.cache.damp
         damping = damp * self.monitor.space.norm(self.offset) if damp else 0.0
         residual = math.hypot(residual, damping, EPSILON * size)
@@ -108,36 +109,44 @@ class Iterate:
         fit = objective if parameters.scale == math.inf else residual
         return Sizes(residual, objective, max(size, 1e-6 * objective), fit)
 
+    def infeasibility(self) -> tuple[float, float]:
+        """For l1: the violation of the Lagrangian's constraints, and the duality gap's root."""
+        found = self.terms.each(Absolute.infeasibility, self.parameters)
+        gap = math.sqrt(self.parameters.limit) * math.sqrt(sum(gap for _, gap in found))
+        return math.hypot(*(violation for violation, _ in found)), gap
+
     def gap_ratio(self, root_of_gap: float, sizes: Sizes) -> float:
         """The factor by which a duality gap misses its tolerance."""
         if root_of_gap <= EPSILON * sizes.x / 100:  # of an exact fit, far below its rounding
             return 0.0
         return ratio(root_of_gap, sizes.objective) * ratio(root_of_gap, sizes.least) / self.rtol
 
-    def set_zeros(self, parameters: TermParameters) -> None:
+    def set_zeros(self) -> None:
         """Make exact the zeros of x - x0 that the penalty's rows have found."""
-        point, sizes = self.monitor.point, self.sizes(parameters)
-        self.terms.mark_zeros()
+        point, sizes = self.monitor.point, self.sizes()
+        self.terms.each(Absolute.mark_zeros, self.parameters)
         is_zero = self.monitor.A.adjoint_of_u(self.x, penalty_only=True) != 0
         is_zero &= np.abs(self.x - point.x0) * self.lengths <= self.accuracy * sizes.x
         x = np.where(is_zero, point.x0, self.x)
         point.move_to(x if point.bounds is None else x.clip(*point.bounds))
+        self.monitor.measure()
 
-    def backtrack(self, start: Array | float, parameters: TermParameters) -> None:
+    def backtrack(self, start: Array | float) -> None:
         """If x is worse than the ``start``, halve its way from there for as long as that helps.
 
         A start of 0 may be given as a number.
         """
         monitor, point, damp = self.monitor, self.monitor.point, self.monitor.cache.damp
+        parameters = self.parameters._replace(mu=0.0)
         # With r = b - A start and u = A (x - start), the residual on the line is r - length u.
         step = self.x - start
         monitor.A.keep_image(step, RowVector.U)
         monitor.A.residual(np.full_like(step, start), is_zero=not np.ndim(start))
-        self.terms.take_residual()
+        self.terms.each(Squares.take_residual)
 
         def value(length: float) -> float:
             away = damp * monitor.space.norm(start + length * step - point.x0) if damp else 0.0
-            return self.terms.value(parameters, length) + away * away / 2
+            return sum(self.terms.each(Squares.value, length, parameters)) + away * away / 2
 
         length, least, first = 1.0, value(1.0), value(0.0)
         if least <= first:

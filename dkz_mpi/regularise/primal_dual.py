@@ -21,6 +21,7 @@ from dkz_mpi.matrix.norms import without_zeros
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.parallel.requests import DualColumns, DualMetric, DualStep
 from dkz_mpi.regularise.iterate import Iterate
+from dkz_mpi.regularise.terms import Absolute, Squares
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Status
 from dkz_mpi.rows.select import EPSILON, combine, dot
@@ -57,8 +58,8 @@ class PrimalDual:
         monitor.calibrate(1.0)  # a step tells nothing of the residual, so the last one stands
         if is_resumed:
             self._g += A.residual(self._x, 1.0).vector
-            self._iterate.terms.take_residual()
-        self._iterate.terms.start_ascent(is_resumed)
+            self._iterate.terms.each(Squares.take_residual)
+        self._iterate.terms.each(Squares.start_ascent, is_resumed)
         lengths = np.sqrt(A.ask(DualColumns(), self._x).vector.real)
         squares = A.ask(DualColumns(on_penalty=True), self._x).vector
         if damp := monitor.goal.weight_of("damp"):
@@ -103,6 +104,8 @@ class PrimalDual:
             goes_on = self._step()
             if status := monitor.count(Step(1.0)):
                 return status
+        self._iterate.terms.each(Absolute.take_multipliers, self._limit)
+        self._iterate.terms.each(Squares.end_ascent)
         return Status.MAX_ITERATIONS
 
     def _step(self) -> bool:

@@ -17,7 +17,11 @@ import numpy as np
 
 from dkz_mpi.system import Array
 
-DECADE = math.log(10)
+MARGIN = 1e4
+"""Beyond the singular values, from where a weight changes x by 1e-8 at most."""
+NO_BETTER = 1.001
+"""The ratio within which two weights predict alike."""
+_DECADE = math.log(10)
 
 
 class Fit(NamedTuple):
@@ -26,6 +30,32 @@ class Fit(NamedTuple):
     residual: Array
     freedom: Array
     """The residual's degrees of freedom, ``trace(I - H)``."""
+
+
+class Curve(NamedTuple):
+    """A model of the fit, for weights from ``lowest`` to ``highest``, that takes no pass over A."""
+
+    at: Callable[[Array], Fit]
+    lowest: float
+    highest: float
+
+
+class Criterion(NamedTuple):
+    noise: float | None
+    measurements: int
+    unknowns: int
+    withheld: float
+    """What the true residual has beside that of the posed b."""
+
+    def loss(self, fit: Fit) -> Array:
+        """What the best weight minimises: the distance from the noise, or the score's root."""
+        residual = np.hypot(fit.residual, self.withheld)
+        found = np.abs(residual - self.noise) if self.noise else residual / fit.freedom
+        return np.where(found >= 0, found, np.inf)
+
+    def leaves_directions(self, freedom: float) -> bool:
+        """Whether a fit with this freedom leaves out a tenth of the directions that A may have."""
+        return self.measurements - freedom < 0.9 * min(self.measurements, self.unknowns)
 
 
 class Optimum(NamedTuple):
@@ -48,24 +78,26 @@ def grid(lowest: float, highest: float, per_decade: int) -> Array:
     return np.geomspace(lowest, highest, 1 + math.ceil(per_decade * decades))
 
 
-def loss(fit: Fit, noise: float | None) -> Array:
-    """What the best weight minimises: the distance from the ``noise``, or else the score's root."""
-    found = np.abs(fit.residual - noise) if noise else fit.residual / fit.freedom
-    return np.nan_to_num(found, nan=np.inf)
+def kept(gamma: Array, weights: Array) -> Array:
+    """The eigenvalues ``damp^2 / (gamma^2 + damp^2)`` of ``I - H``, in a row for each weight."""
+    return np.asarray(1 / (1 + (gamma / weights[:, None]) ** 2))
 
 
-def minimum(loss_at: Callable[[Array], Array], lowest: float, highest: float) -> Optimum:
-    """Over the whole range."""
+def best_on(curve: Curve, criterion: Criterion) -> Optimum:
+    """Over its whole range."""
     # A singular value takes a decade to fade from the fit, so no dip is narrower than this grid.
-    weights = grid(lowest, highest, 16)
-    losses = loss_at(weights)
+    weights = grid(curve.lowest, curve.highest, 16)
+    fit = curve.at(weights)
+    if criterion.noise and math.hypot(fit.residual[0], criterion.withheld) > criterion.noise:
+        return Optimum(curve.lowest, -1)
+    losses = criterion.loss(fit)
     for end, index in ((1, -1), (-1, 0)):
         if losses[index] <= (1 + 1e-10) * losses.min():
             return Optimum(float(weights[index]), end)
     while weights[-1] > (1 + 1e-7) * weights[0]:  # rounding hides a minimum's place beyond that
         k = min(max(int(losses.argmin()), 1), len(weights) - 2)
         weights = np.geomspace(weights[k - 1], weights[k + 1], 33)
-        losses = loss_at(weights)
+        losses = criterion.loss(curve.at(weights))
     return Optimum(float(weights[losses.argmin()]))
 
 
@@ -89,6 +121,6 @@ def reach_noise(
             continue
         # Well past all columns, a residual that has levelled off will not come to the noise.
         past = balance.least / weight if gap > 0 else weight / balance.most
-        if past > 1e12 or (past > 1e3 and slope * DECADE < min(abs(gap) / 5, 0.02)):
+        if past > 1e12 or (past > 1e3 and slope * _DECADE < min(abs(gap) / 5, 0.02)):
             return Optimum(weight, -1 if gap > 0 else 1)
-        at += min(max(step, -DECADE), 2 * DECADE)  # a solve is the slower the smaller its weight
+        at += min(max(step, -_DECADE), 2 * _DECADE)  # a solve is the slower the smaller its weight

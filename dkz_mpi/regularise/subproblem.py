@@ -6,26 +6,28 @@ finds that a new one costs less. It is freed before that is made, so that memory
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
-from dkz_mpi.accuracy.probe import MOST_NULL_VECTORS, Limits, Probe
+import numpy as np
+
+from dkz_mpi.accuracy.standard_errors import NO_RANK, count_null_vectors
 from dkz_mpi.auto import named
 from dkz_mpi.auto.candidates import Candidates, Measured
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.policy import spare_work, worth
-from dkz_mpi.auto.stages import Stages, asked_preconditioner
+from dkz_mpi.auto.stages import Stages, asked_preconditioner, facts_of
+from dkz_mpi.comm import alerts
 from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.monitor.monitor import Monitor
-from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Side, Step
 from dkz_mpi.options import Setup
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.base import Factor
 from dkz_mpi.precondition.diagonal import Preconditioning
-from dkz_mpi.regularise.interior_point import budget_after
 from dkz_mpi.regularise.iterate import Iterate
-from dkz_mpi.regularise.terms import TermParameters
+from dkz_mpi.regularise.terms import Squares, TermParameters
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Measurement, Status
 from dkz_mpi.rows.select import EPSILON
@@ -35,12 +37,18 @@ _FORCING = 0.05  # the share of its first gradient at which an inexact step ends
 
 
 class Subproblems:
-    """Their iterations count as those of the whole solve. All is collective over the team."""
+    """Their iterations count as those of the whole solve. All is collective over the team.
 
-    def __init__(self, iterate: Iterate, setup: Setup, relaxation: Controller) -> None:
+    Each kind of step gives the rows their own weights back.
+    """
+
+    def __init__(
+        self, iterate: Iterate, setup: Setup, relaxation: Controller, is_complex: bool
+    ) -> None:
         self._iterate, self.setup, self.relaxation = iterate, setup, relaxation
-        self._slot = 0
-        """For the next cache. The other slot has that of ``M``."""
+        self._outer, self._terms, goal = iterate.monitor, iterate.terms, iterate.monitor.goal
+        self._slot, self._rhs_norm = 0, 0.0
+        """Those of the next cache. The other slot has that of ``M``."""
         self.M: Preconditioning | None = None
         """That of an earlier step."""
         self.passes = 0.0
@@ -49,25 +57,64 @@ class Subproblems:
         """Probes that found no null vector. Other weights make none, so they need no repeating."""
         self.nullity: int | None = None
         """Of A, once a preconditioner or a probe has shown it."""
-        self.is_nullity_rough = False
-        """Whether the null vectors were too many to count."""
-        self.has_stalled = False
-        """Whether the last `exact_step` has."""
-        self.factors = 0
-        """How many have been made."""
-        self.budget = CONSTANTS.last_resort
-        """For a factor of the interior-point method."""
+        self.factors, self._budget = 0, CONSTANTS.last_resort
+        """How many have been made, and the work that one for `factored_step` may take."""
+        self.obstacle = self.cause = ""
+        """To `factored_step`, and of a stall."""
+        if is_complex:
+            self.obstacle = "the equations are complex"
+        elif not self._outer.cache.traits.is_stored:
+            self.obstacle = "an operator has no factor"
+        elif asked_preconditioner(setup, goal) not in ("auto", "factor") or goal.is_fixed_count:
+            self.obstacle = "the options rule out a factor"
 
-    def inexact_step(self, parameters: TermParameters) -> Array:
-        """Until the gradient has fallen to a share of what it was."""
-        iterate, has_bounds = self._iterate, self._iterate.monitor.point.bounds is not None
-        start = Start(-iterate.offset, iterate.bounds_on_step(), iterate.monitor.space.zeros())
-        inner = self._pose(parameters, start, is_exact=False)
+    @property
+    def cause_of_stall(self) -> str:
+        if self.obstacle and not self.cause:
+            return (
+                "Newton's method has stopped gaining, as it does on a stiff penalty or a tiny "
+                f"loss_scale. Smoothing would help, but {self.obstacle}"
+            )
+        return (
+            self.cause or "rounding keeps the duality gap, or the error of x, above the tolerance"
+        )
+
+    def has_earned_a_factor(self) -> bool:
+        """Whether one costs less than the iterations so far, for a solve that is resumed."""
+        facts = facts_of(self._outer, self.setup, self.relaxation)
+        budget = worth(facts, 0.0, self._outer.log.iteration) + spare_work(facts)
+        candidates = self._terms.new_cache(self._outer.cache.damp, self._slot).kept(Candidates)
+        return not self.obstacle and candidates.factor(budget) is not None
+
+    def pose(self, parameters: TermParameters) -> Array:
+        """Give the rows the model for a step. Returns the negative gradient."""
+        outer, damp = self._outer, self._outer.cache.damp
+        self._rhs_norm = math.hypot(*self._terms.each(Squares.pose, parameters, False))
+        descent = outer.A.residual(self._iterate.x, 1.0, keep=False, is_zero=True).vector
+        return np.asarray(descent - damp * (damp * self._iterate.offset))
+
+    def factored_step(self) -> Array | None:
+        """For the model that is posed, by one correction with a new factor. None if that fails."""
+        self.drop()
+        inner = self._monitor(is_exact=False)
+        factor = inner.cache.kept(Candidates).factor(self._budget)
+        # Weights make no null vectors. So a factor with new ones has lost them to rounding.
+        is_solved = False
+        if factor and self.nullity in (None, factor.null_space.dimension):
+            stages = _InexactStages(inner, self)
+            status = stages.run(inner.begin())
+            is_solved = (status.answered or status is inner.stop) and factor in stages.used
+        self._finish(inner)
+        return inner.point.x if is_solved and not inner.space.alerts(alerts.ENDING) else None
+
+    def inexact_step(self) -> Array:
+        """For the model that is posed, until its gradient has fallen to a share of what it was."""
+        inner = self._monitor(is_exact=False)
         stages = _InexactStages(inner, self)
         stages.run(inner.begin())
         # New weights on the penalty change the columns' lengths, and bounds the unknowns in play.
         M = stages.last
-        if M and not has_bounds and (M.has_preconditioner or not parameters.limit):
+        if M and inner.point.bounds is None and (M.has_preconditioner or not self._outer.goal.l1):
             self.drop()
             self.M, self._slot, self.passes = M, 1 - self._slot, 0.0
             self.measured = {
@@ -78,28 +125,34 @@ class Subproblems:
         self._finish(inner)
         return inner.point.x
 
-    def exact_step(self, parameters: TermParameters, wants_rank: bool) -> tuple[Array, Status]:
+    def exact_step(self, needs_rank: bool) -> tuple[Array, Status]:
         """By a whole plain solve for the next x, with its check."""
-        outer, x = self._iterate.monitor, self._iterate.x
+        outer, x = self._outer, self._iterate.x
         self.drop()
         outer.A.keep_image(x, RowVector.U)
-        inner = self._pose(parameters, Start(outer.point.x0, outer.point.bounds, x), is_exact=True)
+        # With the weights of IRLS, the check meets only those weak directions that are A's own.
+        irls = self._iterate.parameters._replace(regularisation=1.0)
+        self._rhs_norm = math.hypot(*self._terms.each(Squares.pose, irls, True))
+        inner = self._monitor(is_exact=True)
         status = named.solve(inner, self.setup, self.relaxation)
-        if wants_rank and status.answered and not inner.cache.kept(Candidates).null_space():
-            probe = inner.cache.kept(Probe)
-            most = max(MOST_NULL_VECTORS, 3e5 / outer.space.unknowns)  # short ones cost little
-            self.is_nullity_rough = not probe.find_null_space(Limits(outer.goal.rtol), None, most)
-            if self.is_nullity_rough:
-                self.nullity = min(round(probe.nullity), inner.cache.nonzero_columns - 1)
-        self.has_stalled = status is Status.STALLED
-        outer.log.stall = inner.log.stall if inner.log.stall is Stall.UNCHECKED else outer.log.stall
+        candidates = inner.cache.kept(Candidates)
+        if needs_rank and status.answered and not candidates.null_space():
+            self.nullity = count_null_vectors(inner.cache)
+            if self.nullity is None and not candidates.factor(CONSTANTS.last_resort):
+                status = inner.limit() or Status.STALLED
+                self.cause = f"the scale depends on the rank, but {NO_RANK}; give loss_scale"
+        outer.log.stall = inner.log.stall if status is Status.STALLED and not self.cause else None
         self._finish(inner)
         return inner.point.x - x, status
 
-    def _pose(self, parameters: TermParameters, start: Start, is_exact: bool) -> Monitor:
-        outer, terms = self._iterate.monitor, self._iterate.terms
-        rhs_norm = terms.pose_newton(parameters, is_exact)
-        cache, goal = terms.new_cache(outer.cache.damp, self._slot), outer.goal
+    def _monitor(self, is_exact: bool) -> Monitor:
+        """For the plain solve of the model that is posed: for the next x, or else for the step."""
+        outer, goal, iterate = self._outer, self._outer.goal, self._iterate
+        if is_exact:
+            start = Start(outer.point.x0, outer.point.bounds, iterate.x)
+        else:
+            start = Start(-iterate.offset, iterate.bounds_on_step(), outer.space.zeros())
+        cache = self._terms.new_cache(outer.cache.damp, self._slot)
         plain = replace(
             goal,
             l1=0.0,
@@ -114,23 +167,20 @@ class Subproblems:
         asked = asked_preconditioner(self.setup, plain)
         cache.kept(Candidates).begin_solve(asked, start.bounds is not None)
         # It counts on from the whole solve, since a probe may take a multiple of all of maxiter.
-        start = start._replace(history=[Measurement(outer.log.iteration, rhs_norm)])
-        return Monitor(cache, plain, start, Side(rhs_norm))
+        start = start._replace(history=[Measurement(outer.log.iteration, self._rhs_norm)])
+        return Monitor(cache, plain, start, Side(self._rhs_norm))
 
     def _finish(self, inner: Monitor) -> None:
-        log = self._iterate.monitor.log
-        candidates, probe = inner.cache.kept(Candidates), inner.cache.kept(Probe)
-        log.iteration = max(
-            inner.log.iteration - 1, log.iteration
-        )  # the step itself will count one
+        log, candidates = self._outer.log, inner.cache.kept(Candidates)
+        log.iteration = max(inner.log.iteration - 1, log.iteration)  # the step will count one
         log.preconditioner = inner.log.preconditioner
         if factor := candidates.made(candidates.factors):
-            self.factors, self.budget = self.factors + 1, budget_after(factor)
+            # Enough for double-double, but not for a dense QR of a large sparse matrix.
+            self._budget = 100 * factor.cost().least + CONSTANTS.affordable
+            self.factors += 1
         if self.nullity is None and (null_space := candidates.null_space()):
             self.nullity = null_space.dimension
-        elif self.nullity is None and probe.is_complete:
-            self.nullity = len(probe.found)
-        self._iterate.terms.restore()
+        self._terms.each(Squares.restore)
 
     def make_room(self) -> None:
         """For a new preconditioner. A mere scaling of the columns takes no room."""
@@ -141,7 +191,7 @@ class Subproblems:
         """Free the earlier preconditioner."""
         if self.M:
             self.M = None
-            self._iterate.terms.free(1 - self._slot)
+            self._terms.free(1 - self._slot)
 
 
 class _InexactStages(Stages):

@@ -4,220 +4,274 @@
     Huber     h(sqrt(w) r), with h(z) = |z|^2 / 2 up to the scale s, and s |z| - s^2 / 2 beyond
     Absolute  lambda |r| + damp^2 |r|^2 / 2, for the rows of the penalty. lambda is half of l1
 
-The last two are ``max over |y| <= 1 of limit (y z - width |y|^2 / 2)``, and y is the row's dual
-variable. For Huber's loss the limit and the width are s. For l1 they are lambda and 0.
+The derivative of a term with a kink is s or lambda times its dual variable
+
+    y = v / rho,    (rho - 1) (rho - |v|) = tau rho
+
+For Huber's loss v = z / s. For l1, v = multiplier + sigma r / (lambda row_norm^2) is that of the
+augmented Lagrangian. With tau = 0, rho is max(|v|, 1), and y is v clipped. A tau above 0 smooths
+the kink, as the barrier ``-mu log(1 - |y|)`` on the dual variable does.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.parallel.route import Route
+from dkz_mpi.rows.ascent import ascent
 from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.select import dot, norm
+from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
-
-Model: TypeAlias = tuple[Array | None, Array]
-"""The roots of the weights, and the right-hand side, of a least-squares problem for the step."""
 
 
 class TermParameters(NamedTuple):
     """What the terms of all rows share."""
 
     scale: float = math.inf
-    """Of Huber's loss."""
     limit: float = 0.0
     """lambda."""
     sigma: float = 1.0
-    """The weight of the augmentation in the Lagrangian of l1, beside a unit column of A."""
+    mu: float = 0.0
     regularisation: float = 0.1
     """The least curvature of a row beyond the kink, as a share of its weight in IRLS."""
 
 
 class Squares:
-    """It keeps the block's own weights and b, since a `Model` may take their place for a while."""
+    """It keeps the block's own weights and b, since a model may take their place for a while."""
 
     def __init__(self, block: Block, route: Route) -> None:
-        self.block, self.roots = block, block.scales
+        self.block, self.roots, self._route = block, block.scales, route
         self.rhs = route.row_vector(block, RowVector.B, 0)
         self.u = route.row_vector(block, RowVector.U, 0)
-        """The image of a step, or else what the next product with ``A^H`` is to take."""
+        """The image of a step."""
         self.b, self.r = self.rhs.copy(), np.empty_like(self.rhs)
 
     def weighted(self, r: Array) -> Array:
         return r if self.roots is None else r * self.roots
 
     def winsorised(self, r: Array, parameters: TermParameters) -> Array:
-        """The residuals with which the block's weighted squares have the same derivative."""
-        return r
+        """The weighted residuals at which squares would have the same derivative."""
+        return self.weighted(r)
 
-    def value(self, r: Array, parameters: TermParameters) -> float:
-        psi = self.weighted(self.winsorised(r, parameters))
+    def take_residual(self) -> None:
+        """That which the rows have just kept."""
+        self.r[...] = self._route.row_vector(self.block, RowVector.RESIDUAL, 0)
+
+    def advance(self, length: float) -> None:
+        self.r -= length * self.u
+
+    def residual_norm(self, parameters: TermParameters) -> float:
+        return norm(self.winsorised(self.r, parameters))
+
+    def value(self, length: float, parameters: TermParameters) -> float:
+        """At ``r - length u``."""
+        r = self.r - length * self.u
+        psi = self.winsorised(r, parameters)
         return dot(psi, self.weighted(r) - psi / 2)
 
-    def slope(self, r: Array, parameters: TermParameters) -> float:
-        """How steeply the terms fall at r, along the step whose image is u."""
-        return dot(self.weighted(self.winsorised(r, parameters)), self.weighted(self.u))
+    def slope(self, length: float, parameters: TermParameters) -> float:
+        """How steeply the value falls there."""
+        return dot(self.winsorised(self.r - length * self.u, parameters), self.weighted(self.u))
 
-    def newton_model(self, parameters: TermParameters) -> Model:
+    def model(self, parameters: TermParameters) -> tuple[Array | None, Array]:
+        """The roots of the weights, and the right-hand side, of the squares for Newton's step."""
         return self.roots, self.r
+
+    def pose(self, parameters: TermParameters, adds_u: bool) -> float:
+        """Give the block its `model` until `restore`. Returns the norm of the right-hand side."""
+        roots, self.rhs[...] = self.model(parameters)
+        if adds_u:
+            self.rhs += self.u
+        self.reweigh(roots)
+        return self.block.weighted_norm(self.rhs, 0.0)
+
+    def restore(self) -> None:
+        self.rhs[...] = self.b
+        self.reweigh(self.roots)
+
+    def reweigh(self, roots: Array | None) -> None:
+        if roots is not self.block.scales:
+            self._route.network.reweigh(self.block, roots)
+
+    def start_ascent(self, is_warm: bool) -> None:
+        """Give each row a dual variable, in u: 0, or for the rows of A that of the present x."""
+        self._route.network.caches[self.block].ascent = ascent(self.block, self.b, self.u)
+        self.u.fill(0)
+        if is_warm and not self.block.is_penalty:
+            self.u += self.weighted(self.weighted(self.r))
+
+    def end_ascent(self) -> None:
+        self._route.network.caches[self.block].ascent = None
 
 
 class Nonsmooth(Squares, ABC):
     """Beyond the kink a term has no curvature, but its row may be about to come back.
 
-    So its weight is that of IRLS times ``1 - y sign(z)``, where y has a Newton step of its own
+    So its weight falls with the slack ``1 - y sign(v)``, where this y has Newton steps of its own
     (Chan, Golub and Mulet, 1999). A complex term is straight only along its radius, and keeps the
     whole weight.
     """
 
-    def __init__(self, block: Block, route: Route, has_pairs: bool) -> None:
+    def __init__(self, block: Block, route: Route, parts: int) -> None:
         super().__init__(block, route)
-        self.parts = 2 if has_pairs else 1
+        self.parts = parts
         """The rows that are the parts of one complex equation, and so share a modulus."""
-        self._is_complex = has_pairs or self.b.dtype.kind == "c"
-        self._dual_slack = np.ones((), np.float32)
+        self._is_complex = parts == 2 or self.b.dtype.kind == "c"
+        self._y: Array | float = 0.0
 
     @abstractmethod
-    def argument(self, r: Array) -> Array:
-        """z."""
-
-    @abstractmethod
-    def limit_and_width(self, parameters: TermParameters) -> tuple[float, float]: ...
-
-    @abstractmethod
-    def model(self, weights: Array, derivatives: Array) -> Model:
-        """The squares that have these second and first derivatives in z."""
-
-    @abstractmethod
-    def _unprojected(self, r: Array, parameters: TermParameters) -> Array:
-        """The v whose projection on ``|y| <= 1`` is the dual variable of Newton's method."""
+    def _v_and_tau(self, r: Array, parameters: TermParameters) -> tuple[Array, Array | float]: ...
 
     def moduli(self, v: Array) -> Array:
         return np.asarray(np.abs(v) if self.parts == 1 else np.abs(v.view(complex)).repeat(2))
 
+    def _duals(self, r: Array, parameters: TermParameters) -> tuple[Array, Array]:
+        """y and rho."""
+        v, tau = self._v_and_tau(r, parameters)
+        rho = self.moduli(v)
+        if parameters.mu:
+            rho = (1 + rho + tau + np.hypot(rho - 1 + tau, 2 * np.sqrt(tau))) / 2
+        np.maximum(rho, 1.0, out=rho)
+        v /= rho
+        return v, rho
+
+    def _curvature(self, y: Array, rho: Array, parameters: TermParameters) -> Array:
+        """``dy / dv``."""
+        if self._is_complex:
+            return 1 / rho
+        slack = np.maximum(1 - self._y * np.sign(y), parameters.regularisation)
+        return np.asarray(slack / (rho - 1 + slack))
+
+    def update_duals(self, parameters: TermParameters) -> float:
+        """For the step whose image is u. Returns the largest ``|y|`` that it would lead to."""
+        if self._is_complex:
+            return 0.0
+        y, rho = self._duals(self.r, parameters)
+        y -= self._curvature(y, rho, parameters) * self._change_of_v(parameters)
+        # As in an interior-point method, y keeps a fifth of its distance from each end.
+        self._y = y.clip((self._y - 4) / 5, (self._y + 4) / 5)
+        return float(np.abs(y).max(initial=0))
+
+    @abstractmethod
+    def _change_of_v(self, parameters: TermParameters) -> Array: ...
+
     def sizes(self, r: Array) -> Array:
         """``|z|`` for each of the caller's rows."""
-        return self.moduli(self.argument(r))[:: self.parts]
+        return self.moduli(r if self.block.is_penalty else self.weighted(r))[:: self.parts]
 
-    def _excess(self, v: Array) -> Array:
-        """``max(|v|, 1)``."""
-        sizes = self.moduli(v)
-        return np.asarray(np.maximum(sizes, 1.0, out=sizes))
-
-    def _curvature(self, excess: Array, parameters: TermParameters) -> Array:
-        """As a share of that inside the kink. Its floor keeps the model's b in range."""
-        shares = np.maximum(self._dual_slack, parameters.regularisation) / np.minimum(excess, 1e8)
-        np.putmask(shares, excess == 1, 1.0)
-        return np.asarray(shares)
-
-    def update_duals(self, length: float, parameters: TermParameters) -> None:
-        """For the step whose image is u, of which x is about to take the share ``length``."""
-        if self._is_complex:
-            return
-        v = self._unprojected(self.r, parameters)
-        after = self._unprojected(self.r - self.u, parameters)
-        y = after - v
-        signs = np.sign(v + length * y)
-        # y = clip(v) + curvature (v_after - v)
-        y *= self._curvature(self._excess(v), parameters)
-        y += np.clip(v, -1, 1, out=v)
-        y *= signs
-        after *= signs
-        slack = 1 - np.minimum(y, after, out=after).clip(-1, 1).astype(np.float32)
-        # As in an interior-point method, y goes only a part of its way to the boundary.
-        self._dual_slack = np.maximum(slack, self._dual_slack / 5)
+    def log_sizes(self, most: float, of_penalty: bool, of_b: bool) -> tuple[float, int]:
+        """The sum of ``min(log |z|, most)`` where z is not 0, and the number of its terms."""
+        if self.block.is_penalty != of_penalty:
+            return 0.0, 0
+        sizes = self.sizes(self.b if of_b else self.r)
+        logs = np.log(sizes[sizes > 0])
+        return float(np.minimum(logs, most).sum()), len(logs)
 
 
 class Huber(Nonsmooth):
-    def argument(self, r: Array) -> Array:
-        return self.weighted(r)
+    def _v_and_tau(self, r: Array, parameters: TermParameters) -> tuple[Array, float]:
+        scale = parameters.scale
+        return self.weighted(r) / scale, parameters.mu / scale / scale
 
-    def limit_and_width(self, parameters: TermParameters) -> tuple[float, float]:
-        return parameters.scale, parameters.scale
-
-    def _unprojected(self, r: Array, parameters: TermParameters) -> Array:
-        return np.asarray(self.weighted(r) / parameters.scale)
+    def _change_of_v(self, parameters: TermParameters) -> Array:
+        return np.asarray(self.weighted(self.u) / parameters.scale)
 
     def winsorised(self, r: Array, parameters: TermParameters) -> Array:
-        return np.asarray(r / self._excess(self._unprojected(r, parameters)))
+        return np.asarray(self._duals(r, parameters)[0] * parameters.scale)
 
-    def newton_model(self, parameters: TermParameters) -> Model:
-        excess = self._excess(self._unprojected(self.r, parameters))
-        weights = self._curvature(excess, parameters)
-        side = self.r / excess / weights
+    def model(self, parameters: TermParameters) -> tuple[Array, Array]:
+        y, rho = self._duals(self.r, parameters)
+        side = self.r / rho
+        # A floor on the weight of a wild outlier keeps the model's right-hand side in range.
+        np.minimum(rho, 1e8 * (1 + parameters.mu / parameters.scale / parameters.scale), out=rho)
+        weights = self._curvature(y, rho, parameters)
+        side /= weights
         return self.weighted(np.sqrt(weights, out=weights)), side
 
-    def model(self, weights: Array, derivatives: Array) -> Model:
-        roots = 1.0 if self.roots is None else np.where(self.roots, self.roots, 1)
-        return self.weighted(np.sqrt(weights)), derivatives / weights / roots
+    def split_at(self, scale: float) -> tuple[float, int]:
+        """The norm of the z within the ``scale``, and the number of the others."""
+        sizes = self.sizes(self.r)
+        is_within = sizes <= scale
+        return norm(sizes * is_within), len(sizes) - int(np.count_nonzero(is_within))
+
+    def beyond(self, scale: float, rounding: float) -> Array:
+        """The numbers of the rows beyond the ``scale``, and beyond the ``rounding`` of their b."""
+        is_far = self.sizes(self.r) > np.maximum(scale, rounding * self.sizes(self.b))
+        return (self.block.start + self.parts * np.flatnonzero(is_far)) // self.block.source.parts
 
 
 class Absolute(Nonsmooth):
-    """Newton's method sees its augmented Lagrangian, whose dual variables are the projection of
-    ``multipliers + sigma r / (lambda row_norm^2)``."""
-
     def __init__(self, block: Block, route: Route) -> None:
-        super().__init__(block, route, block.source.parts == 2)
-        self.multipliers = np.zeros_like(self.b)
-        self.inverse_squares = np.zeros(block.rows)
+        super().__init__(block, route, block.source.parts)
+        self._multipliers = np.zeros_like(self.b)
+        self._inverse_squares = np.zeros(block.rows)
         """``1 / row_norm^2`` where A has unit columns, and 0 for a row of zeros."""
-        self.is_zero = np.zeros(block.rows, bool)
-        """The rows that are 0 at the minimum, as far as it is known."""
 
-    def take_row_norms(self, norms: Array) -> None:
-        if self.parts == 2:
-            norms = self.moduli(np.where(norms < np.inf, norms, 0))
-        np.divide(1, norms * norms, out=self.inverse_squares, where=norms > 0)
+    def take_row_norms(self) -> bool:
+        """After a request for `RowNorms`. Returns whether their squares are all in range."""
+        norms = self._route.network.caches[self.block].row_norms
+        assert norms is not None
+        is_safe = ((norms > 1e-140) & (norms < 1e140)) | (self.block.norms == np.inf)
+        norms = self.moduli(np.where(norms < np.inf, norms, 0))
+        np.divide(1, norms * norms, out=self._inverse_squares, where=norms > 0)
+        return bool(is_safe.all())
 
-    def argument(self, r: Array) -> Array:
-        return r
-
-    def limit_and_width(self, parameters: TermParameters) -> tuple[float, float]:
-        return parameters.limit, 0.0
-
-    def _unprojected(self, r: Array, parameters: TermParameters) -> Array:
-        v = self.inverse_squares * r
-        v *= parameters.sigma / parameters.limit
-        v += self.multipliers
-        return np.asarray(v)
-
-    def project(self, v: Array) -> Array:
-        return np.asarray(v / self._excess(v) if self._is_complex else v.clip(-1, 1))
-
-    def duals(self, r: Array, parameters: TermParameters) -> Array:
-        return self.project(self._unprojected(r, parameters))
+    def take_multipliers(self, limit: float) -> None:
+        """From the dual variables of the ascent, without the damping's part."""
+        self._multipliers = np.nan_to_num(self.u / np.maximum(self.moduli(self.u), limit))
 
     def update_multipliers(self, parameters: TermParameters) -> None:
-        v = self._unprojected(self.r, parameters)
-        self.multipliers, self.is_zero = self.project(v), self.moduli(v) < 1
+        self._multipliers = self._duals(self.r, parameters)[0]
 
-    def absolute_sum(self, r: Array) -> float:
-        return float(self.moduli(r).sum()) / self.parts
+    def _gain(self, parameters: TermParameters) -> Array:
+        """``dv / dr``."""
+        return self._inverse_squares * (parameters.sigma / parameters.limit)
 
-    def violation(self, y: Array, parameters: TermParameters) -> float:
-        """How far r is from a point at which y would be the multipliers, for unit rows."""
-        roots = np.sqrt(np.where(self.inverse_squares, self.inverse_squares, 1))
-        return norm((y - self.multipliers) / roots) * parameters.limit / parameters.sigma
+    def _v_and_tau(self, r: Array, parameters: TermParameters) -> tuple[Array, Array | float]:
+        gain = self._gain(parameters)
+        tau = gain * (parameters.mu / parameters.limit) if parameters.mu else 0.0
+        return self._multipliers + gain * r, tau
 
-    def value(self, r: Array, parameters: TermParameters) -> float:
-        return parameters.limit * self.absolute_sum(r) + super().value(r, parameters)
+    def _change_of_v(self, parameters: TermParameters) -> Array:
+        return np.asarray(self._gain(parameters) * self.u)
 
-    def slope(self, r: Array, parameters: TermParameters) -> float:
-        of_l1 = parameters.limit * dot(self.duals(r, parameters), self.u)
-        return of_l1 + super().slope(r, parameters)
+    def absolute_sum(self) -> float:
+        return float(self.sizes(self.r).sum())
 
-    def newton_model(self, parameters: TermParameters) -> Model:
-        v = self._unprojected(self.r, parameters)
-        weights = self._curvature(self._excess(v), parameters) * self.inverse_squares
-        return self.model(parameters.sigma * weights, parameters.limit * self.project(v))
+    def infeasibility(self, parameters: TermParameters) -> tuple[float, float]:
+        """How far r is, for unit rows, from leaving the multipliers alone; and ``|r| - y r``."""
+        y, moduli = self._duals(self.r, parameters)[0], self.moduli(self.r)
+        roots = np.sqrt(np.where(self._inverse_squares, self._inverse_squares, 1))
+        violation = norm((y - self._multipliers) / roots) * parameters.limit / parameters.sigma
+        return violation, max(dot(self.r / np.where(moduli, moduli, 1) - y, self.r), 0.0)
 
-    def model(self, weights: Array, derivatives: Array) -> Model:
+    def value(self, length: float, parameters: TermParameters) -> float:
+        of_l1 = float(self.sizes(self.r - length * self.u).sum())
+        return parameters.limit * of_l1 + super().value(length, parameters)
+
+    def slope(self, length: float, parameters: TermParameters) -> float:
+        of_l1 = dot(self._duals(self.r - length * self.u, parameters)[0], self.u)
+        return parameters.limit * of_l1 + super().slope(length, parameters)
+
+    def model(self, parameters: TermParameters) -> tuple[Array, Array]:
+        y, rho = self._duals(self.r, parameters)
         damping = 1.0 if self.roots is None else self.roots * self.roots
-        weights = weights + damping
-        return np.sqrt(weights), (derivatives + damping * self.r) / np.where(weights, weights, 1)
+        weights = self._curvature(y, rho, parameters) * self._inverse_squares * parameters.sigma
+        weights += damping
+        derivatives = parameters.limit * y + damping * self.r
+        return np.sqrt(weights), derivatives / np.where(weights, weights, 1)
+
+    def mark_zeros(self, parameters: TermParameters) -> None:
+        """Put in u the sign of each row that has one unknown and is within the kink, or else 0."""
+        self.u.fill(0)
+        if isinstance(self.block, StoredBlock):
+            # Smoothing leaves a zero within a few tau, and far below the rows that are not 0.
+            v, tau = self._v_and_tau(self.r, parameters)
+            entries = self.block.lone_entries() * (self.moduli(v) < 1 + 1e3 * tau)
+            self.u += entries / np.where(entries, abs(entries), 1)

@@ -305,7 +305,7 @@ class Engine:
         shared = world.broadcast(result, self.coordinator)
         errors, outliers = solving.uncertainty.errors, None
         if shared.loss_scale is not None:
-            outliers = self._placement.own_numbers(solving.minimiser.residuals.outliers)
+            outliers = self._placement.own_numbers(solving.minimiser.terms.outliers)
         return replace(
             shared, x=solving.x, standard_errors=errors, outliers=outliers, traffic=traffic
         )

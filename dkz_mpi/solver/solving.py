@@ -68,7 +68,7 @@ class Solving:
         sides.load(LANES if has_lanes else 1, goal.is_nonsmooth)
         is_swept = context.setup.method == "kaczmarz"
         relaxation.attach(route, goal.weight_of("damp") if is_swept else 0.0)
-        self.minimiser = Minimiser(context.setup, goal, relaxation, cache, sides)
+        self.minimiser = Minimiser(context.setup, relaxation, cache, sides)
         self._put, self._candidates = route.shared(sides.put), cache.kept(Candidates)
         is_small = cache.traits.shape[1] <= SMALL
         self._spare_work = spare_work(Facts(is_small=is_small, precondition=self._precondition))

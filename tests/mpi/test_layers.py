@@ -63,7 +63,7 @@ def test_trend_filtering_is_the_same_on_any_ranks(world, along_tree, n, options)
     options = options | {"l1": 30, "penalty": differences(n, 3)}
     nodes = world.size if along_tree else None
     result = solve(A[mine], b[mine], comm=world, nodes=nodes, **options)
-    assert result.success and result.method.endswith("interior-point")
+    assert result.success and result.preconditioner == "factor"
     assert distance(result.x, solve(A, b, **options).x) < 1e-6
 
 

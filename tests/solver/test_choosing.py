@@ -132,7 +132,7 @@ def test_many_sparse_rows_have_the_exact_score_too():
 @pytest.mark.parametrize("n", [60, 610])
 @pytest.mark.parametrize("order", [0, 1])
 def test_the_laws_hold_for_the_choice(n, order):
-    """Beyond 600 unknowns the probes go with the rows' numbers, and leave some doubt."""
+    """Beyond 600 unknowns the trace is estimated, by signs on the unknowns or on the penalty."""
     rng, is_exact = np.random.default_rng(n), n <= 600
     A = sp.vstack([sp.eye_array(n), sp.random_array((2 * n, n), density=3 / n, random_state=rng)])
     A, L = A.tocsr(), differences(n).tocsr() if order else None
@@ -142,11 +142,13 @@ def test_the_laws_hold_for_the_choice(n, order):
         return solve(A, b, damp="auto", penalty=L).damp
 
     damp, rows, columns = chosen(A, b), rng.permutation(3 * n), rng.permutation(n)
-    same, close = pytest.approx(damp, 1e-5 if is_exact else 0.02), 1e-5 if is_exact else 0.15
+    same, close = pytest.approx(damp, 1e-5 if is_exact else 1e-3), 1e-5 if is_exact else 0.15
     assert chosen(A, 1e-100 * b) == same and chosen(1e100 * A, b) / 1e100 == same
     assert chosen(operator(A), b) == pytest.approx(damp, close)
-    assert chosen(A[:, columns], b, L[:, columns] if order else None) == same
-    assert chosen(A[rows], b[rows]) == pytest.approx(damp, close)
+    assert chosen(A[:, columns], b, L[:, columns] if order else None) == (
+        same if order else pytest.approx(damp, close)
+    )
+    assert chosen(A[rows], b[rows]) == pytest.approx(damp, 1e-5)
     twice = sp.block_diag([A, A]), np.tile(b, 2), sp.block_diag([L, L]) if order else None
     assert chosen(*twice) == pytest.approx(damp, close)
 
@@ -168,6 +170,13 @@ def test_data_that_leave_nothing_to_choose(precondition, penalty):
         assert solve(A_, b, precondition=precondition, **options).success
     unreachable = solve(0 * A, np.ones(9), noise=1, precondition=precondition, **options)
     assert unreachable.status == "above_noise"
+
+
+@pytest.mark.parametrize("precondition", ["auto", "columns"])
+def test_a_level_score_leaves_x0_in_any_form(precondition):
+    b = np.random.default_rng(0).normal(size=38)
+    result = solve(sp.eye_array(38), b, damp="auto", precondition=precondition)
+    assert result.success and np.abs(result.x).max() < 1e-11
 
 
 def test_cross_validation_within_bounds_is_refused():

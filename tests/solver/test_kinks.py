@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from paper import distance, generated
 from posed import Posed
 from scipy.optimize import least_squares
+from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import Lasso
 from structured import grid
 
@@ -100,6 +101,16 @@ def test_ten_iterations_of_total_variation_come_near_the_minimum():
     options = {"penalty": differences((48, 48)), "l1": 0.3, "bounds": (0, None)}
     early, late = (solve(A, b, maxiter=count, **options).x for count in (10, 300))
     assert distance(early, late) < 0.2
+
+
+def test_a_list_of_operators_opens_faster_than_one_operator():
+    A, b = generated("tomography:size=32,angles=14,sigma=0.05")
+    options = {"penalty": differences((32, 32)), "l1": 0.3, "bounds": (0, None)}
+    views = [aslinearoperator(A[rows]) for rows in np.array_split(np.arange(len(b)), 14)]
+    best = solve(A, b, **options).x
+    listed, whole = (solve(A, b, maxiter=15, **options).x for A in (views, aslinearoperator(A)))
+    assert distance(listed, best) < 0.6 * distance(whole, best)
+    assert distance(solve(views, b, **options).x, best) < 1e-5
 
 
 def test_trials_that_maxiter_cuts_short_say_nothing_about_the_data():

@@ -1,5 +1,7 @@
 """l1 and the Huber loss on offsets, wild outliers, heavy rows, exact data and stiff penalties."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -148,14 +150,13 @@ def test_a_minimiser_that_is_not_unique_is_an_answer():
 @pytest.mark.parametrize(
     ("A", "options", "cause"),
     [
-        (aslinearoperator(sp.eye_array(60)), {}, "an operator has no factor"),
-        (sp.eye_array(60), {"precondition": "columns"}, "the options rule out a factor"),
-        (1e-170 * sp.eye_array(60), {}, "rescale A or the penalty"),
+        (aslinearoperator(sp.eye_array(30)), {}, "an operator has no factor"),
+        (sp.eye_array(30), {"precondition": "columns"}, "the options rule out a factor"),
+        (1e-170 * sp.eye_array(30), {}, "rescale A or the penalty"),
     ],
 )
-def test_a_stall_says_its_cause(A, options, cause, monkeypatch):
-    monkeypatch.setattr("dkz_mpi.regularise.newton._FRUITLESS", 5)
-    result = solve(A, curve(60), l1=1e14, penalty=differences(60, 6), **options)
+def test_a_stall_says_its_cause(A, options, cause):
+    result = solve(A, curve(30), l1=1e14, penalty=differences(30, 12), **options)
     assert result.status == "stalled" and cause in result.notes[-1]
 
 
@@ -167,6 +168,51 @@ def test_a_resumed_solve_does_not_start_again(tmp_path):
     assert main([*flags, "--maxiter", str(int(0.9 * whole.iterations))]) == 1
     assert main([*flags, "--resume", "--maxiter", str(int(1.2 * whole.iterations))]) == 0
     assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
+
+
+def test_resumed_trend_filtering_goes_on_along_the_path(tmp_path):
+    A, b = sp.eye_array(1000, format="csr"), curve(1000)
+    whole = answer(A, b, l1=30, penalty=differences(1000, 2))
+    sp.save_npz(tmp_path / "A.npz", A)
+    np.save(tmp_path / "b.npy", b)
+    flags = [str(tmp_path / "A.npz"), str(tmp_path / "b.npy"), "--l1", "30"]
+    flags += ["--penalty", "differences:1000,order=2", "--checkpoint", str(tmp_path / "saved")]
+    flags += ["--out", str(tmp_path / "x.npy")]
+    assert main([*flags, "--maxiter", str(whole.iterations - 4)]) == 1
+    assert main([*flags, "--resume", "--maxiter", str(whole.iterations + 12)]) == 0
+    assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
+
+
+@pytest.mark.parametrize("start", [None, 0.0, 100.0])
+def test_of_several_scales_the_least_is_taken(start):
+    problem, _ = LAWS["random_problem"](788, 30)
+    m, n = problem.A.shape
+
+    def excess(scale):
+        """Of the left side of Huber's second proposal over its right side."""
+        x = replace(problem, options=problem.options | {"loss_scale": scale}).solve().x
+        clipped = np.minimum(abs(problem.b - problem.A @ x) / scale, 1)
+        return clipped @ clipped / (m / 2 * (1 - np.sqrt(2 / np.pi / np.e))) - 1
+
+    first = None if start is None else np.full(n, start)
+    scale = replace(problem, options=problem.options | {"start": first}).solve().loss_scale
+    assert abs(excess(scale)) < 1e-5
+    assert all(excess(lower) > 0 for lower in scale * np.geomspace(0.02, 0.95, 8))
+    assert any(excess(higher) > 0 for higher in scale * np.geomspace(1.1, 3, 8))
+
+
+def test_the_scale_rests_on_the_exact_rank_of_an_operator():
+    X = noise(300, 10)
+    b = with_entries(X.sum(axis=1) + 0.1 * np.sin(np.arange(300) ** 2), [3, 9], 30)
+    one, many = (answer(A, b, loss="huber") for A in (X, aslinearoperator(np.tile(X, 10))))
+    assert many.loss_scale == pytest.approx(one.loss_scale, 1e-5) and not many.notes
+
+
+def test_a_rank_that_cannot_be_counted_gives_no_scale():
+    A = aslinearoperator(sp.kron(sp.eye_array(2000), np.ones((4, 2)), "csr"))
+    refused = solve(A, noise(8000), loss="huber")
+    assert refused.status == "stalled" and "give loss_scale" in refused.notes[-1]
+    assert solve(A, noise(8000), loss="huber", loss_scale=1).success
 
 
 @pytest.mark.parametrize(

@@ -184,3 +184,18 @@ def test_a_lack_of_memory_costs_only_them(monkeypatch):
     result = solve([[1], [1], [1]], [1, 2, 6], standard_errors=True)
     assert result.success and result.x == pytest.approx([3])
     assert np.isnan(result.standard_errors).all() and "want of memory" in result.notes[-1]
+
+
+def test_many_dependent_columns_are_counted_exactly_without_a_factor():
+    rng = np.random.default_rng(0)
+    X, b = rng.normal(size=(150, 6)), rng.normal(size=150)
+    A = np.c_[X, np.tile(X[:, -1:], 80)]
+    result = solve(A, b, standard_errors=True, precondition="columns")
+    assert result.standard_errors[:5] == pytest.approx(sm.OLS(b, X).fit().bse[:5], 1e-6)
+
+
+def test_dependent_columns_that_are_too_many_to_count_leave_no_errors():
+    A = sp.block_diag([np.ones((3, 1)), np.ones((3, 1200))], "csr")
+    result = solve(A, np.arange(6.0), standard_errors=True, precondition="columns")
+    assert result.success and np.isnan(result.standard_errors).all()
+    assert any("too many dependent columns" in note for note in result.notes)
