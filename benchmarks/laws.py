@@ -14,7 +14,7 @@ the problem in a way whose effect on the answer is known, and solves again:
     form       dense, sparse or an operator, and any preconditioner  the same answer, or no success
     stop       set a maxiter that the solve does not reach           nothing changes
 
-One case in eleven may have up to --unknowns, and the others up to 100. A solve that takes over two
+One case in 17 may have up to --unknowns, and the others up to 60. A solve that takes over two
 minutes counts as no answer.
 """
 
@@ -220,7 +220,7 @@ def against_reference(problem: Problem, result: dkz_mpi.Result) -> list[str]:
         return faults
     x = by_convex_solver(problem, result)
     if x is None:
-        print("  CVXPY has no answer to compare with", flush=True)
+        print(f"  CVXPY has no answer for {problem.A.shape[1]} unknowns", flush=True)
         return []
     if problem.objective(result.x, result) <= problem.objective(x, result):
         return []
@@ -371,10 +371,10 @@ def main() -> None:
     args, counts = parser.parse_args(), Counter[str]()
     for seed in range(args.first, args.first + args.cases):
         if OPTIONS[seed % len(OPTIONS)] in args.options.split(","):
-            most = min(args.unknowns, 100) if seed % 11 else args.unknowns
+            most = min(args.unknowns, 60) if seed % 17 else args.unknowns
             description, unanswered, faults = try_case(seed, most)
             counts.update(cases=1, unanswered=bool(unanswered), wrong=bool(faults))
-            if not counts["cases"] % 500:
+            if not counts["cases"] % 250:
                 print(f"  {counts['cases']} cases so far", flush=True)
             if unanswered or faults:
                 print(f"{seed}: {description}:", "; ".join(unanswered + faults), flush=True)

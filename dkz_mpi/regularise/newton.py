@@ -182,10 +182,12 @@ class Newton:
         sizes, smoothing = iterate.sizes(), self._rows * iterate.parameters.mu
         largest_dual = self._search(step, descent)
         gap = math.hypot(iterate.infeasibility()[1], math.sqrt(smoothing + abs(self._decrement)))
-        gap = iterate.gap_ratio(gap, sizes)
-        error = max(gap, ratio(self._monitor.A.norms(step).data_norm, iterate.accuracy * sizes.fit))
-        if gap * iterate.rtol > EPSILON:  # or else x may drift among minimisers that are not unique
-            error = max(error, ratio(iterate.norm(step), iterate.accuracy * sizes.x))
+        error = gap = iterate.gap_ratio(gap, sizes)
+        # A smaller gap bounds the error of the fit by itself. What is left of the step is then a
+        # drift among minimisers that are not unique.
+        if gap * iterate.rtol > max((iterate.accuracy / 10) ** 2, EPSILON):
+            fit = ratio(self._monitor.A.norms(step).data_norm, iterate.accuracy * sizes.fit)
+            error = max(gap, fit, ratio(iterate.norm(step), iterate.accuracy * sizes.x))
         if iterate.parameters.mu < mu or gap > 1:
             self._error = error
         miss = max(error, self._error, (largest_dual - 1) / iterate.accuracy)

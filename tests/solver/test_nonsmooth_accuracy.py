@@ -220,6 +220,7 @@ def test_a_rank_that_cannot_be_counted_gives_no_scale():
     [
         pytest.param(2360, 60, id="x follows a wild outlier at any larger scale"),
         pytest.param(2468, 60, id="the scale jumps between runs"),
+        pytest.param(1544, 100, id="x drifts among minimisers"),
         pytest.param(3656, 60, id="the fit is exact"),
         pytest.param(21008, 20_000, id="the first mu is too small"),
         pytest.param(30027, 2000, id="long steps would cycle"),
