@@ -212,6 +212,12 @@ def test_sums_by_chance_are_data_until_one_is_too_unlikely(most, columns):
     assert find_subtotal(values) == (1500, 2)
 
 
+def test_a_subtotal_in_single_precision():
+    values = np.random.default_rng(0).uniform(1, 9, (20, 3)).astype(np.float32)
+    values[7] = values[5] + values[6]
+    assert find_subtotal(values.astype(float)) == (7, 2)
+
+
 def test_a_bare_matrix_may_have_a_row_of_sums(file, command):
     assert command(file("1,2\n3,5\n4,7\n") + " --b-column last").b == [2, 5, 7]
 

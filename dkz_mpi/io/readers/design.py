@@ -12,40 +12,39 @@ from dkz_mpi.io.faults import Routine
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory
 from dkz_mpi.io.tables.table import Table
+from dkz_mpi.system import Array
 
 Dummies = Sequence[Mapping[str, int]]  # for each category in turn, the column of each level
 
 
-def _matrix(table: Table, dummies: Dummies) -> Any:
-    """A, with all the rows of the table. It is sparse if there are categories."""
-    rows, blocks, columns_of = len(table.grid.rows), list[Any](), iter(dummies)
-    if table.selection.flags.intercept or not table.kept:
-        blocks.append(np.ones((rows, int(table.selection.flags.intercept))))
+def _matrix(table: Table, dummies: Dummies, rows: Array | slice) -> Any:
+    """Some ``rows`` of A. They are sparse if there are categories."""
+    height, columns_of = int(table.cells.complete.sum()), iter(dummies)
+    blocks: list[Any] = [np.ones((height, 1))] if table.selection.flags.intercept else []
     if not dummies:
-        return (
-            np.hstack([*blocks, table.values(table.kept)]) if blocks else table.values(table.kept)
-        )
+        numbers = table.values(table.kept)[rows]
+        return np.hstack([*blocks, numbers]) if blocks else numbers
     from scipy import sparse
 
     for is_category, run in groupby(table.kept, table.categories.__contains__):
         if not is_category:
-            blocks.append(table.values([*run]))
+            blocks.append(table.values([*run])[rows])
             continue
         for at in run:
             (codes, levels), columns = table.cells.categories[at], next(columns_of)
-            places = np.array([*(columns.get(level, -1) for level in levels), -1])[codes]
+            places = np.array([columns.get(level, -1) for level in levels], int)[codes[rows]]
             held = np.flatnonzero(places >= 0)
             entries = np.ones(len(held)), (held, places[held])
-            blocks.append(sparse.coo_array(entries, (rows, len(columns))))
-    return sparse.hstack([sparse.csr_array(block) for block in blocks], "csr")
+            blocks.append(sparse.coo_array(entries, (height, len(columns))))
+    blocks = [sparse.csc_array(block) for block in blocks]
+    return sparse.hstack(blocks, "csc")
 
 
 def table_contents(table: Table, dummies: Dummies = ()) -> Contents:
     """The rows of a table that have no gap."""
     grid, selection, complete = table.grid, table.selection, table.cells.complete
     rows = slice(None) if complete.all() else np.flatnonzero(complete)
-    A = _matrix(table, dummies)
-    contents = Contents(InMemory(grid.path, A if complete.all() else A[rows]))
+    contents = Contents(InMemory(grid.path, _matrix(table, dummies, rows)))
     contents.origins = grid.rows.start + (0 if isinstance(rows, slice) else rows)
     contents.notes = grid.placed_notes()
     if (at := table.beside.get("weights")) is not None:

@@ -59,7 +59,7 @@ def _is_row_major(node: Any) -> bool:
     from h5py import h5o
 
     with open(node.file.filename, "rb") as file:
-        is_from_julia = b"Julia" in file.read(node.file.userblock_size and 64)
+        is_from_julia = file.read(64).startswith((b"HDF5-based Julia", b"Julia data file"))
     is_marked = is_from_julia or "rhdf5-NA.OK" in node.attrs or _is_netcdf(node)
     return not (is_marked or h5o.get_info(node.id).ctime)
 
@@ -186,7 +186,7 @@ def _check_order(selection: Selection, contents: Contents) -> None:
         if rows != columns:
             is_settled = bool(selection.vector or selection.b_given or b)
         else:
-            is_named = b is not None and b.unsure_axes == axes[:1] != axes[1:]
+            is_named = b is not None and all(axes) and b.unsure_axes == axes[:1] != axes[1:]
             is_settled = is_named or is_symmetric(array)
         if not is_settled:
             raise InputError(

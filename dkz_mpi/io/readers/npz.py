@@ -34,7 +34,6 @@ def _sparse(path: str, arrays: Any, kind: str) -> Stored:
     """SciPy keeps an array of one dimension as it would a row, and its versions differ in COO."""
     from scipy import sparse
 
-    require_memory(sum(info.file_size for info in arrays.zip.infolist()), f"{path}: its arrays")
     sizes = tuple(arrays["shape"].tolist())
     shape = matrix_shape(sizes, path)[:: 1 if len(sizes) == 2 else -1]
     if kind == "coo":
@@ -53,6 +52,7 @@ def _sparse(path: str, arrays: Any, kind: str) -> Stored:
 
 def _sparse_variables(path: str, arrays: Any) -> dict[str, Variable]:
     """The sparse matrix as A. If nothing says how it is stored, also as csr and as csc."""
+    require_memory(sum(info.file_size for info in arrays.zip.infolist()), f"{path}: its arrays")
     sizes, kinds = tuple(arrays["shape"].tolist()), {"A": "csr"}
     if "format" in arrays:
         kinds["A"] = arrays["format"].astype(str).item()

@@ -58,7 +58,8 @@ def read_lines(
     for first, block in blocks:
         numbered = enumerate(block.split("\n"), first)
         lines += [TextLine(n, text) for n, text in numbered if n > flags.skip_rows and text]
-    lines = _joined(lines, flags.comments is not False)
+    if any('"' in line.text for line in lines):
+        lines = _joined(lines, flags.comments is not False)
     lines = [line for line in lines if not _BLANK.fullmatch(line.text)]
     if flags.skip_rows and not lines:
         raise InputError(f"{path}: has nothing below the lines of --skip-rows {flags.skip_rows}")

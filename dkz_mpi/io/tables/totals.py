@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 
 import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.tables.grid import TOP
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.system import Array
 
@@ -48,10 +50,10 @@ def _is_total(row: Array, others: Array, is_last: bool) -> bool:
     return is_last or terms.max() > 2
 
 
-def _sums_of_runs(keys: Array, length: int) -> Array:
+def _sums_of_runs(keys: Array, length: int, rounding: float) -> Array:
     """The places i at which keys[i] = keys[i - length] + ... + keys[i - 1], up to rounding."""
     sums = np.convolve(keys[:-1], np.ones(length), "valid")
-    return length + np.flatnonzero(abs(keys[length:] - sums) < 1e-12 * abs(sums))
+    return length + np.flatnonzero(abs(keys[length:] - sums) < rounding * abs(sums))
 
 
 def _is_designed(terms: Array, after: Array) -> bool:
@@ -78,12 +80,16 @@ def find_subtotal(values: Array) -> tuple[int, int] | None:
     # One random combination of its entries stands for a row. Rows of zeros add nothing.
     keys = values @ (random.uniform(1, 2, len(sizes)) / np.where(sizes, sizes, 1))
     keys = keys[rows := np.flatnonzero(keys)]
+    top = values[:TOP]
+    is_single = (top == top.astype(np.float32)).all() and (top != np.rint(top)).any()
+    sums_of_runs = partial(_sums_of_runs, rounding=1e-6 if is_single else 1e-12)
     for length in range(2, min(LONGEST_GROUP + 1, len(keys))):
-        found = _sums_of_runs(keys, length)
+        if not len(found := sums_of_runs(keys, length)):
+            continue
         is_other = ~np.isin(np.arange(len(keys)), found)
         found = found[~np.isin(keys[found], keys[is_other])]
         orders = (random.permutation(len(keys)) for _ in range(_SHUFFLES))
-        by_chance = (is_other[order[_sums_of_runs(keys[order], length)]].sum() for order in orders)
+        by_chance = (is_other[order[sums_of_runs(keys[order], length)]].sum() for order in orders)
         if len(found) and all(2 * count < len(found) for count in by_chance):
             for at in found.tolist():
                 if not _is_designed(values[rows[at - length : at]], values[rows[at : at + 2]]):
