@@ -309,3 +309,8 @@ class Progress:
     """A copy of the estimate. With ``gather=False`` it has only this rank's unknowns."""
     column: int | None = None
     """With several right-hand sides, the number of the one that this is about."""
+    digits_left: float | None = None
+    """The powers of ten by which x still misses the test that will end the solve, or None.
+
+    On noisy data it goes on falling after the residual has levelled off. A check may follow at 0.
+    """

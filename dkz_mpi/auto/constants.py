@@ -35,6 +35,8 @@ class Constants(NamedTuple):
     """The same for tuned or adaptive sweeps that the caller asked for."""
     level_sweep: float = 0.9
     """A residual that a sweep shortens less than this has levelled off, as it does on noise."""
+    many_leaves: int = 32
+    """From here on, pooling dilutes the sweeps of a tall system so much that LSQR is quicker."""
     projected_sweeps: int = 40
     """At most, for an image within bounds."""
 

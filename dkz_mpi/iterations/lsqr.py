@@ -113,7 +113,6 @@ class _Lsqr:
                 run.residual,
                 gradient=run.cosine * run.residual,
                 distance=3 * run.cosine / wanted if wanted else math.inf,
-                is_cheap=run.is_on_grams,
                 is_residual=is_residual,
                 ends_run=run.is_spent or has_passed or has_drifted,
             )

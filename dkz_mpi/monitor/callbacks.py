@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,22 +21,18 @@ def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
     def attach(route: Route) -> Watch:
         world, network = route.world, route.network
 
-        def asks_to_stop(iteration: int, residual: float, column: int | None, x: Array) -> bool:
-            if (
-                goal.callback is None or world.is_interrupted
-            ):  # which would wait for as long as it runs
+        def asks_to_stop(progress: Progress) -> bool:
+            if goal.callback is None or world.is_interrupted:  # which would wait for it to end
                 return False
             with np.errstate(**callers_errstate):
-                answer = goal.callback(Progress(iteration, residual, x, column))
+                answer = goal.callback(progress)
             # Only True counts, so that `lambda p: file.write(...)` does not end the solve.
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
-        def call(
-            iteration: int, residual: float, column: int | None, x: Array = route.nothing
-        ) -> bool:
+        def call(progress: Progress, x: Array = route.nothing) -> bool:
             copy = network.ownership.whole(x.copy()) if goal.gather else x.copy()
             with world.together():
-                stop = asks_to_stop(iteration, residual, column, copy)
+                stop = asks_to_stop(replace(progress, x=copy))
             return world.any(stop)
 
         call_everywhere = route.shared(call)
@@ -45,11 +42,12 @@ def watcher(goal: Goal, has_callback: Sequence[bool]) -> Watcher:
         )
 
         def after_iteration(monitor: Monitor) -> Status | None:
-            figures = monitor.log.iteration, monitor.look(), monitor.side.column
+            figures = monitor.log.iteration, monitor.look(), route.nothing
+            progress = Progress(*figures, monitor.side.column, monitor.digits_left)
             if private:
-                stop = asks_to_stop(*figures, monitor.point.x.copy())
+                stop = asks_to_stop(replace(progress, x=monitor.point.x.copy()))
             else:
-                stop = call_everywhere(*figures, x=monitor.point.x)
+                stop = call_everywhere(progress, x=monitor.point.x)
             return Status.STOPPED if stop else None
 
         return after_iteration

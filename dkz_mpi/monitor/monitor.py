@@ -33,7 +33,7 @@ Watcher = Callable[[Route], Watch]
 """Every rank calls it as a solve starts."""
 
 _DRIFT, _NEAR = 0.02, 1.3  # how far a prediction may stray in each iteration, and in all
-_RARER = 8  # how much later a routine measurement comes after cheap steps
+_RARER = 8  # how much later a routine measurement comes where a recurrence has the residual
 _FEW_ENTRIES = 100_000  # of A, below which a measurement costs next to nothing
 _LAST = 30  # iterations before maxiter, each of which may leave the best x
 
@@ -130,7 +130,7 @@ class Monitor:
         """Count an iteration, and measure x if that is due. Returns why to end, if at all."""
         point, log = self.point, self.log
         self._note_method()
-        log.iteration, log.gradient = log.iteration + 1, step.gradient
+        log.iteration, log.gradient, log.distance = log.iteration + 1, step.gradient, step.distance
         point.is_measured, point.gradient = False, None
         if self._is_measurement_due(step):
             self.measure()
@@ -188,6 +188,8 @@ class Monitor:
         A method that has just made that very pass gives the ``known`` reply.
         """
         point = self.point
+        if not (known or self.keeps_residual):
+            self.space.announce(point.x)
         norm = self.space.norm(point.x)
         if self.keeps_residual and point.is_measured:
             known = self.A.kept_residual(point.x, gradient)
@@ -224,7 +226,7 @@ class Monitor:
         is_due = not self.predicted > margin * target
         if noise is not None:
             is_due = is_due or not (step.is_close and self.predicted > _NEAR * noise)
-        if not is_due and iteration >= self._routine * (_RARER if step.is_cheap else 1):
+        if not is_due and iteration >= self._routine * (_RARER if step.is_residual else 1):
             # A routine measurement is wasted if the next iteration is likely to call for one.
             is_due = not (
                 0 < before < math.inf and self.predicted / before * self.predicted < target
@@ -261,6 +263,13 @@ class Monitor:
             return self.side.snapshot()
         self.look()
         return self.point.x.copy(), list(self.log.history)
+
+    @property
+    def digits_left(self) -> float | None:
+        """The powers of ten by which x still misses the nearest test that would end the solve."""
+        target = max(self.tolerance.target, self.goal.noise or 0)
+        distance = min(self.log.distance, self.predicted / target if target else math.inf)
+        return math.log10(max(distance, 1.0)) if distance < math.inf else None
 
     @property
     def passes(self) -> float:

@@ -43,8 +43,6 @@ class Step(NamedTuple):
     """The factor by which the method's own measure of the error has yet to fall."""
     growth: float = 1.0
     """For the paper's iteration: the length of the step over that of the shortest."""
-    is_cheap: bool = False
-    """Whether it cost far less than a measurement does."""
     is_close: bool = False
     """Whether the signal follows the residual so closely that no noise level is passed unseen."""
     is_residual: bool = False
@@ -105,7 +103,8 @@ class Log:
     methods: list[str] = field(default_factory=list)
     preconditioner: str = "none"
     gradient: float = math.inf
-    """That of the last `Step`."""
+    distance: float = math.inf
+    """Both are those of the last `Step`."""
     leaf_factors: list[float] = field(default_factory=list)
     """The over-relaxation of each iteration that chose its own."""
     omega: float | None = None

@@ -8,7 +8,7 @@ order, so that a run repeats bit for bit.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from dkz_mpi.parallel.ownership import Ownership
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.columns import Columns, Places, add, put, take
 from dkz_mpi.system import Array, even_counts
+
+_CARRIED = 4  # numbers that can be summed in the messages of a wide exchange
 
 
 class Neighbours(NamedTuple):
@@ -134,41 +136,55 @@ class WideExchange:
     """For many ranks that all touch every column: an all-gather, and a reduce-scatter.
 
     The latter is an all-to-all and a sum here. Open MPI's non-blocking reduce-scatter passes the
-    whole vector through rank 0.
+    whole vector through rank 0. Either waits, once started, for a sum that it can `carry` along.
     """
 
     def __init__(self, ownership: Ownership, received: Array, steps: Array) -> None:
-        self._world = world = ownership.world
-        block, doubles = ownership.block, received[:1].nbytes // 8
-        counts = [doubles * count for count in even_counts(ownership.unknowns, world.size)]
-        self._pooled = np.zeros_like(received[block.start : block.stop])
-        self._parts = np.zeros((world.size, *self._pooled.shape), received.dtype)
-        self._received, self._steps = ((_doubles(vector), counts) for vector in (received, steps))
-        self._incoming = _doubles(self._parts), [counts[world.rank]] * world.size
-        self._sizes = (world.size - 1) * self._pooled.nbytes, steps.nbytes - self._pooled.nbytes
+        self._world, self._received, self._steps = ownership.world, received, steps
+        counts = np.array(even_counts(ownership.unknowns, self._world.size))
+        self._is_entry = np.arange(_CARRIED + counts[0]) < _CARRIED + counts[:, None]
+        self._is_entry[:, :_CARRIED] = False
+        # A row for each rank: the numbers to be summed, and then that rank's block of a vector.
+        shape = 2, *self._is_entry.shape, *received.shape[1:]
+        self._outgoing, self._incoming = np.zeros(shape, received.dtype)
+        self._own = slice(_CARRIED, _CARRIED + len(ownership.block))
+        self._pooled = np.zeros_like(self._outgoing[0, self._own])
+        self._started: Literal["dispersion", "pooling"] | None = None
 
     def start_dispersion(self, x: Array) -> None:
-        """Fill ``received`` from the vector whose owned part is ``x``. Collective."""
-        self._world.wait(self._world.comm.Iallgatherv(_doubles(x), self._received))
-        self._count(self._sizes[0])
-
-    def finish_dispersion(self) -> None:
-        """Do nothing, since `start_dispersion` has waited."""
+        """Start to fill ``received`` from the vector whose owned part is ``x``. Collective."""
+        self._outgoing[0, self._own], self._started = x, "dispersion"
 
     def start_pooling(self) -> None:
         """Start to send each owner its part of the steps. Collective."""
-        self._request = self._world.comm.Ialltoallv(self._steps, self._incoming)
-        self._count(self._sizes[1])
+        self._outgoing[self._is_entry], self._started = self._steps, "pooling"
+
+    def carry(self, *values: float) -> list[float] | None:
+        """Finish what has been started, and return each value's sum over the ranks. Else None."""
+        world, outgoing, incoming = self._world, self._outgoing, self._incoming
+        if self._started is None or len(values) > _CARRIED:
+            return None
+        if values:
+            outgoing[:, : len(values)] = values
+        if self._started == "dispersion":
+            world.wait(world.comm.Iallgather(_doubles(outgoing[0]), _doubles(incoming)))
+            self._received[...] = incoming[self._is_entry]
+        else:
+            world.wait(world.comm.Ialltoall(_doubles(outgoing), _doubles(incoming)))
+            np.sum(incoming[:, self._own], axis=0, out=self._pooled)
+        self._started = None
+        world.messages += world.size - 1
+        world.bytes += outgoing[1:].nbytes
+        return incoming[:, : len(values)].real.sum(axis=0).tolist()  # type: ignore[no-any-return]
+
+    def finish_dispersion(self) -> None:
+        """Wait until ``received`` is filled."""
+        self.carry()
 
     def finish_pooling(self) -> Array:
         """Return the owned part of the sum of all ranks' steps."""
-        self._world.wait(self._request)
-        with np.errstate(all="ignore"):
-            return np.sum(self._parts, axis=0, out=self._pooled)
-
-    def _count(self, size: int) -> None:
-        self._world.messages += self._world.size - 1
-        self._world.bytes += size
+        self.carry()
+        return self._pooled
 
     def close(self) -> None:
         """Do nothing, since there are no persistent requests to free."""

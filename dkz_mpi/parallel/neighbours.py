@@ -68,10 +68,12 @@ class NeighbourRoute(Route):
         super().__init__(network, dtype)
         self.space = Space(network.ownership, dtype, self.world, self._announce)
         self._announced: Array | None = None
-        self._spans_hosts = network.pattern is not None and len(set(self.world.hosts)) > 1
+        self._sends_early = network.pattern is None or len(set(self.world.hosts)) > 1
         self._pattern, self._root = network.pattern, network.root
         self._exchanges: dict[Traversal, ThinExchange | WideExchange] = {}
         self._exchange = self._connect(self._traversal)
+        if isinstance(self._exchange, WideExchange):
+            self.space.carry = self._exchange.carry
 
     def load(self, rhs: Mapping[int, Array], lanes: int = 1) -> None:
         super().load(rhs, lanes)
@@ -87,8 +89,8 @@ class NeighbourRoute(Route):
         return self._exchanges[traversal]
 
     def _announce(self, x: Array) -> None:
-        """Start to disperse x early. That pays only between hosts, and for one right-hand side."""
-        if self._spans_hosts and len(self._traversals) == 1:
+        """Start to disperse x early, for one right-hand side. On one host, halos gain nothing."""
+        if self._sends_early and len(self._traversals) == 1:
             self._finish_announced()
             self._exchange.start_dispersion(x)
             self._announced = x

@@ -51,6 +51,8 @@ class Space:
         self.announce = announce or (lambda _x: None)
         """Say that the next pass is likely to take this vector, unchanged. It may set off at once,
         and travel while a sum does."""
+        self.carry: Callable[..., list[float] | None] = lambda *_values: None
+        """Sums values in the messages of a vector that is about to travel, if there is one."""
 
     def zeros(self) -> Array:
         """Return this rank's part of a vector of zeros."""
@@ -60,7 +62,8 @@ class Space:
         """Return each value, summed over the ranks. The same message spreads the alerts."""
         if self._alone:
             return values
-        totals = self._summation.of(*values, self._raised() != 0)
+        values = *values, self._raised() != 0
+        totals = self.carry(*values) or self._summation.of(*values)
         if totals.pop():
             bits, self._world.alerts = np.array([self._world.alerts]), 0
             self._reduce(bits, "BOR")

@@ -6,6 +6,7 @@ true number is a little lower.
 
 import numpy as np
 import pytest
+from paper import distance, draw, share
 
 from dkz_mpi import Solver, solve
 from dkz_mpi.comm.world import World
@@ -58,3 +59,19 @@ def test_vectors_that_set_off_early_between_hosts_change_no_iterate(world, metho
     for callback in (None, id):
         one, other = (solver.solve(b, maxiter=9, callback=callback) for solver in (near, far))
         assert (one.x == other.x).all() and one.history == other.history
+
+
+@pytest.mark.mpi(min_size=5)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_on_many_ranks_the_sums_of_lsqr_travel_with_its_vectors(world, monkeypatch, is_complex):
+    A = draw(np.random.default_rng(0), (70 * world.size, 303), is_complex)
+    mine, b = share(world, len(A)), np.ones(len(A))
+    solver = Solver(A[mine], comm=world, method="lsq")
+    solver.solve(b[mine], maxiter=1)
+    seen, wait = [], World.wait
+    monkeypatch.setattr(World, "wait", lambda *given: seen.append(wait(*given)))
+    solver.solve(b[mine], maxiter=4)
+    short = len(seen)
+    result = solver.solve(b[mine], maxiter=14)
+    assert len(seen) - 2 * short == 2 * 10
+    assert distance(result.x, solve(A, b, method="lsq", maxiter=14).x) < 1e-12

@@ -106,3 +106,27 @@ def test_a_signal_that_was_just_checked_is_trusted_to_the_end():
     A = with_rank(np.random.default_rng(1), 200, 200, 200, condition=30)
     result = solve(A, A.sum(axis=1), method="lsq", rtol=1e-6)
     assert sum(each.residual_norm < 1.3e-6 * result.rhs_norm for each in result.history) <= 3
+
+
+def test_on_noisy_data_the_digits_left_fall_after_the_residual_has_levelled_off():
+    rng, seen = np.random.default_rng(0), []
+    A, b = rng.standard_normal((1200, 400)), rng.standard_normal(1200)
+    result = solve(A, b, method="lsq", callback=seen.append)
+    half = seen[len(seen) // 2 :]
+    assert result.success and half[0].residual_norm < 1.001 * result.residual_norm
+    digits = [progress.digits_left for progress in half]
+    assert digits[0] > 3 and digits[-1] < 1 and (np.diff(digits) <= 0).all()
+
+
+def test_the_digits_left_of_a_consistent_system_are_those_of_its_residual():
+    A, seen = np.random.default_rng(0).standard_normal((40, 5)), []
+    result = solve(A, A.sum(1), method="kaczmarz", maxiter=1, callback=seen.append)
+    assert seen[0].digits_left == pytest.approx(
+        8 + np.log10(result.residual_norm / result.rhs_norm)
+    )
+
+
+def test_many_leaves_leave_a_tall_system_to_lsqr():
+    A = np.random.default_rng(0).standard_normal((3000, 300))
+    few, many = (solve(A, A.sum(1), nodes=k, precondition="none").method for k in (4, 32))
+    assert few.startswith("kaczmarz") and many == "lsq"

@@ -38,6 +38,8 @@ class ProgressMeter:
         count = monitor.log.iteration
         side = "" if monitor.side.column is None else f"right-hand side {monitor.side.column}, "
         text = f"{side}iteration {count}, {spent:.0f} s, relative residual {residual:.1e}"
+        if (digits := monitor.digits_left) is not None:
+            text += f", {digits:.1f} digits to go"
         self._show(monitor.log.methods[-1], text)
 
     def count_errors(self, done: int, total: int, iterations: float) -> None:
