@@ -128,6 +128,13 @@ def test_a_band_is_a_safe_bet_and_long_rows_make_the_gram_matrix_dear():
     assert 2 * least_passes(band) < least_passes(mesh) < least_passes(rays) / 10
 
 
+def test_more_ranks_do_not_share_a_factor_s_first_separators():
+    few, many = (first_cost(sparse(10**8, 2, 10**4, ranks)).least for ranks in (64, 4096))
+    assert many > few / 2
+    few, many = (first_cost(sparse(10**8, 2, 2, ranks)).least for ranks in (64, 4096))
+    assert many < few / 20
+
+
 def test_the_passes_left_follow_the_rate():
     assert passes_left(10, 1e8, 1e6) == pytest.approx(30)
     assert passes_left(10, 5, 0.5) == 0

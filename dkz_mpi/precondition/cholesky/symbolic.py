@@ -17,6 +17,7 @@ from dkz_mpi.precondition.cholesky.plan import Plan
 from dkz_mpi.precondition.cost import STAGE, Cost
 from dkz_mpi.precondition.gram.counts import NARROW, Counts
 from dkz_mpi.precondition.gram.matrix import SparseGram
+from dkz_mpi.precondition.gram.partition import work_of_partition
 
 _SOLVES = 6  # with a new factor: to learn its condition, and for the first answer
 _DOUBLE_DOUBLE = 12  # times the work of a product in double precision
@@ -29,8 +30,9 @@ def first_cost(counts: Counts, entries: float | None = None) -> Cost:
     if entries is None:
         least, of_next = least + counts.gram_work, counts.gram_work
     else:
-        each = 20 if width <= counts.thin_separator(entries) or ranks == 1 else 80
-        least, of_next = least + 100 * entries, each * entries + STAGE
+        least, of_next = least + 100 * entries, 20 * entries + STAGE
+        if ranks > 1 and width > counts.thin_separator(entries):
+            of_next += work_of_partition(entries, ranks)
     if width <= NARROW:
         return Cost(least, least + n * width * (20 + width / flops) / ranks, of_next)
     # More ranks do not share the first separators. Those of a flat mesh take about s^3 products.

@@ -21,6 +21,12 @@ _HALVINGS = 4  # of a group, in one call of METIS
 _ENTRIES_A_PART = 20_000  # in the graph that it gets, which is about a thousand vertices
 
 
+def work_of_partition(entries: float, ranks: int) -> float:
+    """The work of `parts_of`, for so many entries on a rank. All others wait while one cuts."""
+    cuts = min(ranks, 1 << _HALVINGS) - 1
+    return 60 * entries + 100 * min(entries, _ENTRIES_A_PART) * cuts
+
+
 def parts_of(cancellable: Cancellable, directory: Directory, graph: Graph) -> Array:
     """Return this rank's block of the vertices' ranks. The ``graph`` is over the directory's.
 
