@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.parallel.generic import generic_at
 from dkz_mpi.parallel.local_rows import column_squares
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import RowVector
@@ -132,19 +131,6 @@ class RightSides:
             if self.count > 1 or is_written:
                 parts_of_b[block.start] = parts_of_b[block.start].copy()
         self._ranks.route.load(parts_of_b, lanes)
-
-    def put_probe(self, lane: int) -> float:
-        """Put seeded signs into a lane, in the weighted rows. Returns their norm. Collective."""
-        square = np.zeros(1)
-        for block in self.blocks:
-            if not block.is_penalty:
-                numbers = np.arange(block.start, block.start + block.rows)
-                signs = np.where(block.norms < np.inf, np.sign(generic_at(numbers, lane)), 0)
-                roots = 1 if block.scales is None else np.where(block.scales, block.scales, 1)
-                self._ranks.route.row_vector(block, RowVector.B, lane)[...] = signs / roots
-                square += np.count_nonzero(signs)
-        self._world.reduce(square)
-        return float(np.sqrt(square[0]))
 
     def put(self, lane: int, column: int, clear: bool) -> None:
         """Put a column into a lane. With ``clear``, the rows' own unknowns start at 0."""
