@@ -95,7 +95,7 @@ class Norms:
         mean = self.frobenius / math.sqrt(space.unknowns)
         if not space.any(not looks_even(squares, EVEN**2 * space.largest(squares))):
             return np.broadcast_to(mean, space.length)
-        return np.minimum(mean, _CHANCE / factor * np.sqrt(squares))
+        return np.asarray(np.minimum(mean, _CHANCE / factor * np.sqrt(squares)))
 
     @cached_property
     def column_spread_with_unit_rows(self) -> float:

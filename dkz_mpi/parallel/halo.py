@@ -184,7 +184,7 @@ class WideExchange:
     def finish_pooling(self) -> Array:
         """Return the owned part of the sum of all ranks' steps."""
         self.carry()
-        return self._pooled
+        return np.asarray(self._pooled)
 
     def close(self) -> None:
         """Do nothing, since there are no persistent requests to free."""
