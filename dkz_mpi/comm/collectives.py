@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import TypeVar, cast
 
@@ -52,6 +52,21 @@ class Collectives(Waiting):
             whole = np.frombuffer(data, np.uint8) if data else np.empty(size, np.uint8)
             self.broadcast_array(whole, root)
         return cast("T", value if self.rank == root else pickle.loads(whole.data))
+
+    def merge_on_first(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """Merge the ranks' values in order, up a binary tree. Rank 0 gets it all. Collective."""
+        size, step = np.zeros(1, np.int64), 1
+        while step < self.size and not self.rank & step:
+            if (other := self.rank + step) < self.size:
+                self.receive(size, other)
+                self.receive(data := np.empty(size[0], np.uint8), other)
+                value = merge(value, pickle.loads(data.data))
+            step *= 2
+        if self.rank:
+            data = np.frombuffer(pickle.dumps(value), np.uint8)
+            self.send(size + len(data), self.rank - step)
+            self.send(data, self.rank - step)
+        return value
 
     def reduce(self, numbers: Array, operation: str = "SUM") -> None:
         """Combine the ranks' ``numbers`` in place, with the same result on all. Collective."""

@@ -133,3 +133,8 @@ def test_the_ranks_join_norms_of_any_scale(world, first, others):
     space.close()
     expected = math.hypot(*sizes), 2 * math.sqrt(world.size)
     np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_values_are_merged_in_order_and_only_the_first_rank_holds_them_all(world):
+    merged = World(world).merge_on_first([world.rank] * 300, list.__add__)
+    assert (len(merged) == 300 * world.size) == (world.rank == 0) and merged == sorted(merged)

@@ -119,7 +119,11 @@ def _note_dropped(spec: str, rows: int, facts: Collection[TableFacts]) -> str:
 
 
 def _code_levels(
-    spec: str, first: _Heading, facts: Collection[TableFacts], flags: TableFlags, notes: list[str]
+    spec: str,
+    first: _Heading,
+    held: Collection[tuple[int, str]],
+    flags: TableFlags,
+    notes: list[str],
 ) -> tuple[list[str], Dummies]:
     """Treatment coding, as in R and statsmodels: the first level is the reference, with no column.
 
@@ -136,7 +140,7 @@ def _code_levels(
         if not is_category:
             names.append(name)
             continue
-        levels = in_order(set[str]().union(*(some.levels[len(dummies)] for some in facts)))
+        levels = in_order({level for k, level in held if k == len(dummies)})
         if not flags.as_written and (twins := near_twins(levels)):
             raise InputError(
                 f"{spec}: {quoted(name)} has both {' and '.join(map(quoted, twins))} as levels; "
@@ -185,6 +189,9 @@ def agree_on_files(
                     checks[n] = TableCheck(found, rows_before[n], n in staying)
                     refuse_triplet_cells(found)
     facts = merged_dicts(world, {n: check.facts for n, check in checks.items()})
+    levels = set[tuple[int, str]]().union(*(check.levels for check in checks.values()))
+    if flags.categories:
+        levels = world.broadcast(world.merge_on_first(levels, set.union), 0)
     repeated = repeated_hashes(world, [check.distinct for check in checks.values()], bool(staying))
     columns, notes = first.names if first.is_named else None, list[str]()
     dummies: Dummies = ()
@@ -197,7 +204,7 @@ def agree_on_files(
         if flags.drop_missing:
             notes.append(_note_dropped(spec, rows_before[-1], facts.values()))
         if flags.is_model:
-            columns, dummies = _code_levels(spec, first, facts.values(), flags, notes)
+            columns, dummies = _code_levels(spec, first, levels, flags, notes)
         made = {
             n: f if isinstance(f, Contents) else table_contents(f, dummies)
             for n, f in files.items()

@@ -29,7 +29,6 @@ class TableFacts(NamedTuple):
     """
 
     path: str
-    levels: list[set[str]]
     extent: Array
     sums: Array
     last_rows: Array
@@ -72,7 +71,7 @@ def _level_counts(table: Table, column: int) -> dict[str, int]:
 
 
 def _check_counts(table: Table, values: Array) -> None:
-    """Refuse a level or a named column that so few rows hold that the `TableFacts` show them."""
+    """Refuse a level or a named column that so few rows hold that what leaves a site shows them."""
     nonzeros = np.count_nonzero(values[table.cells.complete], axis=0).tolist()
     named = zip(table.numeric, nonzeros, strict=True) if table.grid.header else ()
     found = [(at, quoted(table.name(at)), count) for at, count in named]
@@ -104,9 +103,13 @@ class TableCheck:
         self._codes, extent = find_codes(table, values)
         if is_private and not selection.vector:
             _check_counts(table, values)
+        categories = [at for at in table.kept if at in table.categories]
+        self.levels = {
+            (k, name) for k, at in enumerate(categories) for name in _level_counts(table, at)
+        }
+        """Those of each category, with its number among them."""
         self.facts = TableFacts(
             grid.path,
-            [set(_level_counts(table, at)) for at in table.kept if at in table.categories],
             extent,
             tally(values[:0] if is_private else values),
             values[-LONGEST_GROUP:] if grid.rows.stop < grid.length else values[:0],

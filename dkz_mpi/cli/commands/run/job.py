@@ -6,6 +6,7 @@ import argparse
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from operator import add
 from time import perf_counter
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ from dkz_mpi.resilience.survival import Survivors, check_support
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array, share
+
+_AT_A_TIME = 100_000  # outliers
 
 
 class _Ending(NamedTuple):
@@ -215,16 +218,18 @@ def _abridged(world: World, unknowns: int, result: Result) -> Result:
 
 
 def _gather_outliers(world: World, loaded: Loaded, own: Array | None) -> list[Outlier]:
-    """The outliers of all ranks. ``own`` are this rank's, counted among its rows. Collective."""
+    """Those of all ranks, on the first. ``own`` count among this rank's rows. Collective."""
     if own is None:
         return []
-    held = loaded.layout.held[world.rank]
+    held, outliers = loaded.layout.held[world.rank], []
     rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
-    everyones = world.allgather(rows)
-    ranks = np.repeat(np.arange(world.size), [len(some) for some in everyones])
-    rows = np.concatenate(everyones)
-    table = np.column_stack([ranks, loaded.rows_in_files(rows), rows])
-    return [Outlier(*fields) for fields in table.tolist()]
+    pairs = world.merge_on_first([(world.rank, row) for row in rows.tolist()], add)
+    # All ranks help to find the rows in their files, so they are shown only some at a time.
+    for first in range(0, world.broadcast(len(pairs), 0), _AT_A_TIME):
+        ranks, rows = np.transpose(world.broadcast(pairs[first : first + _AT_A_TIME], 0))
+        table = np.column_stack([ranks, loaded.rows_in_files(rows), rows])
+        outliers += [Outlier(*fields) for fields in table.tolist() if world.rank == 0]
+    return outliers
 
 
 def _start(engine: Engine, loaded: Loaded, x: Array | None) -> Start:
