@@ -79,8 +79,8 @@ class Setup:
     precondition: Any = option(
         "auto",
         "For least squares: ``none``, ``columns`` (of length 1), ``factor`` (a triangular one, "
-        "sparse or dense), ``multilevel`` (for networks), or ``auto``, which chooses. That is "
-        "``none`` under a named method and with ``noise``. "
+        "sparse or dense), ``multilevel`` (for networks), ``low-rank`` (for a few heavy rows), or "
+        "``auto``, which chooses. That is ``none`` under a named method and with ``noise``. "
         "In the library it may be a matrix or an operator that applies about the "
         "inverse of ``A^H A``, damping included, to the whole x. Every rank then passes it.",
         choices.preconditioner,

@@ -8,7 +8,7 @@ from typing import Any
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.values import listed, non_negative, one_of, positive, whole
 
-PRECONDITIONERS = ("auto", "none", "columns", "factor", "multilevel")
+PRECONDITIONERS = ("auto", "none", "columns", "factor", "multilevel", "low-rank")
 _MOST_COVARIED = 4096  # unknowns, whose covariance matrix every rank holds
 
 

@@ -7,7 +7,7 @@ of each unknown there, so that no rank has to know them all.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -102,15 +102,3 @@ def assign(
     parts = numbers[found == world.rank], block.start + np.flatnonzero(owners == world.rank)
     owned = column_sets.union([column_sets.from_sorted(part) for part in parts], unknowns)
     return Ownership(world, unknowns, owned), found
-
-
-def trade(world: World, outgoing: Mapping[int, Array]) -> dict[int, Array]:
-    """Send column numbers to ranks that do not expect them. Returns what came. Collective."""
-    counts, coming = np.zeros((2, world.size), np.int64)
-    counts[list(outgoing)] = [len(numbers) for numbers in outgoing.values()]
-    world.wait(world.comm.Ialltoall(counts, coming))
-    incoming = {rank: np.empty(coming[rank], np.int64) for rank in coming.nonzero()[0].tolist()}
-    world.swap(
-        {rank: part.astype(np.int64, copy=False) for rank, part in outgoing.items()}, incoming
-    )
-    return incoming

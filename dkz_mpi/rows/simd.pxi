@@ -4,9 +4,6 @@
 cdef extern from *:
     """
     #include <math.h>
-    #if defined(__GNUC__) && defined(__FMA__)
-    #include <immintrin.h>
-    #endif
     #if defined(__GNUC__)
     #if defined(__AVX512F__)
     #define DKZ_WIDTH 8
@@ -34,18 +31,6 @@ cdef extern from *:
         for (int half = DKZ_WIDTH / 2; half; half /= 2)
             for (int k = 0; k < half; k++) parts[k] += parts[k + half];
         return parts[0];
-    }
-    static inline dkz_vec dkz_fused(dkz_vec a, dkz_vec b, dkz_vec c) {
-    #if defined(__GNUC__) && defined(__AVX512F__)
-        return _mm512_fmadd_pd(a, b, c);
-    #elif defined(__GNUC__) && defined(__AVX__) && defined(__FMA__)
-        return _mm256_fmadd_pd(a, b, c);
-    #elif defined(__GNUC__)
-        for (int k = 0; k < DKZ_WIDTH; k++) c[k] = fma(a[k], b[k], c[k]);
-        return c;
-    #else
-        return fma(a, b, c);
-    #endif
     }
     #if DKZ_WIDTH == 8
     #define DKZ_SLIM_WIDTH 4
@@ -81,7 +66,6 @@ cdef extern from *:
     vec load "DKZ_LOAD"(const void*, size_t entry_size) noexcept nogil
     void store "DKZ_STORE"(void*, vec) noexcept nogil
     double across "dkz_sum"(vec) noexcept nogil
-    vec fused "dkz_fused"(vec, vec, vec) noexcept nogil  # a * b + c, rounded once
     void prefetch "DKZ_PREFETCH"(const void*) noexcept nogil
 
     # A register of at most 32 bytes. A user's rows seldom start on a cache line, and every wider

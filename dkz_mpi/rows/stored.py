@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.inputs.matrices import csr, index_dtype
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.block import Block, RowOrigin
 from dkz_mpi.rows.columns import Columns
@@ -188,5 +188,5 @@ class StoredBlock(Block):
                 continue
             starts = self.starts[part.start : part.stop + 1]
             entries = slice(starts[0], starts[-1])
-            indices = self.places(entries)
+            indices = self.places(entries, index_dtype(self._length))
             yield part, csr(self.values[entries], indices, starts - starts[0], self._length)

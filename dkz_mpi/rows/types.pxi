@@ -3,7 +3,7 @@
 
 cimport cython
 from libc.math cimport INFINITY, fabs, fma, sqrt
-from libc.stdint cimport INT32_MAX, INT32_MIN, int8_t, int32_t, int64_t
+from libc.stdint cimport int8_t, int32_t, int64_t
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
