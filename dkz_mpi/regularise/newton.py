@@ -21,7 +21,7 @@ from dkz_mpi.accuracy import criteria
 from dkz_mpi.monitor.patience import Stagnation
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.parallel.requests import RowVector
-from dkz_mpi.regularise.iterate import Iterate, ratio
+from dkz_mpi.regularise.iterate import Iterate, Sizes, ratio
 from dkz_mpi.regularise.noise_scale import NoiseScale
 from dkz_mpi.regularise.subproblem import Subproblems
 from dkz_mpi.regularise.terms import Absolute, Nonsmooth, Squares, TermParameters
@@ -52,7 +52,7 @@ class Newton:
         """The second is whether x has passed all tests but that of the scale."""
 
     def solve(self, smooths: bool) -> Status:
-        """A solve that is resumed ``smooths`` at once if it has come that far."""
+        """Take x to the minimum. A resumed solve that had come so far ``smooths`` at once."""
         iterate, monitor = self._iterate, self._monitor
         if monitor.goal.l1 and not iterate.measure_penalty():
             self._steps.cause = "the weights for l1 would overflow; rescale A or the penalty"
@@ -61,9 +61,8 @@ class Newton:
         monitor.calibrate(1.0)  # a step tells nothing of the residual, so the last one stands
         if smooths:
             self._smooth()
-        if monitor.goal.loss == "huber" and not (
-            monitor.log.iteration or monitor.point.is_arbitrary
-        ):
+        is_fresh = not (monitor.log.iteration or monitor.point.is_arbitrary)
+        if monitor.goal.loss == "huber" and is_fresh:
             monitor.run("newton", self._start, certifies=True)
         status = monitor.stop or monitor.run("newton", self._run, certifies=True)
         is_patience_over = status is Status.MAX_ITERATIONS and not monitor.stop
@@ -98,7 +97,7 @@ class Newton:
             miss = self._smoothed_step() if iterate.parameters.mu else self._step()
             if isinstance(miss, float):
                 self._stagnation.see(miss)
-                if status := monitor.count(Step(1.0, miss)):
+                if status := monitor.count(Step(1.0, gradient=miss, distance=miss)):
                     return status
             elif not (miss is Status.STALLED and may_smooth):
                 return miss
@@ -113,17 +112,8 @@ class Newton:
         """Returns the factor by which x missed its tests, or else how the solve ends."""
         iterate, monitor, steps = self._iterate, self._monitor, self._steps
         drift = self._scale.update(steps.nullity, self._is_exact)
-        sizes, infeasibility = iterate.sizes(), 0.0
-        if monitor.goal.l1:
-            violation, gap = iterate.infeasibility()
-            if (
-                ratio(violation, iterate.rtol * sizes.least) > 0.1
-                or iterate.gap_ratio(gap, sizes) > 0.1
-            ):
-                violation, gap = self._update_multipliers(violation, gap)
-            infeasibility = max(
-                ratio(violation, iterate.rtol * sizes.least), iterate.gap_ratio(gap, sizes)
-            )
+        sizes = iterate.sizes()
+        infeasibility = self._update_multipliers(sizes) if monitor.goal.l1 else 0.0
         descent = steps.pose(iterate.parameters)
         projected = monitor.point.projected(descent)
         monitor.point.gradient = monitor.space.norm(projected)
@@ -136,16 +126,23 @@ class Newton:
         self._terms.each(Squares.restore)
         return Status.DIVERGED if math.isnan(miss) else self._check(descent, sizes.x)
 
-    def _update_multipliers(self, violation: float, gap: float) -> tuple[float, float]:
-        """Once the Lagrangian is nearly at its minimum, beside what that would change."""
+    def _update_multipliers(self, sizes: Sizes) -> float:
+        """If it is time to. Returns the factor by which they miss their tests."""
         iterate, sigma = self._iterate, self._iterate.parameters.sigma
-        if not (self._is_centred or self._decrement <= 0.1 * sigma * violation * violation):
-            return violation, gap
+
+        def missed(violation: float, gap: float) -> float:
+            return max(ratio(violation, iterate.rtol * sizes.least), iterate.gap_ratio(gap, sizes))
+
+        violation, gap = iterate.infeasibility()
+        # Is the Lagrangian nearly at its minimum, beside what new multipliers would change?
+        is_near = self._is_centred or self._decrement <= 0.1 * sigma * violation * violation
+        if not (missed(violation, gap) > 0.1 and is_near):
+            return missed(violation, gap)
         self._terms.each(Absolute.update_multipliers, iterate.parameters)
         if violation > self._last_violation / 5:
             iterate.change(sigma=min(4 * sigma, _ITERATIVE_SIGMA))
         self._last_violation = violation
-        return iterate.infeasibility()
+        return missed(*iterate.infeasibility())
 
     def _check(self, descent: Array, size: float) -> float | Status:
         """An x that has passed on its gradient stands if a whole plain solve leaves it there."""

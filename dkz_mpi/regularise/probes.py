@@ -5,7 +5,7 @@ With ``M = A^H A + damp^2 L^H L``, the residual's degrees of freedom are
     m - trace(A M^-1 A^H)  =  m - n + trace(damp^2 L M^-1 L^H)
 
 The second has its signs on the rows of the penalty, or on the unknowns, so the order of A's rows
-makes no difference. But with fewer rows than unknowns it would cancel, so then the first serves.
+makes no difference. But with no rows to spare it would cancel, so then the first serves.
 """
 
 from __future__ import annotations

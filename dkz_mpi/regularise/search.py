@@ -18,7 +18,8 @@ import numpy as np
 from dkz_mpi.system import Array
 
 MARGIN = 1e4
-"""Beyond the singular values, from where a weight changes x by 1e-8 at most."""
+"""Beyond the singular values, from where a weight changes x by 1e-8 at most. The highest weight
+lies ``MARGIN^1.5`` beyond them, so that what it leaves of x - x0 does not depend on the model."""
 NO_BETTER = 1.001
 """The ratio within which two weights predict alike."""
 _DECADE = math.log(10)

@@ -37,9 +37,11 @@ class TermParameters(NamedTuple):
     limit: float = 0.0
     """lambda."""
     sigma: float = 1.0
+    """The weight of the augmentation in the Lagrangian of l1, beside a unit column of A."""
     mu: float = 0.0
+    """The weight of the barrier that smooths the kinks."""
     regularisation: float = 0.1
-    """The least curvature of a row beyond the kink, as a share of its weight in IRLS."""
+    """The least slack of a row beyond the kink. With 1, it has its weight in IRLS."""
 
 
 class Squares:
