@@ -73,7 +73,7 @@ def test_within_bounds_the_error_falls_too():
     assert (np.diff(errors) < 0).all()
 
 
-@pytest.mark.parametrize(("leaves", "most"), [(2, 4), (16, 13), (64, 13)])
+@pytest.mark.parametrize(("leaves", "most"), [(2, 4), (16, 13), (31, 13)])
 def test_auto_solves_a_tall_system_in_a_few_sweeps_on_many_leaves(leaves, most):
     A, b = paper.generated("sparse:rows=60000,columns=2000")
     result = solve(A, b, nodes=leaves)

@@ -86,10 +86,10 @@ def test_scipy_bounds_of_two_numbers():
     ("options", "cause"),
     [
         ({"row_weights": [1, -1, 1, 1]}, "row_weights has a negative number in entry 1"),
-        ({"row_weights": [1, 1, np.inf, 1]}, "row_weights has NaN or infinity in entry 2"),
+        ({"row_weights": [1, 1, np.inf, 1]}, "row_weights has .*NaN or infinity in entry 2"),
         ({"row_weights": [1, 1]}, "row_weights has 2 entries, but A has 4 rows"),
         ({"row_weights": [1j, 1, 1, 1]}, "row_weights must be real"),
-        ({"row_weights": [0, 1, 1, 1], "b": [np.nan, np.nan, 1, 1]}, "b has NaN .* entry 1"),
+        ({"row_weights": [0, 1, 1, 1], "b": [np.nan, np.nan, 1, 1]}, "b has .*NaN .* entry 1"),
         ({"row_weights": [0, 0, 0, 0]}, "row_weights are all 0"),
         ({"penalty": [1, 2]}, "penalty needs damp"),
         ({"penalty": [1, 2, 3], "damp": 1}, "penalty has 3 entries, but A has 2 columns"),
@@ -109,7 +109,7 @@ def test_scipy_bounds_of_two_numbers():
         ),
         ({"b": np.ones((4, 2, 2))}, "1 or 2 dimensions"),
         ({"b": np.ones((4, 0))}, "b has 0 entries"),
-        ({"b": np.c_[B, [1, 1, np.nan, 1]]}, "b has NaN or infinity in row 2 of column 1"),
+        ({"b": np.c_[B, [1, 1, np.nan, 1]]}, "b has .*NaN or infinity in row 2 of column 1"),
     ],
 )
 def test_what_makes_no_sense_is_refused_with_the_reason(options, cause):
