@@ -24,10 +24,10 @@ cdef double[2] PLUS = [1, 0], MINUS = [-1, 0]  # as real or as complex numbers
 
 
 cdef void* routine(name) except NULL:
-    from scipy import LowLevelCallable
     from scipy.linalg import cython_blas
 
-    capsule = LowLevelCallable.from_cython(cython_blas, name).function
+    # Cython's table of exports. LowLevelCallable reads the same, but takes 0.1 s to import cffi.
+    capsule = cython_blas.__pyx_capi__[name]
     return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
 
 
