@@ -207,9 +207,9 @@ def counts(*args: str) -> dict[str, Any]:
         seen["bytes"], seen["messages"] = zip(
             *COMM.allgather((engine.world.bytes, engine.world.messages)), strict=True
         )
-        seen.update(
-            iterations=result.iterations, halo=engine.network.halo, unknowns=engine.shape[1]
-        )
+        forest, unknowns = engine.network.forest, engine.shape[1]
+        touched = COMM.allreduce(len(forest.columns[forest.local[0]]))
+        seen.update(iterations=result.iterations, halo=touched - unknowns, unknowns=unknowns)
         return result
 
     Engine.solve = counting

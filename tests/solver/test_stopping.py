@@ -130,3 +130,18 @@ def test_many_leaves_leave_a_tall_system_to_lsqr():
     A = np.random.default_rng(0).standard_normal((3000, 300))
     few, many = (solve(A, A.sum(1), nodes=k, precondition="none").method for k in (4, 32))
     assert few.startswith("kaczmarz") and many == "lsq"
+
+
+@pytest.mark.parametrize("method", ["auto", "lsq", "kaczmarz", "cg"])
+def test_a_stall_below_rounding_says_so(method):
+    A = np.random.default_rng(0).standard_normal((30, 6))
+    result = solve(A, A @ np.random.default_rng(1).random(6) / 3, method=method, rtol=1e-30)
+    assert result.status == "stalled" and "rtol asks for less" in result.notes[-1]
+
+
+def test_a_stall_on_nearly_dependent_columns_says_so():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((size, 8)))[0] for size in (40, 8))
+    A = left * np.geomspace(1, 1e-10, 8) @ right.T
+    result = solve(A, A.sum(1) + 1e-2 * (np.eye(40) - left @ left.T)[0], precondition="columns")
+    assert result.status == "stalled" and any("rounding hides" in note for note in result.notes)
