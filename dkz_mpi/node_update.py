@@ -18,12 +18,12 @@ from dkz_mpi.system import Array
 
 @dataclass(frozen=True, eq=False)
 class NodeData:
-    """A node of the tree, as ``node_update`` gets it. `dataclasses.replace` makes a variant."""
+    """A node of the tree, as ``node_update`` gets it. ``dataclasses.replace`` makes a variant."""
 
     number: int
     """Its number in the tree, from 0."""
     A: Any
-    """Its own rows, with all columns: an array, or a CSR array if A is sparse. It is read-only."""
+    """Its own rows, with all columns. A read-only array, or CSR array if A is sparse."""
     b: Array
     """Its own entries of b. They are read-only."""
     omega: float

@@ -41,7 +41,8 @@ toc_object_entries_show_parents = "hide"
 # Types that have no entry here: those of other packages, and aliases.
 nitpick_ignore_regex = [
     ("py:class", r"(collections\.abc|numpy|os|typing|MPI)\..*"),
-    ("py:class", r"Any|Array|Basis|Callable|Sequence|TreeLike|bool|float|int|object|str|tuple"),
+    ("py:class", r"Any|Array|Basis|Callable|NodeUpdate|Sequence|TreeLike"),
+    ("py:class", r"bool|float|int|object|str|tuple"),
 ]
 
 html_theme = "furo"
