@@ -153,4 +153,5 @@ class TreeRoute(Route):
         for position, root in traversal.roots.items():
             root.received[...] = vectors[position]
         traversal.run(Sweep(RowVector.ZERO))
+        self.cost += traversal.cost
         return {position: root.x for position, root in traversal.roots.items()}

@@ -42,6 +42,7 @@ def test_on_a_star_of_64_auto_takes_a_tenth_of_the_iterations_of_uniform_1_9():
     _, auto, uniform = STUDY["star"]().values()
     assert auto.status == uniform.status == "converged"
     assert auto.iterations + auto.probes <= uniform.iterations / 10
+    assert auto.probes > 0
 
 
 @pytest.mark.parametrize("seed", range(6))
