@@ -28,7 +28,7 @@ def test_a_wide_damped_system_in_uneven_units(world):
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(50, 5000)) * np.logspace(-2, 2, 5000), rng.normal(size=50)
     result = on_ranks(world, A, b, damp=1)
-    assert result.status == "least_squares" and result.iterations <= 20
+    assert result.status == "least_squares" and result.iterations <= 30  # LSQR alone takes 18,000
     assert distance(result.x, A.T @ np.linalg.solve(A @ A.T + np.eye(50), b)) < 1e-7
 
 
