@@ -6,12 +6,13 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from speed import choice, cluster, factors, images, layers, links, parts, peers, scale, sides
+from speed import choice, cluster, factors, images, large, layers, links, parts, peers, scale, sides
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
     sections = {
         "field": lambda: peers.field(scratch, args.field, args.plot),
+        "large": lambda: large.against_peers(scratch),
         "factors": lambda: factors.networks(scratch, args.field),
         "grids": factors.grids,
         "check": lambda: factors.cost_of_checking(scratch, args.field),

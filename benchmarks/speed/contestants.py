@@ -96,6 +96,16 @@ def lapack(task: Task) -> Run:
     return lambda: (scipy.linalg.lstsq(task.A, task.b, check_finite=False)[0], 0)
 
 
+def dense_cholesky(task: Task) -> Run:
+    """On the normal equations, which is several times as fast as QR where it is accurate enough."""
+
+    def run() -> tuple[Any, int]:
+        factor = scipy.linalg.cho_factor(task.A.T @ task.A, overwrite_a=True, check_finite=False)
+        return scipy.linalg.cho_solve(factor, task.A.T @ task.b, check_finite=False), 0
+
+    return run
+
+
 def _sparse_normal_equations(task: Task) -> tuple[Any, Any]:
     A = scipy.sparse.csr_matrix(task.A)
     adjoint = (A.conj() if A.dtype.kind == "c" else A).T.tocsr()
@@ -271,6 +281,7 @@ SOLVERS: dict[str, Callable[[Task], Run]] = {
     "alone": lambda task: ours(task._replace(comm=None)),
     "scipy": scipy_lsqr,
     "lapack": lapack,
+    "cholesky": dense_cholesky,
     "pyamg": pyamg_cg,
     "boomer": boomer_cg,
     "pivoting": block_pivoting,

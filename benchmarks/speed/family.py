@@ -27,7 +27,7 @@ def _dummies(*levels: Any) -> Any:
     return sp.hstack([sp.csr_array((np.ones(len(rows)), (rows, k))) for k in levels], "csr")
 
 
-def _generated(name: str) -> Any:
+def generated(name: str) -> Any:
     source = problems.named(name, World())
     return source.load([range(source.shape[0])])[0].A
 
@@ -103,10 +103,10 @@ def correlated(rng: Random, m: int, n: int, condition: float) -> Any:
 
 
 FAMILY: dict[str, Callable[[Random], Any]] = {
-    "grid 400²": lambda _: _generated("network:size=400,dimensions=2"),
-    "grid 700²": lambda _: _generated("network:size=700,dimensions=2"),
-    "grid 50³": lambda _: _generated("network:size=50"),
-    "grid 79³": lambda _: _generated("network:size=79"),
+    "grid 400²": lambda _: generated("network:size=400,dimensions=2"),
+    "grid 700²": lambda _: generated("network:size=700,dimensions=2"),
+    "grid 50³": lambda _: generated("network:size=50"),
+    "grid 79³": lambda _: generated("network:size=79"),
     "scattered, flat": lambda rng: scattered(rng, 150_000, 2),
     "scattered, in space": lambda rng: scattered(rng, 120_000, 3),
     "small world, 0.1% far": lambda rng: small_world(rng, 150_000, 0.001),
@@ -123,19 +123,19 @@ FAMILY: dict[str, Callable[[Random], Any]] = {
     "blur, hardly damped": lambda _: blur(180, 1.5, 0.003),
     "flat grid with long rows": lambda rng: with_long_rows(rng, (300, 300), 10),
     "cube with long rows": lambda rng: with_long_rows(rng, (40, 40, 40), 10),
-    "sparse": lambda _: _generated("sparse:rows=300000,columns=30000,entries=30"),
-    "sparse, nearly square": lambda _: _generated("sparse:rows=150000,columns=100000,entries=15"),
+    "sparse": lambda _: generated("sparse:rows=300000,columns=30000,entries=30"),
+    "sparse, nearly square": lambda _: generated("sparse:rows=150000,columns=100000,entries=15"),
     "sparse, in units": lambda rng: in_units(
-        rng, _generated("sparse:rows=400000,columns=40000,entries=15"), 4
+        rng, generated("sparse:rows=400000,columns=40000,entries=15"), 4
     ),
-    "sparse, wide": lambda _: _generated("sparse:rows=100000,columns=160000,entries=20"),
+    "sparse, wide": lambda _: generated("sparse:rows=100000,columns=160000,entries=20"),
     "dense": lambda rng: rng.normal(size=(12_000, 1_200)),
     "dense, in units": lambda rng: rng.normal(size=(40_000, 400)) * 10 ** rng.uniform(0, 4, 400),
     "dense, correlated": lambda rng: correlated(rng, 20_000, 700, 1e3),
     "dense, tall and correlated": lambda rng: correlated(rng, 200_000, 100, 1e4),
-    "scan": lambda _: _generated("tomography:size=48,angles=240"),
+    "scan": lambda _: generated("tomography:size=48,angles=240"),
     "scan, damped": lambda _: sp.vstack(
-        [_generated("tomography:size=100,angles=120"), 2 * sp.eye_array(10_000)], "csr"
+        [generated("tomography:size=100,angles=120"), 2 * sp.eye_array(10_000)], "csr"
     ),
 }
 

@@ -21,6 +21,7 @@ NAMES = {
     "pylops": "pylops-mpi CGLS",
     "gmres": "PETSc GMRES + ILU",
     "lapack": "LAPACK",
+    "cholesky": "dense Cholesky",
     "best": "the best SciPy route",
     "pivoting": "block pivoting",
     "pyamg": "PyAMG",
