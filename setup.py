@@ -14,7 +14,6 @@ MSVC = sysconfig.get_platform().startswith("win")
 VARIANTS = {"baseline": []}
 if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform() and not MSVC:
     VARIANTS["avx2"] = ["-mavx2", "-mfma"]
-    VARIANTS["avx512"] = ["-mavx512f", "-mavx512vl", "-mfma"]
 
 COMPILED = runpy.run_path("dkz_mpi/rows/compiled.py")
 DIGEST, LAST_BUILT = COMPILED["digest"]("dkz_mpi/rows"), Path("build", COMPILED["STAMP"])

@@ -21,7 +21,6 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from dkz_mpi.result import Status
-from dkz_mpi.rows.select import subtract
 from dkz_mpi.rows.sweeper import Sweeper
 from dkz_mpi.system import Array
 
@@ -107,7 +106,9 @@ def take_step(node: Node) -> None:
     For a leaf with one equation, x_v - x_u is in proportion to omega_v. So over-relaxing a leaf is
     the same as a factor on its weight, and a leaf with a block of rows is over-relaxed that way.
     """
-    subtract(node.x, node.received, node.weight)
+    node.x -= node.received
+    if node.weight != 1:
+        node.x *= node.weight
 
 
 def pool(nodes: Sequence[Node], finish: Callable[[Node], None] = take_step) -> None:

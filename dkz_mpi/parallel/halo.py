@@ -17,7 +17,7 @@ from dkz_mpi.comm.messages import Messages
 from dkz_mpi.parallel.directory import Shipment
 from dkz_mpi.parallel.ownership import Ownership
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.columns import Columns, Places, add, put, take
+from dkz_mpi.rows.columns import Columns, Places, add, take
 from dkz_mpi.system import Array, even_counts
 
 _CARRIED = 4  # numbers that can be summed in the messages of a wide exchange
@@ -103,12 +103,12 @@ class ThinExchange:
         self._out.start()
         if self._own is not None:
             take(self._own, x, own_owned)
-        put(self._received, own_touched, x if self._own is None else self._own)
+        self._received[own_touched] = x if self._own is None else self._own
 
     def finish_dispersion(self) -> None:
         """Wait until ``received`` is filled."""
         self._out.finish()
-        put(self._received, self._pattern.owners.places, self._halo)
+        self._received[self._pattern.owners.places] = self._halo
 
     def start_pooling(self) -> None:
         """Send off the halo's part of the steps. Collective."""
@@ -121,7 +121,7 @@ class ThinExchange:
         if self._own is not None:
             take(self._own, self._steps, own_touched)
             self._pooled.fill(0)
-            put(self._pooled, own_owned, self._own)
+            self._pooled[own_owned] = self._own
         self._back.finish()
         add(self._pooled, users.places, self._exported)
         return self._pooled

@@ -12,7 +12,6 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs import callers
 from dkz_mpi.kaczmarz import Node
 from dkz_mpi.node_update import NodeData, NodeUpdate
-from dkz_mpi.rows.select import subtract
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
@@ -49,7 +48,7 @@ class OwnUpdate:
     def finish(self, node: Node) -> None:
         """`kaczmarz.take_step`, but a leaf with one equation has already been over-relaxed."""
         if self._is_single_leaf(node):
-            subtract(node.x, node.received, self._stages[node].weight or 1.0)
+            node.x[...] = (self._stages[node].weight or 1.0) * (node.x - node.received)
         else:
             kaczmarz.take_step(node)
 

@@ -5,18 +5,14 @@ include "kernel.pxi"
 cdef extern from *:
     """
     #if defined(__x86_64__) && defined(__GNUC__)
-    #define DKZ_HAS(feature) (__builtin_cpu_supports(feature) != 0)
+    #define DKZ_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
     #else
-    #define DKZ_HAS(feature) 0
+    #define DKZ_AVX2 0
     #endif
-    #define DKZ_AVX2 (DKZ_HAS("avx2") && DKZ_HAS("fma"))
-    #define DKZ_AVX512 (DKZ_AVX2 && DKZ_HAS("avx512f") && DKZ_HAS("avx512vl"))
     """
     bint DKZ_AVX2
-    bint DKZ_AVX512
 
 
 def instruction_sets():
     """The builds that this processor can run, fastest first."""
-    usable = {"avx512": DKZ_AVX512, "avx2": DKZ_AVX2, "baseline": True}
-    return [name for name in usable if usable[name]]
+    return ["avx2", "baseline"] if DKZ_AVX2 else ["baseline"]

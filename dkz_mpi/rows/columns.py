@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dkz_mpi.rows.select import combine, gather, scatter, scatter_add
+from dkz_mpi.rows.select import combine, scatter_add
 from dkz_mpi.system import Array
 
 Columns: TypeAlias = "range | Array"
@@ -80,15 +80,7 @@ def take(out: Array, x: Array, places: Places) -> None:
     if isinstance(places, slice):
         out[...] = x[places]
     else:
-        gather(out, places, x)
-
-
-def put(out: Array, places: Places, x: Array) -> None:
-    """``out[places] = x``."""
-    if isinstance(places, slice):
-        out[places] = x
-    else:
-        scatter(out, places, x)
+        x.take(places, axis=0, out=out, mode="clip")  # the default mode would use a buffer
 
 
 def add(out: Array, places: Places, x: Array) -> None:
@@ -96,4 +88,4 @@ def add(out: Array, places: Places, x: Array) -> None:
     if isinstance(places, slice):
         combine(part := out[places], 1.0, part, 1.0, x)
     else:
-        scatter_add(out, places, 1.0, x)
+        scatter_add(out, places, x)

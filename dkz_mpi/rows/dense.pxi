@@ -29,21 +29,21 @@ cdef inline void add_and_dot(
     cdef const real* r2 = rows[2]
     cdef const real* r3 = rows[3]
     cdef double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3]
-    cdef slim sums[10]
-    cdef slim y, a0, a1, a2, a3
+    cdef vec sums[10]
+    cdef vec y, a0, a1, a2, a3
     cdef size_t size = sizeof(real)
     cdef Py_ssize_t j = 0
     cdef int k
     for k in range(10):
-        sums[k] = SLIM_ZERO
-    while j + SLIM_WIDTH <= n:
+        sums[k] = ZERO
+    while j + WIDTH <= n:
         if adds:
-            y = load_slim(out + j, 8) + c0 * load_slim(d0 + j, size) + c1 * load_slim(d1 + j, size)
-            store_slim(out + j, y + c2 * load_slim(d2 + j, size) + c3 * load_slim(d3 + j, size))
+            y = load(out + j, 8) + c0 * load(d0 + j, size) + c1 * load(d1 + j, size)
+            store(out + j, y + c2 * load(d2 + j, size) + c3 * load(d3 + j, size))
         if multiplies:
-            y = load_slim(x + j, 8)
-            a0, a1 = load_slim(r0 + j, size), load_slim(r1 + j, size)
-            a2, a3 = load_slim(r2 + j, size), load_slim(r3 + j, size)
+            y = load(x + j, 8)
+            a0, a1 = load(r0 + j, size), load(r1 + j, size)
+            a2, a3 = load(r2 + j, size), load(r3 + j, size)
             prefetch(r0 + j + ahead)
             prefetch(r1 + j + ahead)
             prefetch(r2 + j + ahead)
@@ -59,9 +59,9 @@ cdef inline void add_and_dot(
             sums[7] += a3 * a0
             sums[8] += a3 * a1
             sums[9] += a3 * a2
-        j += SLIM_WIDTH
+        j += WIDTH
     for k in range(max(count, 4)):
-        dots[k] = across_slim(sums[k])
+        dots[k] = across(sums[k])
     while j < n:
         if adds:
             out[j] = out[j] + c0 * d0[j] + c1 * d1[j] + c2 * d2[j] + c3 * d3[j]
@@ -152,23 +152,3 @@ cdef double multiply_dense(
     if out:
         add_and_dot(done, c, out, True, done, x, dots, 0, n, 0)
     return square
-
-
-cdef void square_four(const real* a, Py_ssize_t n, double* squares) noexcept nogil:
-    # The squared norms of four rows that follow each other.
-    cdef slim sums[4]
-    cdef slim y
-    cdef Py_ssize_t j = 0, rest, ahead = lead_in_order(n)
-    cdef int k
-    for k in range(4):
-        sums[k] = SLIM_ZERO
-    while j + SLIM_WIDTH <= n:
-        for k in range(4):
-            y = load_slim(a + k * n + j, sizeof(real))
-            prefetch(a + k * n + j + ahead)
-            sums[k] += y * y
-        j += SLIM_WIDTH
-    for k in range(4):
-        squares[k] = across_slim(sums[k])
-        for rest in range(j, n):
-            squares[k] += <double>a[k * n + rest] * a[k * n + rest]

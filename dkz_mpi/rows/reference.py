@@ -35,41 +35,15 @@ def advance(x: Array, step: float, p: Array, a: float, b: float, r: Array) -> fl
 
 
 @np.errstate(all="ignore")
-def subtract(x: Array, y: Array, factor: float) -> None:
-    """``x = factor (x - y)``."""
-    x[:] = factor * (x - y)
-
-
-@np.errstate(all="ignore")
 def quotient_square(x: Array, divisors: Array) -> float:
     """The squared norm of ``x / divisors``."""
     return dot(x / divisors, x / divisors)
 
 
-def gather(out: Array, index: Array, x: Array) -> None:
-    """``out = x[index]``."""
-    out[:] = x[index]
-
-
-def picked(table: Array, index: Array) -> Array:
-    """``table[index]``, for indices from 0. NumPy would first copy those of 32 bits to 64."""
-    return table.take(index, axis=0)
-
-
-def tally(index: Array, length: int, weights: Array | None = None) -> Array:
-    """Count how often each 32-bit index occurs, or sum its ``weights``, as `np.bincount` does."""
-    return np.bincount(index, weights, length).astype(float)
-
-
-def scatter(out: Array, index: Array, x: Array) -> None:
-    """``out[index] = x``."""
-    out[index] = x
-
-
 @np.errstate(all="ignore")
-def scatter_add(out: Array, index: Array, a: float, x: Array) -> None:
-    """``out[index] += a x``, one position after another. They may repeat."""
-    np.add.at(out, index, a * x)
+def scatter_add(out: Array, index: Array, x: Array) -> None:
+    """``out[index] += x``, one position after another. They may repeat."""
+    np.add.at(out, index, x)
 
 
 @np.errstate(all="ignore")

@@ -46,9 +46,7 @@ else:
 cholesky: Any = None if _chosen is reference else _chosen
 """The sparse factor's kernel, which exists only compiled."""
 dot, combine, advance = _build.dot, _build.combine, _build.advance
-subtract, quotient_square = _build.subtract, _build.quotient_square
-gather, scatter, scatter_add = _build.gather, _build.scatter, _build.scatter_add
-picked, tally = _build.picked, _build.tally
+quotient_square, scatter_add = _build.quotient_square, _build.scatter_add
 add_gradient_double_double, add_symmetric = _build.add_gradient_double_double, _build.add_symmetric
 gram, gauss_seidel = _build.gram, _build.gauss_seidel
 claim_neighbourhoods = _build.claim_neighbourhoods

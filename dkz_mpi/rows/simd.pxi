@@ -5,9 +5,7 @@ cdef extern from *:
     """
     #include <math.h>
     #if defined(__GNUC__)
-    #if defined(__AVX512F__)
-    #define DKZ_WIDTH 8
-    #elif defined(__AVX__)
+    #if defined(__AVX__)
     #define DKZ_WIDTH 4
     #else
     #define DKZ_WIDTH 2
@@ -32,21 +30,6 @@ cdef extern from *:
             for (int k = 0; k < half; k++) parts[k] += parts[k + half];
         return parts[0];
     }
-    #if DKZ_WIDTH == 8
-    #define DKZ_SLIM_WIDTH 4
-    typedef double dkz_slim __attribute__((vector_size(32), aligned(8), may_alias));
-    typedef float dkz_four_floats __attribute__((vector_size(16), aligned(4), may_alias));
-    #define DKZ_SLIM_WIDEN(p) __builtin_convertvector(*(const dkz_four_floats*)(p), dkz_slim)
-    #define DKZ_SLIM_LOAD(p, size) ((size) == 4 ? DKZ_SLIM_WIDEN(p) : *(const dkz_slim*)(p))
-    #define DKZ_SLIM_SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
-    #else
-    #define DKZ_SLIM_WIDTH DKZ_WIDTH
-    typedef dkz_vec dkz_slim;
-    #define DKZ_SLIM_LOAD DKZ_LOAD
-    #define DKZ_SLIM_SUM dkz_sum
-    #endif
-    #define DKZ_SLIM_STORE(p, v) (*(dkz_slim*)(p) = (v))
-    static const dkz_slim dkz_slim_zero = {0};
     #if defined(__GNUC__)
     #define DKZ_HAS_PAIRS 1
     typedef double dkz_pair __attribute__((vector_size(16), aligned(8), may_alias));
@@ -67,16 +50,6 @@ cdef extern from *:
     void store "DKZ_STORE"(void*, vec) noexcept nogil
     double across "dkz_sum"(vec) noexcept nogil
     void prefetch "DKZ_PREFETCH"(const void*) noexcept nogil
-
-    # A register of at most 32 bytes. A user's rows seldom start on a cache line, and every wider
-    # load of them would then straddle two.
-    ctypedef double slim "dkz_slim"
-    enum:
-        SLIM_WIDTH "DKZ_SLIM_WIDTH"
-    const slim SLIM_ZERO "dkz_slim_zero"
-    slim load_slim "DKZ_SLIM_LOAD"(const void*, size_t entry_size) noexcept nogil
-    void store_slim "DKZ_SLIM_STORE"(void*, slim) noexcept nogil
-    double across_slim "DKZ_SLIM_SUM"(slim) noexcept nogil
 
     # The two parts of a complex number, in one register.
     ctypedef double pair "dkz_pair"

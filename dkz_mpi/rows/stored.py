@@ -13,7 +13,7 @@ from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.block import Block, RowOrigin
 from dkz_mpi.rows.columns import Columns
 from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
-from dkz_mpi.rows.select import Kernel, norm, picked
+from dkz_mpi.rows.select import Kernel, norm
 from dkz_mpi.system import Array, Matrix
 
 SAFE_NORM = 1e120
@@ -99,7 +99,7 @@ class StoredBlock(Block):
             table[columns - low] = np.arange(len(columns))
         for at in range(0, len(indices), _CHUNK):
             old = indices[at : at + _CHUNK]
-            new = columns.searchsorted(old) if table is None else picked(table, old - low)
+            new = columns.searchsorted(old) if table is None else table[old - low]
             renumbered[at : at + _CHUNK] = new
         return renumbered
 

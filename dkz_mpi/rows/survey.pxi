@@ -19,19 +19,13 @@ cdef inline double safe_norm(double square, const real* a, Py_ssize_t n) noexcep
 
 cdef void row_norms(const Storage* block, const real* a, int parts, double* norms) noexcept nogil:
     # A complex entry has two `parts`.
-    cdef Py_ssize_t i, start, n = block.columns * parts, grouped = 0
-    if not block.starts:
-        grouped = block.rows // 4 * 4
-        for i in range(0, grouped, 4):
-            square_four(a + i * n, n, norms + i)
+    cdef Py_ssize_t i, start, n = block.columns * parts
     for i in range(block.rows):
         start = i * n
         if block.starts:
             start = block.starts[i] * parts
             n = block.starts[i + 1] * parts - start
-        if i >= grouped:
-            norms[i] = real_dot(a + start, a + start, n)
-        norms[i] = safe_norm(norms[i], a + start, n)
+        norms[i] = safe_norm(real_dot(a + start, a + start, n), a + start, n)
 
 
 cdef int mark_columns(const Storage* block, const column* at, uint8_t* seen) noexcept nogil:

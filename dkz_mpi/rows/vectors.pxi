@@ -106,15 +106,6 @@ def advance(x, double step, p, double a, double b, r):
     return axpby(u, a, u, b, v, <double*>target.data, step, target.size // 8)
 
 
-def subtract(x, y, double factor):
-    cdef Span target = span(x, True)
-    cdef double* u = <double*>target.data
-    cdef const double* v = <double*>span(y, False, target.size).data
-    cdef Py_ssize_t j
-    for j in range(target.size // 8):
-        u[j] = factor * (u[j] - v[j])
-
-
 def quotient_square(x, divisors):
     cdef Span source = span(x, False)
     cdef Py_ssize_t j = 0, parts = x.itemsize // 8, n = source.size // 8
@@ -132,87 +123,14 @@ def quotient_square(x, divisors):
     return square + across(squares)
 
 
-cdef enum Move:
-    GATHER, SCATTER, SCATTER_ADD
-
-
-cdef inline void move(out, index, x, double a, Move kind) except *:
+def scatter_add(out, index, x):
     # An element is one number, or a row of numbers for several right-hand sides.
-    cdef Span positions = span(index, False), target = span(out, True), source = span(x, False)
+    cdef Span positions = span(index, False), source = span(x, False)
     cdef const Py_ssize_t* at = <Py_ssize_t*>positions.data
-    cdef const double* u = <double*>source.data
-    cdef double* o = <double*>target.data
+    cdef const double* summands = <double*>source.data
+    cdef double* sums = <double*>span(out, True).data
     cdef Py_ssize_t j, k, n = positions.size // sizeof(Py_ssize_t)
-    cdef Py_ssize_t size = (target.size if kind == GATHER else source.size) // (8 * n) if n else 0
-    for j in range(n if size == 1 else 0):
-        if kind == GATHER:
-            o[j] = u[at[j]]
-        else:
-            o[at[j]] = u[j] if kind == SCATTER else o[at[j]] + a * u[j]
-    for j in range(n if size != 1 else 0):
-        for k in range(size):
-            if kind == GATHER:
-                o[size * j + k] = u[size * at[j] + k]
-            elif kind == SCATTER:
-                o[size * at[j] + k] = u[size * j + k]
-            else:
-                o[size * at[j] + k] += a * u[size * j + k]
-
-
-def gather(out, index, x):
-    move(out, index, x, 1, GATHER)
-
-
-def scatter(out, index, x):
-    move(out, index, x, 1, SCATTER)
-
-
-def scatter_add(out, index, double a, x):
-    move(out, index, x, a, SCATTER_ADD)
-
-
-cdef inline bint pick(
-    char* out, const char* table, size_t length, const int32_t* at, Py_ssize_t n, size_t size
-) noexcept nogil:
-    cdef Py_ssize_t j
+    cdef Py_ssize_t size = source.size // (8 * n) if n else 0
     for j in range(n):
-        if <size_t>at[j] >= length:
-            return False
-        memcpy(out + size * j, table + size * at[j], size)
-    return True
-
-
-def picked(table, index):
-    import numpy as np
-
-    if index.dtype != np.int32 or table.ndim != 1:
-        return table.take(index, axis=0)
-    table, index = np.ascontiguousarray(table), np.ascontiguousarray(index)
-    found = np.empty(len(index), table.dtype)
-    cdef char* out = <char*>span(found, True).data
-    cdef const char* items = <char*>span(table, False).data
-    cdef const int32_t* at = <int32_t*>span(index, False, 4 * len(index)).data
-    cdef size_t size = table.itemsize, length = len(table), n = len(index)
-    if not (  # each is compiled on its own
-        pick(out, items, length, at, n, 8) if size == 8
-        else pick(out, items, length, at, n, 4) if size == 4
-        else pick(out, items, length, at, n, 1) if size == 1
-        else pick(out, items, length, at, n, size)
-    ):
-        raise IndexError(f"an index is outside 0 to {length - 1}")
-    return found
-
-
-def tally(index, Py_ssize_t length, weights=None):
-    import numpy as np
-
-    found = np.zeros(length)
-    cdef double* out = <double*>span(found, True).data
-    cdef const int32_t* at = <int32_t*>span(index, False, 4 * len(index)).data
-    cdef const double* summands = <double*>span(weights, False, 8 * len(index)).data
-    cdef Py_ssize_t j
-    for j in range(len(index)):
-        if not 0 <= at[j] < length:
-            raise IndexError(f"an index is outside 0 to {length - 1}")
-        out[at[j]] += summands[j] if summands else 1
-    return found
+        for k in range(size):
+            sums[size * at[j] + k] += summands[size * j + k]

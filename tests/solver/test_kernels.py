@@ -188,15 +188,9 @@ def test_vector_operations(build, is_complex):
         square = build.advance(z, 0.5, p, 2.0, -3.0, y)
         np.testing.assert_allclose([z, p], [out + 0.5 * x, out])
         assert square == pytest.approx(np.linalg.norm(out) ** 2)
-        build.subtract(p, y, 3.0)
-        np.testing.assert_allclose(p, 3 * (out - y))
         assert build.quotient_square(x, abs(y)) == pytest.approx(np.linalg.norm(x / y) ** 2)
-        order = rng.permutation(n)
-        build.gather(p, order, x)
-        build.scatter(z, order, p)
-        assert (p == x[order]).all() and (z == x).all()
         out = np.zeros(2 * n, x.dtype)
-        build.scatter_add(out, 2 * np.arange(n), 2.0, x)
+        build.scatter_add(out, np.arange(2 * n) // 2 * 2, x.repeat(2))
         np.testing.assert_array_equal(out, np.column_stack([2 * x, 0 * x]).ravel())
 
 
@@ -267,22 +261,3 @@ def test_gauss_seidel_there_and_back(build, n, lanes):
     expected = x + np.linalg.solve(np.triu(G), rest)
     build.gauss_seidel(*rows, b.copy(), x, True)
     np.testing.assert_allclose(x, expected, atol=1e-11)
-
-
-@every_build
-@pytest.mark.parametrize("dtype", ["?", "u2", "i4", "f8", "c16"])
-@pytest.mark.parametrize("index", ["i4", "i8"])
-def test_picking(build, dtype, index):
-    rng = np.random.default_rng(0)
-    table, at = rng.integers(3, size=40).astype(dtype)[::2], rng.integers(20, size=50, dtype=index)
-    assert build.picked(table, at).tolist() == [table[k] for k in at]
-    assert build.picked(table, at[:0]).dtype == dtype
-    with pytest.raises(IndexError):
-        build.picked(table[:3], at)
-
-
-@every_build
-def test_tallies(build):
-    at = np.array([3, 0, 3], np.int32)
-    assert build.tally(at, 5).tolist() == [1, 0, 0, 2, 0]
-    assert build.tally(at, 4, np.array([0.5, 2, 4])).tolist() == [2, 0, 0, 4.5]

@@ -10,7 +10,6 @@ from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.precondition.gram.partition import parts_of
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.select import tally
 from dkz_mpi.system import Array
 
 
@@ -82,7 +81,10 @@ def _numbered(ends: Graph, others: Array, unknowns: int) -> tuple[Array, Graph]:
     if unknowns > column_sets.SPREAD * len(ends.rows):
         numbers = np.unique(np.concatenate([*ends, others]))
         return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends))
-    seen = tally(ends.rows, unknowns) + tally(ends.columns, unknowns) > 0
+    seen = (
+        np.bincount(ends.rows, minlength=unknowns) + np.bincount(ends.columns, minlength=unknowns)
+        > 0
+    )
     seen[others] = True
     places = seen.cumsum(dtype=np.int32) - 1
     return np.flatnonzero(seen), ends.renamed(places)

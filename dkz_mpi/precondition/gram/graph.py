@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from dkz_mpi.rows.select import picked
 from dkz_mpi.system import Array
 
 
@@ -18,9 +17,9 @@ class Graph(NamedTuple):
         """Return the subgraph of the edges between ``chosen`` unknowns."""
         if chosen.all():
             return self
-        kept = picked(chosen, self.rows) & picked(chosen, self.columns)
+        kept = chosen[self.rows] & chosen[self.columns]
         return Graph(self.rows[kept], self.columns[kept])
 
     def renamed(self, names: Array) -> Graph:
         """Return the graph in which each unknown j has the number ``names[j]``."""
-        return Graph(picked(names, self.rows), picked(names, self.columns))
+        return Graph(names[self.rows], names[self.columns])

@@ -17,7 +17,7 @@ from dkz_mpi.precondition.gram.counts import Counts, count, is_dense, row_length
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.rows import ScaledRows
 from dkz_mpi.rows.columns import as_array
-from dkz_mpi.rows.select import gram, tally
+from dkz_mpi.rows.select import gram
 from dkz_mpi.system import Array
 
 _HUB = 10  # a column is dense with so many times both sqrt(n) entries and the mean number
@@ -115,7 +115,7 @@ class SparseGram:
 
         Collective.
         """
-        own = sum(tally(ends, len(self.rows.numbers)) for ends in self.graph)
+        own = sum(np.bincount(ends, minlength=len(self.rows.numbers)) for ends in self.graph)
         pooled = self.rows.directory.pool(np.stack([own, self.in_dense_rows()], 1), np.add)
         (degrees, in_dense_rows), n = pooled.T, self.counts.unknowns
         self._ranks.world.reduce(total := np.array([degrees.sum()]))

@@ -12,7 +12,6 @@ from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.reference import LANES
-from dkz_mpi.rows.select import picked, tally
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -37,9 +36,9 @@ def scaled_rows(
         if isinstance(rows, np.ndarray):
             yield part, rows * scales if roots is None else rows * roots[:, None] * scales
             continue
-        indices = rows.indices if places is None else picked(places, rows.indices)
+        indices = rows.indices if places is None else places[rows.indices]
         values = rows.data if roots is None else rows.data * roots.repeat(np.diff(rows.indptr))
-        yield part, csr(values * picked(scales, indices), indices, rows.indptr, len(numbers))
+        yield part, csr(values * scales[indices], indices, rows.indptr, len(numbers))
 
 
 class ScaledRows:
@@ -85,7 +84,7 @@ class ScaledRows:
         cancellable, world = self._ranks.cancellable, self._ranks.world
         with cancellable.working():
             chosen = self.selected(flags)
-            is_touched = tally(chosen.indices, len(self.numbers)) > 0
+            is_touched = np.bincount(chosen.indices, minlength=len(self.numbers)) > 0
         counts, support = world.allgather(chosen.shape[0]), self.summed(is_touched)
         total, offset = sum(counts), sum(counts[: world.rank])
         entries = counts[world.rank] * int(is_touched.sum()) + total * int(support.sum())

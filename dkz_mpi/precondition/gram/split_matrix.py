@@ -15,7 +15,6 @@ from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Merge, Shipment
 from dkz_mpi.precondition.gram.graph import Graph
-from dkz_mpi.rows.select import picked
 from dkz_mpi.system import Array
 
 
@@ -175,7 +174,7 @@ class SplitMatrix(NamedTuple):
 
 def _renumbered(matrix: Any, places: Array, width: int) -> Any:
     """Return the CSR matrix whose columns have moved to these ``places``."""
-    return csr(matrix.data, picked(places, matrix.indices), matrix.indptr, width)
+    return csr(matrix.data, places[matrix.indices], matrix.indptr, width)
 
 
 def selected(matrix: Any, chosen: Array) -> Any:
@@ -183,5 +182,5 @@ def selected(matrix: Any, chosen: Array) -> Any:
     at = np.flatnonzero(chosen)
     counts = np.zeros(len(chosen) + 1, matrix.indptr.dtype)
     chosen.cumsum(dtype=counts.dtype, out=counts[1:])
-    starts = picked(counts, matrix.indptr)
+    starts = counts[matrix.indptr]
     return csr(matrix.data.take(at), matrix.indices.take(at), starts, matrix.shape[1])

@@ -16,7 +16,7 @@ from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.precondition.gram.aggregation import Aggregation, aggregate
 from dkz_mpi.precondition.gram.split_matrix import Halo, SplitMatrix, selected
-from dkz_mpi.rows.select import gauss_seidel, picked
+from dkz_mpi.rows.select import gauss_seidel
 from dkz_mpi.system import Array
 
 _STRONG = 0.2  # a link is strong from this share of the strongest in its row
@@ -138,7 +138,7 @@ def _coarsen(
     whole, lengths = halo.extended(smooth), np.diff(gram.indptr)
     with cancellable.working():
         # The strength of a link is -s_i a_ij s_j, for the smooth vector s.
-        links = gram.data * picked(whole, gram.indices)
+        links = gram.data * whole[gram.indices]
         links *= (-smooth).repeat(lengths)
         strongest = np.maximum(np.maximum.reduceat(links, gram.indptr[:-1]), 0) if size else smooth
         mine = strongest.repeat(lengths)
@@ -146,7 +146,7 @@ def _coarsen(
         strong = selected(gram, is_strong)
     if len(kept) <= depth or not _can_reuse(kept[depth].numbers, strong, halo):
         # A link joins an aggregate if it is strong for both its ends, or the strongest of its row.
-        theirs = picked(halo.extended(strongest), gram.indices)
+        theirs = halo.extended(strongest)[gram.indices]
         joins = is_strong & ((links >= _STRONG * theirs) | (links >= mine))
         graph = selected(csr(links, gram.indices, gram.indptr, halo.width), joins)
         kept[depth:] = [aggregate(graph, halo, _FEWEST * COARSEST)]
@@ -167,7 +167,7 @@ def _coarsen(
 def _can_reuse(aggregates: Array, strong: Any, halo: Halo) -> bool:
     """Whether earlier ``aggregates`` cover the linked unknowns, and follow the ``strong`` links."""
     lengths = np.diff(strong.indptr)
-    is_within = picked(halo.extended(aggregates), strong.indices) == aggregates.repeat(lengths)
+    is_within = halo.extended(aggregates)[strong.indices] == aggregates.repeat(lengths)
     coherent = np.count_nonzero(np.diff(selected(strong, is_within).indptr))
     misfits = np.count_nonzero((aggregates >= 0) != (lengths > 0))
     halo.ranges.world.reduce(counts := np.array([misfits, coherent, np.count_nonzero(lengths)]))
@@ -194,7 +194,7 @@ def _smoothed(gram: Any, strong: Any, whole: Array, tentative: Any) -> Any:
 def _truncated(prolongation: Any, smooth: Array) -> Any:
     """Drop the small entries of P, which would fill the next level, but keep ``P smooth``."""
     sums, lengths = prolongation @ smooth, np.diff(prolongation.indptr)
-    sizes = np.abs(prolongation.data) * picked(smooth, prolongation.indices)
+    sizes = np.abs(prolongation.data) * smooth[prolongation.indices]
     thresholds = _DROP * np.abs(sums) / np.maximum(lengths, 1)
     kept = selected(prolongation, sizes >= thresholds.repeat(lengths))
     left = kept @ smooth
@@ -208,6 +208,4 @@ def _galerkin_products(gram: Any, prolongation: Any) -> float:
     lengths = np.diff(prolongation.indptr).astype(float)
     whole = np.full(gram.shape[1], prolongation.nnz / max(len(lengths), 1))
     whole[: len(lengths)] = lengths
-    return float(
-        np.einsum("i,i", lengths.repeat(np.diff(gram.indptr)), picked(whole, gram.indices))
-    )
+    return float(np.einsum("i,i", lengths.repeat(np.diff(gram.indptr)), whole[gram.indices]))

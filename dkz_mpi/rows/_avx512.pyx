@@ -1,3 +1,0 @@
-"""The kernel, compiled for processors with AVX512."""
-
-include "kernel.pxi"
