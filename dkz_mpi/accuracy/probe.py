@@ -19,6 +19,7 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import inverse
 from dkz_mpi.matrix.null_space import NULL, NullSpace, is_seen_by_light_rows, spanned_by
 from dkz_mpi.parallel.generic import generic_vector, orthogonalise
+from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.diagonal import preconditioned, unit_columns
 from dkz_mpi.rows.select import EPSILON
@@ -115,7 +116,7 @@ class Probe:
         return self.is_complete
 
     def run(self, limits: Limits, M: Preconditioner | None = None) -> None:
-        """Find one more null vector, or that there is none. It overwrites the kept residual."""
+        """Find one more null vector, or that there is none."""
         self.is_stuck, self._patience = False, limits.patience
         if limits.pace:
             limits.pace.restart()
@@ -240,4 +241,6 @@ class _Run:
             damp=damp,
             damping=damping,
             grams=None if self._M.has_preconditioner else probe.cache.grams,
+            r=RowVector.PROBE,
+            u=RowVector.PROBE,
         )

@@ -23,9 +23,7 @@ def solve(monitor: Monitor, setup: Setup, relaxation: Controller) -> Status:
     """Take the monitor's x to its end, and return the status. Collective over the team."""
     first = monitor.begin()
     if setup.method in ("auto", "lsq"):
-        # Plain LSQR starts at once. A probe that came before it would overwrite the residual.
-        is_plain = setup.method == "lsq" and setup.precondition in ("auto", "none")
-        monitor.keeps_residual = is_plain and not monitor.cache.traits.is_stored
+        monitor.keeps_residual = setup.method == "lsq" and not monitor.cache.traits.is_stored
         precedent = monitor.cache.ranks.kept_for_pattern(Precedent)
         return monitor.finish(Stages(monitor, setup, relaxation, precedent=precedent).run(first))
     if status := first or monitor.stop:

@@ -125,8 +125,8 @@ class Stages:
         )
         self._runs: list[Run] = []
         facts = self.facts
-        is_open = facts.precondition == "auto" and facts.is_tight and not facts.has_bounds
-        if precedent and is_open and not facts.is_small:
+        may_choose = facts.precondition == "auto" and facts.is_tight and not facts.has_bounds
+        if precedent and may_choose and not facts.is_small:
             self.facts = facts._replace(precedent=precedent.work)
             self.prepare = partial(precedent.prepare, self.prepare, self._runs)
         price = partial(self.candidates.price, self.used)
@@ -210,7 +210,6 @@ class Stages:
     def _cg(self, stage: AutoStage) -> Run:
         monitor = self.monitor
         if stage.variant == "last resort":
-            monitor.measure()  # a probe may have overwritten the kept residual
             status = self._no_worse("cg", partial(symmetric_cg, monitor), None)
             return Run(stage, status if status.answered else None)
         gives_up = opening.Plateau(monitor, may_scale=self.facts.precondition != "none")

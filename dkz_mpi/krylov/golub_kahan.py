@@ -31,11 +31,12 @@ from dkz_mpi.system import Array
 
 
 class GolubKahan:
-    """One run, from the residual that the rows keep. All is collective over the team.
+    """One run, from the residual that the rows keep as ``r``. They keep its left vector as ``u``.
 
     ``residual`` is its norm with that of the damping rows, whose own residual is ``damping``.
     The run overwrites that. ``descent`` is ``factor`` times the negative gradient there, and
-    ``precision`` that of the products. All figures are those of the preconditioned matrix.
+    ``precision`` that of the products. All figures are those of the preconditioned matrix, and
+    all is collective over the team.
     """
 
     def __init__(
@@ -51,7 +52,10 @@ class GolubKahan:
         damping: Array | None = None,
         grams: LocalGrams | None = None,
         precision: float = EPSILON,
+        r: RowVector = RowVector.RESIDUAL,
+        u: RowVector = RowVector.U,
     ) -> None:
+        self._r, self._u = r, u
         self._A, self._space, self._M, self._damp = A, space, M, damp
         self._u_damping = damping if damp and damping is not None else np.empty(0)
         self._grams = grams if grams and grams.is_ready else None
@@ -143,8 +147,8 @@ class GolubKahan:
         """Returns the next beta, and makes p the next one, whose length is the next alpha."""
         to_v, to_u, damp = 1 / self._length, 1 / self.beta, self._damp
         # beta u = A v - alpha u. The same pass gives A^H of that.
-        old_u = RowVector.U if self.steps else RowVector.RESIDUAL
-        reply = self._A.update_u(to_v, self._z, -self.alpha * to_u, old_u)
+        old_u = self._u if self.steps else self._r
+        reply = self._A.update_u(self._u, to_v, self._z, -self.alpha * to_u, old_u)
         adjoint, beta = reply.vector, reply.norm
         if damp:
             u = self._u_damping

@@ -122,7 +122,7 @@ class Monitor:
 
     def sweep(self, request: Sweep) -> Reply:
         """Disperse and pool the present x, as all or part of the next iteration."""
-        if self.route.is_open:
+        if self.route.is_observed:
             request = request._replace(iteration=self.log.iteration + 1)
         return self.A.ask(request, self.point.x)
 

@@ -37,14 +37,14 @@ _END = Call(-1)
 class TreeNetwork(Network):
     """The rank of the tree's root owns every unknown, and is the coordinator.
 
-    If it ``is_open`` to the caller's eyes, every node gets all of x, and not only what it touches.
+    If it ``is_observed`` by the caller, every node gets all of x, and not only what it touches.
     """
 
-    def __init__(self, layout: Layout, forest: Forest, unknowns: int, is_open: bool) -> None:
+    def __init__(self, layout: Layout, forest: Forest, unknowns: int, is_observed: bool) -> None:
         super().__init__(layout, forest, unknowns)
         self.coordinator = forest.stages[0].rank
         with self.world.together():
-            for index in forest.columns if is_open else forest.columns.keys() & {0}:
+            for index in forest.columns if is_observed else forest.columns.keys() & {0}:
                 forest.columns[index] = range(unknowns)
             forest.settle()
             self.ownership = SoleOwnership(self.world, unknowns, self.coordinator)
@@ -67,20 +67,19 @@ class TreeRoute(Route):
         root, found = traversal.roots[0], traversal.workspace
         root.received[...] = x
         self._is_between_passes = False
-        traversal.run(request, self.lane)
+        self._traverse(traversal, request, self.lane)
         self._is_between_passes = True
-        self.cost += traversal.cost
         return Reply(root.x, found.norm, found.data_norm, found.unit_norm, found.gain)
 
-    def open_up(self, node_update: NodeUpdate | None, trace: Trace | None) -> None:
+    def observe(self, node_update: NodeUpdate | None, trace: Trace | None) -> None:
         """Have the iterations run the caller's update, or be recorded. Every rank calls this."""
-        self._traversal.open_up(self.network.layout, node_update, trace)
-        self.is_open = True
+        self._traversal.observe(self.network.layout, node_update, trace)
+        self.is_observed = True
 
     def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
         if x is not None:
             traversal.roots[0].received[...] = x
-        traversal.run(request)
+        self._traverse(traversal, request)
         return np.empty((0, LANES)) if x is None else traversal.roots[0].x
 
     def shared(self, task: Callable[P, T]) -> Callable[P, T]:
@@ -152,6 +151,5 @@ class TreeRoute(Route):
     def _apply(self, traversal: Traversal, vectors: Mapping[int, Array]) -> dict[int, Array]:
         for position, root in traversal.roots.items():
             root.received[...] = vectors[position]
-        traversal.run(Sweep(RowVector.ZERO))
-        self.cost += traversal.cost
+        self._traverse(traversal, Sweep(RowVector.ZERO))
         return {position: root.x for position, root in traversal.roots.items()}

@@ -108,8 +108,8 @@ class NeighbourRoute(Route):
         if reads_x(request) and not is_under_way:
             exchange.start_dispersion(x)
             exchange.finish_dispersion()
-        traversal.run(request, self.lane)
-        self.cost, mine = self.cost + traversal.cost, traversal.workspace
+        self._traverse(traversal, request, self.lane)
+        mine = traversal.workspace
         if traversal.pools_vector:
             exchange.start_pooling()
         if isinstance(request, Sweep) and request.tracked:
@@ -131,7 +131,7 @@ class NeighbourRoute(Route):
         exchange = self._exchanges[traversal]
         exchange.start_dispersion(x)
         exchange.finish_dispersion()
-        traversal.run(request)
+        self._traverse(traversal, request)
         if not traversal.pools_vector:
             return x[:0]
         exchange.start_pooling()

@@ -45,8 +45,8 @@ class Operator:
         return self.ask(Product(kept, 0.0, kept, 1.0, gradient, all_norms=True), like)
 
     def homogeneous_residual(self, x: Array, gradient: float = 0.0, *, keep: bool = False) -> Reply:
-        """`residual` for b = 0. Its unit norm is that of A with unit columns."""
-        target = RowVector.RESIDUAL if keep else RowVector.SCRATCH
+        """`residual` for b = 0, to ``keep`` for a probe. Its unit norm is that for unit columns."""
+        target = RowVector.PROBE if keep else RowVector.SCRATCH
         return self.ask(Product(target, -1.0, gamma=gradient, all_norms=True, unit_columns=True), x)
 
     def norms(self, x: Array) -> Reply:
@@ -61,9 +61,9 @@ class Operator:
         """``A^H W A x``, from the Gram matrices that the blocks have made of their own rows."""
         return self.ask(GramProduct(), x).vector
 
-    def update_u(self, alpha: float, v: Array, beta: float, old: RowVector) -> Reply:
+    def update_u(self, u: RowVector, alpha: float, v: Array, beta: float, old: RowVector) -> Reply:
         """``u = alpha A v + beta old``. The reply has its norm, and ``A^H W u``."""
-        return self.ask(Product(RowVector.U, alpha, old, beta, 1.0), v)
+        return self.ask(Product(u, alpha, old, beta, 1.0), v)
 
     def keep_image(self, x: Array, target: RowVector = RowVector.RESIDUAL) -> None:
         """``target = A x``."""

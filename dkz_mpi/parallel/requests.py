@@ -22,6 +22,8 @@ class RowVector(IntEnum):
     U = 3
     """The iteration's own, such as the left vector of Golub and Kahan's process."""
     SCRATCH = 4
+    PROBE = 5
+    """The left vector of a probe, which may run beside a solve."""
 
 
 class Sweep(NamedTuple):

@@ -101,8 +101,8 @@ class Route(ABC):
     """The buffers and requests of one solve. The ranks of ``space.team`` ask it for passes."""
 
     space: Space
-    is_open = False
-    """Whether the nodes are to learn the number of each iteration."""
+    is_observed = False
+    """Whether the caller's own update or a trace sees the nodes, and needs each sweep's number."""
 
     def __init__(self, network: Network, dtype: np.dtype[Any]) -> None:
         self.network, self.world, self.dtype = network, network.world, dtype
@@ -146,9 +146,12 @@ class Route(ABC):
         vectors = np.zeros((self.space.length, LANES), self.dtype)
         for k, (_, x) in enumerate(wanted.values()):
             vectors[:, k] = x
-        replies = self._pass_for_lanes({lane: pair[0] for lane, pair in wanted.items()}, x=vectors)
-        self.cost += 2 * self._traversals[1].cost  # about twice the time of a pass for one lane
-        return replies
+        return self._pass_for_lanes({lane: pair[0] for lane, pair in wanted.items()}, x=vectors)
+
+    def _traverse(self, traversal: Traversal, request: Request, lane: int = 0) -> None:
+        """Carry a request through this rank's nodes, and count its cost."""
+        traversal.run(request, lane)
+        self.cost += traversal.cost
 
     def _pass_for_lanes_everywhere(
         self, requests: Mapping[int, Any], x: Array | None = None

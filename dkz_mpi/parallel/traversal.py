@@ -183,7 +183,7 @@ class Traversal:
         self._uplinks.sort(key=attrgetter("turn"))
         self._downlinks.sort(key=attrgetter("turn"))
 
-    def open_up(self, layout: Layout, node_update: NodeUpdate | None, trace: Trace | None) -> None:
+    def observe(self, layout: Layout, node_update: NodeUpdate | None, trace: Trace | None) -> None:
         """These apply to each `Sweep` that has an ``iteration``."""
         stages = {node: self.forest.stages[index] for index, node in self._stages.items()}
         self._own_update = node_update and OwnUpdate(node_update, layout, stages)
@@ -239,7 +239,7 @@ class Traversal:
     def _prepare(self, request: Request, lane: int) -> None:
         workspace = self.workspace
         self._request = workspace.request = request
-        workspace.lane, self.cost = lane, requests.cost(request)
+        workspace.lane, self.cost = lane, workspace.slowdown * requests.cost(request)
         self.header = requests.encode(request, lane) if self._uplinks or self._downlinks else b""
         self.is_pass, self.pools_vector = (
             not isinstance(request, Call),

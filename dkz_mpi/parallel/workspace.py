@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import hypot, sqrt
@@ -34,13 +35,14 @@ from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.rows.sweeper import RowSweeper, Sweeper
 from dkz_mpi.system import Array
 
-RowVectors = dict[int, list[list[Array]]]
-"""By a block's first row, then by lane, and then by `RowVector`."""
+LaneVectors = Mapping[RowVector, Array]
+RowVectors = dict[int, list[LaneVectors]]
+"""By a block's first row, and then by lane."""
 
 
-def row_vectors(b: Array) -> list[Array]:
-    """For one lane. Those that no request uses are never touched, and so take no memory."""
-    return [b[:0], b, *(np.empty_like(b) for _ in range(3))]
+def row_vectors(b: Array) -> LaneVectors:
+    """For one lane. All but b are made when a request first uses them."""
+    return defaultdict(lambda: np.empty_like(b), {RowVector.ZERO: b[:0], RowVector.B: b})
 
 
 @dataclass
@@ -61,6 +63,8 @@ class Workspace:
     """
 
     entry_shape: tuple[int, ...] = ()
+    slowdown = 1
+    """The time of its passes, over that for one right-hand side."""
 
     def __init__(self, vectors: RowVectors, caches: Mapping[Block, BlockCache]) -> None:
         self._vectors, self._caches = vectors, caches
@@ -186,7 +190,7 @@ class LaneWorkspace(Workspace):
     They may differ in their row vectors and their factors, and in nothing else.
     """
 
-    entry_shape = (LANES,)
+    entry_shape, slowdown = (LANES,), 2
 
     def __init__(self, vectors: RowVectors, caches: Mapping[Block, BlockCache]) -> None:
         super().__init__(vectors, caches)
@@ -197,7 +201,7 @@ class LaneWorkspace(Workspace):
     def clear(self) -> None:
         self.norms, self.data_norms, self.unit_norms, self.gains = np.zeros((4, LANES))
 
-    def _of_lanes(self, block: Block) -> Sequence[list[Array]]:
+    def _of_lanes(self, block: Block) -> Sequence[LaneVectors]:
         return [self._vectors[block.start][lane] for lane in self.requests]
 
     def _sweep(self, node: Node, sweeper: Sweeper, request: Sweep, backward: bool) -> None:
@@ -242,7 +246,7 @@ class LaneWorkspace(Workspace):
 
 
 def _sweep_vectors(
-    sweeper: Sweeper, request: Sweep, vectors: list[Array]
+    sweeper: Sweeper, request: Sweep, vectors: LaneVectors
 ) -> tuple[Array | None, Array | None]:
     """Select the rows. Returns the right-hand side, and where to leave each row's residual."""
     sweeper.select(request.part, request.parts, request.noisy_omega)

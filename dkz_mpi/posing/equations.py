@@ -65,7 +65,7 @@ class Placement:
         self.is_stored, self.was_complex = not any(operators), any(complexes)
         if any(own_updates):
             _check_for_node_update(layout, own_updates, self.is_stored)
-        self.is_open = is_traced or any(own_updates)
+        self.is_observed = is_traced or any(own_updates)
         """Whether the caller sees each node's estimate."""
         self.has_penalty = any(count is not None for count in counts)
         self.penalty_rows = sum(filter(None, counts))
@@ -74,13 +74,15 @@ class Placement:
         # For a few unknowns, a trip down the tree and up takes fewer messages than halos and sums.
         is_small = equations.unknowns < SMALL and world.size > 1 and self.is_stored
         may_choose_tree = setup.tree == "auto" and setup.nodes is None
-        self.is_along_tree = self.is_open or layout.has_inner_rows or (is_small and may_choose_tree)
+        self.is_along_tree = (
+            self.is_observed or layout.has_inner_rows or (is_small and may_choose_tree)
+        )
         self._places: dict[int, tuple[int, slice]] = {}
 
     def forest(self, apart: Collection[int]) -> Forest:
         """This rank's view of the stages. Each node in ``apart`` opens one. Not collective."""
         layout, rank, equations = self.layout, self._world.rank, self._equations
-        apart = range(len(layout.tree)) if self.is_open else apart
+        apart = range(len(layout.tree)) if self.is_observed else apart
         stages = (
             stages_of(layout, apart) if self.is_along_tree else leaf_stages(layout, self._penalties)
         )

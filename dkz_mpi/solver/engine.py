@@ -91,7 +91,9 @@ class Engine:
             with world.together():
                 self.network = earlier.network.with_values(forest, earlier._forest.columns)
         elif placement.is_along_tree:
-            self.network = TreeNetwork(placement.layout, forest, self.shape[1], placement.is_open)
+            self.network = TreeNetwork(
+                placement.layout, forest, self.shape[1], placement.is_observed
+            )
         else:
             self.network = NeighbourNetwork(placement.layout, forest, self.shape[1])
         self.coordinator, self.ownership = self.network.coordinator, self.network.ownership
@@ -254,8 +256,8 @@ class Engine:
         context = Context(setup, goal, self.cache_for(goal.weight_of("damp")), self._relaxation)
         with world.together():
             self._ranks.attach(route := self.network.open(dtype))
-            if isinstance(route, TreeRoute) and self._placement.is_open:
-                route.open_up(setup.node_update, self._trace)
+            if isinstance(route, TreeRoute) and self._placement.is_observed:
+                route.observe(setup.node_update, self._trace)
             solving = Solving(context, sides, start, watchers, report)
         with closing(solving.minimiser):
             result = self._conduct(solving.run)

@@ -64,7 +64,7 @@ class Solving:
         self._sides, self._start = sides, start
         self._precondition = asked_preconditioner(context.setup, goal)
         has_lanes = (sides.count > 2 or goal.standard_errors) and not goal.is_nonsmooth
-        has_lanes = has_lanes and cache.traits.is_stored and not route.is_open
+        has_lanes = has_lanes and cache.traits.is_stored and not route.is_observed
         sides.load(LANES if has_lanes else 1, goal.is_nonsmooth)
         is_swept = context.setup.method == "kaczmarz"
         relaxation.attach(route, goal.weight_of("damp") if is_swept else 0.0)
