@@ -37,6 +37,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -152,23 +153,18 @@ def write(
     finite = [entry for entry in history if math.isfinite(entry.residual_norm)]
     if solve.columns > 1:
         finite = [Measurement(k, min(sys.float_info.max, residual)) for k, residual in history]
-    checksum = hashlib.sha256()
+    blocks = (np.ascontiguousarray(part, part.dtype.newbyteorder("<")).reshape(-1) for part in x)
+    first = next(blocks)
+    header = {"version": 1, **solve._asdict(), "dtype": first.dtype.str, "history": finite}
+    header["finished"] = is_finished
+    if choice and choice.asked:
+        header |= {"version": 2, "choice": choice._asdict()}
+    checksum = hashlib.sha256(start := _MAGIC + json.dumps(header).encode() + b"\n")
     with replacing(path) as file:
-        for number, block in enumerate(x):
-            data = np.ascontiguousarray(block, block.dtype.newbyteorder("<")).reshape(-1)
-            header = {
-                "version": 1,
-                **solve._asdict(),
-                "dtype": data.dtype.str,
-                "history": finite,
-                "finished": is_finished,
-            }
-            if choice and choice.asked:
-                header |= {"version": 2, "choice": choice._asdict()}
-            start = b"" if number else _MAGIC + json.dumps(header).encode() + b"\n"
-            for piece in (start, data.view(np.uint8).data):
-                checksum.update(piece)
-                file.write(piece)
+        file.write(start)
+        for block in chain([first], blocks):
+            checksum.update(data := block.view(np.uint8).data)
+            file.write(data)
         file.write(checksum.digest())
 
 

@@ -15,18 +15,13 @@ from contextlib import contextmanager, suppress
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io import faults
-from dkz_mpi.io.output.atomic import hidden_beside, is_pinned, lock
+from dkz_mpi.io.output.atomic import hidden_beside, lock
 from dkz_mpi.phrases import say
 
 
 @contextmanager
 def claimed(path: str) -> Iterator[None]:
-    """Lock a checkpoint. Raises `InputError` if another job has it, or it cannot be replaced."""
-    if is_pinned(path):
-        raise InputError(
-            f"{path}: is a mounted file or another user's, so it cannot be replaced safely; "
-            "name a new file in a folder that you can write to"
-        )
+    """Lock a checkpoint. Raises `InputError` if another job has it."""
     name = hidden_beside(os.path.realpath(path), "lock")
     with faults.writing(name):
         descriptor = _acquire(name, path)

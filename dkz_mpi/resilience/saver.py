@@ -1,19 +1,10 @@
-"""When checkpoints are written and read.
-
-The coordinator's rank has the file. A thread there does the writing, so that a slow disk neither
-holds up the solve nor trips a timeout. The interval is stretched if writing would take more than a
-tenth of the time. The next run removes any unfinished file that a killed job left.
-"""
+"""Write and read the checkpoint of a solve. The coordinator's rank has the file."""
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from queue import Queue
-from time import perf_counter
 
 import numpy as np
 
@@ -22,19 +13,17 @@ from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io import faults
 from dkz_mpi.io.output.atomic import remove_leftovers
-from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.parallel import blocks
 from dkz_mpi.phrases import say
 from dkz_mpi.regularise.choosing import ChosenWeight
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.lock import claimed
+from dkz_mpi.resilience.schedule import Schedule
 from dkz_mpi.result import Measurement, Result, Status
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array
 
 _EVERY = 60.0  # seconds, unless the user says
-_OVERHEAD = 0.1  # the greatest share of the time that periodic writes may take
-_BACKLOG = 1 << 28  # bytes of x that may wait for the thread; beyond that, the solve waits
 _CUT_SHORT = Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.INTERRUPTED
 
 
@@ -57,21 +46,18 @@ class Saver:
         self, path: str, every: float | None, engine: Engine, solve: checkpoint.Identity
     ) -> None:
         self._path, self._engine, self._identity = path, engine, solve
-        self._every = every or _EVERY
         self._is_writer = engine.world.rank == engine.coordinator
-        self._claim, self._thread = ExitStack(), ThreadPoolExecutor(1)
-        self._writing: Future[None] | None = None
-        self._warned = False
+        self._lock, self._has_warned = ExitStack(), False
         self.choice: ChosenWeight | None = None
         """The chosen weight that `resume` has found."""
-        self._due = perf_counter() + self._every if self._is_writer else math.inf
+        self.watcher = Schedule(self._save, alerts.SAVE, every or _EVERY).watcher
 
     def claim(self, may_replace: bool) -> None:
         """Lock the path against other jobs. Refuse an unfinished solve, unless ``may_replace``."""
         with self._engine.world.together():
             if self._is_writer:
                 checkpoint.check_path(self._path)
-                self._claim.enter_context(claimed(self._path))
+                self._lock.enter_context(claimed(self._path))
                 checkpoint.check_replaceable(self._path, even_unfinished=may_replace)
                 remove_leftovers(self._path)
 
@@ -100,83 +86,36 @@ class Saver:
         notes.append(f"resumed from iteration {max(history).iteration} in {self._path}")
         return block, history
 
-    def watch(self, monitor: Monitor) -> None:
-        """After an iteration: start a checkpoint if one is due, and the last one is written."""
-        space = monitor.space
-        if perf_counter() >= self._due:
-            monitor.route.world.alerts |= alerts.SAVE
-            self._due = math.inf
-        # Also on a stop, save before anything else: the launcher may allow little time.
-        if not space.alerts(alerts.SAVE | alerts.STOP):
-            return
-        if space.agreed(self._writing is not None and not self._writing.done()):
-            return
-        space.dismiss(alerts.SAVE)
-        if math.isfinite(monitor.look()):
-            x, history = monitor.snapshot()
-            self._start(space.team, 0, space.ownership.to_blocks(x), history, finished=False)
-
     def finish(self, result: Result, block: Array) -> None:
         """Save where the solve ended, unless that is no place to go on from."""
-        self._await_write()
         if result.status is not Status.DIVERGED:
-            engine, history = self._engine, final_history(result)
-            self._start(engine.world, engine.coordinator, block, history, is_finished(result))
-            self._await_write()
+            world, unknowns = self._engine.world, self._engine.shape[1]
+            self._save(world, unknowns, block, final_history(result), is_finished(result))
 
     def close(self) -> None:
-        """Leave the checkpoint to other jobs, once any write has ended."""
-        with self._claim:
-            self._thread.shutdown()
+        """Leave the checkpoint to other jobs."""
+        self._lock.close()
 
-    def _await_write(self) -> None:
-        if self._writing is not None:
-            self._writing.result()
-
-    def _start(
-        self, world: World, root: int, block: Array, history: Sequence[Measurement], finished: bool
+    def _save(
+        self,
+        world: World,
+        unknowns: int,
+        block: Array,
+        history: Sequence[Measurement],
+        finished: bool = False,
     ) -> None:
-        """Bring each rank's block of x to the thread on ``root``, which writes them in order."""
-        unknowns = self._engine.shape[1]
-        nbytes = unknowns * self._identity.columns * block.itemsize
+        """Write the ranks' blocks of x. If that fails, the previous checkpoint stands."""
+        path, engine = self._path, self._engine
 
-        def hand_over(parts: Iterator[Array]) -> None:
-            queue: Queue[Array | None] = Queue(math.ceil(_BACKLOG * world.size / nbytes))
-            x, self._due = _received(queue, world.size), math.inf
-            self._writing = self._thread.submit(self._write, x, history, finished)
+        def write(x: Iterator[Array]) -> None:
             try:
-                for part in parts:
-                    queue.put(part)
-            except BaseException:
-                queue.put(None)
-                raise
+                checkpoint.write(path, self._identity, x, history, finished, engine.choice)
+                self._has_warned = False
+            except OSError as error:
+                if not self._has_warned:
+                    say("warning", f"{path}: no new checkpoint could be written: {error.strerror}")
+                self._has_warned = True
 
-        # Ranks that may have to wait for the disk must not take that for a fault.
-        with world.timed(None if nbytes > _BACKLOG else world.timeout):
-            blocks.collect(world, unknowns, block, root, hand_over)
+        with world.timed(None):  # the other ranks must not take a slow disk for a fault
+            blocks.collect(world, unknowns, block, engine.coordinator, write)
             world.any(False)
-
-    def _write(self, x: Iterator[Array], history: Sequence[Measurement], finished: bool) -> None:
-        """Runs in the thread. If it fails the previous checkpoint stands, and the solve goes on."""
-        began = perf_counter()
-        try:
-            checkpoint.write(self._path, self._identity, x, history, finished, self._engine.choice)
-            self._warned = False
-        except OSError as error:
-            if not self._warned:
-                reason = error.strerror
-                say("warning", f"{self._path}: no new checkpoint could be written: {reason}")
-            self._warned = True
-        finally:
-            for _ in x:  # or the solve would wait for room in the queue
-                pass
-        now = perf_counter()
-        self._due = max(now + self._every, began + (now - began) / _OVERHEAD)
-
-
-def _received(queue: Queue[Array | None], count: int) -> Iterator[Array]:
-    """So many blocks from the queue. None there says that the solve broke off before the last."""
-    for _ in range(count):
-        if (block := queue.get()) is None:
-            raise CancelledError
-        yield block

@@ -15,7 +15,8 @@ from contextlib import contextmanager
 from dkz_mpi.comm import alerts
 from dkz_mpi.comm.world import World
 
-_ALERTS: dict[int, int] = {signal.SIGTERM: alerts.STOP, signal.SIGINT: alerts.STOP}
+# A stop saves before anything else, since the launcher may allow little time.
+_ALERTS: dict[int, int] = dict.fromkeys((signal.SIGTERM, signal.SIGINT), alerts.STOP | alerts.SAVE)
 if hasattr(signal, "SIGUSR1"):
     _ALERTS[signal.SIGUSR1] = alerts.SAVE
 

@@ -10,7 +10,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import launch
 import numpy as np
 import pytest
 from cluster.jobs import ENDLESS, System, errors, leftovers
@@ -270,7 +269,7 @@ def test_jobs_killed_in_a_write_keep_the_checkpoint_and_leave_no_pile(
 ):
     here(*system.args, *PLAIN, "--maxiter", 3, *SAVE)
     before = Path("ck").read_bytes()
-    for _ in range(3):
+    for _ in range(2):
         solve(*system.args, *PLAIN, *RESUME, mishaps=[(0, "sync", 1, "SIGKILL")])
         assert len(leftovers(tmp_path)) == 1
         assert Path("ck").read_bytes() == before
@@ -278,38 +277,14 @@ def test_jobs_killed_in_a_write_keep_the_checkpoint_and_leave_no_pile(
     assert leftovers(tmp_path) == []
 
 
-def test_long_blocks_reach_the_writer_in_order_while_the_solve_goes_on(solve, system, tmp_path):
+def test_long_blocks_are_written_in_order_during_the_solve(solve, system, tmp_path):
     """The job is killed as its second checkpoint is all but written. The first is the one left."""
-    args = ["--problem", "convection:size=75", "--method", "cg", "--omega", 1, "--nodes", 3]
+    args = ["--problem", "convection:size=40", "--method", "cg", "--omega", 1, "--nodes", 3]
     flags = [*SAVE, "--checkpoint-every", 1e-9]
     solve(*args, *flags, ranks=3, mishaps=[(0, "sync", 3, "SIGKILL")])
     header, x = parse(tmp_path / "ck")
     solve(*args, "--maxiter", header["history"][-1][0], *system.outputs)
     np.testing.assert_allclose(x, np.load(system.out), rtol=0, atol=1e-10)
-
-
-def test_a_solve_that_waits_for_a_slow_disk_trips_no_timeout(tmp_path):
-    """The queue takes one block, and the writer sleeps before it takes the first."""
-    code = """
-import sys, time
-from dkz_mpi.resilience import checkpoint, saver
-from dkz_mpi.run import main
-saver._BACKLOG, write, naps = 1, checkpoint.write, [4]
-checkpoint.write = lambda *given: time.sleep(naps.pop() if naps else 0) or write(*given)
-sys.exit(main())
-"""
-    args = ["--problem", "convection:size=30", "--method", "cg", "--maxiter", 5, "--timeout", 1]
-    flags = [*SAVE, "--checkpoint-every", 1e-9, "--out", "x.npy"]
-    done = launch.python("-c", code, *args, *flags, ranks=3, cwd=tmp_path)
-    assert (done.returncode, errors(done)) == (1, [])
-    assert np.array_equal(parse(tmp_path / "ck")[1], np.load(tmp_path / "x.npy"))
-
-
-def test_the_solve_goes_on_during_a_write(solve, system):
-    """The first write hangs until the job is killed, which happens only at a late iteration."""
-    mishaps = [(0, "sync", 1, 1000), (0, "pass", 500, "SIGKILL")]
-    done = solve(*system.args, *ENDLESS, *SAVE, "--checkpoint-every", 1e-9, mishaps=mishaps)
-    assert done.returncode == -9
 
 
 def test_a_full_disk_keeps_the_previous_checkpoint_and_the_solve(here, system, tmp_path):

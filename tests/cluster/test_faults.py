@@ -12,6 +12,7 @@ TIMEOUT = ["--timeout", 2]
 
 
 @pytest.mark.parametrize(("rank", "point", "count"), [(0, "load", 1), (2, "pass", 50)])
+@pytest.mark.costly
 def test_a_death_ends_the_job(start, system, rank, point, count):
     job = start(*system.args, *ENDLESS, ranks=3, mishaps=[(rank, point, count, "SIGKILL")])
     assert job.finish().returncode not in (0, 1, 2)
@@ -28,6 +29,7 @@ def test_a_death_ends_the_job_also_where_the_launcher_would_go_on(solve, system)
 
 
 @pytest.mark.parametrize(("rank", "point", "count"), [(1, "pass", 50), (0, "sync", 1)])
+@pytest.mark.costly
 def test_a_bug_on_one_rank_is_one_traceback(solve, system, rank, point, count):
     done = solve(*system.args, *PLAIN, ranks=3, mishaps=[(rank, point, count, "raise")])
     assert done.returncode == 3
@@ -70,11 +72,13 @@ def test_a_rank_silent_in_a_shared_step_is_named(solve, system):
     assert re.search(r"a step that all ranks share; no answer from rank 1 on \S+$", message)
 
 
-def test_slow_reading_saving_and_writing_trip_no_timeout(solve, system):
+@pytest.mark.parametrize("tree", ["chain", "parallel"])
+@pytest.mark.costly
+def test_slow_reading_saving_and_writing_trip_no_timeout(solve, system, tree):
     # The first sync is a checkpoint's, and comes while the ranks iterate.
     flags = [*PLAIN, "--timeout", 1, "--checkpoint", "ck", "--checkpoint-every", 1e-3]
     mishaps = [(0, "open", 1, 3), (0, "sync", 1, 3), (0, "output", 1, 3)]
-    system.check(solve(*system.args, *flags, ranks=2, mishaps=mishaps))
+    system.check(solve(*system.args, *flags, "--tree", tree, ranks=3, mishaps=mishaps))
 
 
 def test_a_suspended_job_trips_no_timeout(start, system, tmp_path):

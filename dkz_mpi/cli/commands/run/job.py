@@ -135,7 +135,7 @@ class Job:
             if args.checkpoint is not None:
                 saver = Saver(args.checkpoint, args.checkpoint_every, engine, loaded.identity)
                 stack.enter_context(closing(saver))
-                watchers.append(lambda _route: saver.watch)
+                watchers.append(saver.watcher)
                 # After a death, the checkpoint may be this job's own.
                 saver.claim(args.resume or "has claimed" in self._ranks.facts)
                 self._ranks.facts["has claimed"] = True
