@@ -1,4 +1,4 @@
-"""Values and arrays between the ranks. Small collectives also carry a flag for interrupts."""
+"""Values and arrays between the ranks."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Collectives(Waiting):
         """Every rank's ``value``, whose size must not grow with the ranks. Collective."""
         if self.size == 1:
             return [value]
-        mine, slots = pickle.dumps((self.is_interrupted, value)), bytearray(self.size * _SLOT)
+        mine, slots = pickle.dumps(value), bytearray(self.size * _SLOT)
         self.wait(self.comm.Iallgather(_slot(mine), slots))
         view = memoryview(slots)
         sizes = np.frombuffer(slots, "<i8")[:: _SLOT // 8].tolist()
@@ -36,9 +36,7 @@ class Collectives(Waiting):
             *starts, total = 0, *accumulate(sizes)
             view = memoryview(bytearray(total))
             self.wait(self.comm.Iallgatherv(mine, (view, sizes)))
-        pairs = [pickle.loads(view[at : at + size]) for at, size in zip(starts, sizes, strict=True)]
-        self._note_interrupt(any(is_interrupted for is_interrupted, _ in pairs))
-        return [value for _, value in pairs]
+        return [pickle.loads(view[at : at + size]) for at, size in zip(starts, sizes, strict=True)]
 
     def broadcast(self, value: T | None, root: int) -> T:
         """The ``value`` of rank ``root``, of any size. Collective."""
@@ -79,22 +77,8 @@ class Collectives(Waiting):
 
     def any(self, flag: bool) -> bool:
         """Whether any rank passes True. Collective."""
-        if self.size == 1:
-            return flag
-        counts = np.array([flag, self.is_interrupted], np.int32)
-        self.reduce(counts)
-        self._note_interrupt(bool(counts[1]))
-        return bool(counts[0])
-
-    @property
-    def is_interrupted(self) -> bool:
-        """Whether a signal handler has raised on this rank, in the call in progress."""
-        return self.guard is not None and self.guard.error is not None
-
-    def _note_interrupt(self, has_raised: bool) -> None:
-        """A collective has just told all ranks whether a signal handler has raised on any."""
-        if has_raised and self.guard is not None:
-            self.guard.is_known_to_all = True
+        self.reduce(count := np.array([flag], np.int32))
+        return bool(count[0])
 
     def allgather_in_place(self, array: Array, sizes: Sequence[int]) -> None:
         """Each rank has filled its part of ``array``, of so many bytes. Collective; under 2 GiB."""

@@ -44,8 +44,6 @@ class SignalGuard:
     def __init__(self) -> None:
         self.error: BaseException | None = None
         """What a handler has raised here."""
-        self.is_known_to_all = False
-        """Whether all ranks know that one of them has an error."""
         self.may_cancel = False
         """Whether an error is to cancel the call at once, since no other rank depends on it."""
         self.has_cancelled = False

@@ -176,6 +176,11 @@ class Waiting:
             self.timeout = before
 
     @property
+    def is_interrupted(self) -> bool:
+        """Whether a signal handler has raised on this rank, in the call in progress."""
+        return self.guard is not None and self.guard.error is not None
+
+    @property
     def ranks_here(self) -> int:
         """How many ranks are on this rank's host, itself included."""
         return self.hosts.count(self.hosts[self.rank])
