@@ -7,15 +7,19 @@ depend on the machine's speed.
 """
 
 import argparse
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi import Status, analyze_relaxation, solve
-from dkz_mpi.analysis.trial import trial
+from dkz_mpi import SolverWarning, Status, analyze_relaxation, solve
+from dkz_mpi.comm.world import World
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.requests import Sweep, cost
+from dkz_mpi.posing.equations import Equations
+from dkz_mpi.posing.starting import Start
+from dkz_mpi.solver.engine import Engine
 from dkz_mpi.tree.layout import plan
 from dkz_mpi.tree.tree import Tree
 
@@ -85,13 +89,25 @@ def random_system(seed, index):
     return family, A, A @ normal(n), {"parents": parents, "weights": weights, "rows": rows}
 
 
-def run(A, b, tree, omega, leaf_omega=None, rtol=RTOL, maxiter=MAXITER):
-    setup = Setup(
-        tree=Tree.from_mapping(tree), method="kaczmarz", omega=omega, leaf_omega=leaf_omega
-    )
+def costed(A, b, tree, goal, **options):
+    """The result of a solve, and its cost in products with A, which counts the probes too."""
+    setup, routes = Setup(tree=Tree.from_mapping(tree), **options), []
+
+    def keep(route):
+        routes.append(route)
+        return lambda _monitor: None
+
     layout = plan(setup.tree, None, len(A), ["here"])
-    result, route = trial(A, b, layout, setup, Goal(rtol=rtol, maxiter=maxiter))
-    probes = round((route.cost - len(result.history)) / cost(Sweep())) - result.iterations
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SolverWarning)
+        engine = Engine(World(), layout, Equations([A], A.shape[1]), setup)
+        return engine.solve([b], goal, Start(), [keep]), routes[0].cost
+
+
+def run(A, b, tree, omega, leaf_omega=None, rtol=RTOL, maxiter=MAXITER):
+    goal = Goal(rtol=rtol, maxiter=maxiter)
+    result, spent = costed(A, b, tree, goal, method="kaczmarz", omega=omega, leaf_omega=leaf_omega)
+    probes = round((spent - len(result.history)) / cost(Sweep())) - result.iterations
     return Run(result.status, result.iterations, probes)
 
 
@@ -126,10 +142,9 @@ def errors_of(A, b, tree):
 
 def passes(A, b, tree, method, leaf_omega=None):
     """Over the rows, where an iteration of cg counts two. Infinite if the run did not converge."""
-    setup = Setup(tree=Tree.from_mapping(tree), method=method, leaf_omega=leaf_omega)
-    layout = plan(setup.tree, None, len(A), ["here"])
-    result, route = trial(A, b, layout, setup, Goal(rtol=RTOL, maxiter=MAXITER))
-    return route.cost if result.status.answered else np.inf
+    goal = Goal(rtol=RTOL, maxiter=MAXITER)
+    result, spent = costed(A, b, tree, goal, method=method, leaf_omega=leaf_omega)
+    return spent if result.status.answered else np.inf
 
 
 def study_adaptive(seed, count):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -11,14 +12,17 @@ import numpy as np
 from dkz_mpi.analysis import leaves
 from dkz_mpi.analysis.findings import Analysis, SubnetworkAnalysis
 from dkz_mpi.analysis.sor import SorForm, paths, unit_rows
-from dkz_mpi.analysis.trial import sweep_order, trial
-from dkz_mpi.errors import InputError
+from dkz_mpi.comm.world import World
+from dkz_mpi.errors import InputError, SolverWarning
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.generic import generic
+from dkz_mpi.posing.equations import Equations
+from dkz_mpi.posing.starting import Start
 from dkz_mpi.relaxation.controller import SETTLED
 from dkz_mpi.relaxation.parameters import Parameters
 from dkz_mpi.result import LeafRelaxation
 from dkz_mpi.rows.select import EPSILON, norm
+from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array, Matrix
 from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout
@@ -30,6 +34,12 @@ _ROUNDING = 1e3 * EPSILON
 
 Grouping = str | Sequence[Sequence[int]]
 """A kind of subnetwork, or the nodes of each."""
+
+
+class _Stationary(Setup):
+    """The theorems are about one fixed map, which the default sweeps of an image are not."""
+
+    may_taper = False
 
 
 def check_size(shape: tuple[int, int]) -> None:
@@ -57,11 +67,14 @@ def examine(
     # Which leaf omegas the solver ends with can depend on how its first iterations go.
     chooses = setup.omega is None or isinstance(setup.leaf_omega, str)
     goal = Goal(rtol=rtol, maxiter=SETTLED if chooses else 0)
-    result, route = trial(A, _generic_rhs(A) if b is None else b, layout, setup, goal)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", SolverWarning)
+        engine = Engine(World(), layout, Equations([A], A.shape[1]), _Stationary(**vars(setup)))
+        result = engine.solve([A @ generic(A.shape[1]) if b is None else b], goal, Start())
     parameters = Parameters(layout, result.omega, None, setup.scale)
     for chosen in result.subnetworks:
         parameters.leaf_omega[list(chosen.leaves)] = chosen.leaf_omega
-    system = _System(A, layout, sweep_order(route), parameters)
+    system = _System(A, layout, parameters)
 
     found = subnetworks.find(layout.tree, layout.counts, cover=set(parameters.strong_nodes()))
     parts = tuple(map(system.subnetwork, found, result.subnetworks))
@@ -71,18 +84,16 @@ def examine(
         if not part.admissible
     ]
 
-    form = SorForm(system.rows, system.before)
-    weights = system.weights(dict(enumerate(layout.tree.path_weights)))
-    N = form.reduced_matrix(system.omega, weights)
-    radius = form.radius(N) if reasons else min(form.radius(N), 1.0)
+    form = system.form(dict(enumerate(layout.tree.path_weights)))
+    radius = form.radius() if reasons else min(form.radius(), 1.0)
     consistent = limit = weighted = None
     if b is not None:
         unit_b = b[system.order] / np.where(system.lengths > 0, system.lengths, np.inf)
-        weighted = form.least_squares(weights * system.omega, unit_b)
+        weighted = form.least_squares(unit_b)
         noise = _ROUNDING * norm(system.lengths) * norm(weighted)
         consistent = norm(b - A @ weighted) <= max(rtol * norm(b), noise)
         if radius < 1 - _ROUNDING or not reasons:
-            limit = form.fixed_point(N, system.omega, weights, unit_b)
+            limit = form.fixed_point(unit_b)
     return Analysis(
         admissible=not reasons,
         reasons=tuple(reasons),
@@ -110,12 +121,6 @@ def _grouped(layout: Layout, grouping: Grouping) -> Layout:
     return replace(layout, tree=replace(tree, subnetworks=groups))
 
 
-def _generic_rhs(A: Matrix) -> Array:
-    """A consistent right-hand side. If a row of A is not finite, the solver will name it."""
-    with np.errstate(all="ignore"):
-        return np.asarray(np.nan_to_num(A @ generic(A.shape[1]), posinf=0, neginf=0))
-
-
 def _iterations(radius: float, rtol: float) -> int | None:
     """Return the least k with ``radius^k <= rtol``, or None if there is none."""
     if radius >= 1 - _ROUNDING or rtol == 0:
@@ -126,43 +131,40 @@ def _iterations(radius: float, rtol: float) -> int | None:
 
 
 class _System:
-    """The dense rows at length 1, in the order of `paths`, with the node and omega of each."""
+    """The dense rows at length 1, in the order of `paths`, with the node of each."""
 
-    def __init__(self, A: Matrix, layout: Layout, swept: Array, parameters: Parameters) -> None:
+    def __init__(self, A: Matrix, layout: Layout, parameters: Parameters) -> None:
         self._parameters = parameters
-        places, self.before = paths(layout)
-        self.order = swept[places]
+        self.order, self._before = paths(layout)
         dense = A if isinstance(A, np.ndarray) else A.toarray()
-        self.rows, self.lengths = unit_rows(
-            dense[self.order].astype(np.result_type(dense, np.float64))
-        )
-        self._nodes = np.repeat(np.arange(len(layout.tree)), layout.counts)[places]
-        self.omega = parameters.scaled_rows()[self._nodes]
+        dense = dense[self.order].astype(np.result_type(dense, np.float64))
+        self._rows, self.lengths = unit_rows(dense)
+        self._nodes = np.repeat(np.arange(len(layout.tree)), layout.counts)[self.order]
 
-    def weights(self, shares: Mapping[int, float]) -> Array:
-        """For each row of these nodes, the node's share times its leaf omega."""
-        leaf_omega = self._parameters.scaled_leaf_omega()
-        return np.array([shares[v] * leaf_omega[v] for v in self._nodes.tolist() if v in shares])
+    def form(self, shares: Mapping[int, float]) -> SorForm:
+        """The SOR form of some nodes, which have these ``shares`` of the pooled estimate."""
+        own = np.isin(self._nodes, list(shares))
+        nodes = self._nodes[own]
+        weights = self._parameters.scaled_leaf_omega()[nodes] * [shares[v] for v in nodes]
+        omega = self._parameters.scaled_rows()[nodes]
+        return SorForm(self._rows[own], self._before[np.ix_(own, own)], omega, weights)
 
     def subnetwork(self, subnetwork: Subnetwork, chosen: LeafRelaxation) -> SubnetworkAnalysis:
         """Analyse one subnetwork, at the leaf omegas that the solver has ``chosen``."""
-        parameters, nodes = self._parameters, list(subnetwork.nodes)
-        own = np.isin(self._nodes, nodes)
-        rows, weights = self.rows[own], self.weights(subnetwork.shares)
+        parameters, own = self._parameters, np.isin(self._nodes, subnetwork.nodes)
         contraction, rank, admissible = 0.0, 0, True
         if own.any():
-            form = SorForm(rows, self.before[np.ix_(own, own)])
-            N = form.reduced_matrix(self.omega[own], weights)
-            contraction, rank = form.norm(N), form.rank
-            admissible = parameters.is_guaranteed(subnetwork) or form.contracts(N)
+            form = self.form(subnetwork.shares)
+            contraction, rank = form.norm(), form.rank
+            admissible = parameters.is_guaranteed(subnetwork) or form.contracts()
         gram_norm = bounds = None
-        if subnetwork.kind == "leaf" and parameters.counts[nodes].max() <= 1:
-            holders = self._nodes[own].tolist()
-            shares = np.array([subnetwork.shares[leaf] for leaf in holders])
+        if subnetwork.kind == "leaf" and parameters.counts[list(subnetwork.nodes)].max() <= 1:
+            rows, nodes = self._rows[own], self._nodes[own].tolist()
+            shares = np.array([subnetwork.shares[leaf] for leaf in nodes])
             values = leaves.omega_bounds(rows, self.lengths[own], shares).tolist()
-            by_leaf = dict(zip(holders, values, strict=True))
+            by_leaf = dict(zip(nodes, values, strict=True))
             bounds = tuple(by_leaf.get(leaf, math.inf) for leaf in subnetwork.leaves)
-            gram_norm = leaves.gram_norm(rows, weights, rank)
+            gram_norm = leaves.gram_norm(rows, shares * parameters.scaled_leaf_omega()[nodes], rank)
         return SubnetworkAnalysis(
             nodes=subnetwork.nodes,
             kind=subnetwork.kind,

@@ -17,6 +17,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from dkz_mpi.relaxation.arnoldi import spectral_radius
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
@@ -50,64 +51,52 @@ def unit_rows(A: Array) -> tuple[Array, Array]:
 class SorForm:
     """The SOR form of unit rows as `paths` orders them. ``omega`` and ``weights`` are by row."""
 
-    def __init__(self, rows: Array, before: Array) -> None:
-        left, values, right = np.linalg.svd(rows, full_matrices=False)
-        self.rank = int((values > max(rows.shape) * EPSILON * values.max(initial=0)).sum())
-        self._left, self._values = left[:, : self.rank], values[: self.rank]
-        self._right = right[: self.rank].conj().T
-        self._lower = np.where(before, rows @ rows.conj().T, 0)
-
-    def _reduced(self, omega: Array, weights: Array, columns: Array) -> Array:
-        """``U^H M columns``. Far beyond admissible parameters it may overflow."""
-        with np.errstate(all="ignore"):
-            system, rhs = omega[:, None] * self._lower, omega[:, None] * columns
-            coefficients = solve_triangular(
-                system, rhs, lower=True, unit_diagonal=True, check_finite=False
+    def __init__(self, rows: Array, before: Array, omega: Array, weights: Array) -> None:
+        U, s, Vh = np.linalg.svd(rows, full_matrices=False)
+        self.rank = rank = int((s > max(rows.shape) * EPSILON * s.max(initial=0)).sum())
+        self._U, self._s, self._V = U[:, :rank], s[:rank], Vh[:rank].conj().T
+        self._weights = weights * omega
+        with np.errstate(all="ignore"):  # far beyond admissible parameters, M overflows
+            # M^H U = Omega (I + Omega L)^-H W U
+            lower = omega[:, None] * np.where(before, rows @ rows.conj().T, 0)
+            solved = solve_triangular(
+                lower,
+                weights[:, None] * self._U,
+                "C",
+                lower=True,
+                unit_diagonal=True,
+                check_finite=False,
             )
-            return np.asarray((self._left.conj().T * weights) @ coefficients)
+            self._UM = (omega[:, None] * solved).conj().T
+            self._N = self._UM @ self._U
+            self._P = np.eye(rank) - self._s[:, None] * self._N * self._s
 
-    def reduced_matrix(self, omega: Array, weights: Array) -> Array:
-        """Return ``N = U^H M U``, which the other methods take."""
-        return self._reduced(omega, weights, self._left)
+    def radius(self) -> float:
+        """The spectral radius of the linear part P, on the span of the rows."""
+        return spectral_radius(self._P)
 
-    def _operator(self, N: Array) -> Array:
-        """Return ``I - S N S``, the iteration's linear part on the span of the rows."""
-        return np.asarray(np.eye(self.rank) - self._values[:, None] * N * self._values)
-
-    def radius(self, N: Array) -> float:
-        """The spectral radius on the span of the rows."""
-        if not np.isfinite(N).all():
+    def norm(self) -> float:
+        """The norm of P on the span of the rows."""
+        if not np.isfinite(self._P).all():
             return np.inf
-        return float(np.abs(np.linalg.eigvals(self._operator(N))).max(initial=0))
+        return float(np.linalg.svd(self._P, compute_uv=False).max(initial=0))
 
-    def norm(self, N: Array) -> float:
-        """The norm on the span of the rows."""
-        if not np.isfinite(N).all():
-            return np.inf
-        return float(np.linalg.svd(self._operator(N), compute_uv=False).max(initial=0))
-
-    def contracts(self, N: Array) -> bool:
-        """Whether `norm` is below 1, even where nearly parallel rows make it round to 1.
-
-        ``I - P^H P`` is ``S (N + N^H - N^H S^2 N) S``, and the outer factors change no sign.
-        """
+    def contracts(self) -> bool:
+        """Whether `norm` is below 1, even where nearly parallel rows make it round to 1."""
+        # I - P^H P = S (N + N^H - N^H S^2 N) S, and the outer factors change no sign.
         with np.errstate(all="ignore"):
-            scaled = self._values[:, None] * N
-            form = N + N.conj().T - scaled.conj().T @ scaled
-        if not np.isfinite(form).all():
-            return False
+            N, SN = self._N, self._s[:, None] * self._N
+            form = N + N.conj().T - SN.conj().T @ SN
         rounding = 32 * EPSILON * np.abs(N).sum(axis=0).max(initial=0)
-        return bool((np.linalg.eigvalsh(form) > rounding).all())
+        return bool(np.isfinite(form).all() and (np.linalg.eigvalsh(form) > rounding).all())
 
-    def fixed_point(self, N: Array, omega: Array, weights: Array, b: Array) -> Array:
+    def fixed_point(self, b: Array) -> Array:
         """The x in the span of the rows that an iteration leaves unchanged."""
         # x = V S^-1 N^-1 U^H M b
-        reduced = self._reduced(omega, weights, b[:, None])[:, 0]
-        return np.asarray(self._right @ (np.linalg.solve(N, reduced) / self._values))
+        return np.asarray(self._V @ (np.linalg.solve(self._N, self._UM @ b) / self._s))
 
-    def least_squares(self, weights: Array, b: Array) -> Array:
-        """The shortest x that minimises ``sum(weights * |b - A x|^2)``, for positive weights."""
-        roots = np.sqrt(weights)
-        q, r = np.linalg.qr(roots[:, None] * self._left)
-        reduced = np.linalg.solve(r, q.conj().T @ (roots * b))
-        return np.asarray(self._right @ (reduced / self._values))
+    def least_squares(self, b: Array) -> Array:
+        """The shortest x that minimises ``sum(weights * omega * |b - A x|^2)``."""
+        roots = np.sqrt(self._weights)
+        q, r = np.linalg.qr(roots[:, None] * self._U)
+        return np.asarray(self._V @ (np.linalg.solve(r, q.conj().T @ (roots * b)) / self._s))

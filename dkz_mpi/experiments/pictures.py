@@ -30,14 +30,13 @@ def radius_function(A: Array, parents: Sequence[int]) -> Callable[..., float]:
     """The spectral radius as a function of pairs ``(nodes, omega)``. Others have `paper.OMEGA`."""
     layout = plan(Tree.from_mapping({"parents": parents}), None, len(parents), [""])
     order, before = paths(layout)
-    form = SorForm(unit_rows(A)[0][order], before)
-    weights = np.array(layout.tree.path_weights)[order]
+    rows, weights = unit_rows(A)[0][order], np.array(layout.tree.path_weights)[order]
 
     def radius(*settings: tuple[Sequence[int], float]) -> float:
         omega = np.full(len(A), paper.OMEGA)
         for nodes, value in settings:
             omega[list(nodes)] = value
-        return form.radius(form.reduced_matrix(omega[order], weights))
+        return SorForm(rows, before, omega[order], weights).radius()
 
     return radius
 

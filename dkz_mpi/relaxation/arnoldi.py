@@ -65,9 +65,10 @@ class Arnoldi:
         return self._h[: self._size + 1, : self._size]
 
 
-def ritz_values(hessenberg: Array) -> Array:
-    """Estimates of the eigenvalues of K."""
-    return np.linalg.eigvals(hessenberg[:-1])
+def spectral_radius(matrix: Array) -> float:
+    """The largest size of an eigenvalue. It is infinite if the matrix has overflowed."""
+    is_finite = np.isfinite(matrix).all()
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if is_finite else np.inf
 
 
 def contraction(hessenberg: Array, t: float) -> float:

@@ -90,23 +90,27 @@ def choose(
             uneven |= uniform[leaves].max() > _UNEVEN * uniform[leaves].min()
             uniform[leaves] = 2 * MARGIN / sum(group.shares[leaf] for leaf in leaves)
     # Uneven weights may be deliberate: a light leaf may repeat what its siblings know.
-    corners = np.array([limits, uniform] if uneven else [limits])
     if iteration.dimension <= STEPS:
-        base, parts = iteration.project(corners, STEPS)
-        mixes = np.array([(1 - s, s) for s in np.linspace(0, 1, 5)] if uneven else [(1.0,)])
-        radii, steps = zip(*(_fastest(base, np.tensordot(m, parts, 1)) for m in mixes), strict=True)
-        best = int(np.argmin(radii))
-        return radii[best], np.asarray(steps[best] * mixes[best] @ corners)
+        basis, whole = iteration.krylov(limits, STEPS)
+        base = iteration.restricted(basis, np.zeros_like(limits))
+        radius, step = _fastest(base, whole - base)
+        if uneven:
+            other_radius, other_step = _fastest(base, iteration.restricted(basis, uniform) - base)
+            if other_radius < radius:
+                return other_radius, other_step * uniform
+        return radius, step * limits
 
     # So few products show too little of how a large system's inner rows and leaves interact to be
     # worth their cost. The leaves' joint step is the model, at 2 / (lambda_min + lambda_max).
-    def joint(hessenberg: Array) -> tuple[float, float]:
-        return _fastest(np.eye(hessenberg.shape[1]), -hessenberg[:-1])
+    def joint(leaf_omega: Array) -> tuple[float, float]:
+        if leaf_omega is limits and len(groups) == 1:
+            return _fastest(np.eye(hessenbergs[0].shape[1]), -factor * hessenbergs[0][:-1])
+        _, whole = iteration.krylov(leaf_omega, STEPS, leaves_only=True)
+        return _fastest(np.eye(len(whole)), whole - np.eye(len(whole)))
 
-    alone = len(groups) == 1
-    radius, step = joint(factor * hessenbergs[0] if alone else iteration.of_leaves(limits, STEPS))
+    radius, step = joint(limits)
     if uneven:
-        other_radius, other_step = joint(iteration.of_leaves(uniform, STEPS))
+        other_radius, other_step = joint(uniform)
         if 1 - other_radius > 2 * (1 - radius):  # both radii are too low, so ask for a clear win
             return other_radius, other_step * uniform
     if parameters.single.any() and iteration.has_inner_rows:  # whose slow modes the model lacks
@@ -138,5 +142,5 @@ def is_proven(parameters: Parameters, group: Subnetwork, hessenberg: Array, rati
     """
     if parameters.counts[list(group.leaves)].max() > 1:
         return False
-    largest = 1 - np.sort(arnoldi.ritz_values(hessenberg).real)[:-1].sum()
+    largest = 1 - np.sort(np.linalg.eigvals(hessenberg[:-1]).real)[:-1].sum()
     return bool(parameters.scale * ratio * largest < 2 - 1e-6)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -159,14 +160,14 @@ class Controller:
         parameters, scale = self.parameters, self.parameters.scale
         leaf_omega = self._levelled
         self._set_on_all_ranks(leaf_omega, 1.0)
-        iteration = Iteration(self._route, lambda trial: self._set_on_all_ranks(trial, 1.0))
+        iteration = Iteration(self._route, partial(self._set_on_all_ranks, scale=1.0))
         with np.errstate(all="ignore"), suppress(OutOfTimeError):
             if not parameters.strong_nodes():
                 leaf_omega = self._fastest(iteration, self.choice.is_ours and scale <= 1)
             if self.mode == "tune":
                 leaf_omega, self._tuned = tuning.tune(iteration, leaf_omega, self._groups), True
             self.is_provisional = False
-        self._set_on_all_ranks(np.where(parameters.working, leaf_omega, self._levelled), scale)
+        self._set_on_all_ranks(leaf_omega, scale)
 
     def _fastest(self, iteration: Iteration, with_inner_nodes: bool) -> Array:
         """Return admissible leaf omegas, and set those of the inner nodes that go with them."""
@@ -206,6 +207,7 @@ class Controller:
         return automatic.probe(self._route, self.parameters, subnetworks)
 
     def _set_on_all_ranks(self, leaf_omega: Array, scale: float) -> None:
+        leaf_omega = np.where(self.parameters.working, leaf_omega, self._levelled)
         self._share(self._route.space.agreed(leaf_omega), scale, self.parameters.rows)
 
     def _share_everywhere(self, leaf_omega: Array, scale: float, rows: Array) -> None:

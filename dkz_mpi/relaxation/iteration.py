@@ -11,15 +11,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dkz_mpi.comm import alerts
-from dkz_mpi.parallel.generic import generic_at, orthogonalise
+from dkz_mpi.parallel.generic import generic_vector
 from dkz_mpi.parallel.requests import RowVector, Sweep
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.relaxation import arnoldi
-from dkz_mpi.rows.columns import as_array
 from dkz_mpi.system import Array
 
 _LINEAR = Sweep(RowVector.ZERO)  # P x - x, the step for b = 0
-_LARGEST_GROWTH = 1e100  # an iteration that magnifies so much leaves only rounding to measure
 
 
 class OutOfTimeError(Exception):
@@ -32,71 +30,29 @@ class Iteration:
     def __init__(self, route: Route, publish: Callable[[Array], None]) -> None:
         self._route, self._publish, self.space = route, publish, route.space
         layout = route.network.layout
-        self._leaves, self._numbers = layout.tree.leaves, as_array(route.space.ownership.owned)
-        self.unknowns = route.network.unknowns
-        self.dimension = min(sum(layout.counts), self.unknowns)
+        self.dimension = min(sum(layout.counts), route.network.unknowns)
         """An upper bound on the dimension of the row space."""
         self.has_inner_rows = layout.has_inner_rows
-
-    def _set(self, leaf_omega: Array) -> None:
-        of_nodes = np.ones(len(leaf_omega))
-        of_nodes[self._leaves] = leaf_omega[self._leaves]
-        self._publish(of_nodes)
 
     def _step(self, x: Array, sweep: Sweep = _LINEAR) -> Array:
         if self.space.alerts(alerts.ENDING):
             raise OutOfTimeError
         return self._route.ask(sweep, x).vector
 
-    def _arnoldi(self, leaf_omega: Array, steps: int, sweep: Sweep) -> arnoldi.Arnoldi:
-        self._set(leaf_omega)
-        start = generic_at(self._numbers)
-        run = arnoldi.Arnoldi(self.space, start, min(steps, self.dimension))
+    def krylov(
+        self, leaf_omega: Array, steps: int, leaves_only: bool = False
+    ) -> tuple[Array, Array]:
+        """Return an orthonormal basis V of a Krylov space of P at these values, and ``V^H P V``."""
+        self._publish(leaf_omega)
+        run = arnoldi.Arnoldi(self.space, generic_vector(self.space), min(steps, self.dimension))
         while not run.done:
-            run.feed(-self._step(run.vector, sweep))
-        return run
+            run.feed(-self._step(run.vector, _LINEAR._replace(leaves_only=leaves_only)))
+        return run.basis, np.eye(run.hessenberg.shape[1]) - run.hessenberg[:-1]
 
-    def of_leaves(self, leaf_omega: Array, steps: int) -> Array:
-        """The Arnoldi matrix of ``I - P`` with only the leaves at work."""
-        return self._arnoldi(leaf_omega, steps, _LINEAR._replace(leaves_only=True)).hessenberg
-
-    def project(self, directions: Array, steps: int) -> tuple[Array, Array]:
-        """Do as `restrict` on the Krylov space at ``directions[0]``, whose part Arnoldi gives."""
-        run = self._arnoldi(directions[0], steps, _LINEAR)
-        base, parts = self.restrict(run.basis, directions[1:])
-        first = np.eye(len(base)) - run.hessenberg[:-1] - base
-        return base, np.array([first, *parts])
-
-    def row_space(self, leaf_omega: Array) -> Array:
-        """Return an orthonormal basis of the row space: the range of an admissible ``I - P``."""
-        self._set(leaf_omega)
-        count, space = self.dimension, self.space
-        starts, images = (np.zeros((count, space.length), space.dtype) for _ in range(2))
-        triangle = np.zeros((count, count), space.dtype)
-        for k in range(count):
-            starts[k] = generic_at(self._numbers, k + 1)
-            orthogonalise(space, starts[:k], starts[k])
-            starts[k] /= space.norm(starts[k])
-            images[k] = self._step(starts[k])
-            if not (size := space.norm(images[k])) < _LARGEST_GROWTH:
-                return images[:0]
-            triangle[:k, k] = orthogonalise(space, images[:k], images[k])
-            length = space.norm(images[k])
-            # What is left of a dependent image is rounding, which need not be orthogonal.
-            triangle[k, k] = length = length if length > 1e-14 * size else 0.0
-            images[k] /= length or np.inf
-        left, values, _ = np.linalg.svd(triangle)
-        kept = space.agreed(left[:, values > 1e-12 * values[0]])
-        return np.asarray(np.einsum("ki,kj->ij", kept, images))
-
-    def restrict(self, basis: Array, directions: Array) -> tuple[Array, Array]:
-        """Return P on a ``basis``: ``base + sum(t * parts)`` at leaf omegas ``t @ directions``."""
-
-        def matrix(leaf_omega: Array) -> Array:
-            self._set(leaf_omega)
-            columns = [self.space.inner(basis, self._step(u)) for u in basis]
-            return np.asarray(np.eye(len(basis)) + np.reshape(columns, (len(basis),) * 2).T)
-
-        idle = np.zeros(directions.shape[1])
-        base = matrix(idle) if self.has_inner_rows else np.eye(len(basis))
-        return base, np.array([matrix(direction) - base for direction in directions])
+    def restricted(self, basis: Array, leaf_omega: Array) -> Array:
+        """Return ``V^H P V`` at these values, for the rows V of ``basis``."""
+        if not leaf_omega.any() and not self.has_inner_rows:
+            return np.eye(len(basis))
+        self._publish(leaf_omega)
+        columns = [self.space.inner(basis, self._step(v)) for v in basis]
+        return np.asarray(np.eye(len(basis)) + np.reshape(columns, (len(basis),) * 2).T)

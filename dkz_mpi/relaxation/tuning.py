@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -9,14 +10,15 @@ from functools import partial
 import numpy as np
 
 from dkz_mpi.parallel.space import Space
+from dkz_mpi.relaxation.arnoldi import spectral_radius
 from dkz_mpi.relaxation.iteration import Iteration, OutOfTimeError
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
 
-EXACT_DIMENSION = 64  # of the row space, up to which the iteration's matrix is formed
-_EXACT_ENTRIES = 1 << 22  # of the basis of the row space
+_WHOLE = 64  # dimensions of the row space, up to which the model spans all of it
+_STEPS = 40  # the model's dimensions otherwise
 _FREE_FACTORS = 8  # with more subnetworks than this, they share one factor
-_STEPS, _ROUNDS = 40, 5  # for a larger row space: of the Arnoldi process, and of such processes
+_ROUNDS = 5
 _GRID = np.log(2.0) * np.arange(-6, 11) / 2  # the logs of the first factors to try, 1/8 to 32
 # The best leaf omegas often border on divergence, where a component that only changes sign dies as
 # slowly as the slowest, and weighs far more in the residual.
@@ -24,34 +26,52 @@ _RETREAT = 0.99
 
 
 def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) -> Array:
-    """Improve on ``leaf_omega``, by a factor on each leaf subnetwork."""
-    dimension = iteration.dimension
-    if dimension > EXACT_DIMENSION or dimension * iteration.unknowns > _EXACT_ENTRIES:
-        return _common_factor(iteration, leaf_omega) * leaf_omega
-    directions = leaf_omega[None]
-    if len(groups) <= _FREE_FACTORS:
-        nodes = np.arange(len(leaf_omega))
-        directions = np.array([np.where(np.isin(nodes, g.leaves), leaf_omega, 0) for g in groups])
-    basis = iteration.row_space(leaf_omega)
-    if not len(basis):
-        return leaf_omega
-    base, parts = iteration.restrict(basis, directions)
-    return np.asarray(_minimised(iteration.space, base, parts) @ directions)
+    """Improve on ``leaf_omega``, by a factor on each leaf subnetwork, or by one on all.
+
+    Each round minimises the radius of a model, on the Krylov space at the last values tried. A
+    model holds only nearby, so its minimiser counts as better once its own Krylov space agrees.
+    """
+    space, is_small = iteration.space, iteration.dimension <= _WHOLE
+    masks = np.ones((1, len(leaf_omega)))
+    if is_small and len(groups) <= _FREE_FACTORS:
+        masks = np.array([np.isin(np.arange(len(leaf_omega)), group.leaves) for group in groups])
+    best = trial = leaf_omega
+    least = predicted = np.inf
+    for _ in range(_ROUNDS):
+        basis, whole = iteration.krylov(trial, _WHOLE if is_small else _STEPS)
+        radius = space.decide(partial(spectral_radius, whole))
+        if math.isclose(radius, predicted, rel_tol=1e-6):  # the model was exact
+            return trial
+        if radius < least:
+            best, least, directions = trial, radius, masks * trial
+            # P = base + sum(t * parts) at the leaf omegas t @ directions
+            base = iteration.restricted(basis, np.zeros_like(trial))
+            parts = [iteration.restricted(basis, direction) - base for direction in directions[1:]]
+            parts.insert(0, whole - base - sum(parts))
+            factors, predicted = _minimised(space, base, np.array(parts))
+            trial = factors @ directions if is_small else _RETREAT * factors @ directions
+        else:
+            trial = np.sqrt(trial * best)
+        if np.allclose(trial, best, rtol=2 * (1 - _RETREAT)):
+            break
+    return best
 
 
-def _minimised(space: Space, base: Array, parts: Array) -> Array:
+def _minimised(space: Space, base: Array, parts: Array) -> tuple[Array, float]:
     """Run `_minimise_radius` on the coordinator. Collective."""
-    factors = None
+    found = None
     with space.team.together(), suppress(OutOfTimeError):
         if space.is_coordinator:
-            factors = _minimise_radius(base, parts, space.must_stop)
-    if (factors := space.agreed(factors)) is None:
+            found = _minimise_radius(base, parts, space.must_stop)
+    if (found := space.agreed(found)) is None:
         raise OutOfTimeError
-    return factors
+    return found
 
 
-def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -> Array:
-    """The positive factors t that minimise the spectral radius of ``base + sum(t * parts)``."""
+def _minimise_radius(
+    base: Array, parts: Array, must_stop: Callable[[], bool]
+) -> tuple[Array, float]:
+    """The positive t that minimises the spectral radius of ``base + sum(t * parts)``, and that."""
     from scipy.optimize import minimize
 
     count, flat = len(parts), parts.reshape(len(parts), -1)
@@ -59,7 +79,7 @@ def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -
     def radius(logs: Array) -> float:
         if must_stop():
             raise OutOfTimeError
-        return _radius(base + (np.exp(logs.clip(-7, 14)) @ flat).reshape(base.shape))
+        return spectral_radius(base + (np.exp(logs.clip(-7, 14)) @ flat).reshape(base.shape))
 
     # The radius is neither smooth nor convex: start from the best of many points, and restart.
     starts = [np.full(count, log) for log in _GRID]
@@ -84,29 +104,4 @@ def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -
         kept = np.where(np.arange(count) == position, 0.0, best)
         if 1 - radius(kept) >= 0.999 * (1 - radius(best)):
             best = kept
-    return np.asarray(np.exp(best) if radius(best) < radius(np.zeros(count)) else np.ones(count))
-
-
-def _common_factor(iteration: Iteration, leaf_omega: Array) -> float:
-    """Search one factor for all leaves, on the Krylov space of the iteration at the last one tried.
-
-    Such a model holds only nearby. So a factor counts as better once its own Krylov space agrees.
-    """
-    factor = best = 1.0
-    least = np.inf
-    for _ in range(_ROUNDS):
-        base, parts = iteration.project(factor * leaf_omega[None], _STEPS)
-        radius = iteration.space.decide(partial(_radius, base + parts[0]))
-        if radius < least:
-            best, least = factor, radius
-            factor *= _RETREAT * float(_minimised(iteration.space, base, parts)[0])
-        else:
-            factor = np.sqrt(factor * best)
-        if abs(factor / best - 1) < 2 * (1 - _RETREAT):
-            break
-    return best
-
-
-def _radius(matrix: Array) -> float:
-    is_finite = np.isfinite(matrix).all()
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if is_finite else np.inf
+    return np.exp(best), radius(best)
