@@ -1,8 +1,10 @@
 """With DKZ_SAMPLE set, some tests take only a seeded part of their cases.
 
 That is a sixth under mpirun, except on two ranks, and a quarter of that for one marked `costly`.
+On one or two ranks the cases on half of the ranks are left out, since a half is then one rank.
 """
 
+import gc
 import math
 import os
 import random
@@ -22,7 +24,8 @@ def pytest_collection_modifyitems(config, items):
         ranks = MPI.COMM_WORLD.size
     cases, kept = defaultdict(list), set()
     for item in items:
-        cases[item.nodeid.partition("[")[0]].append(item)
+        if ranks not in (1, 2) or "reversed halves" not in item.name:
+            cases[item.nodeid.partition("[")[0]].append(item)
     for test, some in cases.items():
         lots = random.Random(f"{test} {ranks}")
         if some[0].get_closest_marker("costly"):
@@ -30,6 +33,10 @@ def pytest_collection_modifyitems(config, items):
         kept.update(item for item in some if ranks in (None, 2) or lots.random() < 1 / 6)
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through all that the libraries have made
 
 
 def pytest_configure(config):

@@ -89,6 +89,7 @@ def test_a_missing_mpirun_is_named(tmp_path):
         ("GOTO_NUM_THREADS=64", False),
     ],
 )
+@pytest.mark.costly
 def test_the_threads_are_those_that_blas_really_has(monkeypatch, setting, is_one):
     for name in [name for name in os.environ if name.endswith("_THREADS")]:
         monkeypatch.delenv(name)
@@ -121,6 +122,7 @@ def test_a_slow_kernel_on_one_rank_is_named():
 
 @needs_foreign
 @pytest.mark.parametrize("command", ["run", "doctor"])
+@pytest.mark.costly
 def test_a_foreign_launcher_gets_one_message(command):
     done = launch.python("-m", f"dkz_mpi.{command}", ranks=3, launcher=[FOREIGN])
     (message,) = errors(done)

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 from dkz_mpi import Solver, solve
 from dkz_mpi.precondition.dense.factor import DenseFactor
 
-COUNT = int(os.environ.get("DKZ_INTERRUPTS", 20))
+COUNT = int(os.environ.get("DKZ_INTERRUPTS", 11))  # one for each kind of solve
 START = """
 import os, signal, sys, threading, time
 from mpi4py import MPI

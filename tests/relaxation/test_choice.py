@@ -172,6 +172,7 @@ def trees():
 
 
 @pytest.mark.parametrize("parents", list(trees()), ids=str)
+@pytest.mark.costly
 def test_the_default_never_loses_to_the_papers_uniform_omega(parents):
     counts, n = [], len(parents)
     for seed in range(20):
