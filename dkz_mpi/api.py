@@ -21,7 +21,7 @@ from dkz_mpi.monitor import callbacks
 from dkz_mpi.options import Goal, Options, Setup, TreeLike
 from dkz_mpi.posing.caller import CallerSystem
 from dkz_mpi.posing.starting import read_start
-from dkz_mpi.result import Result
+from dkz_mpi.result import Result, with_vectors
 from dkz_mpi.rows.columns import as_array
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array
@@ -180,6 +180,8 @@ class Solver:
         engine, system = self._engine, self._system
         goal, rhs, summaries = system.read_goal(engine.ownership, b, options)
         start = read_start(engine.ownership, goal, summaries)
+        if any("clusters" in summary.given for summary in summaries):
+            goal = replace(goal, clusters=system.number_clusters(goal.clusters))
         calls = [summary.has_callback for summary in summaries]
         if goal.callback is not None:
             goal = replace(goal, callback=partial(callers.call, goal.callback))
@@ -188,10 +190,7 @@ class Solver:
         result = replace(result, names=system.names) if system.names else result
         if not goal.gather:
             return replace(result, indices=self.indices)
-        whole, errors = engine.ownership.whole, result.standard_errors
-        return replace(
-            result, x=whole(result.x), standard_errors=errors if errors is None else whole(errors)
-        )
+        return with_vectors(result, engine.ownership.whole)
 
 
 @_taking(Options)

@@ -28,6 +28,7 @@ TreeLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[int
 
 METHODS = ("auto", "kaczmarz", "cg", "lsq")
 LOSSES = ("linear", "huber")
+ERRORS = ("estimated", "known", "robust")
 RTOL = 1e-8
 PROBLEM, STOPPING, METHOD = "the problem", "stopping", "method"
 TREE, OUTPUT, FAULTS = "tree and relaxation", "output", "faults"
@@ -286,6 +287,21 @@ class Goal:
             "the covariance of these unknowns: names, or numbers from 0",
         ),
     )
+    errors: str = option(
+        "estimated",
+        "The noise behind standard errors and covariances: ``estimated`` from the residual, "
+        "``known`` to have the variances ``1 / row_weights``, or ``robust`` to any variances "
+        "(HC1). Without ``covariance``, the last two ask for the standard errors.",
+        partial(one_of, ERRORS),
+        Flag(OUTPUT, "|".join(ERRORS), str),
+    )
+    clusters: Any = option(
+        None,
+        "A label for each of this rank's rows. The errors are then robust to noise that rows with "
+        "one label share, on any ranks. Without ``covariance``, it asks for the standard errors.",
+        flag=Flag(OUTPUT, "NAME", str, "errors robust to noise shared by a level of this column"),
+        alike=False,
+    )
     gather: bool = option(
         True,
         "With False, ``result.x`` holds only the unknowns that this rank owns, and "
@@ -325,16 +341,26 @@ class Goal:
         return bool(self.l1) or self.loss == "huber"
 
     @property
+    def is_robust(self) -> bool:
+        """Whether the errors rest on each row's own residual."""
+        return self.errors == "robust" or self.clusters is not None
+
+    @property
+    def wants_standard_errors(self) -> bool:
+        is_implied = self.covariance is None and (self.is_robust or self.errors == "known")
+        return self.standard_errors or is_implied
+
+    @property
     def wants_errors(self) -> bool:
-        return self.standard_errors or self.covariance is not None
+        return self.wants_standard_errors or self.covariance is not None
 
     def check_fits(
         self, method: str, has_penalty: bool, is_complex: bool, shape: tuple[int, int] | None = None
     ) -> None:
         """Refuse what is mathematically invalid. ``shape`` is that of x, once it is known."""
         sweeps, bounded = method in ("kaczmarz", "cg"), self.bounds is not None
-        errors, is_robust = self.wants_errors, self.loss == "huber"
-        spread = "standard errors" if self.standard_errors else "covariances"
+        errors, is_huber = self.wants_errors, self.loss == "huber"
+        spread = "standard errors" if self.wants_standard_errors else "covariances"
         kinks, (unknowns, sides) = "l1" if self.l1 else "loss huber", shape or (math.inf, 1)
         last = max(self.covariance) if self.covariance is not None else 0
         refusals = {
@@ -357,12 +383,19 @@ class Goal:
             "solution": errors and sweeps,
             f"{spread} do not go with noise, which stops short of the least-squares "
             "solution": errors and self.noise is not None and not self.chosen,
+            "errors known does not go with clusters: it takes the rows to be independent": (
+                self.errors == "known" and self.clusters is not None
+            ),
+            f"robust or clustered {spread} do not go with damp: the residuals do not show its "
+            "bias. Use errors estimated or known, which take it for a prior": (
+                self.is_robust and self.damp
+            ),
             f"covariance names unknown {last}, but the last is {unknowns - 1} (counting from 0)": (
                 last >= unknowns
             ),
             f"{kinks} needs method auto or lsq: {method} knows only squares": sweeps
             and self.is_nonsmooth,
-            "loss_scale needs loss huber": self.loss_scale is not None and not is_robust,
+            "loss_scale needs loss huber": self.loss_scale is not None and not is_huber,
             "damp and l1 cannot both be auto: the noise settles only one": (
                 self.damp == self.l1 == "auto"
             ),
@@ -371,7 +404,7 @@ class Goal:
                 bool(self.chosen) and sides > 1
             ),
             "loss huber goes with neither noise nor a weight that is auto: the outliers would "
-            "decide the residual": is_robust and bool(self.chosen or self.noise),
+            "decide the residual": is_huber and bool(self.chosen or self.noise),
             f"{self.chosen} auto needs noise with l1: cross-validation holds only where x is "
             "linear in b": bool(self.chosen and self.l1) and self.noise is None,
             "damp auto needs noise with bounds: cross-validation holds only where x is linear in "

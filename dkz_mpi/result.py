@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 
@@ -260,6 +260,11 @@ class Result:
     """The covariance matrix of the unknowns that ``covariance`` named, in that order."""
     names: tuple[str, ...] | None = field(default=None, repr=False)
     """The names of all unknowns, if A was a data frame or a table with a header."""
+    undetermined: Array | None = field(default=None, repr=False)
+    """True for each unknown that the data do not determine, as far as the solve has found that.
+
+    It is None if the solve knows of none. With ``standard_errors=True`` it looks for them all.
+    """
 
     @property
     def success(self) -> bool:
@@ -295,6 +300,17 @@ class Result:
         missing = "not determined" if self.success else "not found"
         more = "\n..." if len(x) > MOST_SHOWN else ""
         return which + estimates(names, x, errors, missing) + more
+
+
+VECTORS = "x", "standard_errors", "undetermined"
+"""The fields of a `Result` that have a row for each unknown."""
+
+
+def with_vectors(result: Result, change: Callable[[Array], Array]) -> Result:
+    """The result after a ``change`` to each of the `VECTORS` that it has, such as gathering it."""
+    found = {name: getattr(result, name) for name in VECTORS}
+    changed: dict[str, Any] = {name: change(v) for name, v in found.items() if v is not None}
+    return replace(result, **changed)
 
 
 @dataclass(frozen=True, eq=False)

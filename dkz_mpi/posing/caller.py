@@ -18,6 +18,7 @@ from dkz_mpi.inputs.labels import CommonColumns, Heading, NameMatcher, Names
 from dkz_mpi.inputs.penalty import GivenPenalty, check_distinct
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.ownership import Ownership
+from dkz_mpi.posing.clusters import Clusters, number_clusters
 from dkz_mpi.posing.equations import Equations
 from dkz_mpi.posing.lists import is_list_of_blocks, stacked
 from dkz_mpi.posing.starting import ESTIMATES, GoalSummary
@@ -211,7 +212,8 @@ class CallerSystem:
             goal = Goal(**options)
             rhs = as_columns(b, "b", self.rows, "rows", self._weights)
             index = labels.index_of(b, labels.vector_axis(b, self.rows))
-            labels.check_same_rows({**self._indexes, "b": index})
+            of_clusters = labels.index_of(goal.clusters)
+            labels.check_same_rows({**self._indexes, "b": index, "clusters": of_clusters})
             sides = labels.names_of(b, 1) if rhs.ndim > 1 else None
             given = {name: x for name in ESTIMATES if (x := getattr(goal, name)) is not None}
             is_bare = {name: labels.index_of(x) is None for name, x in given.items()}
@@ -241,6 +243,10 @@ class CallerSystem:
                     x = NameMatcher(columns.names, "b").arrange(name, getattr(goal, name), 1)
                     setattr(goal, name, x)
         return goal, rhs, summaries
+
+    def number_clusters(self, given: Any) -> Clusters:
+        """From the labels of this rank's rows. Collective."""
+        return number_clusters(self._world, given, self.rows, self._weights)
 
     def _arrange_start(self, ownership: Ownership, goal: Goal) -> None:
         """Put the goal's vectors, where they are labelled, in the order of A's columns."""

@@ -44,7 +44,7 @@ class GoalSummary(NamedTuple):
     """What the ranks must know of each other's goal."""
 
     given: frozenset[str]
-    """Which of x0, start and bounds this rank has passed."""
+    """Which of x0, start, bounds and clusters this rank has passed."""
     split: frozenset[str]
     """Which of those have the length of its own part. With ``gather=False``, a vector is taken
     for each rank's part if any rank's has that length."""
@@ -59,7 +59,9 @@ class GoalSummary(NamedTuple):
             return not goal.gather and is_vector_of(given, owned) and owned != ownership.unknowns
 
         sides = sides_of(goal.bounds) if is_pair(goal.bounds) or hasattr(goal.bounds, "ub") else ()
-        given = {name for name in (*ESTIMATES, "bounds") if getattr(goal, name) is not None}
+        given = {
+            name for name in (*ESTIMATES, "bounds", "clusters") if getattr(goal, name) is not None
+        }
         split = {name for name in ESTIMATES if is_split(getattr(goal, name))}
         if any(map(is_split, sides)):
             split.add("bounds")

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkz_mpi.accuracy.standard_errors import NO_RANK, count_null_vectors
+from dkz_mpi.accuracy.inverse import NO_RANK, count_null_vectors
 from dkz_mpi.auto import named
 from dkz_mpi.auto.candidates import Candidates, Measured
 from dkz_mpi.auto.constants import CONSTANTS

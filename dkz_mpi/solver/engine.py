@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dkz_mpi.accuracy.standard_errors import Report
+from dkz_mpi.accuracy.inverse import Report
 from dkz_mpi.auto.candidates import Candidates, names
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
@@ -308,6 +308,8 @@ class Engine:
         errors, outliers = solving.uncertainty.errors, None
         if shared.loss_scale is not None:
             outliers = self._placement.own_numbers(solving.minimiser.terms.outliers)
+        if shared.undetermined is not None:
+            shared = replace(shared, undetermined=solving.undetermined)
         return replace(
             shared, x=solving.x, standard_errors=errors, outliers=outliers, traffic=traffic
         )

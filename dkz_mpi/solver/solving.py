@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.accuracy import standard_errors
+from dkz_mpi.accuracy.inverse import Report
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.policy import Facts, spare_work
 from dkz_mpi.auto.stages import asked_preconditioner
@@ -32,7 +33,7 @@ from dkz_mpi.rows.reference import LANES
 from dkz_mpi.rows.select import norm
 from dkz_mpi.solver import notes as remarks
 from dkz_mpi.solver.batches import Batches
-from dkz_mpi.solver.uncertainty import Uncertainty, to_the_minimum
+from dkz_mpi.solver.uncertainty import Uncertainty, to_the_minimum, undetermined
 from dkz_mpi.system import Array
 
 _PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
@@ -57,13 +58,13 @@ class Solving:
         sides: RightSides,
         start: Start,
         watchers: Sequence[Watcher],
-        report: standard_errors.Report | None,
+        report: Report | None,
     ) -> None:
         _, goal, cache, relaxation = self._context = context
         route = self._route = cache.ranks.route
         self._sides, self._start = sides, start
         self._precondition = asked_preconditioner(context.setup, goal)
-        has_lanes = (sides.count > 2 or goal.standard_errors) and not goal.is_nonsmooth
+        has_lanes = (sides.count > 2 or goal.wants_standard_errors) and not goal.is_nonsmooth
         has_lanes = has_lanes and cache.traits.is_stored and not route.is_observed
         sides.load(LANES if has_lanes else 1, goal.is_nonsmooth)
         is_swept = context.setup.method == "kaczmarz"
@@ -96,6 +97,7 @@ class Solving:
                     *start.history, strict=True
                 )
         self.uncertainty = Uncertainty(cache, goal, sides, self.x.shape, report)
+        self.undetermined = np.zeros(route.space.length, bool)
 
     def run(self) -> Result:
         """The result lacks what is each rank's own, and what the engine knows."""
@@ -113,6 +115,10 @@ class Solving:
         condition = condition if goal.check or self._candidates.spectrum else None
         if goal.min_norm:
             notes += remarks.on_the_shortest(cache, route.space, rank)
+        if (
+            flags := undetermined(cache, replace(goal, bounds=self._start.bounds), rank)
+        ) is not None:
+            self.undetermined = flags
         longest = outcomes[int(outcomes.iterations.argmax())]
         is_unused = (self._precondition, self._preconditioner) == ("given", "none")
         if is_unused and longest.iterations and longest.method.endswith("lsq"):
@@ -143,6 +149,7 @@ class Solving:
             loss_scale=scales[0]
             if len(scales := self.minimiser.scales) == 1
             else tuple(scales) or None,
+            undetermined=None if flags is None else flags[:0],
             covariance=self.uncertainty.covariance,
             notes=(
                 *remarks.on_the_condition(cache, goal, condition),
@@ -269,7 +276,8 @@ class Solving:
     def _find_uncertainty(self) -> list[str]:
         """Returns notes. A stop that cuts it short is the end of every right-hand side."""
         answered = np.array([status.answered for status in self._outcomes.status])
-        notes = self.uncertainty.find(np.where(answered, self._minima, np.nan), self._spare_work)
+        minima = np.where(answered, self._minima, np.nan)
+        notes = self.uncertainty.find(self.x, minima, self._spare_work)
         if self.uncertainty.stop:
             for column in np.flatnonzero(answered):
                 self._outcomes.status[column] = self.uncertainty.stop

@@ -6,32 +6,36 @@ They are optional, so a lack of memory or a stop costs only them, and never x.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from dkz_mpi.accuracy import covariance, standard_errors
 from dkz_mpi.accuracy.criteria import LOOSE
-from dkz_mpi.accuracy.probe import Limits, Probe
+from dkz_mpi.accuracy.inverse import NO_RANK, Inverse, Report, count_null_vectors
+from dkz_mpi.accuracy.probe import Probe
+from dkz_mpi.accuracy.sandwich import Sandwich
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.comm import alerts
 from dkz_mpi.errors import OutOfMemoryError
 from dkz_mpi.matrix.cache import MatrixCache
+from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.tolerance import Tolerance
 from dkz_mpi.options import Goal
-from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
+from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_interrupt
+from dkz_mpi.phrases import plural
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.precondition.base import Preconditioner
-from dkz_mpi.precondition.diagonal import preconditioned
 from dkz_mpi.result import Status
+from dkz_mpi.rows.columns import as_array
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
 _A_SOLVE = 100  # passes for one unknown, where there is no factor
 _ANYHOW = 1e11  # work that a factor for all standard errors may take in any case
+_FEW_CLUSTERS = 30  # below which two errors each way cover clearly less than 95%
 
 
 def to_the_minimum(monitor: Monitor, status: Status, solve: Callable[[Monitor], Status]) -> Status:
@@ -56,6 +60,26 @@ def to_the_minimum(monitor: Monitor, status: Status, solve: Callable[[Monitor], 
     return status if is_answered else monitor.stop or status
 
 
+def undetermined(cache: MatrixCache, goal: Goal, rank: int | None) -> Array | None:
+    """Flags on this rank's unknowns that have a share in a null vector which the solve has found.
+
+    None if it knows of no such unknown on any rank. Collective over the team.
+    """
+    probe, space = cache.kept(Probe), cache.ranks.space
+    if cache.damp or goal.l1 or goal.bounds is not None or rank == space.unknowns:
+        return None  # the first three may single out an x that the rows do not
+    if (null_space := cache.kept(Candidates).null_space()) is not None:
+        flags = null_space.undetermined
+    elif probe.is_complete:
+        flags = probe.null_space.undetermined
+    elif probe.found:  # a random null vector, whose rounding errors are below this
+        flags = np.abs(probe.found[0]) > 1e-6
+    else:
+        return None
+    flags = np.asarray(flags | (cache.lengths == 0))
+    return flags if space.any(flags.any()) else None
+
+
 class Uncertainty:
     """Every rank makes one, for an x of this ``shape``. `find` is collective over the team."""
 
@@ -65,20 +89,21 @@ class Uncertainty:
         goal: Goal,
         sides: RightSides,
         shape: tuple[int, ...],
-        report: standard_errors.Report | None,
+        report: Report | None,
     ) -> None:
         self._cache, self._goal, self._sides, self._report = cache, goal, sides, report
-        self._candidates, self._space = cache.kept(Candidates), cache.ranks.space
-        self.errors = np.full(shape, np.nan) if goal.standard_errors else None
+        self._space = cache.ranks.space
+        self._sandwich = Sandwich(cache, sides, goal.clusters) if goal.is_robust else None
+        self.errors = np.full(shape, np.nan) if goal.wants_standard_errors else None
         self.covariance: Array | None = None
         if goal.covariance is not None:
             size = len(goal.covariance)
             self.covariance = np.full((size, size, *shape[1:]), np.nan, self._space.dtype)
         self.stop: Status | None = None
         """What ended the search for them."""
-        self._name = "standard errors" if goal.standard_errors else "covariances"
+        self._name = "covariances" if self.errors is None else "standard errors"
 
-    def find(self, minima: Array, spare_work: float) -> list[str]:
+    def find(self, x: Array, minima: Array, spare_work: float) -> list[str]:
         """``minima`` has each side's residual with all rows, or NaN. Returns notes.
 
         A factor may take ``spare_work`` even if it saves none.
@@ -88,7 +113,7 @@ class Uncertainty:
             notes.append(f"{self._name} are NaN where the solve has no answer")
         try:
             if not np.isnan(minima).all():
-                notes.extend(self._find(minima, spare_work))
+                notes.extend(self._find(x.reshape(len(x), len(minima)), minima, spare_work))
         except (MemoryShortage, OutOfMemoryError, MemoryError) as error:
             if isinstance(error, MemoryError) and self._cache.ranks.world.size > 1:
                 raise  # the other ranks know nothing of it
@@ -102,66 +127,105 @@ class Uncertainty:
             )
         return notes
 
-    def _find(self, minima: Array, spare_work: float) -> Iterator[str]:
-        cache, traits, wanted = self._cache, self._cache.traits, self._goal.covariance
-        solves = traits.shape[1] if self.errors is not None else len(wanted or ())
-        work = max(_A_SOLVE * solves * traits.one_pass, spare_work)
-        rank: float = traits.shape[1]
-        if self.errors is not None:
-            factor = self._candidates.factor(max(work, _ANYHOW), for_variances=True)
-            roots, rank, notes, is_cut_short = standard_errors.find(
-                cache, factor, self._sides.lanes, self._report
-            )
-            yield from notes
-            deviations = minima / math.sqrt(self._freedom(rank))
-            self.errors[...] = np.outer(roots, deviations).reshape(self.errors.shape)
-            if is_cut_short:
-                raise Interruption
-        if self.covariance is not None and wanted is not None:
-            found, rank = self._inverse(work, list(wanted))
-            variances = minima**2 / self._freedom(rank)
-            self.covariance[...] = np.multiply.outer(found, variances).reshape(
-                self.covariance.shape
-            )
-            yield from _notes_on_the_covariance(found, rank < traits.shape[1] and not cache.damp)
-        if math.isnan(self._freedom(rank)):
+    def _find(self, x: Array, minima: Array, spare_work: float) -> Iterator[str]:
+        cache, goal, sides, sandwich = self._cache, self._goal, self._sides, self._sandwich
+        if (inverse := self._inverse(spare_work)) is None:
+            yield f"{self._name} are NaN: {NO_RANK}"
+            return
+        # The rows of a damping are as many as the rank, which they make full.
+        freedom = sides.observations - (0 if cache.damp else inverse.rank)
+        if goal.errors == "known":  # a complex row's variance is that of its two parts together
+            self._fill(inverse, slice(None), np.where(np.isnan(minima), np.nan, sides.parts**-0.5))
+        elif freedom <= 0:
             yield f"{self._name} are NaN: no more rows than the rank, so nothing shows the noise"
+        elif sandwich is None:
+            self._fill(inverse, slice(None), minima / math.sqrt(freedom))
+        else:
+            deviations = minima * math.sqrt(sandwich.correction(freedom))
+            for side in np.flatnonzero(~np.isnan(minima)).tolist():
+                sandwich.take_residual(inverse, side, x[:, side], minima[side])
+                self._fill(inverse, slice(side, side + 1), deviations)
+        yield from self._notes(inverse)
 
-    def _freedom(self, rank: float) -> float:
-        """The rows of a damping are as many as the rank, which they make full."""
-        freedom = self._sides.observations - (0 if self._cache.damp else rank)
-        return freedom if freedom > 0 else math.nan
+    def _fill(self, inverse: Inverse, sides: slice, deviations: Array) -> None:
+        """Find what is asked for with unit columns and noise, and scale it for these ``sides``."""
+        cache, space, sandwich = self._cache, self._space, self._sandwich
+        scales = np.where(cache.lengths > 0, cache.unit_scales, np.nan)
+        if self.errors is not None:
+            variances = np.full(space.length, np.nan)
+            try:
+                if sandwich:
+                    sandwich.fill_diagonal(inverse, variances)
+                else:
+                    inverse.fill_diagonal(variances)
+            finally:  # those that were found before a stop are kept
+                errors = self.errors.reshape(space.length, len(deviations))
+                errors[:, sides] = np.outer(np.sqrt(variances) * scales, deviations[sides])
+        if self.covariance is not None:
+            units = as_array(space.ownership.owned)[:, None] == np.array(self._goal.covariance)
+            if sandwich:
+                found = sandwich.covariance(inverse, units)
+            else:
+                found = space.total(_picked(units, by_rows(cache.lengths, inverse.columns(units))))
+            sizes = np.outer(space.total(_picked(units, scales)), deviations[sides])
+            covariance = self.covariance.reshape(*found.shape, len(deviations))
+            covariance[..., sides] = (
+                sizes[:, None] * (found + found.conj().T)[..., None] / 2 * sizes
+            )
 
-    def _inverse(self, work: float, wanted: Sequence[int]) -> tuple[Array, float]:
-        """The entries of the inverse of ``A^H W A`` among these unknowns, and the rank."""
-        cache, candidates = self._cache, self._candidates
-        # Another preconditioner may leave out a null vector, even if the damping holds it.
+    def _inverse(self, spare_work: float) -> Inverse | None:
+        """With the best preconditioner that pays. None if the null space cannot be found."""
+        cache, candidates, n = self._cache, self._cache.kept(Candidates), self._space.unknowns
+        solves = n if self.errors is not None else len(self._goal.covariance or ())
+        work = max(_A_SOLVE * solves * cache.traits.one_pass, spare_work)
         M: Preconditioner | None = None
-        if candidates.prepare(work, candidates.others if cache.damp else ()):
+        if self.errors is not None:
+            M = candidates.factor(max(work, _ANYHOW), for_variances=True)
+        # Another preconditioner may leave out a null vector, even if the damping holds it.
+        if M is None and candidates.prepare(work, candidates.others if cache.damp else ()):
             M = candidates.made(candidates.factors) or candidates.made(candidates.others)
         if M and cache.damp and M.null_space.dimension:  # the damping is lost in its rounding
             M = candidates.factor(work, for_variances=True)
-        if M in candidates.others and not candidates.measure(M):
-            M = None
-        null_space = candidates.null_space() if M else NullSpace()
-        if M is None and not cache.damp:
-            probe = cache.kept(Probe)
-            null_space = probe.null_space if probe.find_null_space(Limits()) else None
+        null_space: NullSpace | None = NullSpace()
+        if M in candidates.factors:
+            null_space = M.null_space
+        elif M and candidates.measure(M):
+            null_space = candidates.null_space()
+        elif not cache.damp:
+            M, is_counted = None, count_null_vectors(cache) is not None
+            null_space = cache.kept(Probe).null_space if is_counted else None
+        check_interrupt(self._space)
         if null_space is None:
-            if self._space.alerts(alerts.ENDING):
-                raise Interruption
-            return np.full((len(wanted),) * 2, np.nan), cache.nonzero_columns
-        inverse = covariance.inverse_among(
-            cache, preconditioned(cache, M).apply, null_space, wanted
-        )
-        return inverse, cache.nonzero_columns - null_space.dimension
+            return None
+        return Inverse(cache, M, null_space, self._sides.lanes, self._report)
+
+    def _notes(self, inverse: Inverse) -> Iterator[str]:
+        clusters = self._goal.clusters
+        if self.errors is not None and inverse.solves and inverse.factor is None:
+            yield (
+                f"with no factor, standard errors took {plural(inverse.solves, 'solve')} of "
+                f"{inverse.steps / inverse.solves:.0f} iterations each"
+            )
+        if inverse.has_failed:
+            yield f"some {self._name} are NaN: the data determine them too barely for a solve"
+        if clusters is not None and clusters.total < _FEW_CLUSTERS:
+            yield (
+                f"there are only {clusters.total} clusters, so the {self._name} are rough, and "
+                "likely to be too small"
+            )
+        if self.covariance is not None:
+            is_named = np.isin(as_array(self._space.ownership.owned), self._goal.covariance or ())
+            if self._space.any((is_named & ~inverse.is_determined).any()):
+                yield (
+                    "the data do not determine all of x, so the covariance is that of the shortest "
+                    "x. It holds for what they do determine, such as the differences in a free "
+                    "network"
+                )
 
 
-def _notes_on_the_covariance(inverse: Array, is_singular: bool) -> Iterator[str]:
-    if np.isnan(inverse).all():
-        yield "covariances are NaN: the data do not determine them, or too barely for a solve"
-    elif is_singular:
-        yield (
-            "the data do not determine all of x, so the covariance is that of the shortest x. It "
-            "holds for what they do determine, such as the differences in a free network"
-        )
+def _picked(units: Array, values: Array) -> Array:
+    """``units^T values``, where NaN in the rows that no unit vector picks does no harm."""
+    found = np.zeros((units.shape[1], *values.shape[1:]), values.dtype)
+    rows, columns = np.nonzero(units)
+    found[columns] = values[rows]
+    return found

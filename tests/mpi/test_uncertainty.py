@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from panels import panel
 from paper import share
+from posed import operator
 
-from dkz_mpi import differences, solve
+from dkz_mpi import InputError, differences, solve
 
 pytestmark = pytest.mark.mpi
 
@@ -43,3 +45,40 @@ def test_the_damping_is_that_of_one_process(world, n, order):
     options = {"damp": "auto", "penalty": differences(n, order) if order else None}
     result = on_ranks(world, A, b, **options)
     assert result.success and result.damp == pytest.approx(solve(A, b, **options).damp, 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["known", "robust", "clusters"])
+@pytest.mark.parametrize(
+    ("form", "levels", "clusters", "options"),
+    [
+        (np.array, 6, 35, {}),
+        (np.array, 20, 8, {"tree": "binary", "nodes": 10}),
+        (sp.csr_array, 270, 70, {}),
+        (operator, 6, 35, {}),
+    ],
+)
+def test_each_kind_of_errors_is_that_of_statsmodels(world, kind, form, levels, clusters, options):
+    data = panel(levels, clusters)
+    mine, expected = share(world, len(data.b)), data.covariance(kind)
+    options = {**options, **data.options(kind, mine), "comm": world, "covariance": [0, 1]}
+    for columns, determined in ((slice(-1), None), (slice(None), 2)):
+        result = solve(form(data.A[mine, columns]), data.b[mine], **options)
+        errors = np.sqrt(expected.diagonal()[:determined])
+        np.testing.assert_allclose(result.standard_errors[:determined], errors, 1e-8)
+        np.testing.assert_allclose(result.covariance, expected[:2, :2], 1e-8)
+    assert np.flatnonzero(~result.undetermined).tolist() == [0, 1]
+
+
+def test_labels_match_across_ranks_whatever_their_type(world):
+    data = panel()
+    rows = np.array_split(np.arange(len(data.b)), max(world.size - 1, 1))
+    mine = rows[world.rank] if world.rank < len(rows) else rows[0][:0]
+    options = data.options("clusters", mine)
+    labels = options.pop("clusters").astype([float, int, str][world.rank % 3])
+    arguments = data.A[mine, :-1], data.b[mine]
+    result = solve(*arguments, clusters=labels if len(mine) else None, comm=world, **options)
+    expected = np.sqrt(data.covariance("clusters").diagonal())
+    np.testing.assert_allclose(result.standard_errors, expected, 1e-8)
+    with pytest.raises(InputError, match="no label in row"):
+        gaps = np.where(mine == len(data.b) - 1, None, labels)
+        solve(*arguments, clusters=gaps, comm=world, **options)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.io.output.atomic import replacing
-from dkz_mpi.result import Outcome, Outcomes, Result, Trial
+from dkz_mpi.result import VECTORS, Outcome, Outcomes, Result, Trial
 
 VERSION = 1
 
@@ -30,7 +30,7 @@ def _plain(value: object) -> object:
         return {
             f.name: _plain(getattr(value, f.name))
             for f in fields(value)
-            if f.name not in ("x", "indices", "standard_errors", "outliers")
+            if f.name not in (*VECTORS, "indices", "outliers")
         }
     if isinstance(value, np.ndarray | complex):
         return _plain(value.tolist() if isinstance(value, np.ndarray) else (value.real, value.imag))

@@ -84,7 +84,11 @@ class DenseFactor(Factor):
             return
         self.has_accurate_variances = sigma_max <= self._worst_for_variances * sigma_min
         if nullity:
-            self.null_space = NullSpace(nullity, partial(_project, self._ranks, self._triangle))
+            flags = np.asarray(self._on_coordinator(lambda triangle: triangle.null.undetermined))
+            project = partial(_project, self._ranks, self._triangle)
+            self.null_space = NullSpace(
+                nullity, project, self._ranks.space.ownership.part_of(flags)
+            )
         self.is_made = True
 
     def _pool_everywhere(self, scales: Array, form: QrInput | None) -> Array:

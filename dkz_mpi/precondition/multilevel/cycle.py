@@ -16,6 +16,7 @@ from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows, inverse
 from dkz_mpi.matrix.null_space import NullSpace
+from dkz_mpi.parallel.generic import generic_vector
 from dkz_mpi.parallel.ranks import NO_PART
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.cost import NEVER, STAGE, Cost
@@ -98,7 +99,10 @@ class Multilevel(Preconditioner):
         self._passes = (entries + STAGE / 2) / self.cache.traits.one_pass
         self._correct_for(rows)
         project = partial(_by_real_parts, self._cycle, False)
-        self.null_space, self.is_made = NullSpace(self._components.count, project), True
+        self.is_made = True
+        if count := self._components.count:  # the projection moves just the floating components
+            x = generic_vector(self._ranks.space, 2) * scales
+            self.null_space = NullSpace(count, project, project(x.copy()) != x)
 
     def _build_everywhere(
         self, is_asked: bool, scales: Array = NO_PART, fixed: Array = NO_PART

@@ -33,7 +33,7 @@ from dkz_mpi.resilience import signals
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.saver import Saver, final_history
 from dkz_mpi.resilience.survival import Survivors, check_support
-from dkz_mpi.result import Measurement, Result, Status
+from dkz_mpi.result import Measurement, Result, Status, with_vectors
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array, share
 
@@ -154,11 +154,8 @@ class Job:
                 saver.finish(result, block)
         if trace and trace.is_cut_short:
             notes.append("the trace is full, and lacks the last iterations")
-        errors = result.standard_errors
         return replace(
-            result,
-            x=block,
-            standard_errors=None if errors is None else engine.ownership.to_blocks(errors),
+            with_vectors(result, engine.ownership.to_blocks),
             seconds=replace(result.seconds, load=loaded.seconds),
             notes=(*notes, *result.notes),
             names=tuple(names) if (names := loaded.names.unknowns) else None,
@@ -211,10 +208,7 @@ def _abridged(world: World, unknowns: int, result: Result) -> Result:
     def head(block: Array) -> Array:
         return np.concatenate(world.allgather(block[:rows, 0] if block.ndim > 1 else block[:rows]))
 
-    errors = result.standard_errors
-    return replace(
-        result, x=head(result.x), standard_errors=None if errors is None else head(errors)
-    )
+    return with_vectors(result, head)
 
 
 def _gather_outliers(world: World, loaded: Loaded, own: Array | None) -> list[Outlier]:

@@ -33,7 +33,7 @@ def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
         raise InputError(f"--bounds takes LOWER,UPPER, such as 0,inf, not {args.bounds!r}")
     if args.checkpoint_every is not None:
         positive(args.checkpoint_every, "--checkpoint-every")
-    asked = ("damp", "standard_errors", "errors_out", "precondition", "l1", "covariance")
+    asked = ("damp", "standard_errors", "errors_out", "precondition", "l1", "covariance", "errors")
     is_plain = not any(getattr(args, name) for name in asked) and args.loss != "huber"
     method = args.method or ("kaczmarz" if demo.is_asked(args) and is_plain else "auto")
     if args.trace is not None:

@@ -1,0 +1,159 @@
+"""The inverse of ``H = A^H W A + damp^2 I``, which is the covariance of x for noise of variance 1.
+
+Where A does not determine x, it is the pseudoinverse. Its entries then still give the error of any
+combination that A does determine, such as a difference in a free network.
+
+Column j is always taken times the length of A's column j, so that nothing leaves the range of
+double precision. All is collective over the team.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from dkz_mpi.accuracy.objective import hessian_product
+from dkz_mpi.accuracy.probe import MOST_NULL_VECTORS, Limits, Probe
+from dkz_mpi.comm import alerts
+from dkz_mpi.krylov.cg import ConjugateGradients
+from dkz_mpi.matrix.cache import MatrixCache
+from dkz_mpi.matrix.norms import by_rows
+from dkz_mpi.matrix.null_space import NullSpace
+from dkz_mpi.parallel import lanes
+from dkz_mpi.parallel.cancellable import check_interrupt
+from dkz_mpi.parallel.generic import generic_vector
+from dkz_mpi.parallel.operator import Operator
+from dkz_mpi.parallel.unit_vectors import unit_vectors
+from dkz_mpi.precondition.base import Factor, Preconditioner
+from dkz_mpi.precondition.diagonal import preconditioned
+from dkz_mpi.system import Array
+
+Report = Callable[[int, int, float], None]
+"""Told how many solves are done, how many there are, and the steps that one takes on average."""
+
+NO_RANK = "A has too many dependent columns to count them without a factor"
+_RESIDUAL = 1e-10  # relative, in the norm of the preconditioner; it leaves about eight digits
+
+
+def _most_steps(unknowns: int) -> int:
+    """After which conjugate gradients are given up. Without rounding, ``unknowns`` would do."""
+    return 20 * unknowns + 1000
+
+
+def count_null_vectors(cache: MatrixCache) -> int | None:
+    """By a run of the cache's `Probe` for each. None if there are too many."""
+    probe, n = cache.kept(Probe), cache.ranks.space.unknowns
+    # Keeping k of them orthogonal takes k^2 n operations in each iteration.
+    most = max(MOST_NULL_VECTORS, math.sqrt(3e8 / n))
+    is_complete = probe.find_null_space(Limits(patience=_most_steps(n)), None, most)
+    return len(probe.found) if is_complete else None
+
+
+class Inverse:
+    """Solves with H, given all of its ``null_space``, and perhaps a preconditioner M.
+
+    Iterations run ``width`` at a time, so that they share their passes over A.
+    """
+
+    def __init__(
+        self,
+        cache: MatrixCache,
+        M: Preconditioner | None,
+        null_space: NullSpace,
+        width: int,
+        report: Report | None,
+    ) -> None:
+        self._cache, self._space, self._null_space = cache, cache.ranks.space, null_space
+        self._width, self._report = width, report
+        self._apply = preconditioned(cache, M).apply
+        self.factor = M if isinstance(M, Factor) else None
+        self.solves = self.steps = self.planned = 0
+        """Those of conjugate gradients so far, and how many solves there are to be."""
+        self.has_failed = False
+        """Whether one of those has come to no end."""
+        self.rank = cache.nonzero_columns - null_space.dimension
+        self.is_determined = np.ones(self._space.length, bool)
+        """A flag for each of this rank's unknowns."""
+        if not cache.damp:
+            self.is_determined = ~(null_space.undetermined | (cache.lengths == 0))
+
+    def unit_vectors(self, wanted: Array) -> Iterator[tuple[tuple[Array, Array], Array]]:
+        """Those of the unknowns whose flag in ``wanted`` is set, a batch of columns at a time.
+
+        Each batch comes after the rows and columns at which this rank's part of it is 1.
+        """
+        self.planned = self.solves + int(self._space.sums(int(wanted.sum()))[0])
+        for rows, units in unit_vectors(self._space, np.flatnonzero(wanted)):
+            units = units[:, self._space.total(units.sum(axis=0)) > 0]
+            yield (rows, units[rows].argmax(axis=1)), units
+
+    def columns(self, units: Array) -> Array:
+        """The columns of the inverse that some unit vectors pick, each times its length in A."""
+        units, damp = by_rows(self._cache.lengths, units), self._cache.damp
+        found = self.solve(units)
+        if damp and self._null_space.dimension:
+            # The preconditioner has taken a slight damping for none. With the projector P on the
+            # null space of A, the inverse is (A^H A)^+ + P / damp^2.
+            is_free = np.reshape(self._null_space.undetermined, (-1, 1))
+            for k, unit in enumerate((units * is_free).T):
+                found[:, k] += is_free[:, 0] * (unit - self._null_space.project(unit)) / damp / damp
+        return found
+
+    def fill_diagonal(self, diagonal: Array) -> None:
+        """Set the entries that A determines, for unit columns. A stop leaves the rest as it was."""
+        wanted = self.is_determined
+        if self.factor:  # which has them all for about the price of making it
+            diagonal[...] = self.factor.variances()
+            wanted = wanted & np.isnan(diagonal)
+        for at, units in self.unit_vectors(wanted):
+            diagonal[at[0]] = self.columns(units)[at].real * self._cache.lengths[at[0]]
+
+    def solve(self, sides: Array) -> Array:
+        """``H^+ sides``, with NaN in a column for which the iteration fails."""
+        sides = sides.astype(self._space.dtype, copy=False)
+        if self._is_exact:
+            found = self._apply(sides)
+        else:
+            found = np.full_like(sides, np.nan)
+            tasks = [partial(self._iterate, *pair) for pair in zip(sides.T, found.T, strict=True)]
+            lanes.run(self._cache.ranks.route, tasks, self._width)
+        check_interrupt(self._space)
+        return found
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        """Whether M is a factor that leaves nothing to iterate for, on a random right-hand side."""
+        if self.factor is None:
+            return False
+        space, M = self._space, self.factor.apply
+        side = generic_vector(space, 3) * self._cache.lengths
+        side = self._null_space.project(side.astype(space.dtype))
+        y = M(side)
+        residual = side - self._cache.normal_product(y)[0]
+        return abs(space.dot(residual, M(residual))) <= _RESIDUAL**2 * space.dot(side, y)
+
+    def _iterate(self, side: Array, out: Array, A: Operator) -> None:
+        """Conjugate gradients on ``H y = side``, clear of the null space. y goes to ``out``."""
+        space, project, y = self._space, self._null_space.project, self._space.zeros()
+        cg = ConjugateGradients(
+            space,
+            partial(hessian_product, A, space, self._cache.damp),
+            project(side.copy()),
+            lambda r: project(self._apply(project(r))),
+        )
+        goal = _RESIDUAL**2 * cg.rz
+        for _ in range(_most_steps(space.unknowns)):
+            if cg.rz <= goal or not cg.step_length() or space.alerts(alerts.ENDING):
+                break
+            cg.advance(y)
+            self.steps += 1
+        if cg.rz <= goal:
+            out[...] = y
+        else:
+            self.has_failed = True
+        self.solves += 1
+        if self._report and space.is_coordinator:
+            self._report(self.solves, max(self.planned, self.solves), self.steps / self.solves)
