@@ -35,7 +35,9 @@ Report = Callable[[int, int, float], None]
 """Told how many solves are done, how many there are, and the steps that one takes on average."""
 
 NO_RANK = "A has too many dependent columns to count them without a factor"
-_RESIDUAL = 1e-10  # relative, in the norm of the preconditioner; it leaves about eight digits
+_ERROR = 1e-8  # relative, that a solve by a factor may leave
+_RESIDUAL = 1e-10  # relative, at which an iteration ends. Its error is somewhat larger
+_WEAKEST = 4  # directions in which a factor is corrected; a set of dummies tends to add one
 
 
 def _most_steps(unknowns: int) -> int:
@@ -114,8 +116,8 @@ class Inverse:
     def solve(self, sides: Array) -> Array:
         """``H^+ sides``, with NaN in a column for which the iteration fails."""
         sides = sides.astype(self._space.dtype, copy=False)
-        if self._is_exact:
-            found = self._apply(sides)
+        if direct := self._direct_solve:
+            found = direct(sides)
         else:
             found = np.full_like(sides, np.nan)
             tasks = [partial(self._iterate, *pair) for pair in zip(sides.T, found.T, strict=True)]
@@ -124,16 +126,30 @@ class Inverse:
         return found
 
     @cached_property
-    def _is_exact(self) -> bool:
-        """Whether M is a factor that leaves nothing to iterate for, on a random right-hand side."""
+    def _direct_solve(self) -> Callable[[Array], Array] | None:
+        """A solve by the factor, with no pass over A. None if it misses a random right-hand side.
+
+        The rounding errors of a factor M lie mostly where M is largest. A Galerkin step in a basis
+        V of that space takes them out: ``y += V (V^H H V)^-1 (V^H side - (H V)^H y)``.
+        """
         if self.factor is None:
-            return False
-        space, M = self._space, self.factor.apply
-        side = generic_vector(space, 3) * self._cache.lengths
-        side = self._null_space.project(side.astype(space.dtype))
-        y = M(side)
-        residual = side - self._cache.normal_product(y)[0]
-        return abs(space.dot(residual, M(residual))) <= _RESIDUAL**2 * space.dot(side, y)
+            return None
+        cache, space, M = self._cache, self._space, self.factor.apply
+        generic = np.stack([generic_vector(space, 3 + k) for k in range(_WEAKEST + 1)])
+        side, *others = (generic * cache.lengths).astype(space.dtype)
+        V = M(np.stack(others, axis=1))
+        HV = np.stack([cache.normal_product(v.copy())[0] for v in V.T], axis=1)
+        gram = space.total(V.conj().T @ HV)
+        steps = V @ space.decide(lambda: np.linalg.pinv(gram, 1e-10, hermitian=True))
+
+        def solve(sides: Array) -> Array:
+            y = M(sides)
+            return np.asarray(y + steps @ space.total(V.conj().T @ sides - HV.conj().T @ y))
+
+        y = solve(side := self._null_space.project(side))
+        residual = side - cache.normal_product(y)[0]
+        is_exact = abs(space.dot(residual, M(residual))) <= _ERROR**2 * space.dot(side, y)
+        return solve if is_exact else None
 
     def _iterate(self, side: Array, out: Array, A: Operator) -> None:
         """Conjugate gradients on ``H y = side``, clear of the null space. y goes to ``out``."""

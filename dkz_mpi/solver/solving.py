@@ -104,6 +104,8 @@ class Solving:
         setup, goal, cache, relaxation = self._context
         route, outcomes = self._route, self._outcomes
         route.space.deadline = perf_counter() + (goal.time_limit or np.inf)
+        if goal.wants_errors:
+            self.uncertainty.prepare()
         tasks = (partial(self._solve, column) for column in self._unsolved())
         lanes.run(route, tasks, self._sides.lanes if self._sides.count > 1 else 1)
         notes = self._find_uncertainty() if goal.wants_errors else []

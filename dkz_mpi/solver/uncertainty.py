@@ -103,6 +103,17 @@ class Uncertainty:
         """What ended the search for them."""
         self._name = "covariances" if self.errors is None else "standard errors"
 
+    def prepare(self) -> None:
+        """Make a factor that they would call for anyway, if it is cheap, so that x gains too."""
+        if self._goal.time_limit is None:
+            work = min(self._work(), 10 * _A_SOLVE * self._cache.traits.one_pass)
+            self._cache.kept(Candidates).factor(work)
+
+    def _work(self) -> float:
+        """That without a factor: a solve an unknown, and a few for the rank and the residual."""
+        named = self._goal.covariance if self.errors is None else range(self._space.unknowns)
+        return _A_SOLVE * (len(named or ()) + 4) * self._cache.traits.one_pass
+
     def find(self, x: Array, minima: Array, spare_work: float) -> list[str]:
         """``minima`` has each side's residual with all rows, or NaN. Returns notes.
 
@@ -175,9 +186,8 @@ class Uncertainty:
 
     def _inverse(self, spare_work: float) -> Inverse | None:
         """With the best preconditioner that pays. None if the null space cannot be found."""
-        cache, candidates, n = self._cache, self._cache.kept(Candidates), self._space.unknowns
-        solves = n if self.errors is not None else len(self._goal.covariance or ())
-        work = max(_A_SOLVE * solves * cache.traits.one_pass, spare_work)
+        cache, candidates = self._cache, self._cache.kept(Candidates)
+        work = max(self._work(), spare_work)
         M: Preconditioner | None = None
         if self.errors is not None:
             M = candidates.factor(max(work, _ANYHOW), for_variances=True)
