@@ -10,7 +10,7 @@ is ``dkz_mpi checkpoint``. The last 32 bytes are the checksum of all before them
     dtype               ``<f8`` or ``<c16``
     history             pairs of an iteration and its residual norm; the last belongs to x
 
-Four more fields are optional, and the version is 1 with or without them:
+Five more fields are optional, and the version is 1 with or without them:
 
     posed               a fingerprint of the row weights, the penalty and ``--real``; else zeros
     columns             the number of right-hand sides; else 1. With several, x is stored row by
@@ -18,6 +18,7 @@ Four more fields are optional, and the version is 1 with or without them:
     min_norm            false if the solve ran under ``--no-min-norm``; else true
     finished            true if the solve had come to its own end, and not to a limit or a signal;
                         else false
+    damp                the damping of every solve that led to x, as it was given; else null
 
 Version 2 is written only for a weight that was ``auto`` and has been chosen. It adds one field:
 
@@ -37,6 +38,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any, BinaryIO, NamedTuple
 
@@ -128,17 +130,21 @@ def check_path(path: str) -> None:
         raise InputError(f"{path}: a checkpoint must be an ordinary file")
 
 
-def check_replaceable(path: str, even_unfinished: bool) -> None:
-    """Refuse to write over a file that is no checkpoint, or that of a solve which could go on."""
+def header_of(path: str) -> dict[str, Any] | None:
+    """That of the checkpoint which is at ``path`` now, if any. Refuses any other file."""
     if not os.path.exists(path) or not os.path.getsize(path):
-        return
+        return None
     with faults.reading(path), open(path, "rb") as file:
-        is_finished = _header(path, file).get("finished", False)
-    if not is_finished and not even_unfinished:
-        raise InputError(
-            f"{path}: holds an unfinished solve, which would be lost; "
-            "pass --resume to go on with it, or delete the file to start afresh"
-        )
+        return _header(path, file)
+
+
+def holds_another(path: str, solve: Identity) -> bool:
+    """Whether an unfinished solve of another problem is at ``path``. Does not read x."""
+    with suppress(OSError, ValueError), open(path, "rb") as file:
+        file.seek(len(_MAGIC))
+        header = json.loads(file.readline())
+        return not header.get("finished") and _difference(header, solve) is not None
+    return False
 
 
 def write(
@@ -147,7 +153,8 @@ def write(
     x: Iterator[Array],
     history: Sequence[Measurement],
     is_finished: bool,
-    choice: ChosenWeight | None = None,
+    damp: float | str | None,
+    choice: ChosenWeight | None,
 ) -> None:
     """Replace the checkpoint atomically. The last of ``history`` belongs to the blocks ``x``."""
     finite = [entry for entry in history if math.isfinite(entry.residual_norm)]
@@ -156,7 +163,7 @@ def write(
     blocks = (np.ascontiguousarray(part, part.dtype.newbyteorder("<")).reshape(-1) for part in x)
     first = next(blocks)
     header = {"version": 1, **solve._asdict(), "dtype": first.dtype.str, "history": finite}
-    header["finished"] = is_finished
+    header |= {"finished": is_finished, "damp": damp}
     if choice and choice.asked:
         header |= {"version": 2, "choice": choice._asdict()}
     checksum = hashlib.sha256(start := _MAGIC + json.dumps(header).encode() + b"\n")
@@ -175,7 +182,13 @@ def read_header(
 
     Refuses a damaged file, and one of another solve.
     """
-    _check_fits(path, header := _header(path, file), solve)
+    header = _header(path, file)
+    if header["version"] > VERSION:
+        raise InputError(f"{path}: checkpoint version {header['version']} needs a newer dkz_mpi")
+    if difference := _difference(header, solve):
+        raise InputError(f"{path}: the checkpoint belongs to a different {difference}")
+    if solve.min_norm and not header.get("min_norm", True):
+        raise InputError(f"{path}: the checkpoint comes from --no-min-norm, so resume with that")
     history = [Measurement(*row) for row in header["history"]]
     return header["dtype"], history, _choice(header.get("choice"))
 
@@ -187,7 +200,7 @@ def _choice(fields: Any) -> ChosenWeight | None:
     return ChosenWeight(**fields | {"trials": trials, "status": status and Status(status)})
 
 
-def _header(path: str, file: BinaryIO) -> Any:
+def _header(path: str, file: BinaryIO) -> dict[str, Any]:
     """Verify the checksum, read the header, and leave the file where x starts."""
     if (start := file.read(len(_MAGIC))) != _MAGIC:
         raise InputError(f"{path}: is not a checkpoint, or is damaged; it will not be overwritten")
@@ -200,12 +213,11 @@ def _header(path: str, file: BinaryIO) -> Any:
             f"{path}: the checkpoint is damaged (wrong checksum); delete it to restart"
         )
     file.seek(len(start))
-    return json.loads(file.readline())
+    return dict(json.loads(file.readline()))
 
 
-def _check_fits(path: str, header: Any, solve: Identity) -> None:
-    if header["version"] > VERSION:
-        raise InputError(f"{path}: checkpoint version {header['version']} needs a newer dkz_mpi")
+def _difference(header: Any, solve: Identity) -> str | None:
+    """How the solve that wrote a checkpoint differs from this one, if it does."""
     differences = {
         "shape": "system, of {} x {}".format(*header["shape"]),
         "system": "system, with other entries in A or b",
@@ -215,8 +227,6 @@ def _check_fits(path: str, header: Any, solve: Identity) -> None:
         "columns": f"solve, with {header.get('columns', 1)} right-hand sides",
     }
     header = {**Identity._field_defaults, **header}
-    for key, difference in differences.items():
-        if header[key] != getattr(solve, key):
-            raise InputError(f"{path}: the checkpoint belongs to a different {difference}")
-    if solve.min_norm and not header["min_norm"]:
-        raise InputError(f"{path}: the checkpoint comes from --no-min-norm, so resume with that")
+    return next(
+        (how for key, how in differences.items() if header[key] != getattr(solve, key)), None
+    )

@@ -3,7 +3,7 @@
 The lock is on a file beside it, since the checkpoint itself is replaced at each write. The system
 lifts the lock when its holder dies, so a killed job never blocks the next. Only a host that dies
 may leave its lock on an NFS server. Deleting the file ends that, since the next job makes a new
-one. On NFS mounted with ``nolock``, jobs on different hosts do not see each other's locks.
+one. Where a disk has no locks, the first job to write a checkpoint keeps the path.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from contextlib import contextmanager, suppress
 from dkz_mpi.errors import InputError
 from dkz_mpi.io import faults
 from dkz_mpi.io.output.atomic import hidden_beside, lock
-from dkz_mpi.phrases import say
 
 
 @contextmanager
@@ -41,9 +40,7 @@ def _acquire(name: str, path: str) -> int:
     while True:
         descriptor = os.open(name, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
         try:
-            if not lock(descriptor):
-                say("warning", f"{path}: its disk has no locks; see that no other job uses it")
-                return descriptor
+            lock(descriptor)
         except BlockingIOError:
             holder = ""
             with suppress(OSError), open(descriptor, errors="replace") as file:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -50,16 +51,27 @@ class Saver:
         self._lock, self._has_warned = ExitStack(), False
         self.choice: ChosenWeight | None = None
         """The chosen weight that `resume` has found."""
+        self.damp: float | str | None = None
+        """The damping, unless x may come from a solve with another. A damped solve may scale the
+        columns, which gives x a part in the null space of A that an undamped one would keep."""
         self.watcher = Schedule(self._save, alerts.SAVE, every or _EVERY).watcher
 
-    def claim(self, may_replace: bool) -> None:
-        """Lock the path against other jobs. Refuse an unfinished solve, unless ``may_replace``."""
-        with self._engine.world.together():
+    def claim(self, may_resume: bool, damp: float | str) -> None:
+        """Lock the path against other jobs. Refuse an unfinished solve, unless ``may_resume``."""
+        world, path, earlier = self._engine.world, self._path, None
+        with world.together():
             if self._is_writer:
-                checkpoint.check_path(self._path)
-                self._lock.enter_context(claimed(self._path))
-                checkpoint.check_replaceable(self._path, even_unfinished=may_replace)
-                remove_leftovers(self._path)
+                checkpoint.check_path(path)
+                self._lock.enter_context(claimed(path))
+                earlier = checkpoint.header_of(path)
+                if earlier and not earlier.get("finished") and not may_resume:
+                    raise InputError(
+                        f"{path}: holds an unfinished solve, which would be lost; "
+                        "pass --resume to go on with it, or delete the file to start afresh"
+                    )
+                remove_leftovers(path)
+        has_changed = may_resume and earlier and earlier.get("damp") != damp
+        self.damp = world.broadcast(None if has_changed else damp, self._engine.coordinator)
 
     def resume(self, notes: list[str]) -> tuple[Array | None, list[Measurement]]:
         """This rank's block of the saved x, and its history. None if there is no checkpoint."""
@@ -105,11 +117,13 @@ class Saver:
         finished: bool = False,
     ) -> None:
         """Write the ranks' blocks of x. If that fails, the previous checkpoint stands."""
-        path, engine = self._path, self._engine
+        path, engine, solve = self._path, self._engine, self._identity
 
         def write(x: Iterator[Array]) -> None:
             try:
-                checkpoint.write(path, self._identity, x, history, finished, engine.choice)
+                if checkpoint.holds_another(path, solve):  # as it may on a disk without locks
+                    raise OSError(errno.EBUSY, "another job has written its own there")
+                checkpoint.write(path, solve, x, history, finished, self.damp, engine.choice)
                 self._has_warned = False
             except OSError as error:
                 if not self._has_warned:

@@ -88,6 +88,19 @@ def test_a_solve_from_a_start_resumes_to_the_shortest_solution(here):
     np.testing.assert_allclose(np.load("x.npy"), np.linalg.pinv(A) @ A.sum(1), atol=1e-6)
 
 
+@pytest.mark.parametrize("stops", [[], [5]], ids=["at once", "after another stop"])
+def test_a_damped_solve_resumes_to_the_shortest_solution_without_damping(here, stops):
+    """With damping the columns are scaled, so the saved x has a part in the null space."""
+    rng = np.random.default_rng(1)
+    np.save("A.npy", A := rng.standard_normal((300, 400)) * np.logspace(0, 2, 400))
+    args = ["A.npy", "--b-ones", "--out", "x.npy", "--rtol", 1e-11, *RESUME]
+    assert here(*args, "--damp", 1, "--maxiter", 3).returncode == 1
+    for maxiter in stops:
+        assert here(*args, "--precondition", "none", "--maxiter", maxiter).returncode == 1
+    assert here(*args, "--precondition", "none").returncode == 0
+    np.testing.assert_allclose(np.load("x.npy"), np.linalg.pinv(A) @ A.sum(1), atol=1e-6)
+
+
 def test_a_complex_wide_system_resumes_to_the_solution_nearest_x0(here):
     rng = np.random.default_rng(1)
     A, x0 = rng.standard_normal((20, 30, 2)) @ [1, 1j], rng.standard_normal(30)
@@ -254,14 +267,25 @@ def test_a_checkpoint_serves_one_living_job(here, start, system, tmp_path):
     assert not list(tmp_path.glob(".*"))
 
 
-def test_a_disk_without_locks_gets_a_warning(here, system, monkeypatch):
+def test_without_a_lock_another_job_s_checkpoint_is_not_overwritten(here, start, system, tmp_path):
+    sign = tmp_path / "iterating"
+    job = start(*system.args, *ENDLESS, *SAVE, mishaps=[(0, "pass", 10, sign)])
+    job.wait_for(sign.exists)
+    (tmp_path / ".ck.lock").unlink()
+    assert here(*System(tmp_path, seed=1).args, "--maxiter", 3, *SAVE).returncode == 1
+    other = Path("ck").read_bytes()
+    job.process.terminate()
+    assert job.finish().stderr.count("another job has written its own there") == 1
+    assert Path("ck").read_bytes() == other
+
+
+def test_a_disk_without_locks_takes_checkpoints(here, system, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    done = here(*system.args, *SAVE)
-    system.check(done)
-    assert done.stderr.count("has no locks") == 1 and parse("ck")[0]["shape"] == [42, 42]
+    system.check(here(*system.args, *SAVE))
+    assert parse("ck")[0]["shape"] == [42, 42]
 
 
 def test_jobs_killed_in_a_write_keep_the_checkpoint_and_leave_no_pile(

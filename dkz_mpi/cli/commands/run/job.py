@@ -137,13 +137,15 @@ class Job:
                 stack.enter_context(closing(saver))
                 watchers.append(saver.watcher)
                 # After a death, the checkpoint may be this job's own.
-                saver.claim(args.resume or "has claimed" in self._ranks.facts)
+                saver.claim(args.resume or "has claimed" in self._ranks.facts, goal.damp)
                 self._ranks.facts["has claimed"] = True
                 if args.resume and x is None:
                     x, history = saver.resume(notes)
                     choice = choice or saver.choice
             self._note_losses(history, notes)
             start = _start(engine, loaded, x)._replace(history=history or ())
+            if args.checkpoint is not None and x is not None and saver.damp is None:
+                start = start._replace(is_arbitrary=True)
             with world.timed(args.timeout):
                 goal = replace(self._remaining(goal), covariance=loaded.covaried)
                 result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors, choice)
