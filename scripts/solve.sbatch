@@ -59,7 +59,10 @@ rm -f "$stalled"
 # Status 2 after a solve means that an output could not be written, which the next try would repeat.
 if [ "$outcome" = interrupted ] && [ "$status" -ne 2 ]; then
     requeue
-elif [ "$status" -eq 0 ]; then # only now is x both an answer and in its file
-    rm -f "$checkpoint"
+elif [ "$status" -eq 0 ]; then
+    # Unless x has a file of its own, the checkpoint is the only copy of it.
+    for word in "$@"; do
+        case ${word%%=*} in --out | --coefficients) rm -f "$checkpoint" ;; esac
+    done
 fi
 exit "$status"

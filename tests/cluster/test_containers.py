@@ -126,6 +126,11 @@ def test_bad_input_has_the_solver_s_status(folder):
     assert (done.returncode, errors(done)) == (2, ["absent.mtx: no such file"])
 
 
+def test_an_output_that_would_vanish_with_its_container_is_refused(folder):
+    done = finish(containers(folder, "--out", "/tmp/x.npy"))
+    assert (done.returncode, ["current folder" in text for text in errors(done)]) == (2, [True])
+
+
 def test_each_container_has_one_ordinary_rank_and_ctrl_c_saves(folder):
     system = System(folder)
     flags = ["--checkpoint", "ck", "--checkpoint-every", 0.1, "--report", "report.json"]

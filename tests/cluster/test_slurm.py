@@ -90,6 +90,11 @@ def test_a_job_solves_with_the_compiled_kernel_and_tidies_up(system, tmp_path):
     assert system.report["kernel"].startswith("cython")
 
 
+def test_an_answer_that_has_no_file_stays_in_the_checkpoint(system, tmp_path):
+    job = Batch(tmp_path, *system.files, options=["--ntasks=2"])
+    assert (job.finish().returncode, job.checkpoint.exists()) == (0, True)
+
+
 @pytest.mark.parametrize(("maxiter", "status"), [(2, 1), (-1, 2)])
 def test_a_job_with_no_answer_keeps_its_status_if_a_rank_is_late(
     system, tmp_path, hook, maxiter, status
