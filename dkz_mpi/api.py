@@ -130,7 +130,7 @@ class Solver:
         """
 
         def call(guard: SignalGuard) -> None:
-            with self._world.turn():
+            with self._world.exclusive():
                 collective_call(self._world, guard, partial(self._update, A, row_weights))
 
         SignalGuard().run(call)
@@ -164,7 +164,7 @@ class Solver:
 
         def call(guard: SignalGuard) -> Result:
             check_names("solve", Goal, options)
-            with self._world.turn():
+            with self._world.exclusive():
                 try:
                     return collective_call(self._world, guard, partial(self._solve, b, options))
                 except BaseException:
@@ -226,7 +226,7 @@ def solve(A: Any, b: Any, **options: Any) -> Result:
     def call(guard: SignalGuard) -> Result:
         check_names("solve", Options, options)
         world = _world_of(options, guard)
-        with world.turn():
+        with world.exclusive():
             return collective_call(world, guard, partial(on, world))
 
     return SignalGuard().run(call)

@@ -78,7 +78,7 @@ def examine(
 
     found = subnetworks.find(layout.tree, layout.counts, cover=set(parameters.strong_nodes()))
     parts = tuple(map(system.subnetwork, found, result.subnetworks))
-    reasons = parameters.loose_faults(found) + [
+    reasons = parameters.faults_outside(found) + [
         f"the subnetwork from node {sub.tops[0]} has a contraction factor of {part.contraction:.6g}"
         for sub, part in zip(found, parts, strict=True)
         if not part.admissible

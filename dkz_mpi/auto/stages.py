@@ -60,7 +60,7 @@ def facts_of(
     if has_bounds:
         may_sweep, may_use_cg = is_plain and relaxation.choice.tapers, False
     else:
-        is_diluted = relaxation.parameters.working.sum() >= CONSTANTS.many_leaves
+        is_diluted = relaxation.parameters.is_leaf_with_rows.sum() >= CONSTANTS.many_leaves
         is_slow = is_diluted and is_tall and unknowns > SMALL and not opening.is_chosen(relaxation)
         is_plain = is_plain and goal.noise is None and not is_slow
         may_sweep = is_plain and (opening.is_chosen(relaxation) or (is_tall and converges))

@@ -29,7 +29,7 @@ class Launcher(NamedTuple):
 
 _OPEN_MPI, _PMIX = "Open MPI's mpirun", "a PMIx launcher"
 # The first match counts. mpirun inside a Slurm job passes on Slurm's variables too.
-_SIGNS = (
+_LAUNCHERS = (
     (_OPEN_MPI, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("a PMI launcher (MPICH's or Intel's mpirun, srun or Flux)", "PMI_RANK", "PMI_SIZE"),
     ("MVAPICH's mpirun_rsh", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
@@ -41,7 +41,7 @@ _SIGNS = (
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 VARIABLES = (
-    *(name for sign in _SIGNS for name in sign[1:] if name),
+    *(name for entry in _LAUNCHERS for name in entry[1:] if name),
     "MPI_LOCALRANKID",
     "PMIX_NAMESPACE",
     "SLURM_STEP_ID",
@@ -59,7 +59,7 @@ def _launchers() -> list[Launcher]:
     """All that have left their variables. Some may be those of a job around this one."""
     found: list[Launcher] = []
     if os.environ.get("DKZ_SERIAL", "") in ("", "0"):
-        for name, rank_variable, size_variable in _SIGNS:
+        for name, rank_variable, size_variable in _LAUNCHERS:
             rank, size = _number(rank_variable), _number(size_variable)
             if name == _PMIX and os.environ.get("PMIX_NAMESPACE", "").startswith("slurm.pmix."):
                 size = _number("SLURM_STEP_NUM_TASKS")

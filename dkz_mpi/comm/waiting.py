@@ -147,10 +147,11 @@ class Waiting:
                     abandoned.append(self.comm.isend(message[:_LONGEST_MESSAGE], rank, tags.LEFT))
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Run a call that no other thread may run at the same time. One process takes turns.
+    def exclusive(self) -> Iterator[None]:
+        """Run a call that no other thread may run at the same time. In one process, others wait.
 
-        Ranks cannot: each might let another thread go first, and solve a mixture of two systems.
+        On several ranks they are refused: each rank might let another thread go first, and so
+        solve a mixture of two systems.
         """
         if not self.private.lock.acquire(
             blocking=self.size == 1 and self._holder != threading.get_ident()

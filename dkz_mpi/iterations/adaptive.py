@@ -38,7 +38,7 @@ def adaptive_sweeps(
     space, point, steps = monitor.space, monitor.point, Steps(monitor, gives_up)
     memory = min(max(_FEWEST_MOVES, _CHEAP // space.unknowns), _MOST_MOVES)
     # Noise makes the best factor seem huge, so a factor of our choosing at most sums the leaves.
-    leaves = int(relaxation.parameters.working.sum())
+    leaves = int(relaxation.parameters.is_leaf_with_rows.sum())
     longest = max(leaves, _OVERSHOOT) if relaxation.mode == "auto" else math.inf
     # The error stays orthogonal to earlier moves only if each was exact, and x took it whole.
     is_exact = parts == 1 and point.bounds is None and not monitor.cache.traits.mismatch

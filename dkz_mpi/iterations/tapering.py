@@ -30,7 +30,10 @@ def tapered_sweeps(
 ) -> Status:
     """If it ``ends_when_level``, then as soon as the lowest relaxation gains no more."""
     steps, schedule, x = Steps(monitor), _Schedule(), monitor.point.x
-    parts, leaves = relaxation.choice.projections, int(relaxation.parameters.working.sum())
+    parts, leaves = (
+        relaxation.choice.projections,
+        int(relaxation.parameters.is_leaf_with_rows.sum()),
+    )
     before = np.empty_like(x)
     while True:
         before[...], omega, earlier = x, schedule.omega, steps.signal

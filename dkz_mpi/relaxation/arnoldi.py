@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from dkz_mpi.parallel.generic import orthogonalise
@@ -18,51 +16,43 @@ _MAGNIFICATION = 1e8
 class Arnoldi:
     """Builds ``K V_k = V_(k+1) H`` for an orthonormal V. Collective over the space's team.
 
-    Feed it ``K @ vector`` until it is ``done``. The first product only takes ``start``, a `generic`
-    vector, into the range of K.
+    ``start`` is in the range of K, and is overwritten. Feed it ``K @ vector`` until it is ``done``.
     """
 
     def __init__(self, space: Space, start: Array, steps: int) -> None:
-        self.vector, self._space = start.astype(space.dtype), space
-        self.done = False
-        self._steps = steps
-        self._basis = np.empty((steps, len(start)), space.dtype)
-        self._h = np.zeros((steps + 1, steps), space.dtype)
+        self._space, self._steps, self.vector = space, steps, start
+        self._V = np.empty((steps, len(start)), space.dtype)
+        self._H = np.zeros((steps + 1, steps), space.dtype)
         self._at_zero = [1.0 + 0j]
         """``p_j(0)`` for the polynomials with ``v_j = p_j(K) v_0``: the gain on a null vector."""
-        self._size = self._known = 0
+        self._size, length = 0, space.norm(start)
+        self.done = length == 0
+        if not self.done:
+            self.vector = np.divide(start, length, out=self._V[0])
 
     def feed(self, product: Array) -> None:
         """Take the next product, which is overwritten."""
         if self.done:
             return
-        k = self._size = self._known
-        column = self._h[: k + 1, k - 1] if k else np.zeros(1, product.dtype)
+        k = self._size = self._size + 1
         # h_(k,k-1) v_k = K v_(k-1) - sum over j < k of h_(j,k-1) v_j
-        column[:k] = orthogonalise(self._space, self._basis[:k], product)
-        column[k] = length = self._space.norm(product)
-        if not k and not length < np.inf:  # the very first product overflowed
-            self._size, self._h[0, 0] = 1, np.inf
-        at_zero = -sum(h * z for h, z in zip(column[:k].tolist(), self._at_zero, strict=False))
-        self.done = (
-            k == self._steps
-            or not math.hypot(at_zero.real, at_zero.imag) < _MAGNIFICATION * length < np.inf
-        )
+        self._H[:k, k - 1] = parts = orthogonalise(self._space, self._V[:k], product)
+        self._H[k, k - 1] = length = self._space.norm(product)
+        at_zero = -np.dot(parts, self._at_zero)
+        self.done = k == self._steps or not abs(at_zero) < _MAGNIFICATION * length < np.inf
         if not self.done:
-            self.vector = np.divide(product, length, out=self._basis[k])
-            self._known += 1
-            if k:
-                self._at_zero.append(at_zero / length)
+            self.vector = np.divide(product, length, out=self._V[k])
+            self._at_zero.append(at_zero / length)
 
     @property
     def basis(self) -> Array:
         """The columns of V whose products are known, as rows."""
-        return self._basis[: min(self._size, self._known)]
+        return self._V[: self._size]
 
     @property
     def hessenberg(self) -> Array:
-        """H with ``K V[:, :-1] = V H``, for an orthonormal V."""
-        return self._h[: self._size + 1, : self._size]
+        """H, which has one more row than `basis`."""
+        return self._H[: self._size + 1, : self._size]
 
 
 def spectral_radius(matrix: Array) -> float:

@@ -28,10 +28,10 @@ BASELINE = 1.5  # the uniform omega of the paper's experiments
 _UNEVEN = 2.0  # from this ratio of two leaves' weights, equal omegas are tried as well
 
 
-def _start(head: Head, steps: int) -> arnoldi.Arnoldi:
-    start = head.space.zeros()
-    start[head.places] = generic_at(head.numbers)
-    return arnoldi.Arnoldi(head.space, start, steps)
+def _generic(head: Head) -> Array:
+    x = head.space.zeros()
+    x[head.places] = generic_at(head.numbers)
+    return x
 
 
 def probe(route: Route, parameters: Parameters, subnetworks: Sequence[Subnetwork]) -> list[Array]:
@@ -40,9 +40,10 @@ def probe(route: Route, parameters: Parameters, subnetworks: Sequence[Subnetwork
     steps = max(1, min(STEPS, rank, route.network.unknowns))
     mine: dict[int, Array] = {}
     for heads, apply in route.subnetwork_steps(subnetworks):
-        with route.world.together():
-            runs = {key: _start(head, steps) for key, head in heads.items()}
-        for _ in range(steps + 1):
+        found = apply({key: _generic(head) for key, head in heads.items()})
+        with np.errstate(all="ignore"):
+            runs = {key: arnoldi.Arnoldi(heads[key].space, -found[key], steps) for key in heads}
+        for _ in range(steps):
             found = apply({key: run.vector for key, run in runs.items()})
             with np.errstate(all="ignore"):
                 for key, run in runs.items():
@@ -61,7 +62,7 @@ def inner_omegas(parameters: Parameters, tree: Tree, is_modelled: bool) -> list[
     far as the limit of 2 allows. That is best for nearly orthogonal rows. Others gain from more
     over-relaxation, so that is the only candidate unless the iteration ``is_modelled``.
     """
-    is_inner = (parameters.counts == 1) & ~parameters.single
+    is_inner = (parameters.counts == 1) & ~parameters.is_one_row_leaf
     undiluted = 1 / np.array(tree.path_weights)
     floors = (BASELINE, 1.0) if is_modelled and is_inner.any() else (BASELINE,)
     return [np.where(is_inner, undiluted.clip(low, 2 * MARGIN), parameters.rows) for low in floors]
@@ -75,7 +76,7 @@ def choose(
 ) -> tuple[float, Array]:
     """Return the least radius of a model, and its leaf omegas, given the `probe` of the ``groups``.
 
-    The probe is taken at the safe values of `Parameters.level`. The admissible values of leaf
+    The probe is taken at the safe values of `Parameters.set_safe`. The admissible values of leaf
     subnetworks form a convex set with 0 on its edge. So the search may cover all that lies between
     0 and any admissible corners.
     """
@@ -86,7 +87,7 @@ def choose(
         if hessenberg.size:
             factor = max(1.0, MARGIN * arnoldi.admissible_limit(hessenberg))
             limits[leaves] *= factor
-        if leaves and parameters.single[leaves].all():
+        if leaves and parameters.is_one_row_leaf[leaves].all():
             uneven |= uniform[leaves].max() > _UNEVEN * uniform[leaves].min()
             uniform[leaves] = 2 * MARGIN / sum(group.shares[leaf] for leaf in leaves)
     # Uneven weights may be deliberate: a light leaf may repeat what its siblings know.
@@ -113,8 +114,10 @@ def choose(
         other_radius, other_step = joint(uniform)
         if 1 - other_radius > 2 * (1 - radius):  # both radii are too low, so ask for a clear win
             return other_radius, other_step * uniform
-    if parameters.single.any() and iteration.has_inner_rows:  # whose slow modes the model lacks
-        step = max(step, min(BASELINE / limits[parameters.single].max(), 1.0))
+    if (
+        parameters.is_one_row_leaf.any() and iteration.has_inner_rows
+    ):  # whose slow modes the model lacks
+        step = max(step, min(BASELINE / limits[parameters.is_one_row_leaf].max(), 1.0))
     return radius, step * limits
 
 
@@ -136,7 +139,7 @@ def _fastest(base: Array, part: Array) -> tuple[float, float]:
 def is_proven(parameters: Parameters, group: Subnetwork, hessenberg: Array, ratio: float) -> bool:
     """Whether a bound covers leaf omegas of up to ``ratio`` times those that gave ``hessenberg``.
 
-    For single equations K is Hermitian, with trace at most 1 at levelled values. Each Ritz value is
+    For single equations K is Hermitian, with trace at most 1 at the safe values. Each Ritz value is
     below its eigenvalue, so the trace less all but the largest of them bounds the largest
     eigenvalue.
     """

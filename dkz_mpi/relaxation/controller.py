@@ -23,7 +23,7 @@ _GROWTH = {"auto": 1.05, "tune": 100.0}
 _BACK_OFF = 0.8  # the factor on the leaf omegas after a step has grown by that much
 # Probing blocks costs more sweeps than some solves. So it waits until a solve has run this long
 # and is still this slow.
-_PATIENCE, _SLOW_RATE = 40, 0.9
+_PROBE_AFTER, _SLOW_RATE = 40, 0.9
 SETTLED = 400
 """A solve that has not probed after this many iterations is down to rounding."""
 
@@ -45,14 +45,15 @@ class Controller:
         self.has_projections = is_papers_update and not choice.operators
         """Whether each node applies a fixed linear map, so that a longer step means divergence."""
         self.parameters, self.subnetworks, self.mode = parameters, subnetworks, mode
-        self.choice, self._rows = choice, parameters.rows
-        """The latter has the omegas of the rows before any are chosen for inner nodes."""
+        self.choice = choice
+        self._rows = parameters.rows
+        """The omegas of the rows before any are chosen for inner nodes."""
         self._relaxed: object = None
         self._groups = [group for subnetwork in subnetworks for group in subnetwork.leaf_groups]
         if mode:
             for group in self._groups:
-                parameters.level(group)
-        self._levelled = parameters.leaf_omega.copy()
+                parameters.set_safe(group)
+        self._safe = parameters.leaf_omega.copy()
         self._hessenbergs: dict[tuple[int, ...], Array] = {}
         """What probing showed of each leaf subnetwork, by its nodes."""
         self.is_provisional = mode is not None and not choice.operators
@@ -68,7 +69,9 @@ class Controller:
         parameters = self.parameters
         if np.array_equal(parameters.rows, self._rows):
             return self.choice.omega
-        return tuple(np.where(parameters.single, parameters.leaf_omega, parameters.rows).tolist())
+        return tuple(
+            np.where(parameters.is_one_row_leaf, parameters.leaf_omega, parameters.rows).tolist()
+        )
 
     @property
     def is_guaranteed(self) -> bool:
@@ -110,7 +113,7 @@ class Controller:
 
     def revise(self, count: int, growth: float, rate: float) -> None:
         """Perhaps change the omegas after step ``count``, ``growth`` times the shortest yet."""
-        if self.is_provisional and count >= _PATIENCE and rate > _SLOW_RATE:
+        if self.is_provisional and count >= _PROBE_AFTER and rate > _SLOW_RATE:
             self._choose()
             return
         if self.mode is None or growth < _GROWTH[self.mode]:
@@ -120,7 +123,7 @@ class Controller:
             if not self._is_proven(group):
                 leaves = list(group.leaves)
                 leaf_omega[leaves] = np.maximum(
-                    _BACK_OFF * leaf_omega, np.minimum(leaf_omega, self._levelled)
+                    _BACK_OFF * leaf_omega, np.minimum(leaf_omega, self._safe)
                 )[leaves]
         if self._route.space.agreed(bool((leaf_omega < self.parameters.leaf_omega).any())):
             self._set_on_all_ranks(leaf_omega, self.parameters.scale)
@@ -151,19 +154,19 @@ class Controller:
         parameters, leaves = self.parameters, list(group.leaves)
         if parameters.is_guaranteed(group):
             return True
-        ratio = (parameters.leaf_omega[leaves] / self._levelled[leaves]).max()
+        ratio = (parameters.leaf_omega[leaves] / self._safe[leaves]).max()
         hessenberg = self._hessenbergs.get(group.nodes)
         return hessenberg is not None and automatic.is_proven(parameters, group, hessenberg, ratio)
 
     def _choose(self) -> None:
         """Choose the leaf omegas at scale 1, so that the choice does not undo the caller's."""
         parameters, scale = self.parameters, self.parameters.scale
-        leaf_omega = self._levelled
+        leaf_omega = self._safe
         self._set_on_all_ranks(leaf_omega, 1.0)
         iteration = Iteration(self._route, partial(self._set_on_all_ranks, scale=1.0))
         with np.errstate(all="ignore"), suppress(OutOfTimeError):
             if not parameters.strong_nodes():
-                leaf_omega = self._fastest(iteration, self.choice.is_ours and scale <= 1)
+                leaf_omega = self._fastest(iteration, self.choice.is_default and scale <= 1)
             if self.mode == "tune":
                 leaf_omega, self._tuned = tuning.tune(iteration, leaf_omega, self._groups), True
             self.is_provisional = False
@@ -180,7 +183,7 @@ class Controller:
                 parameters, tree, iteration.dimension <= automatic.STEPS
             )
         for rows in candidates:
-            parameters.rows, parameters.leaf_omega[:] = rows, self._levelled
+            parameters.rows, parameters.leaf_omega[:] = rows, self._safe
             results.append(automatic.choose(iteration, parameters, self._groups, found))
         best = int(np.argmin([radius for radius, _ in results]))
         parameters.rows = candidates[best]
@@ -189,7 +192,7 @@ class Controller:
     def _fault(self) -> str | None:
         """A reason why the parameters are not admissible, if one is known."""
         parameters = self.parameters
-        if loose := parameters.loose_faults(self.subnetworks):
+        if loose := parameters.faults_outside(self.subnetworks):
             return loose[0]
         for subnetwork, hessenberg in zip(self.subnetworks, self._probe(False), strict=True):
             factor = arnoldi.contraction(hessenberg, 1.0)
@@ -207,7 +210,7 @@ class Controller:
         return automatic.probe(self._route, self.parameters, subnetworks)
 
     def _set_on_all_ranks(self, leaf_omega: Array, scale: float) -> None:
-        leaf_omega = np.where(self.parameters.working, leaf_omega, self._levelled)
+        leaf_omega = np.where(self.parameters.is_leaf_with_rows, leaf_omega, self._safe)
         self._share(self._route.space.agreed(leaf_omega), scale, self.parameters.rows)
 
     def _share_everywhere(self, leaf_omega: Array, scale: float, rows: Array) -> None:

@@ -44,10 +44,12 @@ class Iteration:
     ) -> tuple[Array, Array]:
         """Return an orthonormal basis V of a Krylov space of P at these values, and ``V^H P V``."""
         self._publish(leaf_omega)
-        run = arnoldi.Arnoldi(self.space, generic_vector(self.space), min(steps, self.dimension))
+        sweep = _LINEAR._replace(leaves_only=leaves_only)
+        start = -self._step(generic_vector(self.space).astype(self.space.dtype), sweep)
+        run = arnoldi.Arnoldi(self.space, start, min(steps, self.dimension))
         while not run.done:
-            run.feed(-self._step(run.vector, _LINEAR._replace(leaves_only=leaves_only)))
-        return run.basis, np.eye(run.hessenberg.shape[1]) - run.hessenberg[:-1]
+            run.feed(-self._step(run.vector, sweep))
+        return run.basis, np.eye(len(run.basis)) - run.hessenberg[:-1]
 
     def restricted(self, basis: Array, leaf_omega: Array) -> Array:
         """Return ``V^H P V`` at these values, for the rows V of ``basis``."""

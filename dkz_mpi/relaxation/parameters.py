@@ -28,31 +28,31 @@ class Parameters:
             raise InputError(f"omega has {len(omega)} entries, but the tree has {len(tree)} nodes")
         self.scale = scale
         self.counts = np.array(layout.counts)
-        self.single = np.zeros(len(tree), bool)
+        self.is_one_row_leaf = np.zeros(len(tree), bool)
         """The leaves with one equation."""
-        self.single[tree.leaves] = self.counts[tree.leaves] == 1
-        self.working = np.zeros(len(tree), bool)
+        self.is_one_row_leaf[tree.leaves] = self.counts[tree.leaves] == 1
+        self.is_leaf_with_rows = np.zeros(len(tree), bool)
         """The leaves with any equation."""
-        self.working[tree.leaves] = self.counts[tree.leaves] > 0
+        self.is_leaf_with_rows[tree.leaves] = self.counts[tree.leaves] > 0
         given = np.broadcast_to(np.asarray(omega, float), len(tree))
-        self.rows = np.where(self.single | (self.counts == 0), 1.0, given)
-        self.leaf_omega = np.where(self.single, given, 1.0)
+        self.rows = np.where(self.is_one_row_leaf | (self.counts == 0), 1.0, given)
+        self.leaf_omega = np.where(self.is_one_row_leaf, given, 1.0)
         if given_leaf is not None:
             self.leaf_omega[tree.leaves] = given_leaf
 
     def scaled_rows(self) -> Array:
         """The relaxation that the rows of each node get."""
-        return np.where(self.single, 1.0, self.scale * self.rows)
+        return np.where(self.is_one_row_leaf, 1.0, self.scale * self.rows)
 
     def scaled_leaf_omega(self) -> Array:
         """The leaf omega that each node gets."""
-        return np.where(self.single, self.scale * self.leaf_omega, self.leaf_omega)
+        return np.where(self.is_one_row_leaf, self.scale * self.leaf_omega, self.leaf_omega)
 
     def strong_nodes(self) -> list[int]:
         """The nodes with rows relaxed by 2 or more, other than leaves with one equation."""
         return np.flatnonzero((self.scaled_rows() >= 2) & (self.counts > 0)).tolist()
 
-    def loose_faults(self, subnetworks: Sequence[Subnetwork]) -> list[str]:
+    def faults_outside(self, subnetworks: Sequence[Subnetwork]) -> list[str]:
         """Describe each node that is relaxed by 2 or more, but is in none of the subnetworks."""
         inside = {node for subnetwork in subnetworks for node in subnetwork.nodes}
         return [
@@ -64,16 +64,16 @@ class Parameters:
     def is_guaranteed(self, subnetwork: Subnetwork) -> bool:
         """Whether the subnetwork is admissible whatever its rows are."""
         return not self.holds_strong(subnetwork) and all(
-            map(self._averages, subnetwork.leaf_groups)
+            map(self._is_averaged, subnetwork.leaf_groups)
         )
 
     def holds_strong(self, subnetwork: Subnetwork) -> bool:
         """Whether one of the `strong_nodes` is in the subnetwork."""
         nodes = list(subnetwork.nodes)
-        strong = (self.scale * self.rows[nodes] >= 2) & ~self.single[nodes]
+        strong = (self.scale * self.rows[nodes] >= 2) & ~self.is_one_row_leaf[nodes]
         return bool((strong & (self.counts[nodes] > 0)).any())
 
-    def _averages(self, group: Subnetwork) -> bool:
+    def _is_averaged(self, group: Subnetwork) -> bool:
         """Whether the operator of a leaf subnetwork is an average of contractions.
 
         A block's sweep is one up to leaf omega 1, and a single projection up to leaf omega 2.
@@ -82,23 +82,23 @@ class Parameters:
         load = sum(
             group.shares[leaf]
             * self.leaf_omega[leaf]
-            * (self.scale / 2 if self.single[leaf] else 1)
+            * (self.scale / 2 if self.is_one_row_leaf[leaf] else 1)
             for leaf in group.leaves
             if self.counts[leaf]
         )
         # At load 1 a sweep is still a strict contraction, but a projection is a reflection.
-        if self.single[list(group.leaves)].any():
+        if self.is_one_row_leaf[list(group.leaves)].any():
             return bool(load < 1 - 1e-12)
         return bool(load < 1 + 1e-12)
 
-    def level(self, group: Subnetwork) -> None:
+    def set_safe(self, group: Subnetwork) -> None:
         """Give a leaf subnetwork leaf omegas that are safe for any rows and leave no weight unused.
 
         Single equations get equal shares, since uneven ones only widen the spectrum. Blocks keep
         their weights, which may reflect how much they hold.
         """
         shares = {leaf: group.shares[leaf] for leaf in group.leaves if self.counts[leaf]}
-        equal = all(self.single[leaf] for leaf in shares)
+        equal = all(self.is_one_row_leaf[leaf] for leaf in shares)
         total = sum(shares.values())
         for leaf, weight in shares.items():
             self.leaf_omega[leaf] = 1 / (len(shares) * weight) if equal else 1 / total

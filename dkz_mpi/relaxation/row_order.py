@@ -28,7 +28,7 @@ SMALL = 256
 
 _CANCELLING = 0.25  # below this overlap, rows are over-relaxed
 _REDUNDANT = 3.0  # above this overlap, the rows of a tall system are mixed
-_CROWDED = 20.0  # above this overlap, rows that keep their order are under-relaxed
+_NEARLY_PARALLEL = 20.0  # above this overlap, rows that keep their order are under-relaxed
 _PIXELS, _VIEWS = 256, 10  # the fewest unknowns, and the least overlap of all nodes, of an image
 _FEWEST = 4000  # unknowns, for which a round costs as much as its Python does
 _MOST_ROUNDS, _FEWEST_PROJECTIONS, _MOST_PROJECTIONS = 32, 6, 16
@@ -47,7 +47,7 @@ class RowOrder(NamedTuple):
     """How often it pays to pool in a sweep of a tall system."""
     projections: int = 1
     """How often it pays to pool in a sweep of an image."""
-    is_ours: bool = False
+    is_default: bool = False
     """Whether the caller has left omega to the solver."""
     operators: int = 0
     """The most that a rank sweeps in turn, if any rank has one."""
@@ -70,7 +70,7 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrd
         tapers = tapers and setup.node_update is None
         mix = tall and overlap > _REDUNDANT and setup.method == "auto"
         omega = 1.0
-        if setup.shuffle is None and not mix and overlap > _CROWDED:
+        if setup.shuffle is None and not mix and overlap > _NEARLY_PARALLEL:
             omega = 0.4
         elif setup.shuffle is None and overlap < _CANCELLING and not tall:
             omega = ssor_omega
@@ -78,11 +78,11 @@ def choose(network: Network, entries: int, setup: Setup, sweeps: bool) -> RowOrd
         work_per_unknown = entries / nodes / max(n, _FEWEST)
         if len(set(network.world.hosts)) > 1:
             work_per_unknown /= 10
-        pays = may_choose and nodes > 1 and n > SMALL
-        rounds = int(min(3 * m / n, work_per_unknown / 10, _MOST_ROUNDS)) if pays else 1
+        may_pool_often = may_choose and nodes > 1 and n > SMALL
+        rounds = int(min(3 * m / n, work_per_unknown / 10, _MOST_ROUNDS)) if may_pool_often else 1
         projections = int(np.clip(work_per_unknown / 3, _FEWEST_PROJECTIONS, _MOST_PROJECTIONS))
         rounds = 1 if is_image else max(rounds, 1)
-        choice = RowOrder(omega, is_image, tapers, rounds, projections, is_ours=True)
+        choice = RowOrder(omega, is_image, tapers, rounds, projections, is_default=True)
     for index, sweeper in sweepers.items():
         if network.forest.stages[index].nodes == 1 and setup.shuffle is not None:
             sweeper.order = sweeper.shuffled(setup.shuffle)

@@ -22,7 +22,7 @@ _ROUNDS = 5
 _GRID = np.log(2.0) * np.arange(-6, 11) / 2  # the logs of the first factors to try, 1/8 to 32
 # The best leaf omegas often border on divergence, where a component that only changes sign dies as
 # slowly as the slowest, and weighs far more in the residual.
-_RETREAT = 0.99
+_SAFETY_FACTOR = 0.99
 
 
 def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) -> Array:
@@ -49,10 +49,10 @@ def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) 
             parts = [iteration.restricted(basis, direction) - base for direction in directions[1:]]
             parts.insert(0, whole - base - sum(parts))
             factors, predicted = _minimised(space, base, np.array(parts))
-            trial = factors @ directions if is_small else _RETREAT * factors @ directions
+            trial = factors @ directions if is_small else _SAFETY_FACTOR * factors @ directions
         else:
             trial = np.sqrt(trial * best)
-        if np.allclose(trial, best, rtol=2 * (1 - _RETREAT)):
+        if np.allclose(trial, best, rtol=2 * (1 - _SAFETY_FACTOR)):
             break
     return best
 
@@ -96,7 +96,7 @@ def _minimise_radius(
             ).x
         found.append(best)
     best = min(found, key=radius).clip(-7, 14)
-    nearby = best + np.log(_RETREAT)
+    nearby = best + np.log(_SAFETY_FACTOR)
     if radius(best) > 0.95 and 1 - radius(nearby) > 0.97 * (1 - radius(best)):
         best = nearby
     # A subnetwork that the radius does not depend on would drift until it did.
