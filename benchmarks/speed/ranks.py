@@ -94,7 +94,7 @@ def _bare(count: int, yielding: bool) -> float:
 def exchange() -> list[float]:
     row = 1 + 1e-3 * np.random.default_rng(COMM.rank).standard_normal((1, COMM.size))
     solver = dkz_mpi.Solver(row, comm=COMM, method="kaczmarz", omega=1)
-    count = 50 if World(COMM).private.oversubscribed else 5000
+    count = 50 if COMM.size > os.cpu_count() else 5000
     rounds = [
         (_per_iteration(solver, [COMM.rank], 1000), _bare(count, False), _bare(2000, True))
         for _ in range(5)

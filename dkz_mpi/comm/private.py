@@ -25,8 +25,6 @@ class PrivateCommunicator:
 
     comm: MPI.Intracomm | None = None
     hosts: list[str] = field(default_factory=list)
-    oversubscribed: bool = True
-    """Whether this machine may have more ranks than cores, so that a wait must yield its core."""
     lock: threading.Lock = field(default_factory=threading.Lock)
     fault: str | None = None
     """Why the ranks are out of step, if a call has broken off."""

@@ -1,7 +1,7 @@
 """The ranks of a solve, and how one waits for another.
 
-Every operation is non-blocking and finished by `Waiting.wait`, so that one place yields the core
-on an oversubscribed host, enforces the timeout and notices a dead peer.
+Every operation is non-blocking and finished by `Waiting.wait`, so that one place yields the core,
+enforces the timeout and notices a dead peer.
 """
 
 from __future__ import annotations
@@ -82,7 +82,7 @@ class Waiting:
         """Test ``request`` until it is done. Once the wait is long, yield its seconds so far.
 
         MPI's own wait lets no signal handler run, and starves the rank that it waits for if they
-        share a core.
+        share a core. Any other program can bring that about, so this always yields the core.
         """
         silence, then = 0.0, start
         while not request.Test():
@@ -91,9 +91,8 @@ class Waiting:
                 # A leap of the clock means that this rank was suspended, as a whole job may be.
                 silence, then = silence + min(now - then, (self.timeout or math.inf) / 4), now
                 yield silence
-                if self.private.oversubscribed:
-                    sleep(2e-4)
-            elif self.private.oversubscribed:
+                sleep(2e-4)
+            else:
                 _yield_core()
 
     def _rendezvous(self, comm: MPI.Intracomm, guard: SignalGuard) -> None:

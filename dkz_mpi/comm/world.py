@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, TypeVar, cast
 from dkz_mpi.comm.collectives import Collectives
 from dkz_mpi.comm.interrupts import SignalGuard
 from dkz_mpi.comm.launch import is_loss
-from dkz_mpi.comm.places import machine, usable_cores
 from dkz_mpi.comm.private import abandoned
 from dkz_mpi.errors import InputError, OutOfMemoryError, RankError
 from dkz_mpi.inputs.callers import described
@@ -111,11 +110,8 @@ class World(Collectives):
     def _adopt(self, comm: MPI.Intracomm) -> None:
         """Take a communicator that nobody else uses, and learn where its ranks are. Collective."""
         self.comm = self.private.comm = comm
-        self.rank, self.size, self.private.oversubscribed = comm.Get_rank(), comm.Get_size(), True
-        places = self.allgather((socket.gethostname(), machine(), usable_cores()))
-        here = [cores for _, where, cores in places if where == places[self.rank][1]]
-        self.hosts = self.private.hosts = [sys.intern(host) for host, _, _ in places]
-        self.private.oversubscribed = len(here) > len(frozenset().union(*here))
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.hosts = self.private.hosts = [*map(sys.intern, self.allgather(socket.gethostname()))]
 
 
 @contextmanager
