@@ -26,6 +26,18 @@ class Rows(NamedTuple):
     b: Array
 
 
+class RowNumbering(NamedTuple):
+    """Where a rank's rows stand in the user's files, stacked in order. Dropped rows count.
+
+    Shards count as the one file that was split.
+    """
+
+    places: Array  # of this rank's rows, from 0
+    starts: Sequence[int]  # the place at which each file begins, and then the number of all
+    own: Sequence[int] = ()  # the numbers of the files that this rank reads, if one is a site's
+    is_private: bool = False  # whether any site's A, b or weights are in a private file
+
+
 class Source(Protocol):
     """A system that no rank has loaded yet. Its attributes are the same on every rank."""
 
@@ -63,14 +75,17 @@ class FileSource(Source, Protocol):
     def column_names(self) -> Sequence[str] | None:
         """The name of each column of A, if a table has a header, an intercept or dummies."""
 
-    def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
-        """A finite entry for each row that `load` gives. Collective; may add to the notes."""
+    @property
+    def weights(self) -> list[Array] | None:
+        """After `load`: a finite weight for each row of each of its blocks, if there are any."""
 
-    def rows_in_files(self, rows: Array) -> Array:
-        """Where some rows of the system stand among those of their file, from 0. Collective.
+    @property
+    def clusters(self) -> Array | None:
+        """After `load`: a hash of the cluster of each of its rows, if there are clusters."""
 
-        Rows that were dropped for their gaps count. For shards it is the file that was split.
-        """
+    @property
+    def numbering(self) -> RowNumbering:
+        """After `load`: where its rows stand in the files."""
 
 
 def even_counts(total: int, parts: int) -> list[int]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dkz_mpi.io.selection import TableFlags
     from dkz_mpi.system import FileSource
 
-_MODEL = ("intercept", "categories", "drop_missing")
+_MODEL = ("intercept", "categories", "drop_missing", "union_columns", "clusters")
 _LAYOUT = ("missing", "skip_rows", "skip_footer", "header", "comments", "triplets", "as_written")
 _READING = ("b_column", "b_ones", "min_count", "columns", "drop_columns", *_MODEL, *_LAYOUT)
 
@@ -100,17 +100,21 @@ def add_files(parser: argparse.ArgumentParser, *, to_split: bool = False) -> Non
     add("--b-ones", **switch, help="b is A·1, which x = (1, ..., 1) solves")
     add("--files", metavar="N", type=positive, help="how many {rank} stands for, if not one a rank")
     add(
+        "--union-columns", **switch, help="match sites' columns by name; one that a site lacks is 0"
+    )
+    add(
         "--min-count",
         metavar="N",
         type=positive,
-        help="the fewest rows of a private table that may hold a column or level (default: 3)",
+        help="the fewest rows of a private file that may hold a column, level or cluster "
+        "(default: 3, if its columns have names)",
     )
 
 
 def check_flags(args: argparse.Namespace) -> None:
     """Refuse flags for reading A when there is no such file, or that do not go together."""
     for name in _READING:
-        flag, is_given = f"--{name.replace('_', '-')}", getattr(args, name) is not None
+        flag, is_given = f"--{name.replace('_', '-')}", getattr(args, name, None) is not None
         if is_given and args.a is None:
             raise InputError(f"{flag} needs a file A")
         if is_given and args.triplets and name in _MODEL:

@@ -44,12 +44,19 @@ class TableFlags(NamedTuple):
     as_written: bool = False
     encoding: str | None = None
     decimal: str | None = None
-    min_count: int = 3  # of two rows, whoever knows one learns the other from their sum
+    min_count: int | None = None
+    union_columns: bool = False
+    clusters: str | None = None
 
     @property
     def is_model(self) -> bool:
         """Whether A is made from the table, and is not just some of its columns."""
-        return bool(self.intercept or self.categories or self.drop_missing)
+        return bool(self.intercept or self.categories or self.drop_missing or self.union_columns)
+
+    @property
+    def fewest_holders(self) -> int:
+        """``--min-count``. Of two rows, whoever knows one learns the other from their sum."""
+        return self.min_count or 3
 
     def for_vectors(self) -> TableFlags:
         """The flags that also reach B and the weights."""
@@ -59,11 +66,14 @@ class TableFlags(NamedTuple):
             skip_footer=self.skip_footer,
             comments=self.comments,
             as_written=self.as_written,
+            min_count=self.min_count,
         )
 
     def for_unknowns(self) -> TableFlags:
         """The flags for x0, bounds and penalties, in which a number such as 9999 is usual."""
-        return TableFlags(as_written=True, encoding=self.encoding, decimal=self.decimal)
+        return TableFlags(
+            as_written=True, encoding=self.encoding, decimal=self.decimal, min_count=1
+        )
 
 
 NO_FLAGS = TableFlags()

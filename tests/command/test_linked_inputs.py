@@ -38,12 +38,6 @@ def files(tmp_path, monkeypatch):
         file.create_virtual_dataset("A", layout)
     with h5py.File("raw.h5", "w") as file:
         file.create_dataset("A", A.shape, float, external=[("A.npy", 128, A.nbytes)])
-    with h5py.File("series.h5", "w") as file:
-        whole = h5py.h5s.create_simple((0, 2), (h5py.h5s.UNLIMITED, 2))
-        whole.select_hyperslab((0, 0), (h5py.h5s.UNLIMITED, 1), A.shape, A.shape)
-        creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        creation.set_virtual(whole, b"data/%b.h5", b"A", h5py.h5s.create_simple(A.shape))
-        h5py.h5d.create(file.id, b"A", h5py.h5t.NATIVE_DOUBLE, whole, creation)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +47,6 @@ def files(tmp_path, monkeypatch):
         ("chain.{rank}.h5", "data/0.h5"),
         ("group.h5:model/A", "data/0.h5"),
         ("virtual.h5", "data/0.h5"),
-        ("series.h5", "data/0.h5"),
         ("raw.h5", "A.npy"),
         ("A.npy b.h5", "data/0.h5"),
         ("A.npy --x0 b.h5", "data/0.h5"),

@@ -35,7 +35,8 @@ def _mtx_gz(path, A):
 
 def _hdf5(path, A, **options):
     with h5py.File(path, "w") as file:
-        file.create_dataset("model/A", data=A, **options)
+        dataset = file.create_dataset("model/A", data=A, **options)
+        dataset.attrs["encoding-type"] = "array"  # as AnnData does, which settles the order
 
 
 def _hdf5_sparse(path, A):
@@ -239,16 +240,15 @@ def command(tmp_path, monkeypatch, dense):
 
     def system(words):
         files.add_files(parser := Parser("run", ""))
-        parser.add_argument("--row-weights")
+        parser.add_argument("--row-weights"), parser.add_argument("--clusters")
         files.check_flags(args := parser.read(shlex.split(words)))
-        source, weights = files.open_files(args, World()), None
-        (rows,) = source.load(everything := [range(source.shape[0])])
-        if args.row_weights:
-            weights = source.load_weights(args.row_weights, everything)[0].tolist()
+        source = files.open_files(args, World())
+        (rows,) = source.load([range(source.shape[0])])
         return SimpleNamespace(
             A=dense(rows.A).tolist(),
             b=rows.b.tolist(),
-            weights=weights,
+            weights=source.weights and source.weights[0].tolist(),
+            clusters=source.clusters,
             is_sparse=sparse.issparse(rows.A),
             names=source.column_names,
             notes="\n".join(source.notes),

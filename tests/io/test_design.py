@@ -12,7 +12,6 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sources import open_system
 from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.io.shards.splitting import split_system
-from dkz_mpi.io.tables.totals import find_subtotal
 
 TABLE = "site,x,dose,w,y\nup,1,10,1,2\ndown,3,2,2,5\nZoo,,2,3,7\nup,0,none,4,9\n"
 FORMATS = ["csv", "zip", "xlsx", "parquet"]
@@ -200,22 +199,6 @@ def test_a_row_of_totals(text, table, command):
 )
 def test_rows_that_are_like_totals_or_names_by_nature(text, table, command):
     assert len(command(f"{table(text)} --b-column y").b) == text.count("\n") - 1
-
-
-@pytest.mark.parametrize(("most", "columns"), [(2, 3), (4, 2), (10, 2), (3, 3)])
-def test_sums_by_chance_are_data_until_one_is_too_unlikely(most, columns):
-    values = np.random.default_rng(most).integers(most, size=(2000, columns)).astype(float)
-    assert (values[2:] == values[1:-1] + values[:-2]).all(axis=1).any()
-    assert find_subtotal(values) is None
-    values[:, -1] = np.random.default_rng(0).normal(50, 10, len(values)).round(3)
-    values[1500] = values[1498] + values[1499]
-    assert find_subtotal(values) == (1500, 2)
-
-
-def test_a_subtotal_in_single_precision():
-    values = np.random.default_rng(0).uniform(1, 9, (20, 3)).astype(np.float32)
-    values[7] = values[5] + values[6]
-    assert find_subtotal(values.astype(float)) == (7, 2)
 
 
 def test_a_bare_matrix_may_have_a_row_of_sums(file, command):

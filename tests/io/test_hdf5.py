@@ -22,6 +22,8 @@ def write(tmp_path):
     def datasets(name="A.h5", attributes=(), **arrays):
         with h5py.File(tmp_path / name, "w") as file:
             file.update(arrays)
+            for key in (key for key in arrays if key in ("A", "part")):
+                file[key].attrs["encoding-type"] = "array"  # AnnData's, which is row-major
             file[[*arrays][-1]].attrs.update(attributes)
         return str(tmp_path / name)
 
@@ -33,7 +35,7 @@ def virtual(path, *sources):
     for rows, source in zip(np.array_split(range(len(A)), len(sources)), sources, strict=True):
         layout[rows[0] : rows[-1] + 1] = source
     with h5py.File(path, "w") as file:
-        file.create_virtual_dataset("A", layout)
+        file.create_virtual_dataset("A", layout).attrs["encoding-type"] = "array"
     return path
 
 
@@ -67,6 +69,7 @@ def test_external_storage_and_links(tmp_path):
     (raw := tmp_path / "raw").write_bytes(A.tobytes())
     with h5py.File(path := tmp_path / "A.h5", "w") as file:
         file.create_dataset("A", A.shape, float, external=[(str(raw), 0, h5py.h5f.UNLIMITED)])
+        file["A"].attrs["encoding-type"] = "array"
         file["unused"] = h5py.SoftLink("/nowhere")
     assert (read_system(path).A == A).all()
     with h5py.File(path, "a") as file:
@@ -152,19 +155,14 @@ def test_what_fortran_and_r_wrote(writer, request):
     assert (read_system(f"{path}:row-major").A == SQUARE.T).all()
 
 
-@pytest.mark.parametrize("is_jld2", [False, True])
-def test_a_transpose_is_refused_wherever_it_would_not_show(is_jld2, tmp_path):
+def test_a_transpose_is_refused_wherever_it_would_not_show(tmp_path):
     def stored(matrix, **others):
-        """With the times of HDF5's defaults, which HDF5.jl keeps, or with JLD2's first line."""
-        with h5py.File(path := f"{tmp_path}/A.h5", "w", userblock_size=512) as file:
-            file.create_dataset("A", data=matrix.T, track_times=not is_jld2)
-            file.update(others)
-        with open(path, "r+b") as file:
-            file.write(b"HDF5-based Julia Data Format, version 0.1.1" if is_jld2 else b"")
+        with h5py.File(path := f"{tmp_path}/A.h5", "w") as file:
+            file.update(A=matrix.T, **others)
         return path
 
     np.save(b := tmp_path / "b.npy", np.ones(2))
-    for matrix, how in [(SQUARE, {"b": b}), (A, {"b_column": "last"}), (A, {})]:
+    for matrix, how in [(SQUARE, {"b": b}), (A, {"b_column": "last"}), (A, {}), (A[:1], {})]:
         with pytest.raises(InputError, match="may be stored as its transpose"):
             read_system(stored(matrix), **how)
     with pytest.raises(InputError, match="may be stored as its transpose"):
@@ -174,8 +172,6 @@ def test_a_transpose_is_refused_wherever_it_would_not_show(is_jld2, tmp_path):
     assert (read_system(stored(A, b=np.ones(4)) + ":column-major").A == A).all()
     assert (read_system(stored(A), b).A == A.T).all()  # only that way round does b fit
     assert (read_system(stored(SQUARE + SQUARE.T)).A == SQUARE + SQUARE.T).all()
-
-
-def test_what_h5py_wrote_needs_no_word(write):
-    assert (read_system(write(A=SQUARE)).A == SQUARE).all()
-    assert (A[:, :1] == read_system(write(A=A), b_column="last").A).all()
+    with pytest.raises(InputError, match="both may be stored as their transposes"):
+        read_system(stored(A, b=A.T))
+    assert (read_system(stored(A, b=A.T) + ":column-major").b == A).all()

@@ -93,7 +93,7 @@ def test_dimensions_and_coordinates_are_no_rivals(tmp_path):
             file.createDimension("time", 3)
             file.createVariable("time", "f8", ("time",))[:] = [7, 8, 9]
             file.createVariable(name, "f8", shape)[:] = values
-    system = read_system(tmp_path / "K.nc")
+    system = read_system(tmp_path / "K.nc:row-major")
     assert system.b.tolist() == [1, 2, 3] and not any("time" in note for note in system.notes)
     for b, expected in [("x.nc", [2, 4, 6]), ("x.nc:x", [2, 4, 6]), ("x.nc:time", [7, 8, 9])]:
         assert read_system(tmp_path / "K.nc", tmp_path / b).b.tolist() == expected

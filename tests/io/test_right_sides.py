@@ -115,27 +115,26 @@ def test_columns_that_b_and_the_weights_name_leave_A(file):
             4,
         ]
         assert (source.column_names, source.side_names) == (["p", "q"], ["price"])
-        weights = source.load_weights(f"{path}:W", [range(2, 4), range(0), range(1)])
-        assert [some.tolist() for some in weights] == [[0, 4], [1]]
+        assert source.weights[0][[0, 2, 3]].tolist() == [1, 0, 4]
     with pytest.raises(InputError, match="both as b and as the weights"):
         load(path, b_column="last", row_weights=f"{path}:price")
     for spec, message in [(path, "name one"), (file("1\n2\n", "w"), "weights has 2 entries")]:
         with pytest.raises(InputError, match=message):
-            source.load_weights(spec, [range(4)])
+            load(path, b_column="last", row_weights=spec)
 
 
 def test_one_file_of_weights_does_not_fit_moved_rows(save, tmp_path):
     A = sparse.diags([1.0, 2, 1], [-1, 0, 1], (40, 40)).toarray()
     order, out = np.random.default_rng(0).permutation(40), f"{tmp_path}/{{rank}}.npz"
     shards, _ = split_system(save(tmp_path / "csr.npz", A[order]), None, out, 2, partition=True)
-    source = open_system(World(), out, b_ones=True)
     with pytest.raises(InputError, match=r"--partition has moved.*; give a file for each shard"):
-        source.load_weights(save(tmp_path / "c.npy", order), [range(40)])
+        open_system(World(), out, b_ones=True, row_weights=save(tmp_path / "c.npy", order))
     for number, shard in enumerate(shards):
         with np.load(shard.path) as arrays:
             save(tmp_path / f"{number}.c.npy", order[arrays["row"]])
-    (weights,) = source.load_weights(f"{tmp_path}/{{rank}}.c.npy", [range(40)])
-    assert (A[weights.astype(int)] == source.load([range(40)])[0].A.toarray()).all()
+    source = open_system(World(), out, b_ones=True, row_weights=f"{tmp_path}/{{rank}}.c.npy")
+    (rows,) = source.load([range(40)])
+    assert (A[source.weights[0].astype(int)] == rows.A.toarray()).all()
 
 
 def test_penalty_and_starts_in_every_format(form, save, draw, dense, tmp_path):
@@ -165,10 +164,10 @@ def test_sides_and_weights_on_ranks(world, a, b, save, draw):
     for name, rows in mine:
         for letter, array in {"A": A, "B": B, "w": w}.items():
             save(f"{letter}{name}.c.npy", array[rows])
-    source = open_system(world, f"A{a}.c.npy", f"B{b}.c.npy")
+    source = open_system(world, f"A{a}.c.npy", f"B{b}.c.npy", row_weights=f"w{b}.c.npy")
     held = source.held[world.rank]
     assert source.sides == 3
-    loaded, weights = source.load(held), source.load_weights(f"w{b}.c.npy", held)
+    loaded, weights = source.load(held), source.weights
     for rows, block, some in zip(held, loaded, weights, strict=True):
         assert (block.b == B[rows]).all() and (some == w[rows]).all()
 
@@ -181,7 +180,7 @@ def test_each_site_has_one_table(world, common):
     spec = f"{common}/{{rank}}.csv"
     source = open_system(world, spec, f"{spec}:price", row_weights=f"{spec}:w")
     held = source.held[world.rank]
-    (weights,), (rows,) = source.load_weights(f"{spec}:w", held), source.load(held)
+    (rows,), (weights,) = source.load(held), source.weights
     assert (rows.A.tolist(), rows.b.tolist(), weights.tolist()) == ([[5, 6]], [7], [world.rank])
     assert source.column_names == ["p", "q"]
 

@@ -251,12 +251,49 @@ def test_b_and_weights_in_other_files_are_counted(fares, weights, world):
         for name, cells in (("b", fares), ("w", weights)):
             Path(f"{name}{world.rank}").write_text(cells if is_last else "3 1 4 1 5")
         source = open_system(world, "A{rank}", "b{rank}", row_weights="w{rank}")
-        source.load(held := source.held[world.rank])
-        return source.load_weights("w{rank}", held)
+        source.load(source.held[world.rank])
+        return source.weights
 
     assert len(load("7 9 4 8 5", "1 1 1 0 1")[0]) == 5
     with pytest.raises(InputError, match=r"is refused.*--min-count"):
         load(fares, weights)
+
+
+@several
+@pytest.mark.parametrize("form", ["c.npy", "csr.npz", "coordinate.mtx", "commas.csv", "triplets"])
+def test_min_count_that_is_given_covers_every_format(form, world, save):
+    A, name = np.array([[2.0, 0], [5, 4], [1, 0], [7, 3]]), f"{world.rank}.{form}"
+    if is_listed := form == "triplets":
+        np.savetxt(name, np.c_[np.argwhere(A), A[A != 0]], "%d")
+    else:
+        save(name, A)
+
+    def load(least):
+        flags = TableFlags(triplets=is_listed, min_count=least)
+        source = open_system(world, f"{{rank}}.{form}", b_ones=True, flags=flags)
+        return source.load(source.held[world.rank])
+
+    assert len(load(None)) == len(load(2)) == 1
+    with pytest.raises(InputError, match=r"is refused.*--min-count"):
+        load(3 if world.rank else None)
+
+
+@several
+def test_rows_that_are_to_stay_are_never_sent(world):
+    def load(*paths, least=None):
+        source = open_system(world, *paths, flags=TableFlags(min_count=least))
+        return source.load((source.held or [[range(4)]] * world.size)[world.rank])
+
+    np.save(f"A{world.rank}", np.arange(1.0, 9).reshape(4, 2))
+    for site in range(world.size) if world.rank == 0 else ():
+        np.save(f"b{site}", np.arange(1.0, 5))
+    for paths, refused, allowed in [
+        (("A0.npy", "b0.npy"), 3, None),
+        (("A{rank}.npy", "b{rank}.npy"), None, 1),
+    ]:
+        assert load(*paths, least=allowed)[0].b.tolist() == [1, 2, 3, 4]
+        with pytest.raises(InputError, match="is private, but its rows would be sent"):
+            load(*paths, least=refused)
 
 
 @several
@@ -267,8 +304,10 @@ def test_private_row_labels_must_agree(role, world):
         frame = pd.DataFrame({"x": [2, 5, 1], "y": [11, 21, 10]}, pd.Index(names, name="name"))
         frame[["x"]].to_csv(f"A{world.rank}"), np.save(f"{world.rank}.npy", np.ones(3))
         frame[["y"]].iloc[order if world.rank else [0, 1, 2]].to_csv(f"v{world.rank}")
-        source = open_system(world, "A{rank}", "v{rank}" if role == "b" else "{rank}.npy")
-        return source.load_weights("v{rank}", source.held[world.rank])
+        b = "v{rank}" if role == "b" else "{rank}.npy"
+        source = open_system(world, "A{rank}", b, row_weights="v{rank}")
+        source.load(source.held[world.rank])
+        return source.weights
 
     assert load([0, 1, 2])[0].tolist() == [11, 21, 10]
     with pytest.raises(InputError, match="its row labels differ") as refusal:

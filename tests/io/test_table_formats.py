@@ -101,41 +101,45 @@ def test_parquet_as_b_and_as_triplets(command):
 
 @pytest.mark.mpi
 def test_each_rank_reads_its_own_row_groups(world, dense, monkeypatch):
-    rows, groups, read_group = 4 * world.size, set(), pq.ParquetFile.read_row_groups
+    rows, groups, read_group = 1200 * world.size, set(), pq.ParquetFile.read_row_groups
     frame = pd.DataFrame({"y": np.arange(rows * 1.0), "g": [f"{n % 3}" for n in range(rows)]})
     frame.loc[1::2, "y"] = np.nan
-    frame.to_parquet("t", row_group_size=2)
+    frame.to_parquet("t", row_group_size=600)
 
     def noting(file, some, *args, **options):
         groups.update(some)
         return read_group(file, some, *args, **options)
 
     monkeypatch.setattr(pq.ParquetFile, "read_row_groups", noting)
-    flags, mine = (
-        TableFlags(categories=("g",), drop_missing=True),
-        share(rows // 2, world.size, world.rank),
-    )
+    flags = TableFlags(categories=("g",), drop_missing=True)
     source = open_system(world, "t", b_column="y", flags=flags)
-    (own,) = source.load([mine])
-    assert own.b.tolist() == [2 * n for n in mine] and groups == set(mine)
-    assert source.rows_in_files(np.arange(rows // 2)).tolist() == [*range(0, rows, 2)]
+    (own,) = source.load([mine := share(rows // 2, world.size, world.rank)])
+    assert groups == {2 * world.rank, 2 * world.rank + 1}
+    assert own.b.tolist() == source.numbering.places.tolist() == [2 * n for n in mine]
+    assert source.numbering.starts == [0, rows]
     names = [source.column_names[at] for at in dense(own.A).argmax(axis=1)]
     assert names == [f"g={2 * n % 3}" for n in mine]
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("columns", "cause"),
+    ("column", "last", "cause"),
     [
-        ({"x": pa.array([1, 2, -99.99, 3], pa.float32())}, "row 3, .* pass --missing -99.99 if"),
-        ({"x": [1, 2, 4, 7]}, "row 4: is the sum of the rows above"),
-        ({"x": [4, 6, 10, 3], "y": [2, 7, 9, 1]}, "row 3: is the sum of the 2"),
-        ({"town": ["Bonn", "Ulm", "Hof", "Bonn"], "x": [1, 2, 4, 3]}, "labels that repeat"),
-        ({"id": [1, 2, 3, 5], "x": [1, 2, 4, 3]}, "does not count the rows"),
+        ("x", -99.99, "row 1400, .* pass --missing -99.99 if"),
+        ("total", None, "row 1400: is the sum of the rows above"),
+        ("town", "town 0", "labels that repeat"),
+        ("id", 1401, "does not count the rows"),
     ],
 )
-def test_a_table_is_judged_by_the_rows_of_all_ranks(columns, cause, world):
-    pq.write_table(pa.table(columns | {"y": columns.get("y", [1, 3, 5, 9])}), "t", row_group_size=1)
+def test_a_table_is_judged_by_the_rows_of_all_ranks(column, last, cause, world):
+    x, y = np.random.default_rng(0).integers(1, 9, (2, 1400)).astype(np.float32)
+    frame = pd.DataFrame({"id": range(1400), "town": [f"town {n}" for n in range(1400)]})
+    frame = frame.assign(x=x, y=y)
+    if column == "total":
+        frame.loc[1399, ["x", "y"]] = x[:-1].sum(), y[:-1].sum()
+    else:
+        frame.loc[1399, column] = np.float32(last) if column == "x" else last
+    frame.to_parquet("t", row_group_size=200)
     with pytest.raises(InputError, match=cause):
         open_system(world, "t", b_column="y")
 

@@ -52,8 +52,8 @@ def _check_label(spec: str, number: int, first: ShardLabel | None) -> None:
 
 def find_site_files(
     world: World, spec: str, sites: Sites, count: int | None
-) -> tuple[list[int], Collection[int]]:
-    """The numbers of the files that this rank is to read, and of the private ones. Collective.
+) -> tuple[list[int], Collection[int], bool]:
+    """The files that this rank is to read, the private ones, and if all are shards. Collective.
 
     Shards say how many they are. Of other files there must be ``count``. Without that, all that are
     to be seen are used, and the caller must know how many rows they should have.
@@ -82,4 +82,5 @@ def find_site_files(
     with world.together():
         for number in mine:
             _check_label(spec, number, first)
-    return mine, {number for number in mine if not all(number in numbers for numbers in views)}
+    private = {number for number in mine if not all(number in numbers for numbers in views)}
+    return mine, private, first is not None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dkz_mpi.comm.world import World
 from dkz_mpi.io.distribute.agreement import OpenFiles, agree_on_files
 from dkz_mpi.io.distribute.finding import find_file, find_site_files
-from dkz_mpi.io.distribute.privacy import withholding
+from dkz_mpi.io.distribute.privacy import Privacy
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.selection import NO_FLAGS, TableFlags
@@ -48,21 +48,24 @@ def open_files(loading: Loading, spec: str, opener: Opener, count: int | None = 
     def open_each(numbers: Collection[int]) -> None:
         with world.together():
             for number in numbers:
-                with withholding(path := site_path(spec, number), number in private):
-                    files[number] = opener(path, number)
+                with privacy.withholding(number):
+                    files[number] = opener(site_path(spec, number), number)
 
     if is_per_site(spec):
-        numbers, private = find_site_files(world, spec, loading.sites, count)
+        numbers, private, are_shards = find_site_files(world, spec, loading.sites, count)
+        privacy = Privacy(spec, private, world.any(bool(private)), loading.flags.min_count)
         open_each(numbers)
     else:  # the first rank that sees the file opens it, and the others only if it can be sliced
         ranks = find_file(world, spec, loading.sites)
         private = range(len(ranks) if len(ranks) < world.size else 0)
+        privacy = Privacy(spec, private, False, loading.flags.min_count)
         open_each([0] if world.rank == ranks[0] else [])
         if world.broadcast(any(map(_is_sliced, files.values())), ranks[0]):
             open_each([0] if world.rank in ranks[1:] else [])
             if isinstance(table := files.get(0), Table):
                 table.grid.share(len(ranks), part := ranks.index(world.rank))
                 files = {part: table}
-    found = agree_on_files(world, spec, files, private, loading.flags)
-    loading.notes.extend(found.notes)
+    found = agree_on_files(world, files, privacy, loading.flags, loading.notes)
+    if not is_per_site(spec) or are_shards:  # the user knows their rows as those of one file
+        return found._replace(starts=[0, found.starts[-1]], own=[])
     return found

@@ -5,15 +5,16 @@ from __future__ import annotations
 import re
 import secrets
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from hashlib import shake_256
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.parallel.directory import Shipment
@@ -26,26 +27,41 @@ _PRIME = 2**1536 - 1503317  # (p - 1) / 2 is prime too, so the squares have no s
 _BYTES = 1536 // 8
 
 
-@contextmanager
-def withholding(path: str, is_private: bool) -> Iterator[None]:
-    """Print an error about a private file here, and raise one that has only its place and flags.
+class Privacy(NamedTuple):
+    """Which of this rank's files of ``spec`` are ``private``, and its ``--min-count`` if given."""
 
-    An error reaches every rank, and may quote a cell.
-    """
-    try:
-        yield
-    except InputError as error:
-        if not is_private:
-            raise
-        say("at this site", message := str(error))
-        path = path if message.startswith(path) else path.rpartition(":")[0] or path
-        place = _PLACE.match(message.removeprefix(path))
-        where = f"{path}, {place[1].removesuffix(', ')}" if place else path
-        flags = ", ".join(flag for flag in _FLAGS if flag in message)
-        raise type(error)(
-            f"{where}: is refused; other ranks cannot see this file, so only its site prints why"
-            + (f" (see {flags})" if flags else "")
-        ) from None
+    spec: str
+    private: Collection[int]
+    has_private_sites: bool  # whether ``spec`` has {rank}, and any rank has a private file of it
+    min_count: int | None
+
+    @property
+    def staying(self) -> Collection[int]:
+        """The private files whose rows may not be sent to another rank."""
+        is_guarded = is_per_site(self.spec) if self.min_count is None else self.min_count > 1
+        return self.private if is_guarded else ()
+
+    @contextmanager
+    def withholding(self, number: int) -> Iterator[None]:
+        """Print an error about a private file here, and raise one with only its place and flags.
+
+        An error reaches every rank, and may quote a cell.
+        """
+        try:
+            yield
+        except InputError as error:
+            if number not in self.private:
+                raise
+            say("at this site", message := str(error))
+            path = site_path(self.spec, number)
+            path = path if message.startswith(path) else path.rpartition(":")[0] or path
+            place = _PLACE.match(message.removeprefix(path))
+            where = f"{path}, {place[1].removesuffix(', ')}" if place else path
+            flags = ", ".join(flag for flag in _FLAGS if flag in message)
+            raise type(error)(
+                f"{where}: is refused; other ranks cannot see this file, so only its site prints "
+                + (f"why (see {flags})" if flags else "why")
+            ) from None
 
 
 def repeated_hashes(world: World, hashes: list[Array], is_private: bool) -> Array:
@@ -54,15 +70,15 @@ def repeated_hashes(world: World, hashes: list[Array], is_private: bool) -> Arra
     Ranks compare only their smallest, which is enough to see that many labels are shared.
     """
     own, counts = np.unique(np.concatenate([np.empty(0, np.uint64), *hashes]), return_counts=True)
-    has_any, are_private = zip(*world.allgather((len(own) > 0, is_private)), strict=True)
-    if sum(has_any) > 1 and not any(are_private):
+    holders = sum(world.allgather(len(own) > 0))
+    if holders > 1 and not is_private:
         others = world.allgather(own[:4096])
         others[world.rank] = own[counts > 1]
         return np.concatenate(others)
     # A plain hash would confirm any guess at a label. So each goes round the ranks, and each rank
     # raises it to a secret power: (h^a)^b = (h^b)^a mod p, as in Diffie and Hellman's exchange.
     # A rank computes about 1,000 powers, of a millisecond each.
-    if sum(has_any) > 1:
+    if holders > 1:
         power, few = secrets.randbits(192), own[: max(1000 // world.size, 8)].tolist()
         tokens = [int(shake_256(b"%d" % label).hexdigest(200), 16) ** 2 for label in few]
         for _ in range(world.size):
@@ -79,35 +95,52 @@ def _from_previous_rank(world: World, tokens: list[int]) -> list[int]:
     return [int.from_bytes(row.tobytes(), "big") for row in shipment.send(rows.reshape(-1, _BYTES))]
 
 
-def check_holders(where: str, names: Sequence[str], blocks: Any, least: int) -> None:
-    """Refuse ``blocks`` of A and b, if fewer than ``least`` rows hold one of the named columns.
+def _holders(rows: Any, names: Sequence[str] | None) -> Iterator[tuple[str, int, int]]:
+    """What the fewest of some CSR ``rows`` hold, with its column and their number.
 
     A solve sends AᴴA and Aᴴb. If column j is nonzero in row i alone, row j of AᴴA is a multiple of
     row i. Beside a constant column, so it is if row i alone has one of a column's two values, or
     has none of a category's dummies, whose names are ``category=level``.
     """
-    from scipy import sparse
-
-    if not blocks:
-        return
-    rows = sparse.bmat([[*map(sparse.coo_array, pair)] for pair in blocks])
-    entries, height, width = rows.tocoo(), rows.shape[0], len(names)
-    nonzeros = np.bincount(entries.col[entries.data != 0], minlength=width)
-    found = {"": nonzeros}
-    low, high = (np.ravel(end(axis=0).toarray()) for end in (rows.real.min, rows.real.max))
-    if any("=" in name for name in names) or ((low == high) & (low != 0)).any():
-        ends = []
-        for end in (low, high):
-            stored = np.bincount(entries.col[entries.data == end[entries.col]], minlength=width)
-            ends.append(np.where(end, stored, height - nonzeros))
-        found["one of the two values of "] = np.where(sum(ends) == height, np.minimum(*ends), 0)
-        _, category = np.unique([name.partition("=")[0] for name in names], return_inverse=True)
+    height, is_nonzero = rows.shape[0], rows.data != 0
+    columns, of_entry, nonzeros = np.unique(
+        rows.indices[is_nonzero], return_inverse=True, return_counts=True
+    )
+    values, sample = rows.data[is_nonzero], np.zeros(len(columns), rows.dtype)
+    # How many rows have the value of one entry of the column, and how many that of another.
+    sample[of_entry] = values
+    ones = np.bincount(of_entry, values == sample[of_entry])
+    is_other = values != sample[of_entry]
+    sample[of_entry[is_other]] = values[is_other]
+    others = np.bincount(of_entry, is_other & (values == sample[of_entry])) + height - nonzeros
+    is_binary = (ones + others == height) & ((nonzeros == height) | (ones == nonzeros))
+    found, categories = (
+        {"": nonzeros},
+        [names[at].partition("=") for at in columns] if names else [],
+    )
+    is_dummy = np.array([bool(mark) for _, mark, _ in categories])
+    if is_dummy.any() or (ones == height).any():
+        found["one of the two values of "] = np.where(is_binary, np.minimum(ones, others), 0)
+    if is_dummy.any():
+        _, category = np.unique([name for name, _, _ in categories], return_inverse=True)
         without = height - np.bincount(category, nonzeros)[category]
-        found["the reference level beside "] = np.where(["=" in name for name in names], without, 0)
+        found["the reference level beside "] = np.where(is_dummy, without, 0)
     for what, counts in found.items():
-        for at in np.flatnonzero((counts > 0) & (counts < least)).tolist():
+        if (held := np.flatnonzero(counts > 0)).size:
+            at = held[counts[held].argmin()]
+            yield what, columns[at], int(counts[at])
+
+
+def check_holders(
+    where: str, rows: Any, names: Sequence[str] | None, clusters: Array, least: int
+) -> None:
+    """Refuse CSR ``rows`` of A and b, if fewer than ``least`` hold a column or make a cluster."""
+    found = [("a cluster", count) for count in np.unique(clusters, return_counts=True)[1].tolist()]
+    for what, at, count in _holders(rows, names):
+        found.append((what + (quoted(names[at]) if names else f"column {at + 1} of [A b]"), count))
+    for what, count in sorted(found, key=lambda pair: pair[1]):
+        if count < least:
             raise InputError(
-                f"{where}: {what}{quoted(names[at])} is held by only {counts[at]:.0f} of the rows, "
-                f"which the solve would reveal; merge or drop them, or pass --min-count "
-                f"{counts[at]:.0f} at this site"
+                f"{where}: {what} is held by only {count} of the rows, which the solve would "
+                f"reveal; merge or drop them, or pass --min-count {count} at this site"
             )

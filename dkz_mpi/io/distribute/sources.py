@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.matrices import csr
+from dkz_mpi.inputs.matrices import csr, stack
 from dkz_mpi.io.distribute.opening import Loading, open_files
-from dkz_mpi.io.distribute.privacy import check_holders, withholding
+from dkz_mpi.io.distribute.privacy import Privacy, check_holders
 from dkz_mpi.io.distribute.sites import Sites, is_per_site, site_path
 from dkz_mpi.io.distribute.stacked import StackedFiles
 from dkz_mpi.io.distribute.vectors import open_vectors, stack_vectors
@@ -25,7 +24,7 @@ from dkz_mpi.io.selection import NO_FLAGS, RIGHT_SIDES, Allow, Selection, TableF
 from dkz_mpi.io.tables.labels import agree
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.memory import require_memory
-from dkz_mpi.system import Array, FileSource, Matrix, Rows, row_sums
+from dkz_mpi.system import Array, FileSource, Matrix, RowNumbering, Rows, row_sums
 
 SOLVE_BYTES = 48  # about the least that a solve needs for each unknown, and for each equation
 _WEIGHTS = "w", "weights", "row_weights"  # the names that their array may have
@@ -51,8 +50,12 @@ class SystemInFiles:
     """A `FileSource`, whose A is opened by ``read``. Making one is collective.
 
     ``how`` has further fields of A's `Selection`. The attribute ``b`` is None if the files have no
-    right-hand side, and `load` then gives A·1. ``origins`` are as in this rank's `Contents`.
+    right-hand side, and `load` then gives A·1. ``carried`` is as in `Contents`, for all files.
     """
+
+    weights: list[Array] | None
+    clusters: Array | None
+    numbering: RowNumbering
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class SystemInFiles:
     ) -> None:
         world, sites = loading.world, loading.sites
         self._loading, self._world, self._a, self._b = loading, world, a, b
-        self._allow, self._weights_spec = how.get("allow", Allow.FINITE), weights
+        self._allow = how.get("allow", Allow.FINITE)
         if b is not None and (column := how.get("b_column")) is not None:
             raise InputError(
                 f"both {b} and --b-column give b; drop one, or write {b}:{column} for a column of B"
@@ -81,7 +84,8 @@ class SystemInFiles:
         self._found = found = open_files(loading, a, opener, sites.files or sites.total)
         files, self._labels = found.files, {a: found.row_labels}
         _align_widths(world, files)
-        self.A = StackedFiles(world, {number: own.A for number, own in files.items()})
+        self.A = StackedFiles(world, {n: own.A for n, own in files.items()}, found.privacy.staying)
+        self._inputs: list[tuple[StackedFiles, Privacy]] = [(self.A, found.privacy)]
         self.shape, self.column_names, self.side_names = self.A.shape, found.columns, found.sides
         if not min(self.shape):
             raise InputError(
@@ -89,10 +93,14 @@ class SystemInFiles:
             )
         if self.column_names:
             loading.notes.append(Routine(f"{a}: the columns of A are {listing(self.column_names)}"))
-        self.origins = {number: own.origins for number, own in files.items()}
-        self._moved = world.any(any(isinstance(rows, np.ndarray) for rows in self.origins.values()))
-        self._weights = StackedFiles(world, {n: f.weights for n, f in files.items() if f.weights})
-        self.b, self._unchecked = self._right_sides(), list[Rows]()
+        self.carried: dict[str, StackedFiles] = {}
+        for role in ("origins", "clusters", "weights"):
+            own = {n: f.carried[role] for n, f in files.items() if role in f.carried}
+            if (column := StackedFiles(world, own)).numbers == self.A.numbers:
+                self.carried[role] = column
+        self.b = self._right_sides()
+        if weights is not None and "weights" not in self.carried:
+            self.carried["weights"], _ = self._beside(weights, "the vector of weights")
         files.clear()  # so that fetching the rows lets go of the files
 
     @property
@@ -103,11 +111,13 @@ class SystemInFiles:
     def sides(self) -> int:
         return self.b.shape[1] if self.b else 1
 
-    @cached_property
+    @property
     def held(self) -> list[list[range]] | None:
-        fixed = self.A if is_per_site(self._a) else self.b
-        if not (fixed and (fixed is self.A or is_per_site(self._b or ""))):
+        """Rows stay with the sites' files, and rather with private ones."""
+        per_site = [pair for pair in self._inputs if is_per_site(pair[1].spec)]
+        if not per_site:
             return None
+        fixed, _ = max(per_site, key=lambda pair: pair[1].has_private_sites)
         held: list[list[range]] = [[] for _ in range(self._world.size)]
         for number, span in enumerate(fixed.spans):
             held[fixed.readers[number][0]] += [span] if span else []
@@ -119,7 +129,7 @@ class SystemInFiles:
         loading = self._loading._replace(flags=self._loading.flags.for_vectors())
         is_paired = is_per_site(spec) and is_per_site(a)
         # A file for each shard can follow its rows, but one for all cannot be meant to.
-        if self._moved and not is_paired:
+        if "origins" in self.carried and not is_paired:
             raise InputError(
                 f"{spec}: does not fit the shards, whose rows --partition has moved or "
                 "--drop-missing has thinned; give a file for each shard, made as "
@@ -134,7 +144,8 @@ class SystemInFiles:
             allow=self._allow if is_b else Allow.FINITE,
             conventions=self._found.conventions,
         )
-        vectors = stack_vectors(self._world, mine, rows, is_b)
+        vectors = stack_vectors(self._world, mine, rows, is_b, found.privacy.staying)
+        self._inputs.append((vectors, found.privacy))
         for own, of_a in zip(vectors.pieces, pieces, strict=False) if is_paired else []:
             check_length(own.where, own.shape, of_a.where, of_a.shape, name)
         check_length(spec, vectors.shape, a, self.shape, name)
@@ -157,6 +168,14 @@ class SystemInFiles:
         elif b.pieces and b.numbers != self.A.numbers:
             lacking = self.A.pieces[min(set(self.A.numbers) - set(b.numbers))].where
             raise InputError(f"{lacking}: has no right-hand side, though {b.pieces[0].where} has")
+        unsure = [
+            s.where for f in (self.A, b) for s in f.mine.values() if s.unsure_axes is not None
+        ]
+        if b.shape == self.shape and min(b.shape) > 1 and self._world.any(bool(unsure)):
+            raise InputError(
+                f"{self._a}: A and B have one shape, so both may be stored as their transposes; "
+                "add :row-major or :column-major to the name of each that is in HDF5"
+            )
         if b.shape[1] > 1:
             self._loading.notes.append(f"{self._b or self._a}: has {b.shape[1]} right-hand sides")
         return b if b.pieces else None
@@ -168,50 +187,53 @@ class SystemInFiles:
         b = dense_columns(block, self._b or self._a)
         return np.where(np.isinf(b), np.nan, b) if self._allow is Allow.MISSING else b
 
-    def _check_private(self, weights: Sequence[Array] | None) -> None:
-        """Apply ``--min-count`` to the rows that were loaded, but for those of weight 0."""
-        loaded, self._unchecked, least = self._unchecked, [], self._loading.flags.min_count
-        is_counted = is_per_site(self._a) and self.column_names and least > 1
-        for number in self._found.private if is_counted else ():
-            span, path, blocks = self.A.spans[number], site_path(self._a, number), []
-            for at, (start, A, b) in enumerate(loaded):
-                rows = np.flatnonzero(weights[at]) if weights else np.arange(len(b))
-                rows = rows[(start + rows >= span.start) & (start + rows < span.stop)]
-                blocks += [(A[rows], b[rows].reshape(-1, self.sides))] if len(rows) else []
-            names = [*(self.column_names or ()), *(self.side_names or ["b"] * self.sides)]
-            with withholding(path, True):
-                check_holders(path, names, blocks, least)
+    def _check_private(self, loaded: Sequence[Rows], clusters: Sequence[Array]) -> None:
+        """Apply ``--min-count`` to the rows of each private file, but for those of weight 0."""
+        flags, names = self._loading.flags, self.column_names
+        names = names and [*names, *(self.side_names or ["b"] * self.sides)]
+        staying = [(f.spans[n], p, n) for f, p in self._inputs for n in p.staying if n in f.readers]
+        checked = set[range]()
+        for span, privacy, number in staying if names or flags.min_count else ():
+            from scipy import sparse
+
+            blocks, labels = [], [np.empty(0)]
+            for at, (start, A, b) in enumerate(loaded if span not in checked else ()):
+                rows = np.flatnonzero(self.weights[at]) if self.weights else np.arange(len(b))
+                if len(rows := rows[(start + rows >= span.start) & (start + rows < span.stop)]):
+                    pair = A[rows], b[rows].reshape(-1, self.sides)
+                    blocks.append(sparse.hstack([*map(sparse.csr_array, pair)], "csr"))
+                    labels += [clusters[at][rows]] if clusters else []
+            checked.add(span)
+            if blocks:
+                with privacy.withholding(number):
+                    where, least = site_path(privacy.spec, number), flags.fewest_holders
+                    check_holders(where, stack(blocks), names, np.concatenate(labels), least)
 
     def load(self, ranges: Sequence[range]) -> list[Rows]:
-        ranges = [rows for rows in ranges if rows]
+        ranges, found = [rows for rows in ranges if rows], self._found
         blocks = self.A.fetch(ranges)
         columns = self.b.fetch(ranges, self._allow) if self.b else None
+        fetched = {role: column.fetch(ranges) for role, column in self.carried.items()}
         with self._world.together():
             sides = map(row_sums, blocks) if columns is None else map(self._right_side, columns)
-            starts = [rows.start for rows in ranges]
-            loaded = [Rows(*fields) for fields in zip(starts, blocks, sides, strict=True)]
-            self._unchecked = loaded
-            if self._weights_spec is None:
-                self._check_private(None)
-            return loaded
+            loaded = [Rows(r.start, A, b) for r, A, b in zip(ranges, blocks, sides, strict=True)]
+            own = {
+                role: [dense_columns(v, self._a) for v in some] for role, some in fetched.items()
+            }
+            self.weights = own.get("weights")
+            self._check_private(loaded, own.get("clusters", []))
+        self.clusters = _whole_numbers(own["clusters"]) if "clusters" in own else None
+        places = _whole_numbers(own.get("origins") or [np.arange(r.start, r.stop) for r in ranges])
+        # Shards do not say how many rows the file had that was split.
+        end = max(found.starts[-1], *self._world.allgather(int(places.max(initial=0)) + 1))
+        is_private = any(privacy.has_private_sites for _, privacy in self._inputs)
+        starts = [*found.starts[:-1], end]
+        self.numbering = RowNumbering(places, starts, found.own, is_private)
+        return loaded
 
-    def load_weights(self, spec: str, ranges: Sequence[range]) -> list[Array]:
-        is_column = spec == self._weights_spec and self._weights.numbers == self.A.numbers
-        stacked = self._weights if is_column else self._beside(spec, "the vector of weights")[0]
-        blocks = stacked.fetch([rows for rows in ranges if rows])
-        with self._world.together():
-            self._check_private(weights := [dense_columns(block, spec) for block in blocks])
-            return weights
 
-    def rows_in_files(self, rows: Array) -> Array:
-        found = np.zeros(len(rows), np.int64)
-        for number, origins in self.origins.items():
-            span = self.A.spans[number]
-            inside = (rows >= span.start) & (rows < span.stop)
-            own = rows[inside] - span.start
-            found[inside] = origins[own] if isinstance(origins, np.ndarray) else origins + own
-        self._world.reduce(found, "MAX")
-        return found
+def _whole_numbers(blocks: Sequence[Array]) -> Array:
+    return np.concatenate([[], *blocks]).astype(np.int64)
 
 
 def open_system(

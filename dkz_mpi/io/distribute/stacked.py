@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, TypeVar
 
@@ -41,11 +41,14 @@ class StackedFiles:
     """Files stacked by number. ``mine`` are those this rank has open. Making one is collective.
 
     ``spans`` are the global rows of each file, and ``readers`` the ranks that have it open.
-    ``dtype`` is the type of double precision that holds them all.
+    ``dtype`` is the type of double precision that holds them all. The rows of the ``staying`` files
+    are refused to other ranks.
     """
 
-    def __init__(self, world: World, mine: dict[int, Stored]) -> None:
-        self._world, self.mine = world, mine
+    def __init__(
+        self, world: World, mine: dict[int, Stored], staying: Collection[int] = ()
+    ) -> None:
+        self._world, self.mine, self._staying = world, mine, staying
         everyones = world.gathered(
             lambda: {
                 number: Piece(A.where, A.shape, A.entries_before(A.shape[0]), A.sparse, A.dtype)
@@ -120,6 +123,12 @@ class StackedFiles:
         world, (at, start, stop), arrays = self._world, part, list[Any]()
         reader = self.readers[at][0]
         with world.together():
+            if world.rank == reader and at in self._staying:
+                raise InputError(
+                    f"{self.pieces[at].where}: is private, but its rows would be sent to "
+                    f"{world.name(rank)}; give each site its rows of A, b and the weights, with "
+                    "{rank} in their names, or pass --min-count 1 at this site if they may leave"
+                )
             if world.rank == reader:
                 rows: Any = finite_rows(self.mine[at], start, stop, allow)
                 arrays = [rows.data, rows.indices, rows.indptr] if self.mine[at].sparse else [rows]

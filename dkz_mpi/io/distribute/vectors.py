@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -50,13 +50,15 @@ def open_vectors(
     return {n: f.A if "A" in usual else f.b or f.A for n, f in files.items()}, found
 
 
-def stack_vectors(world: World, mine: dict[int, Stored], rows: int, several: bool) -> StackedFiles:
+def stack_vectors(
+    world: World, mine: dict[int, Stored], rows: int, several: bool, staying: Collection[int] = ()
+) -> StackedFiles:
     """The files as one column or, if ``several`` may, as columns of ``rows``. Collective."""
     shapes = merged_dicts(world, {number: A.shape for number, A in mine.items()})
     if not several or is_one_vector(shapes.values(), rows):
         with world.together():
             mine.update({number: as_column(A) for number, A in mine.items()})
-    return StackedFiles(world, mine)
+    return StackedFiles(world, mine, staying)
 
 
 def _fetch_block(world: World, vectors: StackedFiles, block: range, allow: Allow) -> Array:

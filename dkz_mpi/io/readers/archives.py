@@ -52,7 +52,7 @@ def choose_part(
     where = path if part is None or len(parts) == 1 else f"{path}:{printable(part)}"
     if part is None:
         if not (names := [*likely]):
-            raise InputError(f"{path}: is empty")
+            raise InputError(f"{path}: has no {noun} with numbers")
         part, *others = names
         if others:
             raise InputError(

@@ -3,53 +3,68 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkz_mpi.io.faults import Routine
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.stored import InMemory
+from dkz_mpi.io.tables.cells import text_hash
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.system import Array
 
-Dummies = Sequence[Mapping[str, int]]  # for each category in turn, the column of each level
+
+class Design(NamedTuple):
+    """The ``names`` of the columns of A, and which of them each column of the tables ``fills``.
+
+    A column of numbers has its one under the level "". A reference level has none.
+    """
+
+    names: list[str]
+    fills: Sequence[Mapping[str, int]]
 
 
-def _matrix(table: Table, dummies: Dummies, rows: Array | slice) -> Any:
-    """Some ``rows`` of A. They are sparse if there are categories."""
-    height, columns_of = int(table.cells.complete.sum()), iter(dummies)
-    blocks: list[Any] = [np.ones((height, 1))] if table.selection.flags.intercept else []
-    if not dummies:
-        numbers = table.values(table.kept)[rows]
-        return np.hstack([*blocks, numbers]) if blocks else numbers
-    from scipy import sparse
+def _matrix(table: Table, design: Design, rows: Array | slice) -> Any:
+    """Some ``rows`` of A. They are sparse if there are categories, or columns that a site lacks."""
+    flags, height = table.selection.flags, int(table.cells.complete.sum())
+    numbers = table.values([at for at in table.kept if at not in table.categories])[rows]
+    if flags.intercept:
+        numbers = np.column_stack([np.ones(height), numbers])
+    if not (flags.categories or flags.union_columns):
+        return numbers
+    from scipy.sparse import coo_array
 
-    for is_category, run in groupby(table.kept, table.categories.__contains__):
-        if not is_category:
-            blocks.append(table.values([*run])[rows])
-            continue
-        for at in run:
-            (codes, levels), columns = table.cells.categories[at], next(columns_of)
-            places = np.array([columns.get(level, -1) for level in levels], int)[codes[rows]]
-            held = np.flatnonzero(places >= 0)
-            entries = np.ones(len(held)), (held, places[held])
-            blocks.append(sparse.coo_array(entries, (height, len(columns))))
-    blocks = [sparse.csc_array(block) for block in blocks]
-    return sparse.hstack(blocks, "csc")
+    columns, entries = [0] if flags.intercept else [], []
+    for at, place in zip(table.kept, table.places, strict=True):
+        if at in table.categories:
+            codes, levels = table.cells.categories[at]
+            dummies = np.array([design.fills[place].get(level, -1) for level in levels], int)
+            held = np.flatnonzero((j := dummies[codes[rows]]) >= 0)
+            entries.append((np.ones(len(held)), held, j[held]))
+        else:
+            columns.append(design.fills[place][""])
+    i, j = np.nonzero(numbers)
+    entries.append((numbers[i, j], i, np.array(columns, int)[j]))
+    values, i, j = map(np.concatenate, zip(*entries, strict=True))
+    return coo_array((values, (i, j)), (height, len(design.names)))
 
 
-def table_contents(table: Table, dummies: Dummies = ()) -> Contents:
-    """The rows of a table that have no gap."""
+def table_contents(table: Table, design: Design, rows_before: int) -> Contents:
+    """The rows of a table that have no gap. All files have ``rows_before`` rows above them."""
     grid, selection, complete = table.grid, table.selection, table.cells.complete
     rows = slice(None) if complete.all() else np.flatnonzero(complete)
-    contents = Contents(InMemory(grid.path, _matrix(table, dummies, rows)))
-    contents.origins = grid.rows.start + (0 if isinstance(rows, slice) else rows)
-    contents.notes = grid.placed_notes()
+    contents = Contents(InMemory(grid.path, _matrix(table, design, rows)))
+    contents.notes, carried = grid.placed_notes(), {}
+    if selection.flags.drop_missing:
+        carried["origins"] = rows_before + np.flatnonzero(complete)
+    if table.clusters is not None:
+        codes, labels = table.cells.categories[table.clusters]
+        carried["clusters"] = np.array([*map(text_hash, labels)], np.int64)[codes[rows]]
     if (at := table.beside.get("weights")) is not None:
         weights = table.values([at])[rows]
-        contents.weights = InMemory(grid.path, weights if weights.imag.any() else weights.real)
+        carried["weights"] = weights if weights.imag.any() else weights.real
+    contents.carried = {role: InMemory(grid.path, column) for role, column in carried.items()}
     if (at := table.beside.get("b")) is not None:
         contents.b = InMemory(grid.path, table.values([at])[rows])
         note = f"{grid.path}: b is {grid.called(at)}"

@@ -120,7 +120,7 @@ def reader_for(selection: Selection, text: Text) -> str:
     if selection.vector or has_columns:
         return name
     unused = ["columns", "drop_columns", "triplets", "intercept", "categories", "drop_missing"]
-    unused.append("skip_rows")
+    unused += ["skip_rows", "union_columns", "clusters"]
     if not selection.b_given:  # which may be a table
         unused += ["header", "missing", "comments", "skip_footer"]
     for field in unused:

@@ -23,7 +23,7 @@ from dkz_mpi.io.readers.archives import check_members, choose_part
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.table import read_lines
 from dkz_mpi.io.selection import Selection
-from dkz_mpi.io.tables.cells import is_ambiguous
+from dkz_mpi.io.tables.cells import is_ambiguous, is_number
 from dkz_mpi.io.tables.table import Table
 from dkz_mpi.io.text.decode import plain
 from dkz_mpi.memory import require_memory
@@ -134,10 +134,11 @@ def _text(where: str, rows: Iterator[list[Any]]) -> str:
 
 
 def _filled_sheets(sheets: dict[str, Any]) -> Iterator[str]:
-    """Those that are shown and have something in them."""
+    """Those that are shown and have a number or a formula, as notes and a cover have not."""
     shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
     for name in shown or sheets:
-        if any(cell.value is not None for row in _cells(sheets[name]) for cell in row):
+        cells = (cell for row in _cells(sheets[name]) for cell in row if cell.value is not None)
+        if any(cell.data_type in "fb" or is_number(str(cell.value).strip()) for cell in cells):
             yield name
 
 

@@ -3,9 +3,8 @@
 A sparse group has ``data``, ``indices`` and ``indptr``, an attribute ``shape``, and an attribute
 ``format`` or AnnData's ``encoding-type``. Records of two fields such as ``r``, ``i`` are complex.
 
-Fortran, Julia and R store the transpose of a dense matrix, and no file says so. But h5py, which
-does not, can be told from them. It leaves no time on a dataset, as HDF5's library otherwise does,
-and none of the marks of rhdf5, JLD2 or netCDF, which leave no time either.
+Fortran, Julia and R store the transpose of a dense matrix, and C and h5py do not. Only MATLAB's
+and AnnData's files say which, so for any other a matrix is refused unless a transpose would show.
 """
 
 from __future__ import annotations
@@ -20,7 +19,7 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.compressed import CompressedRows
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.hdf5_access import opened, storage
+from dkz_mpi.io.readers.hdf5_access import opened, stored_in
 from dkz_mpi.io.readers.packing import DEFAULT_FILLS, PACKING, scaling, unpack
 from dkz_mpi.io.readers.stored import (
     InMemory,
@@ -54,23 +53,15 @@ def _is_netcdf(node: Any) -> bool:
     )
 
 
-def _is_row_major(node: Any) -> bool:
-    """Whether h5py has written a dataset, as far as a file can show."""
-    from h5py import h5o
-
-    with open(node.file.filename, "rb") as file:
-        is_from_julia = file.read(64).startswith((b"HDF5-based Julia", b"Julia data file"))
-    is_marked = is_from_julia or "rhdf5-NA.OK" in node.attrs or _is_netcdf(node)
-    return not (is_marked or h5o.get_info(node.id).ctime)
-
-
 def _dense(path: str, name: str, order: str | None = None) -> OnDisk:
     where = f"{path}:{printable(name)}"
     with opened(path, name) as node:
         shape, dtype = matrix_shape(node.shape, where), working_dtype(node.dtype, where)
-        is_sure = [part.is_virtual or _is_row_major(part) for part, _ in storage(node, where)]
+        stored_in(node, where)
         if "MATLAB_class" in node.attrs:
             order = "column-major"
+        elif _word(node, "encoding-type") == "array":
+            order = "row-major"
         transposed = order == "column-major" and node.ndim == 2
         array = OnDisk(
             where,
@@ -81,7 +72,7 @@ def _dense(path: str, name: str, order: str | None = None) -> OnDisk:
             transposed=transposed,
             chunks=matrix_shape(node.chunks or (), where),
         )
-        if order is None and not all(is_sure):
+        if order is None:
             array.unsure_axes = [axis[0].name if len(axis) else "" for axis in node.dims]
         attributes = {key: node.attrs[key] for key in PACKING if key in node.attrs}
         if _is_netcdf(node) and (fill := DEFAULT_FILLS.get(node.dtype.str[1:])):
@@ -169,8 +160,7 @@ def linked_files(path: str) -> Iterator[str]:
                 nodes += map(node.get, node)
             elif hasattr(node, "is_virtual"):
                 with suppress(InputError):  # the reader will say what is wrong
-                    for part, raw in storage(node, path):
-                        yield from (part.file.filename, *raw)
+                    yield from stored_in(node, path)
 
 
 def _check_order(selection: Selection, contents: Contents) -> None:
@@ -181,7 +171,7 @@ def _check_order(selection: Selection, contents: Contents) -> None:
     b = None if selection.b_given or selection.b_column else contents.b
     for array in filter(None, (contents.A, b)):
         axes, (rows, columns) = array.unsure_axes, array.shape
-        if axes is None or min(rows, columns) < 2:
+        if axes is None or array.flat or not min(array.shape):
             continue
         if rows != columns:
             is_settled = bool(selection.vector or selection.b_given or b)

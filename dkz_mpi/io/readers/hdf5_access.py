@@ -8,9 +8,8 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from importlib import import_module
-from itertools import count
 from typing import Any
 
 from dkz_mpi.errors import InputError
@@ -96,33 +95,25 @@ def _check_stored(dataset: Any, where: str) -> list[str]:
     return paths
 
 
-def storage(dataset: Any, where: str, depth: int = 0) -> Iterator[tuple[Any, list[str]]]:
-    """A dataset and those that it is made of, while each is open, with the raw files of each.
-
-    Raises `InputError` if some of their numbers are out of reach.
-    """
-    yield dataset, [] if dataset.is_virtual else _check_stored(dataset, where)
-    if dataset.is_virtual and depth == _DEEPEST:
+def stored_in(dataset: Any, where: str, depth: int = 0) -> list[str]:
+    """The files that hold a dataset's numbers. Raises `InputError` if some are out of reach."""
+    paths = [dataset.file.filename]
+    if not dataset.is_virtual:
+        return paths + _check_stored(dataset, where)
+    if depth == _DEEPEST:
         raise InputError(f"{where}: its virtual datasets nest deeper than the limit of {_DEEPEST}")
     sources: dict[tuple[str, str], list[Any]] = {}
-    for mapping in dataset.virtual_sources() if dataset.is_virtual else ():
+    for mapping in dataset.virtual_sources():
         sources.setdefault((mapping.file_name, mapping.dset_name), []).append(mapping)
-    for patterns, mappings in sources.items():
-        # %b counts from 0, and stands for as many sources as there are.
-        is_series = "%b" in ":".join(patterns).replace("%%", "")
-        for number in count() if is_series else [0]:
-            file, name = (
-                "%".join(piece.replace("%b", str(number)) for piece in pattern.split("%%"))
-                for pattern in patterns
-            )
-            fault = f"{where}: is a virtual dataset, and its source {f'{file}:{name}'!r} is"
-            path = _source_path(dataset.file.filename, file)
-            with ExitStack() as stack:
-                root = stack.enter_context(opened(path)) if path else {}
-                if getattr(source := root.get(name), "shape", None) is None:
-                    if is_series:
-                        break
-                    raise InputError(f"{fault} missing")
-                if not (is_series or all(_covers(source, mapping) for mapping in mappings)):
-                    raise InputError(f"{fault} too small")
-                yield from storage(source, printable(f"{path}:{name}"), depth + 1)
+    for (file, name), mappings in sources.items():
+        fault = f"{where}: is a virtual dataset, and its source {f'{file}:{name}'!r} is"
+        path = _source_path(paths[0], file)
+        if path is None:
+            raise InputError(f"{fault} missing")
+        with opened(path) as root:
+            if getattr(source := root.get(name), "shape", None) is None:
+                raise InputError(f"{fault} missing")
+            if not all(_covers(source, mapping) for mapping in mappings):
+                raise InputError(f"{fault} too small")
+            paths += stored_in(source, printable(f"{path}:{name}"), depth + 1)
+    return paths

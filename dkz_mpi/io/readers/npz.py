@@ -65,11 +65,11 @@ def _sparse_variables(path: str, arrays: Any) -> dict[str, Variable]:
 
 def _read_as_shard(arrays: Any, contents: Contents) -> None:
     """Add the names and the rows' numbers, if the file is a shard."""
-    if label := label_of(arrays.zip):
+    if label_of(arrays.zip):
         (columns, sides), (height, width) = read_names(arrays.zip), contents.A.shape
-        contents.origins = label.edges[label.index]
         if ORIGINS in arrays:
-            contents.origins = arrays[ORIGINS].reshape(height)
+            origins = arrays[ORIGINS].reshape(height)
+            contents.carried["origins"] = InMemory(contents.A.where, origins)
         if len(columns or ()) == width:
             contents.columns = columns
         if contents.b and len(sides or ()) == contents.b.shape[1]:

@@ -30,7 +30,7 @@ def _as_text(value: object) -> str:
 class _ParquetGrid(Grid):
     """Columns are numbered as in the frame's CSV, with those of its index first."""
 
-    sliced = is_typed = True
+    is_typed = True
 
     def __init__(self, selection: Selection) -> None:
         self.path, self.notes = selection.path, []
@@ -57,6 +57,7 @@ class _ParquetGrid(Grid):
             self.index = span if len(span) == rows else None
         if not selection.vector or selection.length == rows - selection.flags.skip_footer:
             self.length = max(rows - selection.flags.skip_footer, 0)
+        self.sliced = rows > TOP  # a short table is judged as a whole, by one rank
         self.share(1, 0)
 
     def share(self, parts: int, part: int) -> None:
@@ -71,7 +72,8 @@ class _ParquetGrid(Grid):
 
     def check_columns(self, table: Table) -> None:
         """Refuse columns that cannot play their roles."""
-        wanted, names = [*table.numeric, *table.categories], self.header or []
+        wanted, names = [*table.numeric, *table.grouping], self.header or []
+        numeric = set(table.numeric)
         for at in wanted:
             where, kind = f"{self.path}: {self.called(at)}", quoted(str(self._fields[at].type))
             if names.count(names[at]) > 1:
@@ -79,7 +81,7 @@ class _ParquetGrid(Grid):
             if self._is_a(at, "nested"):
                 raise InputError(f"{where} holds {kind}; --drop-columns leaves a column out")
             is_numeric = self._is_a(at, "integer", "floating", "boolean", "decimal", "null")
-            if not (is_numeric or at in table.categories):
+            if at in numeric and not is_numeric:
                 advice = "; --drop-columns leaves a column out, --categories makes dummies of it"
                 is_of_a = at in table.kept and not table.selection.vector
                 raise InputError(f"{where} holds {kind}, not numbers{advice if is_of_a else ''}")

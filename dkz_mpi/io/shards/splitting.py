@@ -199,8 +199,10 @@ def split_system(
     loading = Loading.of(World(), flags)
     with tempfile.TemporaryDirectory(prefix=".split-", dir=os.path.dirname(paths[0]) or ".") as tmp:
         source = SystemInFiles(loading, a, b, None, partial(_open, tmp), b_column=b_column)
-        A, (origins,) = source.A.mine[0], source.origins.values()
-        moved = origins if isinstance(origins, np.ndarray) else None
+        A, moved = source.A.mine[0], None
+        if "origins" in source.carried:
+            origins = dense_columns(source.carried["origins"].mine[0].whole(), a).astype(np.int64)
+            moved = origins if (origins != np.arange(len(origins))).any() else None
         system = _Arrangement(A, source.b.mine[0] if source.b else None, _edges(A, parts), moved)
         if partition:
             system, note = _partitioned(system)

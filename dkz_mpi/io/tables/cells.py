@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from hashlib import blake2b
 
 from dkz_mpi.io.text.decode import plain
 from dkz_mpi.io.text.numbers import parse_number, parse_real
@@ -121,13 +122,24 @@ def in_order(levels: Iterable[str]) -> list[str]:
     return sorted(levels, key=place)
 
 
+def text_hash(text: str) -> int:
+    """A hash of 53 bits, which a double holds exactly."""
+    return (
+        int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=8).digest(), "big") >> 11
+    )
+
+
+def twin_key(level: str) -> str:
+    """What levels share that differ only in case, spacing, a full stop, or a number's spelling."""
+    if re.fullmatch(r"-?[0-9]{1,15}(?:[.,][0-9]+)?", level):
+        return repr(float(level.replace(",", ".")))
+    return "".join(level.casefold().split()).rstrip(".")
+
+
 def near_twins(levels: Iterable[str]) -> tuple[str, str] | None:
-    """Two levels that differ only in case, spacing, a full stop, or a number's spelling."""
-    seen: dict[str | float, str] = {}
+    """Two levels with the same `twin_key`."""
+    seen: dict[str, str] = {}
     for level in levels:
-        key: str | float = "".join(level.casefold().split()).rstrip(".")
-        if re.fullmatch(r"-?[0-9]{1,15}(?:[.,][0-9]+)?", level):
-            key = float(level.replace(",", "."))
-        if (first := seen.setdefault(key, level)) != level:
+        if (first := seen.setdefault(twin_key(level), level)) != level:
             return first, level
     return None

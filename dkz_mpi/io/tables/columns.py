@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from dkz_mpi.io.tables.cells import GAP, WHOLE, are_labels, counts, is_number, n
 from dkz_mpi.io.tables.grid import Grid
 from dkz_mpi.phrases import printable
 
+PLACE = re.compile(r"(?:[0-9]+-)?(?:[0-9]+|last)", re.I)  # columns that are given by no name
 _NUMBER = re.compile(r"[0-9]{1,9}")
 _RANGE = re.compile(r"([0-9]{1,9})-([0-9]{1,9}|last)")
 # What pandas, R and Spark call a column that had no name.
@@ -45,12 +46,15 @@ class ColumnChoice(NamedTuple):
     """Columns of a table, counted from 0. The ``kept`` ones make the matrix or the vector.
 
     ``categories`` are among those. ``beside`` has the columns of "b" and of the "weights".
+    ``lacking`` are names that the flags list, and that ``--union-columns`` lets this table lack.
     """
 
     kept: list[int]
     categories: set[int]
     beside: dict[str, int]
     labels: dict[int, LabelKind]
+    clusters: int | None = None
+    lacking: frozenset[str] = frozenset()
 
 
 def _column(grid: Grid, name: str) -> int:
@@ -138,7 +142,7 @@ def _label_kind(grid: Grid, column: int, is_first: bool) -> LabelKind | None:
     return LabelKind.DISTINCT if is_first and are_labels(grid.top(column)) else None
 
 
-def _labels(grid: Grid, used: set[int], settled: set[int]) -> dict[int, LabelKind]:
+def _labels(grid: Grid, used: set[int], settled: Collection[int | None]) -> dict[int, LabelKind]:
     """The columns of labels. The ``settled`` ones are data, and so may other ``used`` ones be."""
     labels, is_first = dict[int, LabelKind](), True
     for column in grid.columns if len(grid.columns) > 1 else ():
@@ -208,8 +212,15 @@ def choose_columns(selection: Selection, grid: Grid) -> ColumnChoice:
     if selection.vector:
         return _choose_vectors(selection, grid)
     flags, beside = selection.flags, _beside(selection, grid)
-    dropped, others = set(_columns(grid, flags.drop_columns)), set(beside.values())
-    categories, listed = _columns(grid, flags.categories), _columns(grid, flags.columns)
+    lacking: frozenset[str] = frozenset()
+    if flags.union_columns:
+        own, named = {*map(name_key, grid.header or [])}, [*flags.columns, *flags.drop_columns]
+        absent = (name for name in named if name_key(name) not in own)
+        lacking = frozenset(name for name in absent if not PLACE.fullmatch(name))
+    dropped = set(_columns(grid, [name for name in flags.drop_columns if name not in lacking]))
+    listed = _columns(grid, [name for name in flags.columns if name not in lacking])
+    categories, others = _columns(grid, flags.categories), set(beside.values())
+    clusters = None if flags.clusters is None else _column(grid, flags.clusters)
     if clashes := (dropped | others).intersection(categories):
         raise InputError(
             f"{grid.path}: {grid.called(min(clashes))} is in --categories, so it cannot also be b, "
@@ -218,8 +229,10 @@ def choose_columns(selection: Selection, grid: Grid) -> ColumnChoice:
     for commonest, times in Counter(listed).most_common(1):
         if times > 1:
             raise InputError(f"{grid.path}: --columns lists {grid.called(commonest)} twice")
-    asked = [at for at in listed or grid.columns if at not in dropped and at not in others]
-    settled = {*others, *categories}
+    wanted = [at for at in grid.columns if at != clusters or at in categories]
+    left_out = dropped | others
+    asked = [at for at in (listed if flags.columns else wanted) if at not in left_out]
+    settled = {*others, *categories, clusters}
     if listed or (flags.triplets and len(asked) == 3):
         settled.update(asked)
     labels = _labels(grid, set(asked), settled)
@@ -228,4 +241,4 @@ def choose_columns(selection: Selection, grid: Grid) -> ColumnChoice:
     if "weights" in beside:
         grid.notes.append(Routine(f"{grid.called(beside['weights'])} is not part of A"))
     kept = [at for at in dict.fromkeys([*asked, *categories]) if at not in labels]
-    return ColumnChoice(kept, set(categories), beside, labels)
+    return ColumnChoice(kept, set(categories), beside, labels, clusters, lacking)

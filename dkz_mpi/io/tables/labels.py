@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Mapping
-from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.io.tables.cells import level_name, name_key
+from dkz_mpi.io.tables.cells import level_name, name_key, text_hash
 from dkz_mpi.io.tables.columns import LabelKind, is_machine_name, may_be_labels
 from dkz_mpi.io.tables.grid import TextColumn
 from dkz_mpi.io.tables.table import Table
@@ -61,8 +60,7 @@ def _hashed(column: TextColumn) -> tuple[Array, Array]:
     is_decimal = re.compile(r"[0-9]{1,15}(?:\.[0-9]*)?").fullmatch
     numbers = np.array([float(text) if is_decimal(text) else math.nan for text in column.texts])
     hashes, words = scramble(numbers.view(np.uint64)), np.flatnonzero(np.isnan(numbers))
-    keys = (level_name(column.texts[at]).casefold().encode(errors="replace") for at in words)
-    hashes[words] = np.frombuffer(b"".join(blake2b(k, digest_size=8).digest() for k in keys), "<u8")
+    hashes[words] = [text_hash(level_name(column.texts[at]).casefold()) for at in words]
     return hashes[column.codes], numbers[column.codes]
 
 

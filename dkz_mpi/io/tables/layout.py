@@ -25,13 +25,13 @@ from dkz_mpi.io.tables.cells import (
     is_number,
     name_key,
 )
+from dkz_mpi.io.tables.columns import PLACE
 from dkz_mpi.io.tables.grid import TOP
 from dkz_mpi.io.tables.separators import SAMPLE, TextLine, find_separator, split, usual_rows
 from dkz_mpi.phrases import plural
 
 _COMMENT = re.compile(r"\s*(?:[#%]|//)")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.I)  # a first line that Excel heeds
-_PLACE = re.compile(r"(?:[0-9]+-)?(?:[0-9]+|last)", re.I)
 _VALUE = re.compile(r"\d|\b(?:true|false|inf|nan|na)\b", re.I)
 _SETTLE = "pass --header yes or --header no"
 
@@ -143,8 +143,10 @@ def _asked_names(selection: Selection) -> set[str]:
     """The names, as opposed to the places, by which the user has asked for columns."""
     flags = selection.flags
     asked = [selection.name, selection.b_column, *selection.taken.values()]
-    asked += [*flags.columns, *flags.drop_columns, *flags.categories]
-    return {name_key(name) for name in asked if name and not _PLACE.fullmatch(name)}
+    asked += [flags.clusters, *flags.categories]
+    if not flags.union_columns:
+        asked += [*flags.columns, *flags.drop_columns]
+    return {name_key(name) for name in asked if name and not PLACE.fullmatch(name)}
 
 
 def _lacks_corner(

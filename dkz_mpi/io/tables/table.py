@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _GAP_OR_LEVEL = re.compile(r"N/?A|n/a|NULL|null")  # NA is also North America, a
 class TableCells(NamedTuple):
     """``values`` has the numeric columns. A gap is NaN there, and the code -1 in a category.
 
+    The labels of clusters count among the ``categories``.
     ``complete`` marks the rows that stay, and ``gaps`` counts those that go by column.
     """
 
@@ -35,11 +37,17 @@ class TableCells(NamedTuple):
 
 
 class Table:
-    """A grid whose columns have their roles. ``kept`` are those of A or the vectors, in order."""
+    """A grid whose columns have the roles of a `ColumnChoice`.
+
+    ``places`` says where each ``kept`` column stands among the columns of all sites.
+    """
 
     def __init__(self, selection: Selection, grid: Grid) -> None:
         self.selection, self.grid = selection, grid
-        self.kept, self.categories, self.beside, self.labels = choose_columns(selection, grid)
+        choice = choose_columns(selection, grid)
+        self.kept, self.categories, self.beside, self.labels, self.clusters, self.lacking = choice
+        self.places: Sequence[int] = range(len(self.kept))
+        self.grouping = sorted(at for at in {*self.categories, self.clusters} if at is not None)
         self._slots = {column: slot for slot, column in enumerate(self.numeric)}
 
     @property
@@ -65,10 +73,12 @@ class Table:
     @cached_property
     def cells(self) -> TableCells:
         """Parse the columns, and refuse gaps unless their rows are to be dropped."""
-        columns = [*self.categories, *self.labels]
+        columns = [at for at in [*self.grouping, *self.labels] if at not in self._slots]
         values, texts = self.grid.read([*self._slots], columns)
         labels = dict(zip(columns, texts, strict=True))
-        categories = {at: self._levels(labels.pop(at)) for at in self.categories}
+        if self.clusters in self._slots:  # a column such as the year is then read both ways
+            (labels[self.clusters],) = self.grid.read([], [self.clusters])[1]
+        categories = {at: self._levels(labels.pop(at)) for at in self.grouping}
         cells = TableCells(values, categories, labels, np.ones(len(values), bool), {})
         for slot in np.flatnonzero(~np.isfinite(values).all(axis=0)):
             self._check_gaps(cells, [*self._slots][slot], values[:, slot])

@@ -1,152 +1,171 @@
-"""Refuse a row of totals under a header, by its label or by its values."""
+"""Find a row of totals by its values: the sum of all rows above it, or of a run of rows."""
 
 from __future__ import annotations
 
-import re
-from functools import partial
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.tables.grid import TOP
-from dkz_mpi.io.tables.table import Table
 from dkz_mpi.system import Array
 
-_TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt)\b(?:[ :].*)?"
-_TOTAL_LEVEL = re.compile(_TOTAL, re.I)
-_TOTAL_LABEL = re.compile(rf"{_TOTAL}|(?:mean|average|all):?", re.I)
-LONGEST_GROUP = 12  # rows that a subtotal is looked for under: the months of a year
-_SHUFFLES = 500  # orders of the rows, of which none may show such sums by chance
+_COLUMNS = 6  # that are looked at; more would add little evidence
+_RUNS = 2**15  # that are summed at a time
+_UNLIKELY = 0.003  # the chance of a coincidence below which a sum is taken for a subtotal
+_SINGLE = 1e-6  # the rounding of a sum in single precision
 
 
-def tally(values: Array) -> Array:
-    """For each column: the sums of v and |v|, and the counts of nonzeros and of fractions."""
-    total = np.zeros((4, values.shape[1]))
-    for v in np.array_split(values, values.size // 2**16 + 1):  # keeps the temporaries small
-        total += [term.sum(axis=0) for term in (v, abs(v), v != 0, v != np.rint(v))]
-    return total
+def telling_columns(values: Array) -> Array:
+    """The few columns that have the most distinct values, in their order."""
+    distinct = np.count_nonzero(np.diff(np.sort(values[:TOP], axis=0), axis=0), axis=0)
+    return np.sort(np.argsort(-distinct, kind="stable")[:_COLUMNS])
 
 
-def _equal(one: Array, other: Array) -> Array:
-    """To single precision, in which a table may have been summed."""
-    return np.asarray(abs(one - other) <= 1e-6 * abs(one))
+def _last_place(values: Array) -> Array:
+    """The power of ten of each number's last nonzero digit, among its first seven."""
+    first = 10.0 ** np.floor(np.log10(abs(np.where(values, values, 1))))
+    place = first / 10**6
+    for digits in range(5, -1, -1):
+        units = values / first * 10**digits
+        place = np.where(abs(units - np.rint(units)) < 1e-7 * abs(units), first / 10**digits, place)
+    return np.asarray(place)
 
 
-def _is_total(row: Array, others: Array, is_last: bool) -> bool:
-    """Whether a row sums up the rows whose `tally` is ``others``."""
-    total, size, terms, fractions = others
-    grows = (terms > 1) & _equal(size, abs(total))  # the terms have one sign
-    # A total may be rounded, and may hold a mean or a year in some columns. But then enough
-    # columns must agree that could hardly do so by chance.
-    is_close = abs(row - total) <= np.where(fractions > 0, 0.005, 1e-6) * abs(row)
-    if np.sum(is_close & (terms > 2) & (grows | (fractions > 0))) >= max(2, len(row) / 2):
+def _resolution(column: Array) -> tuple[float, float]:
+    """The last decimal place that a column has, and the step of the grid that it lies on."""
+    distinct = np.unique(np.append(column, 0))
+    gaps, sizes = np.diff(distinct), abs(distinct[distinct != 0])
+    if not len(gaps):
+        return 1, 1
+    place = max(_last_place(sizes).min(), 1e-9 * sizes.max())
+    step = place * np.gcd.reduce(np.rint(sizes / place).astype(np.int64))
+    usual = np.median(gaps)
+    is_even = len(gaps) > 2 and np.mean(abs(gaps - usual) < usual / 100) > 0.5
+    return place, max(step, usual) if is_even else step
+
+
+def _scatter(sample: Array) -> Array:
+    """The root mean square of each column's residual, in a fit to the columns before it."""
+    rows, columns = sample.shape
+    R: Array = np.linalg.qr(np.pad(sample, ((0, columns), (0, 0))))[1]
+    return np.asarray(abs(R.diagonal()) / np.sqrt(np.maximum(rows - np.arange(columns), 1)))
+
+
+def is_total(row: Array, terms: Array, is_last: bool) -> bool:
+    """Whether a row is the sum of ``terms``, which are all the other rows before it.
+
+    That is so even where chance could explain it, but for the first rows of an experiment.
+    """
+    total = terms.sum(axis=0)
+    if not row.any() or (abs(row - total) > 0.005 * abs(row)).all():
+        return False
+    is_equal, counts = abs(row - total) <= _SINGLE * abs(row), np.count_nonzero(terms, axis=0)
+    grows = abs(terms).sum(axis=0) <= (1 + _SINGLE) * abs(total)  # the terms have one sign
+    # A total may be rounded, and may hold a mean or a year in some of its columns.
+    is_close = abs(row - total) <= 0.005 * abs(row)
+    agrees = np.where((terms != np.rint(terms)).any(axis=0), is_close, is_equal & grows)
+    if np.sum(agrees & (counts > 2)) >= max(2, len(row) / 2):
         return True
-    is_network = (size == terms).all() and not grows.any()  # its rows of ±1 close loops
-    if not _equal(row, total).all() or terms.max() < 2 or is_network:
+    if not is_equal.all() or counts.max() < 2:
         return False
     if len(row) == 1:
-        return bool(is_last and terms[0] > 2 and grows[0])
-    return is_last or terms.max() > 2
+        return bool(is_last and counts[0] > 2 and grows[0])
+    is_small = np.isin(abs(row[counts > 1]), (0, 1, 2, 3)).all()
+    return is_last or not (is_small or np.count_nonzero(row) < 2)
 
 
-def _sums_of_runs(keys: Array, length: int, rounding: float) -> Array:
-    """The places i at which keys[i] = keys[i - length] + ... + keys[i - 1], up to rounding."""
-    sums = np.convolve(keys[:-1], np.ones(length), "valid")
-    return length + np.flatnonzero(abs(keys[length:] - sums) < rounding * abs(sums))
+def find_total(rows: Array, own: range) -> int | None:
+    """One of the ``own`` rows that `is_total` of the rows above it.
 
-
-def _is_designed(terms: Array, after: Array) -> bool:
-    """Whether rows are those of an experiment, though the one ``after`` them is their sum.
-
-    So they are if they add up only to 1, 2 or 3, or in one column alone, or if a column is v, 2v,
-    3v and then more.
+    Such a row is among the first, the last or the largest. Where the last column follows from the
+    others to its last digit, the sum of two equations is just one more.
     """
-    is_added = np.count_nonzero(terms, axis=0) > 1
-    if np.isin(abs(after[0, is_added]), (0, 1, 2, 3)).all() or np.count_nonzero(after[0]) < 2:
-        return True
-    is_series = (terms[0] != 0) & _equal(terms[1], 2 * terms[0]) & (abs(after[-1]) > abs(after[0]))
-    return len(terms) == 2 and bool(is_series.any())
-
-
-def find_subtotal(values: Array) -> tuple[int, int] | None:
-    """The first row that is the sum of some rows right above it, and how many those are.
-
-    Among small whole numbers that happens by chance. So a sum counts only if no other row equals
-    it, and by a permutation test: in many shuffles, other rows are never such sums half as often.
-    """
-    random = np.random.default_rng(0)
-    sizes = np.maximum(values.max(axis=0, initial=0), -values.min(axis=0, initial=0))
-    # One random combination of its entries stands for a row. Rows of zeros add nothing.
-    keys = values @ (random.uniform(1, 2, len(sizes)) / np.where(sizes, sizes, 1))
-    keys = keys[rows := np.flatnonzero(keys)]
-    top = values[:TOP]
-    is_single = (top == top.astype(np.float32)).all() and (top != np.rint(top)).any()
-    sums_of_runs = partial(_sums_of_runs, rounding=1e-6 if is_single else 1e-12)
-    for length in range(2, min(LONGEST_GROUP + 1, len(keys))):
-        if not len(found := sums_of_runs(keys, length)):
-            continue
-        is_other = ~np.isin(np.arange(len(keys)), found)
-        found = found[~np.isin(keys[found], keys[is_other])]
-        orders = (random.permutation(len(keys)) for _ in range(_SHUFFLES))
-        by_chance = (is_other[order[sums_of_runs(keys[order], length)]].sum() for order in orders)
-        if len(found) and all(2 * count < len(found) for count in by_chance):
-            for at in found.tolist():
-                if not _is_designed(values[rows[at - length : at]], values[rows[at : at + 2]]):
-                    return int(rows[at]), length
+    sample, last = rows[own.start : own.stop][:TOP], len(rows) - 1
+    is_exact = _scatter(sample)[-1] <= _resolution(sample[:, -1])[0] / 2
+    largest = own[int(np.einsum("ij,ij->i", rows, rows)[own.start : own.stop].argmax())]
+    for row in sorted({*own[:12], *own[-3:], largest}):
+        if (row > 2 or row == last or not is_exact) and is_total(
+            rows[row], rows[:row], row == last
+        ):
+            return row
     return None
 
 
-def _refusal(table: Table, row: int, reason: str) -> InputError:
-    grid, remedy = table.grid, "delete it"
-    left = grid.length - grid.rows.start - row
-    if left <= 3 and left < grid.length:
-        remedy = f"pass --skip-footer {left + table.selection.flags.skip_footer}"
-    return InputError(
-        f"{grid.place(row)}: {reason}, as a row of totals is; {remedy} if it is one, or pass "
-        "--as-written if it is data"
-    )
+def _over_runs(values: Array) -> Callable[[Array, Array], Array]:
+    """A function of rows and lengths, which sums so many ``values`` above each, or below if < 0."""
+    sums = np.concatenate([0 * values[:1], values.cumsum(axis=0)])
+
+    def summed(rows: Array, lengths: Array) -> Array:
+        first = np.where(lengths > 0, rows - lengths, rows + 1)
+        return np.asarray(sums[first + abs(lengths)] - sums[first])
+
+    return summed
 
 
-def check_total_labels(table: Table) -> None:
-    """Refuse a row with a label or a level such as Total."""
-    cells = table.cells
-    for columns, words in ((cells.labels, _TOTAL_LABEL), (cells.categories, _TOTAL_LEVEL)):
-        for column in columns.values():
-            if found := column.find(words, cells.complete):
-                raise _refusal(table, found[0], f"is labelled {quoted(found[1])}")
+def _near_sums(rows: Array, order: Array, places: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Rows that are sums of runs in two columns, but for rounding to the columns' last ``places``.
 
-
-def check_totals(table: Table, values: Array, others: list[Array], last_rows: Array) -> None:
-    """Refuse a row that sums the rows above it, or a first row that sums those below.
-
-    ``others`` tally the rows of other ranks: of this file above and below, and of earlier files.
-    ``last_rows`` are those of this file that stand right above the ``values``.
+    Yields them with the lengths of the runs, and the deviation in each column if it is so near.
+    The sum of a longer run is larger, so it is sought among fewer rows of the ``order`` of size.
     """
-    (above, below, earlier), (first, length) = others, (table.grid.rows.start, table.grid.length)
-    # Suspects are exact sums of all the rows above, the largest row, the first and the last.
-    is_sum = values.any(axis=1)
-    for entries, before in zip(values.T, above[0], strict=True):
-        if is_sum.any():
-            is_sum &= _equal(entries, before + entries.cumsum() - entries)
-    rows = {
-        *np.flatnonzero(is_sum)[:10].tolist(),
-        int(np.einsum("ij,ij->i", values, values).argmax()),
-    }
-    ends = [0, *range(length)[-3:]]  # a sheet may end in a sum, a mean and a count
-    done = 0
-    for row in sorted(rows | {end - first for end in ends if end in table.grid.rows}):
-        above, done, is_last = above + tally(values[done:row]), row, first + row == length - 1
-        if not table.cells.complete[row]:
-            continue
-        if _is_total(values[row], above, is_last):
-            raise _refusal(table, row, "is the sum of the rows above it")
-        if is_last and _is_total(values[row], above + earlier, False):
-            raise _refusal(table, row, "is the sum of the rows of all sites")
-        if first + row == 0 and _is_total(values[0], tally(values[1:]) + below, False):
-            raise _refusal(table, row, "is the sum of the rows below it")
-    run = np.concatenate([last_rows, values]) if len(last_rows) else values
-    if values.shape[1] > 1 and (found := find_subtotal(run)):
-        row = found[0] - len(last_rows)
-        if row >= 0 and table.cells.complete[row]:
-            raise _refusal(table, row, f"is the sum of the {found[1]} rows above it")
+    sums, counts, reach = _over_runs(rows), _over_runs(rows != 0), 1
+    while reach < len(rows):
+        longer, reach = np.arange(reach + 1, min(16 * reach, len(rows)) + 1), 16 * reach
+        suspects = order[: _RUNS // reach + 1]
+        ends, lengths = np.meshgrid(suspects, np.r_[longer, -longer])
+        fits = (ends >= lengths) & (ends - lengths < len(rows))
+        which, ends, lengths = np.nonzero(fits)[1], ends[fits], lengths[fits]
+        # The terms may be shown rounded, each by half a place, and their sum to fewer places.
+        cells = abs(rows[suspects])
+        rounding = (_last_place(cells) / 2 + _SINGLE * cells)[which]
+        rounding += np.sqrt(abs(lengths))[:, None] * places
+        deviations = abs(rows[ends] - sums(ends, lengths))
+        is_near = deviations <= np.minimum(rounding, cells[which] / 4)
+        some = np.flatnonzero(is_near.sum(axis=1) > 1)
+        is_near = is_near[some] & (counts(ends[some], lengths[some]) > 1)
+        deviations, found = np.where(is_near, deviations[some], np.inf), is_near.sum(axis=1) > 1
+        yield ends[some][found], lengths[some][found], deviations[found]
+
+
+def find_subtotal(rows: Array) -> tuple[int, int] | None:
+    """A row that is too near the sum of a run of rows for chance, and the length of the run.
+
+    The run ends right above it, or begins right below it if the length is negative. A cell of data
+    lies within d of a given number with a chance of about
+
+        p = (2 d + step) / (sqrt(2 pi) s),
+
+    where its column has values a step apart, with the `_scatter` s. The chance that some row is as
+    near a sum is the product of p over the columns, times the number of rows that are as large.
+    """
+    if min(rows.shape) < 2:
+        return None
+    sample, width = rows[:: len(rows) // TOP + 1], rows.shape[1]
+    places, steps = np.transpose([_resolution(column) for column in sample.T])
+    sizes = np.linalg.norm(rows / (abs(sample).mean(axis=0) + steps), axis=1)
+    near = _near_sums(rows, order := np.argsort(-sizes), places)
+    ends, lengths, deviations = map(np.concatenate, zip(*near, strict=True))
+    cells, widths = rows[ends], 2 * deviations + steps
+    p = widths / np.maximum(
+        math.sqrt(2 * math.pi) * np.minimum(_scatter(sample), abs(cells)), steps
+    )
+    for at, column in enumerate(np.sort(sample, axis=0).T):  # values may also come in clumps
+        low, high = column.searchsorted(cells[:, at] + np.outer([-0.5, 0.5], widths[:, at]))
+        p[:, at] = np.maximum(p[:, at], (high - low - 1) / len(column))
+    beyond = (ends + np.sign(lengths)) % len(rows)
+    p[cells == rows[beyond]] = 1  # or repeat from row to row, as in a panel
+    choices = np.array([math.comb(width, k) for k in range(width + 1)])[(p < 1).sum(axis=1)]
+    rivals = np.searchsorted(-sizes[order], -0.7 * sizes[ends])
+    # Where terms cancel, as in a random walk, runs of many lengths have sums of this size.
+    cancelling = np.maximum(_over_runs(sizes)(ends, lengths) / sizes[ends], 1)
+    chances = rivals * choices * cancelling**2 * p.clip(max=1).prod(axis=1)
+    # In a series such as 1, 2, 4, 8 each row is near a sum, unlike a subtotal's terms.
+    chances[np.isin(ends - np.sign(lengths), ends[chances < 1])] = np.inf
+    best = np.argsort(chances)
+    best = best[np.sort(np.unique(ends[best], return_index=True)[1])]  # one run for each row
+    # Poisson's law: k coincidences, each with a chance of at most c, have one of about c^k / k!.
+    for k, at in enumerate(best[:3], 1):
+        if chances[at] ** k / math.factorial(k) < _UNLIKELY:
+            return int(ends[best[0]]), int(lengths[best[0]])
+    return None

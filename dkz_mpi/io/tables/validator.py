@@ -6,6 +6,7 @@ Each rank refuses what it can see in its own rows, in a `TableCheck`. The ranks 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,25 +14,30 @@ import numpy as np
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.tables.cells import text_hash, twin_key
 from dkz_mpi.io.tables.codes import check_codes, find_codes
 from dkz_mpi.io.tables.grid import TOP
 from dkz_mpi.io.tables.labels import FileLabels, check_labels, distinct_column
 from dkz_mpi.io.tables.table import Table
-from dkz_mpi.io.tables.totals import LONGEST_GROUP, check_total_labels, check_totals, tally
+from dkz_mpi.io.tables.totals import find_subtotal, find_total, is_total, telling_columns
 from dkz_mpi.system import Array
+
+_TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt)\b(?:[ :].*)?"
+_TOTAL_LEVEL = re.compile(_TOTAL, re.I)
+_TOTAL_LABEL = re.compile(rf"{_TOTAL}|(?:mean|average|all):?", re.I)
 
 
 class TableFacts(NamedTuple):
     """All that a rank tells the others of its rows of one table.
 
-    ``sums`` is a `tally`, and 0 if the table is private. Only ranks that share one file tell their
-    ``last_rows``.
+    ``columns`` are the places of its numeric columns among those of all sites. The ``sums`` of
+    those columns are 0 if the table is private.
     """
 
     path: str
+    columns: Array
     extent: Array
     sums: Array
-    last_rows: Array
     row_labels: FileLabels
     dropped: int
     gaps: dict[str, int]
@@ -63,6 +69,51 @@ def _check_first_row(table: Table, values: Array) -> None:
         )
 
 
+def _total_refusal(table: Table, row: int, reason: str) -> InputError:
+    grid, remedy = table.grid, "delete it"
+    left = grid.length - grid.rows.start - row
+    if left <= 3 and left < grid.length:
+        remedy = f"pass --skip-footer {left + table.selection.flags.skip_footer}"
+    return InputError(
+        f"{grid.place(row)}: {reason}, as a row of totals is; {remedy} if it is one, or pass "
+        "--as-written if it is data"
+    )
+
+
+def _check_total_labels(table: Table) -> None:
+    """Refuse a row with a label or a level such as Total."""
+    cells = table.cells
+    for columns, words in ((cells.labels, _TOTAL_LABEL), (cells.categories, _TOTAL_LEVEL)):
+        for column in columns.values():
+            if found := column.find(words, cells.complete):
+                raise _total_refusal(table, found[0], f"is labelled {quoted(found[1])}")
+
+
+def _check_totals(table: Table, values: Array, earlier: Array, above: Array, below: Array) -> None:
+    """Refuse a row that is the sum of rows above or below it.
+
+    The others are sums of rows that other ranks have: in ``earlier`` files, and in this one.
+    """
+    A = values[:TOP, : len(table.numeric) - len(table.beside)]
+    if np.isin(A, (-1, 0, 1)).all() and (A < 0).any():  # a network, whose rows close loops
+        return
+    columns = telling_columns(values)
+    values, earlier, above, below = (some[:, columns] for some in (values, earlier, above, below))
+    rows, own = np.concatenate([above, values, below]), range(len(above), len(above) + len(values))
+    last, found = len(values) - 1, {}
+    if (row := find_total(rows, own)) is not None:
+        found[row - own.start] = "the rows above it"
+    if len(earlier) and not len(below) and is_total(rows[-1], np.r_[earlier, rows[:-1]], False):
+        found[last] = "the rows of all sites"
+    if not len(above) and len(rows) > 3 and is_total(rows[0], rows[1:], False):
+        found[0] = "the rows below it"
+    if run := find_subtotal(values):
+        found.setdefault(run[0], f"the {abs(run[1])} rows {'above' if run[1] > 0 else 'below'} it")
+    for row, terms in found.items():
+        if table.cells.complete[row]:
+            raise _total_refusal(table, row, f"is the sum of {terms}")
+
+
 def _level_counts(table: Table, column: int) -> dict[str, int]:
     """The levels of a category that some row holds, and how many rows each."""
     codes, names = table.cells.categories[column]
@@ -75,10 +126,10 @@ def _check_counts(table: Table, values: Array) -> None:
     nonzeros = np.count_nonzero(values[table.cells.complete], axis=0).tolist()
     named = zip(table.numeric, nonzeros, strict=True) if table.grid.header else ()
     found = [(at, quoted(table.name(at)), count) for at, count in named]
-    for at in table.categories:
+    for at in table.grouping:
         found += [(at, f"the level {quoted(k)}", n) for k, n in _level_counts(table, at).items()]
     for at, what, count in found:
-        if 0 < count < table.selection.flags.min_count:
+        if 0 < count < table.selection.flags.fewest_holders:
             raise InputError(
                 f"{table.grid.path}, column {at + 1}: {what} is held by only {count} of the rows; "
                 f"merge or drop them, or pass --min-count {count} at this site"
@@ -88,7 +139,9 @@ def _check_counts(table: Table, values: Array) -> None:
 class TableCheck:
     """Checks this rank's rows of a table, which lie below ``rows_before`` others of the system.
 
-    ``distinct`` are the hashes of the labels that must not repeat.
+    ``distinct`` are the hashes of the labels that must not repeat. ``levels`` are those of the
+    categories, each with the place of its column. ``clusters`` has two hashes of each cluster's
+    label: of its `twin_key`, and of its spelling.
     """
 
     def __init__(self, table: Table, rows_before: int, is_private: bool) -> None:
@@ -99,20 +152,24 @@ class TableCheck:
             self._values = values = np.nan_to_num(values, posinf=0, neginf=0)
         if not selection.flags.as_written:
             _check_first_row(table, values)
-            check_total_labels(table)
+            _check_total_labels(table)
         self._codes, extent = find_codes(table, values)
         if is_private and not selection.vector:
             _check_counts(table, values)
-        categories = [at for at in table.kept if at in table.categories]
-        self.levels = {
-            (k, name) for k, at in enumerate(categories) for name in _level_counts(table, at)
-        }
-        """Those of each category, with its number among them."""
+        self.levels, self.clusters, columns = set[tuple[int, str]](), set[tuple[int, int]](), []
+        for at, place in zip(table.kept, table.places, strict=True):
+            if at in table.categories:
+                self.levels |= {(place, name) for name in _level_counts(table, at)}
+            else:
+                columns.append(place)
+        if table.clusters is not None and not selection.flags.as_written:
+            labels = _level_counts(table, table.clusters)
+            self.clusters = {(text_hash(twin_key(label)), text_hash(label)) for label in labels}
         self.facts = TableFacts(
             grid.path,
+            np.array([*columns, *range(-len(table.beside), 0)], int),
             extent,
-            tally(values[:0] if is_private else values),
-            values[-LONGEST_GROUP:] if grid.rows.stop < grid.length else values[:0],
+            (values[:0] if is_private else values).sum(axis=0),
             row_labels if selection.vector or selection.roles_elsewhere else {},
             int(np.sum(~cells.complete)),
             cells.gaps,
@@ -132,12 +189,16 @@ class TableCheck:
             )
         if table.selection.flags.as_written:
             return
-        alike = {n: f for n, f in everyones.items() if f.extent.shape == own.extent.shape}
-        check_codes(table, self._codes, np.max([f.extent for f in alike.values()], axis=0))
+        width = max(facts.columns.max(initial=0) for facts in everyones.values()) + 3  # b, weights
+        extent, (earlier, above, below) = np.zeros((2, width)), (list[Array]() for _ in range(3))
+        for n, facts in everyones.items():
+            extent[:, facts.columns] = np.maximum(extent[:, facts.columns], facts.extent)
+            (sums := np.zeros(width))[facts.columns] = facts.sums
+            if n < number and sums.any():
+                (above if facts.path == own.path else earlier).append(sums[own.columns])
+            elif n > number and sums.any() and facts.path == own.path:
+                below.append(sums[own.columns])
+        check_codes(table, self._codes, extent[:, own.columns])
         if table.grid.header and self._values.size and not table.selection.vector:
-            above = [f for n, f in alike.items() if n < number and f.path == own.path]
-            below = [f for n, f in alike.items() if n > number and f.path == own.path]
-            earlier = [f for n, f in alike.items() if n < number and f.path != own.path]
-            sums = [sum((f.sums for f in some), 0 * own.sums) for some in (above, below, earlier)]
-            last_rows = np.concatenate([self._values[:0], *(f.last_rows for f in above)])
-            check_totals(table, self._values, sums, last_rows)
+            others = (np.reshape(some, (-1, len(own.columns))) for some in (earlier, above, below))
+            _check_totals(table, self._values, *others)

@@ -37,8 +37,6 @@ from dkz_mpi.result import Measurement, Result, Status, with_vectors
 from dkz_mpi.solver.engine import Engine
 from dkz_mpi.system import Array, share
 
-_AT_A_TIME = 100_000  # outliers
-
 
 class _Ending(NamedTuple):
     """What to print, the exit status, and what could not be written."""
@@ -217,15 +215,13 @@ def _gather_outliers(world: World, loaded: Loaded, own: Array | None) -> list[Ou
     """Those of all ranks, on the first. ``own`` count among this rank's rows. Collective."""
     if own is None:
         return []
-    held, outliers = loaded.layout.held[world.rank], []
+    held = loaded.layout.held[world.rank]
     rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
-    pairs = world.merge_on_first([(world.rank, row) for row in rows.tolist()], add)
-    # All ranks help to find the rows in their files, so they are shown only some at a time.
-    for first in range(0, world.broadcast(len(pairs), 0), _AT_A_TIME):
-        ranks, rows = np.transpose(world.broadcast(pairs[first : first + _AT_A_TIME], 0))
-        table = np.column_stack([ranks, loaded.rows_in_files(rows), rows])
-        outliers += [Outlier(*fields) for fields in table.tolist() if world.rank == 0]
-    return outliers
+    places, starts = loaded.numbering.places[own], np.array(loaded.numbering.starts)
+    in_file = places - starts[starts.searchsorted(places, "right") - 1]
+    pairs = zip(in_file.tolist(), rows.tolist(), strict=True)
+    outliers = world.merge_on_first([Outlier(world.rank, *pair) for pair in pairs], add)
+    return outliers if world.rank == 0 else []
 
 
 def _start(engine: Engine, loaded: Loaded, x: Array | None) -> Start:

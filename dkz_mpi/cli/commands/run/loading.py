@@ -28,7 +28,7 @@ from dkz_mpi.posing.starting import ESTIMATES
 from dkz_mpi.resilience import checkpoint
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.survival import Survivors
-from dkz_mpi.system import Array, Source, share
+from dkz_mpi.system import Array, RowNumbering, Source, share
 from dkz_mpi.tree.layout import Layout, plan
 from dkz_mpi.tree.tree import Tree
 
@@ -60,10 +60,11 @@ class Loaded:
     notes: list[str]
     image: Array | None
     seconds: float
-    covaried: list[int] | None = None
+    covaried: list[int] | None
     """The unknowns whose covariance is wanted."""
-    rows_in_files: Callable[[Array], Array] = np.asarray
+    clusters: Array | None
     """As that of a `FileSource`."""
+    numbering: RowNumbering
 
 
 def _number_of(unknown: int | str, names: Sequence[str] | None) -> int:
@@ -72,6 +73,12 @@ def _number_of(unknown: int | str, names: Sequence[str] | None) -> int:
     if unknown not in (names or ()):
         raise InputError(f"--covariance: no unknown is named {unknown!r}")
     return list(names or ()).index(unknown)
+
+
+def _in_order(held: Sequence[range], equations: int) -> RowNumbering:
+    """The numbering of a generated system."""
+    places = [np.arange(rows.start, rows.stop) for rows in (range(0), *held)]
+    return RowNumbering(np.concatenate(places), [0, equations])
 
 
 class Loader:
@@ -160,7 +167,8 @@ class Loader:
             image,
             perf_counter() - began,
             covaried,
-            getattr(source, "rows_in_files", np.asarray),
+            getattr(source, "clusters", None),
+            getattr(source, "numbering", None) or _in_order(layout.held[world.rank], equations),
         )
 
     def _check_outputs(self, posed: OwnRows, entries: int) -> None:

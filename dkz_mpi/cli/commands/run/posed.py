@@ -86,8 +86,8 @@ def is_differences(penalty: str) -> bool:
 
 
 def _weights(spec: str, loading: Loading, source: Source, ranges: Sequence[range]) -> list[Array]:
-    if hasattr(source, "load_weights"):
-        return list(source.load_weights(spec, ranges))
+    if hasattr(source, "weights"):
+        return list(source.weights)
     span = range(ranges[0].start, ranges[-1].stop) if ranges else range(0)
     block = read_block(loading, spec, source.shape[0], span, name="row_weights", of="row")
     return [block[rows.start - span.start : rows.stop - span.start] for rows in ranges]

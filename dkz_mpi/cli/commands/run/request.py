@@ -58,7 +58,15 @@ def shared_flags(args: argparse.Namespace) -> dict[str, int]:
     values = {field.name: getattr(args, field.name, None) for field in fields(Options)}
     del values["timeout"]
     values |= {name: getattr(args, name) for name in ("problem", "resume", "survive")}
-    model = "intercept", "categories", "drop_missing", "triplets", "b_ones", "files"
+    model = (
+        "intercept",
+        "categories",
+        "drop_missing",
+        "union_columns",
+        "triplets",
+        "b_ones",
+        "files",
+    )
     values |= {name: getattr(args, name) for name in model}
     outputs = "out", "errors_out", "coefficients", "report", "trace", "plot", "checkpoint"
     for name in ("a", "b", *outputs):
