@@ -24,6 +24,8 @@ def container(request, tmp_path):
         if request.param == "h5":
             with h5py.File(path, "w") as file:
                 file.update(arrays)
+                for dataset in file.values():
+                    dataset.attrs["encoding-type"] = "array"  # AnnData's, which is row-major
         else:
             np.savez(path, **arrays) if request.param == "npz" else scipy.io.savemat(path, arrays)
         return str(path)
@@ -124,7 +126,7 @@ def test_larger_than_memory(tmp_path):
     with h5py.File(tmp_path / "A.h5", "w") as file:
         file.create_dataset("A", (10**7, 10**7), float, chunks=(8, 8))[0, 0] = 1
     with pytest.raises(InputError, match=r"800 TB of memory, and the limit of this machine is \d"):
-        read_system(tmp_path / "A.h5")
+        read_system(tmp_path / "A.h5:row-major")
 
 
 def test_unknown_matlab_type_does_not_crash(tmp_path):

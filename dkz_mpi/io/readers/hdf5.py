@@ -35,6 +35,7 @@ from dkz_mpi.phrases import printable
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _MERE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_LARGEST_COMPARED = 2048  # rows of a matrix that each rank reads whole, to see if it is symmetric
 _ORDERS = ("row-major", "column-major")
 
 
@@ -177,7 +178,7 @@ def _check_order(selection: Selection, contents: Contents) -> None:
             is_settled = bool(selection.vector or selection.b_given or b)
         else:
             is_named = b is not None and all(axes) and b.unsure_axes == axes[:1] != axes[1:]
-            is_settled = is_named or is_symmetric(array)
+            is_settled = is_named or (rows <= _LARGEST_COMPARED and is_symmetric(array))
         if not is_settled:
             raise InputError(
                 f"{array.where}: may be stored as its transpose, as Fortran, Julia and R do; give "

@@ -189,11 +189,9 @@ class OnDisk(Stored):
 
 
 def is_symmetric(stored: Stored) -> bool:
-    """Whether a square matrix equals its transpose. A dense one is read a band at a time."""
-    size, flipped = stored.shape[0], stored.flipped()
-    step = size if stored.sparse else max(8 * TILE // size, 1)
-    bands = ((start, min(start + step, size)) for start in range(0, size, step or 1))
-    return not any(np.sum(stored.rows(*band) != flipped.rows(*band)) for band in bands)
+    """Whether a square matrix equals its transpose. It is read whole."""
+    matrix = stored.whole()
+    return not np.sum(matrix != matrix.T)
 
 
 def finite_rows(stored: Stored, start: int, stop: int, allow: Allow = Allow.FINITE) -> Matrix:
