@@ -19,6 +19,7 @@ from dkz_mpi.parallel.directory import Shipment
 from dkz_mpi.precondition.cholesky import ordering
 from dkz_mpi.precondition.cholesky.arrangement import Arrangement
 from dkz_mpi.precondition.cost import SECONDS
+from dkz_mpi.precondition.gram import metis
 from dkz_mpi.precondition.gram.counts import NARROW, Counts
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.rows.select import cholesky
@@ -88,10 +89,10 @@ class Plan:
         s = 0 if self._is_banded else ordering.breadth(self._own_graph(), self.pivots)
         guess = min(_MESH * s**3, self.pivots * s**2 / 2) / counts.flops  # dissected, or as a band
         # Minimum degree is quicker, but with large separators it leaves several times the work.
-        self._ordering, self._rates = ordering.minimum_degree, _DEGREE_WORK
-        if guess > self._work(_DISSECTION_WORK):
-            self._ordering, self._rates = ordering.nested_dissection, _DISSECTION_WORK
-        self.work_of_ordering = self._work(_OWN_WORK if self._is_banded else self._rates)
+        self._ordering, self._work_by_library = ordering.minimum_degree, self._work(_DEGREE_WORK)
+        if guess > (dissection := self._work(_DISSECTION_WORK) + metis.START):
+            self._ordering, self._work_by_library = ordering.nested_dissection, dissection
+        self.work_of_ordering = self._work(_OWN_WORK) if self._is_banded else self._work_by_library
         self.guessed_work = min(guess, _MOST_GUESSED * self.work_of_ordering)
         """On its own unknowns, as for a mesh. It is capped, so any graph is ordered at last."""
 
@@ -117,7 +118,7 @@ class Plan:
             if self._is_banded:
                 found = self._analysed(position, min(_LITTLE_FILL * entries + size, most), pause)
             # Neither library can be interrupted.
-            if not found and self._work(self._rates) * SECONDS < cancellable.seconds_left():
+            if not found and self._work_by_library * SECONDS < cancellable.seconds_left():
                 position = self._ordering(self._own_graph(), size)
             if not (found := found or self._analysed(position, most, pause)):
                 raise MemoryError

@@ -1,7 +1,7 @@
 """Partition a graph over the ranks, with few edges between the parts. All is collective.
 
 Each group of ranks is cut into 16 at a time, starting from all ranks. Its graph is coarsened by
-aggregation until it is small, and the group's first rank has METIS cut that. So what a rank holds
+aggregation until it is small, and the group's first rank cuts that. So what a rank holds
 does not grow with the job.
 """
 
@@ -9,15 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory, Shipment
-from dkz_mpi.precondition.gram import metis
 from dkz_mpi.precondition.gram.aggregation import aggregate
+from dkz_mpi.precondition.gram.bisection import bisected
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.split_matrix import Ranges, SplitMatrix, selected
 from dkz_mpi.system import Array
 
-_HALVINGS = 4  # of a group, in one call of METIS
+_HALVINGS = 4  # of a group, on one rank
 _ENTRIES_A_PART = 20_000  # in the graph that it gets, which is about a thousand vertices
 
 
@@ -80,12 +81,10 @@ def _subgroups(
     numbers, degrees, weights = vertices.send(lists[lengths > 0]).T
     neighbours, strengths = edges.send(halo.numbers[links.indices]), edges.send(links.data)
     with cancellable.working():
-        parts = numbers
-        if len(numbers):
-            stop = bounds[bounds.searchsorted(world.rank, "right")]
-            ends = finer[(finer >= world.rank) & (finer <= stop)]
-            graph = np.append(0, degrees.cumsum()), numbers.searchsorted(neighbours)
-            shares = (np.diff(ends) / (stop - world.rank)).tolist()
-            parts = ends[metis.partition(*graph, len(shares), weights, strengths, shares=shares)]
+        starts = np.append(0, degrees.cumsum())
+        graph = csr(strengths, numbers.searchsorted(neighbours), starts, len(numbers))
+        stop = bounds[bounds.searchsorted(world.rank, "right")]
+        ends = finer[(finer >= world.rank) & (finer <= stop)]
+        parts = bisected(graph, weights, ends)
     found[lengths > 0] = vertices.answer(parts)
     return np.asarray(found)
