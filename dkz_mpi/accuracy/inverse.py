@@ -51,7 +51,7 @@ def count_null_vectors(cache: MatrixCache) -> int | None:
     # Keeping k of them orthogonal takes k^2 n operations in each iteration.
     most = max(MOST_NULL_VECTORS, math.sqrt(3e8 / n))
     is_complete = probe.find_null_space(Limits(patience=_most_steps(n)), None, most)
-    return len(probe.found) if is_complete else None
+    return probe.dimension if is_complete else None
 
 
 class Inverse:

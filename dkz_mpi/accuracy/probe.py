@@ -22,6 +22,7 @@ from dkz_mpi.parallel.generic import generic_vector, orthogonalise
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.diagonal import preconditioned, unit_columns
+from dkz_mpi.precondition.dummies import Dummies
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
@@ -68,16 +69,17 @@ class Probe:
     ) -> None:
         self.cache, self.damp = cache, cache.damp if is_damped else 0.0
         self._chosen = chosen
+        self._dummies = cache.kept(Dummies) if chosen is True and not is_damped else None
         self.null = max(NULL, 10 * cache.traits.precision)
         """What rounding leaves of the image of a null vector."""
         self.sigma_min, self.sigma_max = math.inf, 0.0
         """Estimates from within. The first is that with the preconditioner of the runs."""
         self.found: list[Array] = []
-        """Orthonormal null vectors."""
+        """Orthonormal null vectors, beside those that are `known`."""
         self.nullity = 0.0
         """A rough estimate of how many there are."""
         self.is_complete = False
-        """Whether those ``found`` span the null space, but for columns of zeros."""
+        """Whether no null vector is left to find, but for columns of zeros."""
         self.is_stuck = False
         self.rests_on_light_rows = False
         """Whether some direction is seen only by rows that are far shorter than others."""
@@ -89,6 +91,16 @@ class Probe:
     def lengths(self) -> Array:
         """The norms of this rank's columns, with 0 for one that is left out."""
         return (self.cache.lengths if self.damp else self.cache.norms.columns) * self._chosen
+
+    @cached_property
+    def known(self) -> NullSpace:
+        """What sets of dummies show of the null space, for unit columns."""
+        return self._dummies.null_space(self.lengths) if self._dummies else NullSpace()
+
+    @property
+    def dimension(self) -> int:
+        """That of the null space, once it `is_complete`."""
+        return self.known.dimension + len(self.found)
 
     @property
     def has_ended(self) -> bool:
@@ -163,10 +175,11 @@ class Probe:
     @cached_property
     def null_space(self) -> NullSpace:
         """Once it `is_complete`."""
+        known = self._dummies.null_space() if self._dummies else NullSpace()
         if not self.found:
-            return NullSpace()
-        space = self.cache.ranks.space
-        return spanned_by(np.array(self.found), inverse(self.lengths), self._noise, space)
+            return known
+        scales, space = inverse(self.lengths), self.cache.ranks.space
+        return spanned_by(np.array(self.found), scales, self._noise, space, beside=known)
 
 
 class _Run:
@@ -179,7 +192,7 @@ class _Run:
         self._M = preconditioned(cache, M) if M else unit_columns(probe.lengths, scales)
         self._found = np.reshape(probe.found, (len(probe.found), len(scales)))
         start = generic_vector(self._space, len(probe.found) + 1) * (probe.lengths > 0)
-        start = start.astype(self._space.dtype)
+        start = probe.known.project(start.astype(self._space.dtype))
         orthogonalise(self._space, self._found, start)
         self._error = M.null_space.project(start * scales) if M else start * scales
         self.size = self._space.norm(self._unit_error())
@@ -190,6 +203,8 @@ class _Run:
 
     def _unit_error(self) -> Array:
         error = self._error * self._probe.lengths
+        if self._M.has_preconditioner:  # without which the steps are orthogonal to null vectors
+            error = self._probe.known.project(error)
         orthogonalise(self._space, self._found, error)
         return np.asarray(error)
 

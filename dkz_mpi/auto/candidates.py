@@ -21,6 +21,7 @@ from dkz_mpi.precondition.base import Factor, Preconditioner, Spectrum
 from dkz_mpi.precondition.cholesky.factor import DoubleDoubleCholesky, SparseCholesky
 from dkz_mpi.precondition.cost import NEVER, Cost
 from dkz_mpi.precondition.dense.factor import DenseCholesky, DenseQr
+from dkz_mpi.precondition.dummies import Dummies
 from dkz_mpi.precondition.heavy_rows import HeavyRows
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
@@ -74,7 +75,8 @@ class Candidates:
         is_possible = cache.traits.is_stored and cache.norms.row_spread < _WIDEST_SPREAD
         self.factors = [kind(cache) for kind in FACTORS if is_possible]
         self.others = [kind(cache) for kind in PRECONDITIONERS if is_possible]
-        cache.kept(ColumnCopies)  # since every rank must make it
+        for kind in (ColumnCopies, Dummies):  # since every rank must make them
+            cache.kept(kind)
         self.measured: dict[str, Measured] = {}
         """By name."""
         self.excluded: dict[Preconditioner, str] = {}
@@ -117,7 +119,7 @@ class Candidates:
         """Take the cheapest stage of any set-up within the budget, until a preconditioner is made.
 
         Returns whether one is, or whether a ``postponed`` one would be next. It calls ``make_room``
-        before a stage whose cost is certain, as that of the last one is.
+        before the last stage, which takes the memory.
         """
         every = [*self.factors, *self.others]
         while not self.made(every, used):
@@ -127,10 +129,12 @@ class Candidates:
                 return False
             if usable[index] in postponed:
                 return True
-            if costs[index].least == costs[index].most:
-                make_room()
             try:
-                usable[index].update()
+                if costs[index].least < costs[index].most:
+                    usable[index].analyse()
+                else:
+                    make_room()
+                    usable[index].update()
             except Interruption:
                 self.excluded = dict.fromkeys(every, "") | self.excluded
             except MemoryShortage as shortage:

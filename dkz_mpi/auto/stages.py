@@ -185,7 +185,7 @@ class Stages:
             tuple(self._runs),
             monitor.passes,
             monitor.stop,
-            nullity=len(probe.found) if probe.is_complete else None,
+            nullity=probe.dimension if probe.is_complete else None,
             knows_sigma_min=monitor.cache.is_well_damped or probe.has_ended,
             meets_atol=0 < monitor.point.residual <= monitor.goal.atol,
         )

@@ -50,12 +50,18 @@ class NullSpace(NamedTuple):
 
 
 def spanned_by(
-    vectors: Array, scales: Array, noise: float, space: Space, errors: Array | None = None
+    vectors: Array,
+    scales: Array,
+    noise: float,
+    space: Space,
+    errors: Array | None = None,
+    beside: NullSpace = NullSpace(),  # noqa: B008
 ) -> NullSpace:
     """From independent null vectors of A with unit columns, as rows. Collective over the team.
 
-    The ``vectors`` are overwritten. Their relative errors are at most ``noise``, and ``errors``
+    The ``vectors`` may be overwritten. Their relative errors are at most ``noise``, and ``errors``
     may have a closer bound for each entry. ``scales`` has the inverse norms of the columns.
+    The result includes the space ``beside`` them.
     """
     space = Space(space.ownership, space.dtype, space.team)  # it outlives the present solve
     is_affordable = len(vectors) ** 2 * space.unknowns <= _MOST_ELIMINATED
@@ -65,7 +71,7 @@ def spanned_by(
         _eliminate(space, vectors, scales, errors)
     least_share = max(noise, UNDETERMINED) * _largest(space, vectors)[:, None]
     undetermined = np.any(np.abs(vectors) > least_share, axis=0)
-    vectors *= scales
+    vectors = beside.project((vectors * scales).T).T
     basis = vectors / _largest(space, vectors)[:, None]
     gram = space.total(basis.conj() @ basis.T)
     inverse_gram = space.decide(lambda: np.linalg.pinv(gram, hermitian=True))
@@ -76,7 +82,7 @@ def spanned_by(
             x = x - basis.T @ (inverse_gram @ space.total(basis.conj() @ x))
         return x
 
-    return NullSpace(len(basis), project, undetermined)
+    return beside.joined(NullSpace(len(basis), project, undetermined))
 
 
 def is_null(cache: MatrixCache, x: Array, floor: float = 0.0) -> bool:

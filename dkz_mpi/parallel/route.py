@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from copy import copy
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -113,6 +114,8 @@ class Route(ABC):
         """How much the leaves' over-relaxation can magnify a rounding error."""
         self.lane = 0
         """The lane of the right-hand side that the next request is for."""
+        self.at_close = ExitStack()
+        """What is to be freed when this solve ends."""
         self._vectors: RowVectors = {}
         self._traversal = Traversal(network.forest, dtype, Workspace(self._vectors, network.caches))
         self._traversals = [self._traversal]
@@ -180,6 +183,7 @@ class Route(ABC):
 
     def _close(self) -> None:
         """Give the requests back to MPI, after a solve that did not break off."""
+        self.at_close.close()
         for traversal in self._traversals:
             traversal.close()
         if len(self._traversals) > 1:

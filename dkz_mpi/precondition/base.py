@@ -40,16 +40,20 @@ class Preconditioner(ABC):
     def cost(self) -> Cost:
         """What it would still cost to make."""
 
+    def analyse(self) -> None:
+        """Take the `Cost.next` stage, which narrows a `cost` that is uncertain, or sets `failure`.
+
+        Like `update`, it may raise `Interruption`, and start again later, or `MemoryShortage`.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def update(self) -> None:
-        """Take the next stage of its set-up. The last one sets `is_made`, or else `failure`.
-
-        It may raise `Interruption`, after which it can start again, or `MemoryShortage`.
-        """
+        """Make it, once its `cost` is certain. That sets `is_made`, or else `failure`."""
 
     @abstractmethod
     def apply(self, descent: Array) -> Array:
-        """``M descent``."""
+        """``M descent``, for a vector or for each column of a matrix."""
 
 
 class Spectrum(NamedTuple):
@@ -65,7 +69,7 @@ class Spectrum(NamedTuple):
 class Factor(Preconditioner):
     """A factorisation, so that ``M descent`` is the error of x to a few digits at least.
 
-    Its `null_space` is all of A's, and `apply` also takes a matrix with a vector in each column.
+    Its `null_space` is all of A's.
     """
 
     name = "factor"

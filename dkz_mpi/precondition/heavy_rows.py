@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.matrix.norms import inverse
+from dkz_mpi.matrix.norms import by_rows, inverse
 from dkz_mpi.parallel.ranks import NO_PART
 from dkz_mpi.precondition.base import Preconditioner
-from dkz_mpi.precondition.cost import NEVER, STAGE, Cost
+from dkz_mpi.precondition.cost import STAGE, Cost
 from dkz_mpi.precondition.gram.rows import ScaledRows
 from dkz_mpi.precondition.low_rank import LowRankInverse
 from dkz_mpi.rows.stored import StoredBlock
@@ -47,16 +47,16 @@ class HeavyRows(Preconditioner):
     def cost(self) -> Cost:
         return self._cost
 
+    def analyse(self) -> None:
+        traits, count = self.cache.traits, self._find()
+        if not count:
+            self.failure = "no few rows are far heavier than the rest"
+        touched = min(count * traits.entries / traits.shape[0], traits.shape[1])
+        work = count * (5 * traits.shape[1] + (count + 200) * touched) / traits.ranks
+        self._cost = Cost.known(self._cost.least + work + count**3)
+
     def update(self) -> None:
-        cache, traits = self.cache, self.cache.traits
-        if self._cost.most == np.inf:
-            if not (count := self._find()):
-                self._cost, self.failure = NEVER, "no few rows are far heavier than the rest"
-                return
-            touched = min(count * traits.entries / traits.shape[0], traits.shape[1])
-            work = count * (5 * traits.shape[1] + (count + 200) * touched) / traits.ranks
-            self._cost = Cost.known(self._cost.least + work + count**3)
-            return
+        cache = self.cache
         squares, self._support, columns = self._split(scales=cache.unit_scales)
         light = np.sqrt(squares + (cache.damp * cache.unit_scales) ** 2)
         # A column that only heavy rows touch is taken to have the usual light part of the others.
@@ -95,6 +95,6 @@ class HeavyRows(Preconditioner):
 
     def apply(self, descent: Array) -> Array:
         # M = D^-1 (I + W W^H)^-1 D^-1, for W = D^-1 C
-        z = descent * self._scales
+        z = by_rows(self._scales, descent)
         z[self._support] = self._middle.apply(self._ranks.space, z[self._support])
-        return np.asarray(z * self._scales)
+        return by_rows(self._scales, z)

@@ -5,8 +5,9 @@ cdef inline void relax(
     const double* a, const int32_t* at, const int64_t* firsts, const double* factors, double* r,
     double* out, Py_ssize_t n, bint backward, int width
 ) noexcept nogil:
+    # An entry of x has `width` doubles: one if it is real, and two if it is complex.
     cdef Py_ssize_t i, k, count
-    cdef double values[LANES]
+    cdef double values[2]
     cdef int lane
     for count in range(n):
         # x_i = (r_i - sum over j < i of L_ij x_j) / D_i, and then r_j -= L_ij x_i for j < i.
@@ -27,14 +28,14 @@ cdef inline void relax(
 
 
 def gauss_seidel(values, indices, starts, inverses, rest, x, bint backward):
-    cdef Py_ssize_t n = len(inverses), size = 8 * n * (1 if x.ndim == 1 else LANES)
+    cdef Py_ssize_t n = len(inverses), size = x.itemsize * n
     cdef const double* a = <double*>span(values, False, 8 * len(indices)).data
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data
     cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * n + 8).data
     cdef const double* factors = <double*>span(inverses, False, 8 * n).data
     cdef double* r = <double*>span(rest, True, size).data
     cdef double* out = <double*>span(x, True, size).data
-    if x.ndim == 1:  # each is compiled on its own
+    if x.itemsize == 8:  # each is compiled on its own
         relax(a, at, firsts, factors, r, out, n, backward, 1)
     else:
-        relax(a, at, firsts, factors, r, out, n, backward, LANES)
+        relax(a, at, firsts, factors, r, out, n, backward, 2)

@@ -67,12 +67,12 @@ def gauss_seidel(
 
     L is a real CSR matrix below the diagonal, and D has these ``inverses``. A forward sweep must
     start from x = 0, and leaves the residual in ``rest``. A backward one leaves zeros there.
-    Both may have `LANES` columns.
+    Both may be complex.
     """
     for i in range(len(x))[:: -1 if backward else 1]:
         row = slice(starts[i], starts[i + 1])
         x[i], rest[i] = (rest[i] - values[row] @ x[indices[row]]) * inverses[i], 0
-        rest[indices[row]] -= np.multiply.outer(values[row], x[i])
+        rest[indices[row]] -= values[row] * x[i]
 
 
 def claim_neighbourhoods(indices: Array, starts: Array, taken: Array) -> Array:

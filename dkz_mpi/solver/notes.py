@@ -38,7 +38,7 @@ def condition_and_rank(
     probe = cache.kept(Probe)
     if not probe.is_complete:
         return estimate, None
-    nullity, sigma_min = len(probe.found), probe.sigma_min
+    nullity, sigma_min = probe.dimension, probe.sigma_min
     if cache.damp:
         nullity, sigma_min = 0, max(cache.sigma_min_by_damping, 0 if nullity else sigma_min)
     condition = max(probe.sigma_max / sigma_min, estimate or 1.0)

@@ -73,7 +73,7 @@ def undetermined(cache: MatrixCache, goal: Goal, rank: int | None) -> Array | No
     elif probe.is_complete:
         flags = probe.null_space.undetermined
     elif probe.found:  # a random null vector, whose rounding errors are below this
-        flags = np.abs(probe.found[0]) > 1e-6
+        flags = probe.known.undetermined | (np.abs(probe.found[0]) > 1e-6)
     else:
         return None
     flags = np.asarray(flags | (cache.lengths == 0))

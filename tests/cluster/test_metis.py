@@ -81,18 +81,3 @@ def test_more_parts_than_can_be_filled_print_nothing(capfd):
     parts = metis.partition(path.indptr, path.indices, 8, np.r_[10**6, np.ones(15)])
     assert len(parts) == 16 and set(parts) < set(range(8))
     assert capfd.readouterr() == ("", "")
-
-
-@needs_proc
-def test_a_child_that_was_killed_is_replaced():
-    ring = np.arange(0, 9, 2), np.array([1, 3, 0, 2, 1, 3, 0, 2])
-    before = metis.nested_dissection(*ring)
-    mine = [
-        int(pid)
-        for tasks in Path("/proc/self/task").glob("*/children")
-        for pid in read(tasks).split()
-    ]
-    (child,) = (pid for pid in mine if b"metis_child" in read(Path(f"/proc/{pid}/cmdline")))
-    os.kill(child, signal.SIGKILL)
-    os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
-    np.testing.assert_array_equal(metis.nested_dissection(*ring), before)

@@ -8,7 +8,7 @@ from structured import grid, links, on_ranks
 
 from dkz_mpi import Solver
 from dkz_mpi.comm.world import World
-from dkz_mpi.precondition.gram import metis, partition
+from dkz_mpi.precondition.gram import partition
 from dkz_mpi.precondition.gram.aggregation import aggregate
 from dkz_mpi.precondition.gram.split_matrix import Halo, Ranges
 
@@ -23,14 +23,15 @@ def slabs(*shape):
 
 @pytest.fixture
 def graphs_cut(world, monkeypatch):
-    """A function that gives the entries of each graph that METIS has cut, on any rank."""
-    entries, real = [], metis.partition
+    """A function that gives the entries of each graph that has been cut, on any rank."""
+    entries, real = [], partition.bisected
 
-    def noted(starts, neighbours, *rest, **options):
-        entries.append(len(neighbours))
-        return real(starts, neighbours, *rest, **options)
+    def noted(links, *rest):
+        if links.nnz:
+            entries.append(links.nnz)
+        return real(links, *rest)
 
-    monkeypatch.setattr(metis, "partition", noted)
+    monkeypatch.setattr(partition, "bisected", noted)
     return lambda: world.allreduce(entries)
 
 

@@ -12,6 +12,7 @@ from dkz_mpi.auto import candidates
 from dkz_mpi.comm.world import World
 from dkz_mpi.precondition.cost import Cost
 from dkz_mpi.precondition.gram import rows as scaled
+from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.precondition.multilevel import hierarchy
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
@@ -122,8 +123,8 @@ def test_auto_takes_it_where_a_factor_is_too_full(world, monkeypatch):
 def test_the_levels_of_a_well_mixed_network_do_not_fill(world, monkeypatch):
     entries, build = [], hierarchy.Hierarchy.__init__
 
-    def counted(self, cancellable, matrix, *rest):
-        build(self, cancellable, matrix, *rest)
+    def counted(self, ranks, matrix, *rest):
+        build(self, ranks, matrix, *rest)
         entries.append(world.allreduce(np.array([self.entries, matrix.rows.nnz])))
 
     monkeypatch.setattr(hierarchy.Hierarchy, "__init__", counted)
@@ -153,6 +154,8 @@ def test_auto_sees_within_a_few_cycles_when_it_fails(world, monkeypatch):
             return Cost.known(0.0)
 
         def update(self):
+            while not self.cache.kept(SparseGram).is_formed:
+                self.analyse()
             self.is_asked = True
             super().update()
             self.is_asked = False

@@ -9,7 +9,7 @@ from precise import exact, largest
 from scipy.sparse import csr_array
 
 import dkz_mpi
-from dkz_mpi.rows.reference import LANES, OUT_OF_RANGE, UNORDERED
+from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
 from dkz_mpi.rows.select import builds, norm
 
 every_build = pytest.mark.parametrize("build", builds().values(), ids=builds())
@@ -250,10 +250,11 @@ def test_roots_claim_whole_neighbourhoods_that_are_free(build):
 
 @every_build
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
-@pytest.mark.parametrize("lanes", [(), (LANES,)])
-def test_gauss_seidel_there_and_back(build, n, lanes):
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_gauss_seidel_there_and_back(build, n, is_complex):
     rng, A, _ = sparse_rows(n)
-    G, b, x = A.T @ A + np.eye(n), rng.normal(size=(n, *lanes)), np.zeros((n, *lanes))
+    G, b = A.T @ A + np.eye(n), draw(rng, n, is_complex)
+    x = np.zeros_like(b)
     L = csr_array(np.tril(G, -1))
     rows = L.data, L.indices.astype(np.int32), L.indptr.astype(np.int64), 1 / G.diagonal()
     build.gauss_seidel(*rows, rest := b.copy(), x, False)

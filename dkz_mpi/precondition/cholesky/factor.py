@@ -62,13 +62,15 @@ class SparseCholesky(Factor):
             return NEVER
         return self._analysis.cost(self._gram, self._terms)
 
-    def update(self) -> None:
-        if not self._gram.is_formed:
-            self._gram.advance(scales=self.cache.unit_scales)
-            return
-        if not self._analysis.structure:
+    def analyse(self) -> None:
+        if self._gram.is_formed:
             self._normal.analyse()
-            return
+        else:
+            self._gram.advance()
+
+    def update(self) -> None:
+        while not (self._gram.is_formed and self._analysis.structure):
+            self.analyse()
         name = type(self).__name__
         self._factorise(name)
         if not self.is_made:

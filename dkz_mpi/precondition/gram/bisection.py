@@ -7,6 +7,7 @@ that cut has up to a third more vertices than METIS's, and it needs no process o
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -40,10 +41,10 @@ def _lower_side(links: Any, weights: Array, weight: float) -> Array:
     components = connected_components(links, connection="strong")[1]
     is_cut = components == np.bincount(components, weights).cumsum().searchsorted(weight)
     # Each end is the vertex that is furthest from those before it. Strong links count as short.
-    lengths = links.power(-0.5)
-    nearest, distances = np.where(is_cut, dijkstra(lengths, indices=is_cut.argmax()), -1), []
+    distance_from: Any = partial(dijkstra, links.power(-0.5), True)
+    nearest, distances = np.where(is_cut, distance_from(is_cut.argmax()), -1), []
     for _ in range(_ENDS):
-        distances.append(np.where(is_cut, dijkstra(lengths, indices=nearest.argmax()), -1))
+        distances.append(np.where(is_cut, distance_from(nearest.argmax()), -1))
         nearest = np.min(distances, axis=0)
     # Jacobi's method takes a difference of two distances towards the Fiedler vector.
     keys = np.stack([one - other for one, other in combinations(distances, 2)], axis=1)

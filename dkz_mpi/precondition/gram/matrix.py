@@ -40,10 +40,11 @@ class SparseGram:
     graph: Graph
 
     def __init__(self, cache: MatrixCache) -> None:
-        self._ranks, self._traits = cache.ranks, cache.traits
+        self._cache, self._ranks = cache, cache.ranks
         self._kept = cache.ranks.kept_for_pattern(_KeptCounts)
         self.is_formed = False
-        self.advance = cache.ranks.shared(self._advance)
+        self._count = cache.ranks.shared(self._count_everywhere)
+        self._start = cache.ranks.shared(self._start_everywhere)
         self._long_rows = cache.ranks.shared(self._long_rows_everywhere)
 
     @property
@@ -63,20 +64,27 @@ class SparseGram:
     @property
     def cost_of_counting(self) -> Cost:
         """That of a preconditioner which needs this matrix, while nothing is known of it."""
-        return Cost(10 * self._traits.one_pass + 5 * STAGE, math.inf, 0.0)
+        return Cost(10 * self._cache.traits.one_pass + 5 * STAGE, math.inf, 0.0)
 
     @property
     def work_left(self) -> float:
         """The work of forming it, once it `is_counted`."""
         return 0.0 if self.is_formed else self.counts.gram_work
 
-    def _advance(self, scales: Array = NO_PART) -> None:
-        """Count the entries of A, or else form the matrix, with these factors on the columns."""
+    def advance(self) -> None:
+        """Count the entries of A, or if that is done form the matrix. Collective over the team."""
+        if self.is_counted:
+            self._start(scales=self._cache.unit_scales)
+        else:
+            self._count()
+
+    def _count_everywhere(self) -> None:
         ranks = self._ranks
-        if not self.is_counted:
-            self._kept.counts = count(ranks.world, ranks.blocks, ranks.network.unknowns)
-            return
-        self.rows = ScaledRows(ranks, scales, self._traits.is_complex)
+        self._kept.counts = count(ranks.world, ranks.blocks, ranks.network.unknowns)
+
+    def _start_everywhere(self, scales: Array = NO_PART) -> None:
+        ranks = self._ranks
+        self.rows = ScaledRows(ranks, scales, self._cache.traits.is_complex)
         self.dense_blocks = [b for b in ranks.blocks if is_dense(b, self.counts.longest)]
         self._form(1)
         self._entries, self.is_formed = max(ranks.world.allgather(len(self._values))), True

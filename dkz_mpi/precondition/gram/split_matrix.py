@@ -76,18 +76,21 @@ class Halo:
         first = self.ranges.first
         return np.concatenate([np.arange(first, first + self.ranges.size), self.ghosts])
 
+    def _move(self, items: Array, to_owners: bool) -> Array:
+        return self._shipment.send(items) if to_owners else self._shipment.answer(items)
+
     def fill(self, x: Array) -> Array:
         """Set the ghosts' entries of x, and return it."""
-        x[self.ranges.size :] = self._shipment.answer(x[self._exported])
+        x[self.ranges.size :] = self._move(x[self._exported], to_owners=False)
         return x
 
     def extended(self, own: Array) -> Array:
         """Return this rank's part of a vector, followed by the ghosts' values."""
-        return np.concatenate([own, self._shipment.answer(own[self._exported])])
+        return np.concatenate([own, self._move(own[self._exported], to_owners=False)])
 
     def pooled(self, x: Array, merge: Merge = np.add) -> Array:
         """The own part of x, with what all ranks have for it as ghosts merged in place."""
-        arrived = self._shipment.send(x[self.ranges.size :])
+        arrived = self._move(x[self.ranges.size :], to_owners=True)
         for span in self._shipment.arrivals.values():
             at = self._exported[span]
             x[at] = merge(x[at], arrived[span])

@@ -14,8 +14,10 @@ import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
+from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.precondition.gram.aggregation import Aggregation, aggregate
 from dkz_mpi.precondition.gram.split_matrix import Halo, SplitMatrix, selected
+from dkz_mpi.precondition.multilevel.exchange import PersistentHalo
 from dkz_mpi.rows.select import gauss_seidel
 from dkz_mpi.system import Array
 
@@ -45,11 +47,12 @@ class _Transfer(NamedTuple):
 class _Level:
     """The smoother of a level: Gauss-Seidel on each rank's rows, and Jacobi between the ranks."""
 
-    def __init__(self, matrix: SplitMatrix, smooth: Array) -> None:
+    def __init__(self, ranks: Ranks, matrix: SplitMatrix, smooth: Array) -> None:
         from scipy.sparse import csr_array
 
-        (rows, self.halo), own, size = matrix, matrix.row_numbers(), len(smooth)
-        sizes, out = np.abs(self.halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
+        (rows, halo), own, size = matrix, matrix.row_numbers(), len(smooth)
+        self._halo = PersistentHalo(ranks, halo)
+        sizes, out = np.abs(halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
         links, ghosts, linked = rows.data[out], rows.indices[out], own[out]
         sums = np.bincount(linked, np.abs(links) * sizes[ghosts], size)
         off_rank = sums / np.where(smooth, sizes[:size], np.inf)
@@ -66,14 +69,14 @@ class _Level:
 
     def start(self, b: Array) -> tuple[Array, Array]:
         """A forward sweep from 0. Returns x with room for its ghosts, and the residual."""
-        x, residual = np.zeros((self.halo.width, *b.shape[1:])), b.copy()
+        x, residual = np.zeros(self._halo.width, b.dtype), b.copy()
         self._sweep(residual, x[: len(b)], False)
-        residual[self._boundary] -= self._remainder @ self.halo.fill(x)
+        residual[self._boundary] -= self._remainder @ self._halo.fill(x)
         return x, residual
 
     def finish(self, x: Array, b: Array) -> Array:
         """Return x after a backward sweep, which overwrites b."""
-        b[self._boundary] -= self._remainder @ self.halo.fill(x)
+        b[self._boundary] -= self._remainder @ self._halo.fill(x)
         self._sweep(b, x[: len(b)], True)
         return x[: len(b)]
 
@@ -81,23 +84,22 @@ class _Level:
 class Hierarchy:
     """The levels for a positive definite ``matrix``, with the near-null vector ``smooth``.
 
-    It uses the ``kept`` aggregates where they still suit, and leaves its own there.
+    It uses the `Aggregates` that the ``ranks`` have kept where they still suit, and keeps its own.
     """
 
-    def __init__(
-        self, cancellable: Cancellable, matrix: SplitMatrix, smooth: Array, kept: Aggregates
-    ) -> None:
+    def __init__(self, ranks: Ranks, matrix: SplitMatrix, smooth: Array) -> None:
+        cancellable, kept = ranks.cancellable, ranks.kept_for_pattern(Aggregates)
         self._levels, self._transfers = list[_Level](), list[_Transfer]()
         self.entries = 0
         """The entries that a cycle reads on this rank."""
         most = _GROWTH * matrix.rows.nnz
         while matrix.halo.ranges.total > COARSEST or not self._levels:
-            self._levels.append(_Level(matrix, smooth))
+            self._levels.append(_Level(ranks, matrix, smooth))
             self.entries += 2 * matrix.rows.nnz + 20 * len(smooth)
             transfer, matrix, smooth = _coarsen(
                 cancellable, matrix, smooth, kept, len(self._transfers), most
             )
-            self._transfers.append(transfer)
+            self._transfers.append(transfer._replace(halo=PersistentHalo(ranks, transfer.halo)))
             self.entries += 2 * transfer.prolongation.nnz
         with cancellable.working():
             whole = matrix.rows.toarray()
@@ -105,16 +107,15 @@ class Hierarchy:
             self._inverse = inverse_factor.T @ inverse_factor
 
     def cycle(self, b: Array, depth: int = 0) -> Array:
-        """Return a V-cycle's estimate of ``matrix^-1 b``, for one or `LANES` columns.
+        """Return a V-cycle's estimate of ``matrix^-1 b``, for a real or complex vector.
 
         b is this rank's part, and is overwritten.
         """
         if depth == len(self._levels):
-            return np.asarray(np.einsum("ij,j...->i...", self._inverse, b))
+            return np.asarray(np.einsum("ij,j", self._inverse, b))
         x, residual = self._levels[depth].start(b)
         prolongation, restriction, halo = self._transfers[depth]
-        # Of one row SciPy gives a number, and before 1.15 it gives a matrix in Fortran order.
-        restricted = np.ascontiguousarray(restriction @ residual)
+        restricted = np.atleast_1d(restriction @ residual)  # of one row, SciPy gives a number
         coarse = self.cycle(halo.pooled(restricted), depth + 1)
         # x += P (P^T A P)^-1 P^T r, with a cycle for that inverse
         x[: len(b)] += prolongation @ halo.extended(coarse)
