@@ -45,7 +45,7 @@ def test_vector_as_row_or_column(form, shape, save, draw, tmp_path, read_vector)
 
 def test_any_ranges_across_tiles(form, save, draw, dense, tmp_path, monkeypatch):
     monkeypatch.setattr(stored, "TILE", 5)
-    monkeypatch.setattr(npy, "_SHORT_LINE", 100)
+    monkeypatch.setattr(npy, "_SHORT_LINE", 12)
     for seed, shape in enumerate([(23, 7), (11, 19), (11, 2)]):
         A = draw(seed, *shape)
         path = save(tmp_path / f"{seed}{form}", A)

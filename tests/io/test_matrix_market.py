@@ -14,17 +14,16 @@ from scipy import sparse
 from whole import read_system
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.text import decode, number_lines
+from dkz_mpi.io.text import decode
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 CLEAN = BANNER + "% café\n2 2 3\n1 1 1.5\n2 1 -280\n2 2 4\n"
 
 
-@pytest.fixture(params=["numpy", "scipy"])
+@pytest.fixture(params=["one block", "several"])
 def parser(request, monkeypatch):
-    """Small files take the path of large ones too: several blocks, each given to SciPy."""
-    if request.param == "scipy":
-        monkeypatch.setattr(number_lines, "_WORTH_SCIPY", 1)
+    """Small files take the path of large ones too: several blocks."""
+    if request.param == "several":
         monkeypatch.setattr(decode, "BLOCK", 64)
 
 
@@ -108,17 +107,6 @@ def test_bad_entry_is_placed(line, message, file, parser):
 def test_bad_file(text, message, file):
     with pytest.raises(InputError, match=rf"A\.mtx.*{message}"):
         read_system(file(text, "A.mtx"))
-
-
-def test_scipy_gets_plain_text_and_nothing_else(monkeypatch):
-    monkeypatch.setattr(number_lines, "_WORTH_SCIPY", 1)
-    rng, taken = np.random.default_rng(0), 0
-    for _ in range(1500):
-        line = "3 4 " + "".join(rng.choice(list("1234590..--+eED "), rng.integers(1, 7)))
-        if (fast := number_lines._with_scipy(line + "\n", 2, 1)) is not None:
-            assert [column[0] for column in fast] == [float(word) for word in line.split()]
-            taken += 1
-    assert 100 < taken < 1000
 
 
 def test_repeats_are_summed_and_reported(file):

@@ -18,7 +18,7 @@ from dkz_mpi.io.distribute.stacked import merged_dicts
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.design import Design, table_contents
-from dkz_mpi.io.readers.triplets import refuse_triplet_cells
+from dkz_mpi.io.readers.triplets import refuse_triplets
 from dkz_mpi.io.selection import Convention, TableFlags
 from dkz_mpi.io.tables.labels import FileLabels
 from dkz_mpi.io.tables.marks import settle_mark
@@ -95,8 +95,8 @@ def agree_on_files(
                 if isinstance(found, Table):
                     if proof := found.grid.evidence:
                         found.grid.decimal = settle_mark(found.selection, proof, conventions)
+                    refuse_triplets(found)
                     checks[n] = TableCheck(found, starts[n], n in privacy.staying)
-                    refuse_triplet_cells(found)
     facts = merged_dicts(world, {n: check.facts for n, check in checks.items()})
     levels = set[tuple[int, str]]().union(*(check.levels for check in checks.values()))
     if flags.categories:

@@ -30,11 +30,8 @@ def check_copies(world: World, paths: Iterable[str]) -> None:
 
     Each distinct copy is read once, to its end. A file that all share is not read, nor is a pipe.
     """
-    with world.together():
-        own = {path: _identity(path) for path in paths if os.path.isfile(path)}
-    # Hosts that share a disk find the same, and then only a digest of their findings travels.
-    digests = world.allgather(hashlib.sha256(repr(own).encode()).digest())
-    everyones = world.allgather(own if digests.index(digests[world.rank]) == world.rank else {})
+    files = [path for path in paths if os.path.isfile(path)]
+    everyones = world.gathered(lambda: {path: _identity(path) for path in files})
     holders: dict[str, dict[tuple[int, ...], int]] = {}  # the first rank that has each copy
     for rank, identities in enumerate(everyones):
         for path, identity in identities.items():

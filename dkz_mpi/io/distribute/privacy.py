@@ -17,14 +17,12 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.faults import quoted
 from dkz_mpi.io.selection import TableFlags
-from dkz_mpi.parallel.directory import Shipment
 from dkz_mpi.phrases import say
 from dkz_mpi.system import Array
 
 _PLACE = re.compile(r"(?::[^,:]*)?[,:] ((?:(?:line|row|column|entry) \d+(?:, )?)+)")
 _FLAGS = [f"--{name.replace('_', '-')}" for name in ("b_column", *TableFlags._fields)]
 _PRIME = 2**1536 - 1503317  # (p - 1) / 2 is prime too, so the squares have no smaller subgroup
-_BYTES = 1536 // 8
 
 
 class Privacy(NamedTuple):
@@ -82,17 +80,10 @@ def repeated_hashes(world: World, hashes: list[Array], is_private: bool) -> Arra
         power, few = secrets.randbits(192), own[: max(1000 // world.size, 8)].tolist()
         tokens = [int(shake_256(b"%d" % label).hexdigest(200), 16) ** 2 for label in few]
         for _ in range(world.size):
-            tokens = _from_previous_rank(world, [pow(t, power, _PRIME) for t in tokens])
+            tokens = world.allgather([pow(t, power, _PRIME) for t in tokens])[world.rank - 1]
         seen = Counter(token for some in world.allgather(tokens) for token in some)
         counts[: len(tokens)] += np.array([seen[token] - 1 for token in tokens], int)
     return np.asarray(own[counts > 1])
-
-
-def _from_previous_rank(world: World, tokens: list[int]) -> list[int]:
-    """Hand these on to the next rank, in a ring. Collective."""
-    rows = np.array([list(token.to_bytes(_BYTES, "big")) for token in tokens], np.uint8)
-    shipment = Shipment(world, np.full(len(tokens), (world.rank + 1) % world.size))
-    return [int.from_bytes(row.tobytes(), "big") for row in shipment.send(rows.reshape(-1, _BYTES))]
 
 
 def _holders(rows: Any, names: Sequence[str] | None) -> Iterator[tuple[str, int, int]]:

@@ -16,12 +16,12 @@ from numpy.lib import format as npy_format
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import reading
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.stored import TILE, OnDisk, matrix_shape, working_dtype
+from dkz_mpi.io.readers.stored import OnDisk, matrix_shape, working_dtype
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.system import Array
 
 _LONGEST_HEADER = 10240  # bytes; NumPy refuses over 10,000
-_SHORT_LINE = 4096  # bytes; under this, reading past the unwanted part beats seeking over it
+_SHORT_LINE = 512  # entries; up to this, reading past the unwanted part beats seeking over it
 
 
 class Header(NamedTuple):
@@ -62,20 +62,14 @@ class _Slices:
         return np.frombuffer(self._file.read(count * dtype.itemsize), dtype, count)
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
-        lines, part = index
-        width, length = self.shape[1], part.stop - part.start
-        if length < width and width * self._header.dtype.itemsize > _SHORT_LINE:
-            firsts = range(lines.start * width + part.start, lines.stop * width, width)
-            return np.stack([self._read(first, length) for first in firsts])
-        tile = np.empty((lines.stop - lines.start, length), self._header.dtype)
-        step = max(TILE // width, 1)
-        for at in range(0, len(tile), step):
-            into = tile[at : at + step]
-            run = self._read((lines.start + at) * width, len(into) * width)
-            if into.shape == tile.shape and length == width:
-                return run.reshape(tile.shape)
-            into[...] = run.reshape(-1, width)[:, part]
-        return tile
+        (lines, part), width = index, self.shape[1]
+        firsts, length = (
+            range(lines.start * width, lines.stop * width, width),
+            part.stop - part.start,
+        )
+        if length < width > _SHORT_LINE:
+            return np.stack([self._read(first + part.start, length) for first in firsts])
+        return self._read(firsts.start, len(firsts) * width).reshape(-1, width)[:, part]
 
 
 def check_size(where: str, header: Header, size: int) -> None:
@@ -91,13 +85,15 @@ def check_size(where: str, header: Header, size: int) -> None:
 def array_in(path: str, where: str, header: Header) -> OnDisk:
     """The array that lies in a file as its ``header`` says."""
     shape, dtype = matrix_shape(header.shape, where), working_dtype(header.dtype, where)
+    lines = shape[::-1] if header.fortran else shape
 
     @contextmanager
     def opened() -> Iterator[_Slices]:
         with reading(where, "NumPy"), open(path, "rb") as file:
-            yield _Slices(file, header, shape[::-1] if header.fortran else shape)
+            yield _Slices(file, header, lines)
 
-    return OnDisk(where, shape, dtype, opened, len(header.shape) < 2, header.fortran)
+    chunks = 1, lines[1] if 0 < lines[1] <= _SHORT_LINE else 1
+    return OnDisk(where, shape, dtype, opened, len(header.shape) < 2, header.fortran, chunks)
 
 
 def read(selection: Selection) -> Contents:

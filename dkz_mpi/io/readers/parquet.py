@@ -11,7 +11,7 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.faults import library, quoted, reading
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.triplets import read_triplets, refuse_triplet_header
+from dkz_mpi.io.readers.triplets import read_triplets
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.cells import marked_numbers
 from dkz_mpi.io.tables.grid import TOP, Grid, TextColumn
@@ -151,6 +151,5 @@ def read(selection: Selection) -> Contents | Table:
         grid = _ParquetGrid(selection)
         if not grid.columns:
             raise InputError(f"{path}: has no columns")
-        refuse_triplet_header(selection, grid.header)
         grid.check_columns(table := Table(selection, grid))
     return read_triplets(table) if flags.triplets else table

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.readers.contents import Contents
-from dkz_mpi.io.readers.triplets import read_triplets, refuse_triplet_header, take_sizes
+from dkz_mpi.io.readers.triplets import read_triplets, take_sizes
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.io.tables.layout import find_layout, is_comment
 from dkz_mpi.io.tables.marks import find_evidence, settle_mark
@@ -71,7 +71,6 @@ def read_lines(
     for line in merged:
         if line == layout.header_line or rows[0].number <= line <= rows[-1].number:
             raise InputError(f"{path}, line {line}: has cells merged across columns; unmerge them")
-    refuse_triplet_header(selection, layout.header)
     table = Table(selection, grid := TextGrid(selection, layout))
     if flags.comments is None:
         grid.check_comments(layout.comments, table.numeric)

@@ -22,7 +22,6 @@ _COLUMN = re.compile(r"[jc]|col(?:umn)?s?(?:[-_ .]?(?:j|id|idx|ind|index))?", re
 _VALUE = re.compile(r"v|x|val(?:ue)?s?|data|entry", re.I)
 _SIZES = re.compile(r"[ \t]*(\d{1,16})[ \t,;|]+(\d{1,16})(?:[ \t,;|]+(\d{1,16}))?[ \t,;|]*")
 _NUMBERS = re.compile(r'[ \t"]*\d')
-_SETTLE = "pass --triplets if so, or list its columns in --columns if not"
 
 
 def take_sizes(
@@ -65,32 +64,26 @@ def _order(names: Sequence[str]) -> list[int] | None:
     return None
 
 
-def refuse_triplet_header(selection: Selection, header: list[str] | None) -> None:
-    """Refuse a header such as ``row,col,value``, unless the flags say what the table is."""
-    flags = selection.flags
-    if selection.vector or flags.triplets or flags.columns or flags.is_model or not header:
-        return
-    order = _order(header[-3:]) if len(header) in (3, 4) else None  # an index may come first
-    if order and _VALUE.fullmatch(header[-3:][order[2]]):
-        raise InputError(f"{selection.path}: its header suggests a list of entries; {_SETTLE}")
-
-
-def refuse_triplet_cells(table: Table) -> None:
-    """Refuse a table of three columns, of which two look like indices.
+def refuse_triplets(table: Table) -> None:
+    """Refuse a table that may list entries, by its header or by two columns like indices.
 
     A b with an entry for each line shows that the lines are equations.
     """
-    selection, grid = table.selection, table.grid
-    is_settled = selection.vector or selection.flags.columns or selection.flags.is_model
-    if is_settled or selection.b_given or "b" in table.beside or len(table.kept) != 3:
+    selection, grid, header = table.selection, table.grid, table.grid.header or []
+    if selection.vector or selection.flags.columns or selection.flags.is_model:
         return
-    names = [*map(table.name, table.kept)]
-    order = _order(names) if grid.header and names != ["0", "1", "2"] else [0, 1, 2]
-    if order and len(grid.rows) > 3:  # 3 x 3 is too ordinary a system
-        places = table.values(table.kept)[:TOP, order[:2]]
-        are_indices = (places == np.floor(abs(places))).all()
-        if are_indices and 2 * len(np.unique(places, axis=0)) > len(places):
-            raise InputError(f"{grid.path}: may be a list of entries; {_SETTLE}")
+    order = _order(header[-3:]) if len(header) in (3, 4) else None  # an index may come first
+    is_list = bool(order and _VALUE.fullmatch(header[-3:][order[2]]))
+    if len(table.kept) == 3 < len(grid.rows) and not (selection.b_given or "b" in table.beside):
+        order = order if header and header[-3:] != ["0", "1", "2"] else [0, 1, 2]
+        places = table.values(table.kept)[:TOP, (order or [])[:2]]
+        are_indices = order and (places == np.floor(abs(places))).all()
+        is_list |= bool(are_indices and 2 * len(np.unique(places, axis=0)) > len(places))
+    if is_list:
+        raise InputError(
+            f"{grid.path}: may be a list of entries; pass --triplets if so, or list its columns in "
+            "--columns if not"
+        )
 
 
 def read_triplets(table: Table, sizes: tuple[int, int] | None = None) -> Contents:
