@@ -76,6 +76,14 @@ def library(module: str, extra: str, path: str, formats: str) -> Any:
         ) from None
 
 
+def too_few_holders(where: str, what: str, count: int) -> InputError:
+    """The refusal of ``what`` in a private file, which only ``count`` rows hold."""
+    return InputError(
+        f"{where}: {what} is held by only {count} of the rows, which the solve would reveal; "
+        f"merge or drop them, or pass --min-count {count} at this site"
+    )
+
+
 def quoted(text: str) -> str:
     """A piece of a user's file, short enough for a one-line message."""
     text = text.strip()

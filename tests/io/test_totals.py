@@ -68,3 +68,6 @@ def test_sums_by_chance_are_data_until_one_is_too_unlikely(most, columns):
 def test_a_loop_of_a_network_may_close_exactly(file, command):
     path = file("A,B,C,rise\n-1,1,0,1.204\n0,-1,1,2.101\n-1,0,1,3.305\n")
     assert len(command(f"{path} --b-column rise").b) == 3
+    design = file("p,q,y\n-1,-1,2.5\n-1,1,4\n1,-1,3.5\n1,1,7\n0,0,17\n")
+    with pytest.raises(InputError, match="line 6: is the sum"):
+        command(f"{design} --b-column y --intercept")

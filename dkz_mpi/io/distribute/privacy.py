@@ -15,7 +15,7 @@ import numpy as np
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
-from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.faults import quoted, too_few_holders
 from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.phrases import say
 from dkz_mpi.system import Array
@@ -86,52 +86,42 @@ def repeated_hashes(world: World, hashes: list[Array], is_private: bool) -> Arra
     return np.asarray(own[counts > 1])
 
 
-def _holders(rows: Any, names: Sequence[str] | None) -> Iterator[tuple[str, int, int]]:
-    """What the fewest of some CSR ``rows`` hold, with its column and their number.
+def _holders(rows: Any, names: Sequence[str] | None) -> tuple[Array, dict[str, Array]]:
+    """The nonzero columns of CSR ``rows``, and how many rows hold what in each.
 
     A solve sends AᴴA and Aᴴb. If column j is nonzero in row i alone, row j of AᴴA is a multiple of
     row i. Beside a constant column, so it is if row i alone has one of a column's two values, or
     has none of a category's dummies, whose names are ``category=level``.
     """
     height, is_nonzero = rows.shape[0], rows.data != 0
-    columns, of_entry, nonzeros = np.unique(
-        rows.indices[is_nonzero], return_inverse=True, return_counts=True
-    )
-    values, sample = rows.data[is_nonzero], np.zeros(len(columns), rows.dtype)
-    # How many rows have the value of one entry of the column, and how many that of another.
-    sample[of_entry] = values
-    ones = np.bincount(of_entry, values == sample[of_entry])
-    is_other = values != sample[of_entry]
-    sample[of_entry[is_other]] = values[is_other]
-    others = np.bincount(of_entry, is_other & (values == sample[of_entry])) + height - nonzeros
-    is_binary = (ones + others == height) & ((nonzeros == height) | (ones == nonzeros))
-    found, categories = (
-        {"": nonzeros},
-        [names[at].partition("=") for at in columns] if names else [],
-    )
-    is_dummy = np.array([bool(mark) for _, mark, _ in categories])
-    if is_dummy.any() or (ones == height).any():
-        found["one of the two values of "] = np.where(is_binary, np.minimum(ones, others), 0)
-    if is_dummy.any():
-        _, category = np.unique([name for name, _, _ in categories], return_inverse=True)
+    columns, j = np.unique(rows.indices[is_nonzero], return_inverse=True)
+    nonzeros, values, ends = np.bincount(j), rows.data[is_nonzero].real, []
+    for extreme, start in ((np.minimum, np.inf), (np.maximum, -np.inf)):
+        extreme.at(end := np.where(nonzeros < height, 0, start), j, values)
+        ends.append(np.where(end, np.bincount(j, values == end[j]), height - nonzeros))
+    found, (lowest, highest) = {"": nonzeros}, ends
+    parts = [names[at].partition("=") for at in columns] if names else []
+    is_dummy = [mark == "=" for _, mark, _ in parts]
+    if any(is_dummy) or (lowest == height).any():
+        is_binary = lowest + highest == height
+        found["one of the two values of "] = np.where(is_binary, np.minimum(lowest, highest), 0)
+    if any(is_dummy):
+        _, category = np.unique([name for name, _, _ in parts], return_inverse=True)
         without = height - np.bincount(category, nonzeros)[category]
         found["the reference level beside "] = np.where(is_dummy, without, 0)
-    for what, counts in found.items():
-        if (held := np.flatnonzero(counts > 0)).size:
-            at = held[counts[held].argmin()]
-            yield what, columns[at], int(counts[at])
+    return columns, found
 
 
 def check_holders(
     where: str, rows: Any, names: Sequence[str] | None, clusters: Array, least: int
 ) -> None:
     """Refuse CSR ``rows`` of A and b, if fewer than ``least`` hold a column or make a cluster."""
-    found = [("a cluster", count) for count in np.unique(clusters, return_counts=True)[1].tolist()]
-    for what, at, count in _holders(rows, names):
-        found.append((what + (quoted(names[at]) if names else f"column {at + 1} of [A b]"), count))
-    for what, count in sorted(found, key=lambda pair: pair[1]):
-        if count < least:
-            raise InputError(
-                f"{where}: {what} is held by only {count} of the rows, which the solve would "
-                f"reveal; merge or drop them, or pass --min-count {count} at this site"
-            )
+    found = [(count, "a cluster") for count in np.unique(clusters, return_counts=True)[1].tolist()]
+    columns, holders = _holders(rows, names)
+    for what, counts in holders.items():
+        for at in np.flatnonzero((counts > 0) & (counts < least)):
+            name = quoted(names[columns[at]]) if names else f"column {columns[at] + 1} of [A b]"
+            found.append((int(counts[at]), what + name))
+    count, what = min(found, default=(least, ""))
+    if count < least:
+        raise too_few_holders(where, what, count)

@@ -94,11 +94,12 @@ def find_total(rows: Array, own: range) -> int | None:
 
 def _over_runs(values: Array) -> Callable[[Array, Array], Array]:
     """A function of rows and lengths, which sums so many ``values`` above each, or below if < 0."""
-    sums = np.concatenate([0 * values[:1], values.cumsum(axis=0)])
+    sums = np.zeros((len(values) + 1, *values.shape[1:]))
+    values.cumsum(axis=0, out=sums[1:])
 
     def summed(rows: Array, lengths: Array) -> Array:
         first = np.where(lengths > 0, rows - lengths, rows + 1)
-        return np.asarray(sums[first + abs(lengths)] - sums[first])
+        return np.asarray(sums.take(first + abs(lengths), 0) - sums.take(first, 0))
 
     return summed
 
@@ -110,7 +111,7 @@ def _near_sums(rows: Array, order: Array, places: Array) -> Iterator[tuple[Array
     The sum of a longer run is larger, so it is sought among fewer rows of the ``order`` of size.
     """
     sums, counts, reach = _over_runs(rows), _over_runs(rows != 0), 1
-    while reach < len(rows):
+    while reach < min(len(rows), _RUNS):
         longer, reach = np.arange(reach + 1, min(16 * reach, len(rows)) + 1), 16 * reach
         suspects = order[: _RUNS // reach + 1]
         ends, lengths = np.meshgrid(suspects, np.r_[longer, -longer])
@@ -118,10 +119,10 @@ def _near_sums(rows: Array, order: Array, places: Array) -> Iterator[tuple[Array
         which, ends, lengths = np.nonzero(fits)[1], ends[fits], lengths[fits]
         # The terms may be shown rounded, each by half a place, and their sum to fewer places.
         cells = abs(rows[suspects])
-        rounding = (_last_place(cells) / 2 + _SINGLE * cells)[which]
+        rounding = (_last_place(cells) / 2 + _SINGLE * cells).take(which, 0)
         rounding += np.sqrt(abs(lengths))[:, None] * places
-        deviations = abs(rows[ends] - sums(ends, lengths))
-        is_near = deviations <= np.minimum(rounding, cells[which] / 4)
+        deviations = abs(rows[suspects].take(which, 0) - sums(ends, lengths))
+        is_near = deviations <= np.minimum(rounding, cells.take(which, 0) / 4)
         some = np.flatnonzero(is_near.sum(axis=1) > 1)
         is_near = is_near[some] & (counts(ends[some], lengths[some]) > 1)
         deviations, found = np.where(is_near, deviations[some], np.inf), is_near.sum(axis=1) > 1
@@ -143,7 +144,7 @@ def find_subtotal(rows: Array) -> tuple[int, int] | None:
         return None
     sample, width = rows[:: len(rows) // TOP + 1], rows.shape[1]
     places, steps = np.transpose([_resolution(column) for column in sample.T])
-    sizes = np.linalg.norm(rows / (abs(sample).mean(axis=0) + steps), axis=1)
+    sizes = np.sqrt(rows**2 @ (abs(sample).mean(axis=0) + steps) ** -2)
     near = _near_sums(rows, order := np.argsort(-sizes), places)
     ends, lengths, deviations = map(np.concatenate, zip(*near, strict=True))
     cells, widths = rows[ends], 2 * deviations + steps

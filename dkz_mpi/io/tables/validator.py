@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.faults import quoted
+from dkz_mpi.io.faults import quoted, too_few_holders
 from dkz_mpi.io.tables.cells import text_hash, twin_key
 from dkz_mpi.io.tables.codes import check_codes, find_codes
 from dkz_mpi.io.tables.grid import TOP
@@ -30,8 +30,8 @@ _TOTAL_LABEL = re.compile(rf"{_TOTAL}|(?:mean|average|all):?", re.I)
 class TableFacts(NamedTuple):
     """All that a rank tells the others of its rows of one table.
 
-    ``columns`` are the places of its numeric columns among those of all sites. The ``sums`` of
-    those columns are 0 if the table is private.
+    ``columns`` are the places of its numeric columns among those of all sites, with b and the
+    weights counted from the end. Their ``sums`` are 0 if the table is private.
     """
 
     path: str
@@ -89,13 +89,20 @@ def _check_total_labels(table: Table) -> None:
                 raise _total_refusal(table, found[0], f"is labelled {quoted(found[1])}")
 
 
+def _is_network(A: Array) -> bool:
+    """Whether each row is one unknown, or the difference of two."""
+    plus, minus = (A == 1).sum(axis=1), (A == -1).sum(axis=1)
+    is_link = (np.maximum(plus, minus) == 1) & (plus + minus == np.count_nonzero(A, axis=1))
+    return bool(is_link.all() and minus.any())
+
+
 def _check_totals(table: Table, values: Array, earlier: Array, above: Array, below: Array) -> None:
     """Refuse a row that is the sum of rows above or below it.
 
     The others are sums of rows that other ranks have: in ``earlier`` files, and in this one.
     """
-    A = values[:TOP, : len(table.numeric) - len(table.beside)]
-    if np.isin(A, (-1, 0, 1)).all() and (A < 0).any():  # a network, whose rows close loops
+    A = values[:, : len(table.numeric) - len(table.beside)]
+    if _is_network(A[:TOP]) and _is_network(A):  # where a row that closes a loop is such a sum
         return
     columns = telling_columns(values)
     values, earlier, above, below = (some[:, columns] for some in (values, earlier, above, below))
@@ -128,12 +135,9 @@ def _check_counts(table: Table, values: Array) -> None:
     found = [(at, quoted(table.name(at)), count) for at, count in named]
     for at in table.grouping:
         found += [(at, f"the level {quoted(k)}", n) for k, n in _level_counts(table, at).items()]
-    for at, what, count in found:
+    for at, what, count in sorted(found, key=lambda held: held[2]):
         if 0 < count < table.selection.flags.fewest_holders:
-            raise InputError(
-                f"{table.grid.path}, column {at + 1}: {what} is held by only {count} of the rows; "
-                f"merge or drop them, or pass --min-count {count} at this site"
-            )
+            raise too_few_holders(f"{table.grid.path}, column {at + 1}", what, count)
 
 
 class TableCheck:
@@ -189,7 +193,8 @@ class TableCheck:
             )
         if table.selection.flags.as_written:
             return
-        width = max(facts.columns.max(initial=0) for facts in everyones.values()) + 3  # b, weights
+        last = max(facts.columns.max(initial=0) for facts in everyones.values())
+        width = last + 3  # with room for b and the weights
         extent, (earlier, above, below) = np.zeros((2, width)), (list[Array]() for _ in range(3))
         for n, facts in everyones.items():
             extent[:, facts.columns] = np.maximum(extent[:, facts.columns], facts.extent)
