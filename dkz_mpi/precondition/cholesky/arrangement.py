@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory, Shipment
+from dkz_mpi.precondition.cholesky import ordering
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.precondition.gram.partition import parts_of
-from dkz_mpi.rows import columns as column_sets
+from dkz_mpi.rows.columns import SPREAD
 from dkz_mpi.system import Array
+
+# Cross sections of its own graph that a rank of a compact input shares: a cube shares three faces,
+# and a breadth-first search finds three quarters of one.
+_SECTIONS = 5
 
 
 class Arrangement:
     """This rank gets the entries of ``graph``, between the unknowns ``numbers``. Collective.
 
     Those that are ``dense`` are eliminated last. ``spans`` has the first and last rank that have
-    each. Entries stay where they are, unless many unknowns are shared and fewer would be.
+    each. Entries stay where they are, unless the input is not compact and fewer unknowns would
+    then be shared.
     """
 
     def __init__(self, cancellable: Cancellable, gram: SparseGram) -> None:
@@ -28,13 +36,19 @@ class Arrangement:
         shares, sizes = zip(*world.allgather(mine), strict=True)
         shared = sum(shares) if max(sizes) <= 1.5 * n / world.size else n + 1
         self.graph, self._shipment = gram.graph, None
-        if shared > counts.thin_separator(gram.entries) * (world.size - 1):
-            to, would_share = _destinations(cancellable, gram, directory.fetch(degrees))
+        own_degrees, cuts = directory.fetch(degrees), world.size - 1
+        self.dense = own_degrees == np.inf
+        is_compact = shared <= cuts * counts.thin_separator(gram.entries)
+        if not is_compact and 4 * shared <= n:
+            is_compact = shared <= cuts * _SECTIONS * max(world.allgather(self.breadth))
+        if not is_compact:
+            to, would_share = _destinations(cancellable, gram, own_degrees)
             if would_share < shared:
                 self._shipment = Shipment(world, to)
                 ends = Graph(*map(self.moved, self.graph.renamed(directory.numbers.astype("i4"))))
                 numbers, self.graph = _numbered(ends, directory.numbers[in_dense_rows], n)
                 directory = Directory(world, n, numbers)
+                vars(self).pop("breadth", None)
         ranks = np.tile(np.array([-world.rank, world.rank], np.int32), (len(directory.numbers), 1))
         spans = directory.pool(ranks, np.maximum, -world.size)
         found = directory.fetch(np.column_stack([-spans[:, 0], spans[:, 1], degrees == np.inf]))
@@ -43,6 +57,11 @@ class Arrangement:
         found = np.concatenate([found, np.tile([world.rank, world.rank, 0], (len(orphans), 1))])
         self.numbers = np.concatenate([directory.numbers, orphans])
         self.spans, self.dense = found[:, :2], found[:, 2] > 0
+
+    @cached_property
+    def breadth(self) -> int:
+        """About the unknowns of a separator of this rank's graph. Not collective."""
+        return ordering.breadth(self.graph.among(~self.dense), len(self.dense))
 
     def moved(self, values: Array) -> Array:
         """Return the values on ``graph``, given those on the pattern of this rank's own rows."""
@@ -78,13 +97,10 @@ def _destinations(cancellable: Cancellable, gram: SparseGram, degrees: Array) ->
 
 def _numbered(ends: Graph, others: Array, unknowns: int) -> tuple[Array, Graph]:
     """Return the ascending unknowns of a graph and ``others``, and the graph renumbered so."""
-    if unknowns > column_sets.SPREAD * len(ends.rows):
+    if unknowns > SPREAD * len(ends.rows):
         numbers = np.unique(np.concatenate([*ends, others]))
         return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends))
-    seen = (
-        np.bincount(ends.rows, minlength=unknowns) + np.bincount(ends.columns, minlength=unknowns)
-        > 0
-    )
-    seen[others] = True
+    seen = np.zeros(unknowns, bool)
+    seen[ends.rows] = seen[ends.columns] = seen[others] = True
     places = seen.cumsum(dtype=np.int32) - 1
     return np.flatnonzero(seen), ends.renamed(places)
