@@ -6,7 +6,20 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from speed import choice, cluster, factors, images, large, layers, links, parts, peers, scale, sides
+from speed import (
+    choice,
+    cluster,
+    factors,
+    images,
+    large,
+    layers,
+    links,
+    network_model,
+    parts,
+    peers,
+    scale,
+    sides,
+)
 
 with tempfile.TemporaryDirectory() as folder:
     scratch = Path(folder)
@@ -34,7 +47,7 @@ with tempfile.TemporaryDirectory() as folder:
         "tenfold": scale.tenfold,
         "memory": lambda: cluster.memory(scratch),
         "model": lambda: cluster.model(scratch),
-        "network-model": cluster.network_model,
+        "network-model": network_model.model,
     }
     needs = dict.fromkeys(
         ("field", "factors", "check", "layers", "sides", "views", "update"), "field"

@@ -19,7 +19,6 @@ from speed.harness import HERE, call, python, table
 
 RANKS = (2, 4, 8, 16, 32, 64)
 LATENCY, BANDWIDTH = 2e-6, 12.5e9  # assumed: a 100 Gbit/s network
-RANKS_A_HOST, PYTHON_MESSAGE = 64, 1e-5  # assumed too: who shares it, and what starting one takes
 UNKNOWNS, MANY_RANKS = 10**9, 1024
 
 
@@ -121,46 +120,3 @@ def model(scratch: Path) -> None:
         f"A model of {MANY_RANKS:,} ranks and 10^9 unknowns, at {row_seconds * 1e9:.0f} ns a row"
     )
     table(title, [*header, "efficiency"], modelled)
-
-
-def network_model() -> None:
-    """Count on a 3-D `network` that grows with the ranks, and carry that to a large cluster."""
-    ranks, rows = np.array(RANKS[1:]), []
-    sizes = np.round((12_000 * ranks) ** (1 / 3)).astype(int)
-    command = [HERE / "ranks.py", "network"]
-    runs = [
-        call([*python(p), *command, k, 3, "multilevel"]) for p, k in zip(ranks, sizes, strict=True)
-    ]
-    iterations = np.array([run["iterations"] for run in runs])
-    (messages, sent), each = (np.array([run[key] for run in runs]).T for key in ("sent", "each"))
-    sent = sent / (sizes**3 / ranks)
-    for k, count in enumerate(ranks):
-        figures = (f"{v[k]:,.0f}" for v in (sizes**3, iterations, each[0], messages, sent))
-        rows.append([count, *figures])
-    header = [
-        "ranks",
-        "unknowns",
-        "iterations",
-        "messages an iteration",
-        "in all",
-        "bytes an unknown",
-    ]
-    table("Counts on `network`, for the busiest rank", header, rows)
-    large = call([*python(2), *command, 100, 3, "multilevel"])
-    count = np.polyval(np.polyfit(np.log(sizes**3.0), iterations, 1), math.log(UNKNOWNS))
-    many = math.exp(
-        np.polyval(np.polyfit(np.log(ranks), np.log(messages), 1), math.log(MANY_RANKS))
-    )
-    owned, longer = UNKNOWNS / MANY_RANKS, max(count / large["iterations"], 1)
-    work = large["seconds"] / (100**3 / 2) * owned * longer
-    # Each message is also taken for a sum over all ranks, which is the worst that it could be.
-    waits = many * (PYTHON_MESSAGE + math.log2(MANY_RANKS) * LATENCY)
-    exchange = waits + sent[-1] * owned * longer / (BANDWIDTH / RANKS_A_HOST)
-    figures = [
-        f"{count:.0f}",
-        f"{work:.1f}",
-        f"{exchange:.1f}",
-        f"{work / longer / (work + exchange):.0%}",
-    ]
-    header = ["iterations", "work, s", "exchange, s", "efficiency"]
-    table(f"A model of {MANY_RANKS:,} ranks and a network of 10^9 unknowns", header, [figures])

@@ -173,15 +173,11 @@ def grid(side: str) -> dict[str, Any]:
 
 
 def network(size: str, dimensions: str, precondition: str) -> dict[str, Any]:
-    """A first solve, and then a second one, which shows what an iteration sends."""
+    """A first solve, and then a tighter one, which shows its error."""
     source = problems.named(f"network:size={size},dimensions={dimensions},sigma=0.1", World(COMM))
     _, A, b = source.load([consecutive(even_counts(source.shape[0], COMM.size))[COMM.rank]])[0]
-    solver, sent = dkz_mpi.Solver(A, comm=COMM, precondition=precondition), []
-    results, world = [], solver._world
-    for rtol in (1e-8, 1e-11):
-        results.append(solver.solve(b, gather=False, rtol=rtol))
-        sent.append(np.max(COMM.allgather((world.messages, world.bytes)), axis=0).tolist())
-    first, tight = results
+    solver = dkz_mpi.Solver(A, comm=COMM, precondition=precondition)
+    first, tight = (solver.solve(b, gather=False, rtol=rtol) for rtol in (1e-8, 1e-11))
     assert first.success and tight.success
     squares = (COMM.allreduce(float(v @ v)) for v in (first.x - tight.x, tight.x))
     return {
@@ -189,8 +185,6 @@ def network(size: str, dimensions: str, precondition: str) -> dict[str, Any]:
         "iterations": first.iterations,
         "preconditioner": first.preconditioner,
         "error": (next(squares) / next(squares)) ** 0.5,
-        "sent": sent[0],
-        "each": [total / tight.iterations for total in sent[1]],
         "peaks": COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
     }
 
