@@ -20,7 +20,7 @@ import scipy.sparse
 from speed.harness import call, python, table
 
 ORDERS = "boxes", "slabs", "shuffled"
-COUNTED, EACH = (4, 8, 16, 32), 12_000  # ranks, and the unknowns on each
+COUNTED, EACH = (8, 16, 32), 12_000  # ranks, and the unknowns on each
 UNKNOWNS, RANKS = 10**9, 1024
 # Assumed: the seconds of a message, of a collective for each rank in it, and of copying a byte.
 MESSAGE, COLLECTIVE, COPY = 1.2e-5, 2e-6, 1e-9
