@@ -160,9 +160,9 @@ def grid(side: str) -> dict[str, Any]:
     solver = dkz_mpi.Solver(A, comm=COMM, precondition="factor")
     b = rng.standard_normal(len(rows))
     result = solver.solve(b, gather=False)
-    from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
+    from dkz_mpi.precondition.cholesky.symbolic import SymbolicAnalysis
 
-    structure = solver._engine.cache_for(0.0).kept(NormalMatrix).analysis.structure
+    structure = solver._engine.cache_for(0.0).ranks.kept_for_pattern(SymbolicAnalysis).structure
     return {
         "seconds": result.seconds.setup + result.seconds.solve,
         "status": result.status,

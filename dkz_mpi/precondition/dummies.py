@@ -107,7 +107,10 @@ def _entries(block: StoredBlock, positions: Array, step: int = 1) -> Array:
     """Return where the entries at these ``positions`` are, in one of every ``step`` rows."""
     assert block.starts is not None
     starts, stops = block.starts[:-1:step], block.starts[1::step]
-    starts, stops, positions = starts[starts < stops], stops[starts < stops], positions[..., None]
-    return np.asarray(
-        np.clip(np.where(positions < 0, stops, starts) + positions, starts, stops - 1)
-    )
+    starts, lasts = starts[starts < stops], stops[starts < stops] - 1
+    return np.array(
+        [
+            np.maximum(lasts + 1 + k, starts) if k < 0 else np.minimum(starts + k, lasts)
+            for k in positions.ravel()
+        ]
+    ).reshape(*positions.shape, len(starts))

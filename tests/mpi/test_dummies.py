@@ -43,6 +43,7 @@ def design(kind, rng):
         ("a covariate twice", 2),
     ],
 )
+@pytest.mark.costly
 def test_the_probe_finds_only_what_the_sets_do_not_show(world, monkeypatch, kind, runs, tree):
     counted, run = [], Probe.run
     monkeypatch.setattr(Probe, "run", lambda *args: counted.append(run(*args)))

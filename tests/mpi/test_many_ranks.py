@@ -51,6 +51,13 @@ def test_a_cycle_sends_few_messages_and_a_compact_network_is_not_cut(world, grap
     assert first.traffic.messages / world.size <= 1300
 
 
+def test_the_factor_leaves_cubes_of_a_network_where_they_are(world, graphs_cut):
+    A = slabs(12 * world.size, 12, 12)
+    x = A.T @ np.random.default_rng(0).normal(size=A.shape[0])
+    result = on_ranks(world, A, A @ x, setup={"method": "lsq", "precondition": "factor"})
+    assert result.success and distance(result.x, x) < 1e-6 and not graphs_cut()
+
+
 @pytest.mark.parametrize("precondition", ["multilevel", "factor"])
 def test_a_shuffled_network_is_cut_from_a_small_graph(world, precondition, graphs_cut, monkeypatch):
     monkeypatch.setattr(partition, "_ENTRIES_A_PART", 1000)

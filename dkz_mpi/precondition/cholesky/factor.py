@@ -6,8 +6,6 @@ factor is computed in double-double arithmetic, and then rounded. That is as goo
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from dkz_mpi.comm import alerts
@@ -17,15 +15,16 @@ from dkz_mpi.parallel.generic import generic_vector
 from dkz_mpi.parallel.unit_vectors import unit_vectors
 from dkz_mpi.precondition.active_set import ActiveSet
 from dkz_mpi.precondition.base import Factor, Spectrum
-from dkz_mpi.precondition.cholesky.normal_matrix import NormalMatrix
+from dkz_mpi.precondition.cholesky.gram_inverse import GramInverse
 from dkz_mpi.precondition.cholesky.pseudoinverse import (
     Pseudoinverse,
     by_null_vectors,
     by_shift,
     shifted_solve,
 )
-from dkz_mpi.precondition.cholesky.woodbury import GramInverse
+from dkz_mpi.precondition.cholesky.symbolic import SymbolicAnalysis
 from dkz_mpi.precondition.cost import NEVER, Cost
+from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.system import Array
 
@@ -46,14 +45,17 @@ class SparseCholesky(Factor):
 
     def __init__(self, cache: MatrixCache) -> None:
         super().__init__(cache)
-        self._ranks, self._normal = cache.ranks, cache.kept(NormalMatrix)
-        self._gram, self._analysis = self._normal.gram, self._normal.analysis
+        self._ranks, self._gram, name = cache.ranks, cache.kept(SparseGram), type(self).__name__
+        self._analysis = cache.ranks.kept_for_pattern(SymbolicAnalysis)
+        self._advance = cache.ranks.shared(self._advance_everywhere, name)
+        self._inverse = GramInverse(cache, self._terms, name)
+        self._spare = GramInverse(cache, self._terms, f"spare {name}")
+        """For another diagonal, on a face of the bounds or without the shift."""
         if not (SMALL < cache.traits.shape[1] < 2**31 and cache.norms.row_spread < _WIDEST_SPREAD):
             self.failure = ""
         self._pseudoinverse: Pseudoinverse | None = None
         self._delta = 0.0
-        self._factored: GramInverse | None = None
-        """The unshifted factor, if that is the one in use."""
+        """The shift of the factor in use."""
 
     def cost(self) -> Cost:
         if not self._gram.is_counted:
@@ -64,56 +66,55 @@ class SparseCholesky(Factor):
 
     def analyse(self) -> None:
         if self._gram.is_formed:
-            self._normal.analyse()
+            self._advance()
         else:
             self._gram.advance()
+
+    def _advance_everywhere(self) -> None:
+        self._analysis.advance(self._ranks.cancellable, self._gram)
 
     def update(self) -> None:
         while not (self._gram.is_formed and self._analysis.structure):
             self.analyse()
-        name = type(self).__name__
-        self._factorise(name)
+        self._try_factors()
         if not self.is_made:
             self.failure = ""
-            self._normal.drop(name)
+            self._inverse.drop()
 
-    @cached_property
-    def _long_rows(self) -> Array:
-        return self._gram.long_rows()
-
-    def _inverse(self, name: str, delta: float = 0.0, fixed: Array | bool = False) -> GramInverse:
-        """Factor ``A^H A + max(damp, delta)^2 I``, and keep the factor under this ``name``.
+    def _factored(
+        self, inverse: GramInverse, delta: float, fixed: Array | bool = False
+    ) -> GramInverse:
+        """Return the ``inverse``, once it holds the factor of ``A^H A + max(damp, delta)^2 I``.
 
         A column of zeros gets a pivot of 1, and a ``fixed`` unknown is held at 0.
         """
         scales = self.cache.unit_scales
         added = np.where(scales > 0, max(self.cache.damp, delta) * scales, 1)
-        diagonal = np.where(fixed, np.inf, added * added)
-        return GramInverse(self.cache, name, self._terms, diagonal, self._long_rows)
+        inverse.factorise(np.where(fixed, np.inf, added * added))
+        return inverse
 
-    def _factorise(self, name: str) -> None:
+    def _try_factors(self) -> None:
         """Try the plain factor, and a shifted one if A is singular. Success sets `is_made`."""
         cache, space = self.cache, self._ranks.space
         delta = self._least_shift * space.largest(cache.lengths)
-        has_long_rows = self._long_rows.shape[1] > 0  # which may fix what the others leave free
+        has_long_rows = self._gram.counts.long_rows > 0  # which may fix what the others leave free
         # A slight damping alone would then hold the rest, and the correction would cancel it.
-        if has_long_rows and 0 < cache.damp < delta and self._try_shift(name, delta, 0):
+        if has_long_rows and 0 < cache.damp < delta and self._try_shift(delta, 0):
             return
-        inverse = self._inverse(name)
+        inverse = self._factored(self._inverse, 0.0)
         zero_pivots = int(space.sums(int(inverse.zero_pivots.sum()))[0])
-        if not (zero_pivots and has_long_rows) and self._accept_if_accurate(
-            by_null_vectors(cache, inverse)
-        ):
-            self._factored = inverse
-        elif cache.damp < delta and (zero_pivots or (has_long_rows and not cache.damp)):
-            self._try_shift(name, delta, zero_pivots)
+        if not (zero_pivots and has_long_rows):
+            self._accept_if_accurate(by_null_vectors(cache, inverse))
+        may_be_singular = zero_pivots or (has_long_rows and not cache.damp)
+        if not self.is_made and may_be_singular and cache.damp < delta:
+            self._try_shift(delta, zero_pivots)
             # Twice the precision leaves room below a singular value that is near delta.
             if not self.is_made and self._terms == 2:
-                self._try_shift(name, delta / 300, zero_pivots)
+                self._try_shift(delta / 300, zero_pivots)
 
-    def _try_shift(self, name: str, delta: float, zero_pivots: int) -> bool:
+    def _try_shift(self, delta: float, zero_pivots: int) -> bool:
         """Try the factor of ``A^H A + delta^2 I``. Returns whether it is accurate."""
-        inverse = self._inverse(name, delta)
+        inverse = self._factored(self._inverse, delta)
         if self._accept_if_accurate(by_shift(self.cache, inverse, delta, zero_pivots)):
             self._delta = delta
         return self.is_made
@@ -196,7 +197,7 @@ class SparseCholesky(Factor):
 
     def solve_within(self, free: Array, slope: Array) -> Array:
         """Return the Newton step in the ``free`` unknowns, by a new factor. See `Quadratic`."""
-        inverse, lengths = self._inverse("face", self._delta, ~free), self.cache.lengths
+        inverse, lengths = self._factored(self._spare, self._delta, ~free), self.cache.lengths
         if not self._delta:
             return inverse.solve(slope)
         step = shifted_solve(self.cache, inverse, self._delta, slope * free * lengths)
@@ -212,11 +213,12 @@ class SparseCholesky(Factor):
         found, needs_solve = np.zeros(space.length), np.ones(space.length, bool)
         if self._pseudoinverse.has_pivot_for_each:
             try:
-                short, of_long_rows = (self._factored or self._inverse("unshifted")).diagonal()
+                inverse = self._factored(self._spare, 0.0) if self._delta else self._inverse
+                short, of_long_rows = inverse.diagonal()
             finally:
-                self._normal.drop("unshifted")
+                self._spare.drop()
             found = short + of_long_rows
-            if self._long_rows.shape[1]:  # whose correction cancels digits
+            if self._gram.counts.long_rows:  # whose correction cancels digits
                 needs_solve = found < 1e-10 * space.largest(short)
             else:
                 needs_solve = found <= 0

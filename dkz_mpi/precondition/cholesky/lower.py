@@ -1,8 +1,8 @@
 """The Cholesky factor L over the ranks: making it, solving with it, and the inverse's diagonal.
 
 A pivot that is no larger than its rounding error counts as a *zero pivot*, and its column of L is
-that of the identity. Each rank passes its block of a vector, with a column for each right-hand
-side. Everything is collective.
+that of the identity. Each rank passes its block of a vector, or of a matrix of them. Everything is
+collective.
 """
 
 from __future__ import annotations
@@ -185,7 +185,7 @@ class LowerFactor:
         structure, shape = self._structure, block.shape
         if self._dtype.kind == "c":
             block = block.astype(complex, copy=False)
-        flat = np.ascontiguousarray(block).view(self._dtype)
+        flat = np.ascontiguousarray(block[:, None] if block.ndim == 1 else block).view(self._dtype)
         parts = np.split(structure.directory.fetch(flat), structure.cuts)
         heights = len(structure.subtree.position), *(len(node.numbers) for node in structure.nodes)
         xs = [np.zeros((height, flat.shape[1]), self._dtype) for height in heights]

@@ -19,7 +19,7 @@ from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import NOISE, UNDETERMINED, NullSpace, is_null, spanned_by
 from dkz_mpi.parallel.generic import generic_vector
-from dkz_mpi.precondition.cholesky.woodbury import GramInverse
+from dkz_mpi.precondition.cholesky.gram_inverse import GramInverse
 from dkz_mpi.system import Array
 
 _MOST_VECTORS = 32  # that are computed one by one
@@ -59,7 +59,7 @@ def _null_vectors(cache: MatrixCache, inverse: GramInverse, counts: list[int]) -
     space, scales, damp = cache.ranks.space, cache.unit_scales, cache.damp
     weights, first = np.zeros((space.length, sum(counts))), sum(counts[: space.team.rank])
     weights[np.flatnonzero(inverse.zero_pivots), first + np.arange(counts[space.team.rank])] = 1
-    vectors = inverse.null_vectors(weights)
+    vectors = inverse.backward(weights)
 
     def gradient(v: Array) -> Array:
         x = np.ascontiguousarray(v * scales)

@@ -10,7 +10,6 @@ from dkz_mpi.precondition.dense.pooling import pivoted
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
-_SMALL = 256  # unknowns up to which loading SciPy would cost more than it saves
 _MOST_CLEANED = 64  # null vectors; of more, only the sparsest are cleared of rounding
 _HARMLESS = 1e7  # how much the user's units may magnify the rounding in a null vector
 _CONVERGED = 1e-26  # a residual that only the rounding of a correction leaves
@@ -96,11 +95,7 @@ def triangular_inverse(upper: Array) -> Array:
     """Return the inverse of an upper triangular matrix, or NaNs if it is singular."""
     if not (np.abs(upper.diagonal()) > 1e-150).all():
         return np.full_like(upper, np.nan)
-    if len(upper) <= _SMALL:
-        return np.linalg.inv(upper)
-    from scipy.linalg import lapack
-
-    return np.asarray((lapack.ztrtri if upper.dtype.kind == "c" else lapack.dtrtri)(upper)[0])
+    return np.linalg.inv(upper)
 
 
 def _combinations(upper: Array, others: Array, zero: float) -> Array:

@@ -7,6 +7,7 @@ rows enter as a correction of low rank.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -130,17 +131,14 @@ class SparseGram:
         is_hub = degrees > _HUB * max(math.sqrt(n), total[0] / n)
         return np.where(is_hub | (in_dense_rows > 0), np.inf, degrees)
 
+    @cached_property
     def long_rows(self) -> Array:
-        """Return C, whose ``C C^H`` is the long rows' Gram matrix. Collective over the team."""
-        if self.counts.long_rows:
-            return self._long_rows()
-        return np.empty((self._ranks.space.length, 0))
+        """C, whose ``C C^H`` is the long rows' Gram matrix. Collective over the team."""
+        return self._long_rows()
 
     def _long_rows_everywhere(self) -> Array:
         flags = {block: row_lengths(block) > self.counts.longest for block in self._ranks.blocks}
         support, columns = self.rows.as_columns(flags)
-        if support.all():
-            return columns
         whole = np.zeros((len(support), columns.shape[1]), columns.dtype, "F")
         whole[support] = columns
         return whole

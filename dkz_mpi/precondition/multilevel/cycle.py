@@ -83,11 +83,12 @@ class Multilevel(Preconditioner):
             return
         entries, signs, labels = built
         self._passes = (entries + STAGE / 2) / self.cache.traits.one_pass
-        components, rows = Components(self.cache, labels), self._gram.long_rows()
-        fixed = np.asarray(rows.any(axis=1))
+        components = Components(self.cache, labels)
+        has_long_rows = self._gram.counts.long_rows > 0
+        fixed = has_long_rows and np.asarray(self._gram.long_rows.any(axis=1))
         self.null_space = components.spanned_by(components.where_null(signs, fixed))
-        if rows.shape[1]:
-            self._correct_for(rows)
+        if has_long_rows:
+            self._correct_for(self._gram.long_rows)
         self.is_made = True
 
     def _build_everywhere(
@@ -141,10 +142,12 @@ class Multilevel(Preconditioner):
 
         (M^-1 + C C^T)^-1 = M - W^T W,   W = L^-1 C^T M,   L L^T = I + C^T M C
         """
-        space, rows = self._ranks.space, by_rows(self.cache.lengths, rows)
-        pairs = np.split(rows, range(2, rows.shape[1], 2), axis=1)
-        images = np.vstack([self._cycled(pair).T for pair in pairs])
-        middle = np.eye(len(images)) + space.total(images @ rows)
+        space, lengths, count = self._ranks.space, self.cache.lengths, rows.shape[1]
+        images, middle = np.empty((count, len(rows))), np.eye(count)
+        for first in range(0, count, 2):
+            pair = slice(first, first + 2)
+            images[pair] = self._cycled(by_rows(lengths, rows[:, pair])).T
+        middle += space.total(images * lengths @ rows)
         inverse_factor = space.decide(
             lambda: np.linalg.inv(np.linalg.cholesky((middle + middle.T) / 2))
         )

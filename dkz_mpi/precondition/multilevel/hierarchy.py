@@ -28,6 +28,7 @@ COARSEST = 400
 """A level with no more unknowns is the last."""
 _FEWEST = 2.5  # times that many, below which a rank's share of a level is not worth its messages
 _GROWTH = 10  # products that a coarse matrix may take, for each entry of the finest
+_SAMPLE = 17  # one in so many entries tells those products; a prime, to miss any period
 _COHERENT = 0.9  # the share of the unknowns with a strong link in an earlier aggregate, to keep it
 _DOMINANCE = 1.2  # of a diagonal entry over the links to other ranks, for relaxation to converge
 
@@ -205,8 +206,8 @@ def _truncated(prolongation: Any, smooth: Array) -> Any:
 
 
 def _galerkin_products(gram: Any, prolongation: Any) -> float:
-    """The terms ``p_ik a_ij p_jl`` of this rank, if a ghost's row of P has the mean length."""
-    lengths = np.diff(prolongation.indptr).astype(float)
-    whole = np.full(gram.shape[1], prolongation.nnz / max(len(lengths), 1))
-    whole[: len(lengths)] = lengths
-    return float(np.einsum("i,i", lengths.repeat(np.diff(gram.indptr)), whole[gram.indices]))
+    """Estimate this rank's terms ``p_ik a_ij p_jl``, from a sample of the entries ``a_ij``."""
+    lengths, sample = np.diff(prolongation.indptr), np.arange(0, gram.nnz, _SAMPLE)
+    rows, columns = gram.indptr.searchsorted(sample, "right") - 1, gram.indices[sample]
+    columns = np.where(columns < len(lengths), columns, rows)  # a ghost is like its neighbour
+    return _SAMPLE * float((lengths[rows].astype(float) * lengths[columns]).sum())
