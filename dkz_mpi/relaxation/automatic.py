@@ -1,8 +1,8 @@
 """The fastest admissible omegas, from products through the tree.
 
-First each leaf subnetwork finds its own limit. The limits are best if the
-subnetworks work on different directions, but too far if they overlap or if the rows above them
-leave little to do. So the coordinator then picks the fastest leaf omegas within them.
+First each leaf subnetwork finds its own limit. The limits are best if the subnetworks work on
+different directions, but too far if they overlap or if the rows above them leave little to do. So
+the fastest leaf omegas within the limits are then picked, on a small model of the iteration.
 """
 
 from __future__ import annotations
@@ -77,8 +77,8 @@ def choose(
     """Return the least radius of a model, and its leaf omegas, given the `probe` of the ``groups``.
 
     The probe is taken at the safe values of `Parameters.set_safe`. The admissible values of leaf
-    subnetworks form a convex set with 0 on its edge. So the search may cover all that lies between
-    0 and any admissible corners.
+    subnetworks form a convex set with 0 on its edge. So any admissible values stay so when they are
+    multiplied by a t in (0, 1], which is what the search does.
     """
     limits, uniform = parameters.leaf_omega.copy(), parameters.leaf_omega.copy()
     factor, uneven = 1.0, False
@@ -90,7 +90,8 @@ def choose(
         if leaves and parameters.is_one_row_leaf[leaves].all():
             uneven |= uniform[leaves].max() > _UNEVEN * uniform[leaves].min()
             uniform[leaves] = 2 * MARGIN / sum(group.shares[leaf] for leaf in leaves)
-    # Uneven weights may be deliberate: a light leaf may repeat what its siblings know.
+    # Uneven weights may be deliberate, since a light leaf may repeat what its siblings know. Equal
+    # omegas keep them, and are then a second candidate.
     if iteration.dimension <= STEPS:
         basis, whole = iteration.krylov(limits, STEPS)
         base = iteration.restricted(basis, np.zeros_like(limits))
@@ -104,19 +105,19 @@ def choose(
     # So few products show too little of how a large system's inner rows and leaves interact to be
     # worth their cost. The leaves' joint step is the model, at 2 / (lambda_min + lambda_max).
     def joint(leaf_omega: Array) -> tuple[float, float]:
-        if leaf_omega is limits and len(groups) == 1:
-            return _fastest(np.eye(hessenbergs[0].shape[1]), -factor * hessenbergs[0][:-1])
         _, whole = iteration.krylov(leaf_omega, STEPS, leaves_only=True)
         return _fastest(np.eye(len(whole)), whole - np.eye(len(whole)))
 
-    radius, step = joint(limits)
+    if len(groups) == 1:  # its probe is that model already
+        radius, step = _fastest(np.eye(hessenbergs[0].shape[1]), -factor * hessenbergs[0][:-1])
+    else:
+        radius, step = joint(limits)
     if uneven:
         other_radius, other_step = joint(uniform)
         if 1 - other_radius > 2 * (1 - radius):  # both radii are too low, so ask for a clear win
             return other_radius, other_step * uniform
-    if (
-        parameters.is_one_row_leaf.any() and iteration.has_inner_rows
-    ):  # whose slow modes the model lacks
+    # The model lacks the slow modes of the inner rows, which gain from over-relaxed leaves.
+    if parameters.is_one_row_leaf.any() and iteration.has_inner_rows:
         step = max(step, min(BASELINE / limits[parameters.is_one_row_leaf].max(), 1.0))
     return radius, step * limits
 

@@ -11,13 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dkz_mpi.comm import alerts
-from dkz_mpi.parallel.generic import generic_vector
+from dkz_mpi.parallel.generic import generic_vector, orthogonalise
 from dkz_mpi.parallel.requests import RowVector, Sweep
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.relaxation import arnoldi
 from dkz_mpi.system import Array
 
 _LINEAR = Sweep(RowVector.ZERO)  # P x - x, the step for b = 0
+_LARGEST_GROWTH = 1e100  # an iteration that magnifies so much leaves only rounding to measure
 
 
 class OutOfTimeError(Exception):
@@ -50,6 +51,28 @@ class Iteration:
         while not run.done:
             run.feed(-self._step(run.vector, sweep))
         return run.basis, np.eye(len(run.basis)) - run.hessenberg[:-1]
+
+    def row_space(self, leaf_omega: Array) -> Array:
+        """Return an orthonormal basis of the row space: the range of an admissible ``I - P``."""
+        self._publish(leaf_omega)
+        count, space = self.dimension, self.space
+        starts, images = (np.zeros((count, space.length), space.dtype) for _ in range(2))
+        triangle = np.zeros((count, count), space.dtype)
+        for k in range(count):
+            starts[k] = generic_vector(space, k + 1)
+            orthogonalise(space, starts[:k], starts[k])
+            starts[k] /= space.norm(starts[k])
+            images[k] = self._step(starts[k])
+            if not (size := space.norm(images[k])) < _LARGEST_GROWTH:
+                return images[:0]
+            triangle[:k, k] = orthogonalise(space, images[:k], images[k])
+            length = space.norm(images[k])
+            # What is left of a dependent image is rounding, which need not be orthogonal.
+            triangle[k, k] = length = length if length > 1e-14 * size else 0.0
+            images[k] /= length or np.inf
+        left, values, _ = np.linalg.svd(triangle)
+        kept = space.agreed(left[:, values > 1e-12 * values[0]])
+        return np.asarray(np.einsum("ki,kj->ij", kept, images))
 
     def restricted(self, basis: Array, leaf_omega: Array) -> Array:
         """Return ``V^H P V`` at these values, for the rows V of ``basis``."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -15,10 +14,10 @@ from dkz_mpi.relaxation.iteration import Iteration, OutOfTimeError
 from dkz_mpi.system import Array
 from dkz_mpi.tree.subnetworks import Subnetwork
 
-_WHOLE = 64  # dimensions of the row space, up to which the model spans all of it
-_STEPS = 40  # the model's dimensions otherwise
+EXACT_DIMENSION = 64  # of the row space, up to which the iteration's matrix is formed
+_EXACT_ENTRIES = 1 << 22  # of the basis of the row space
 _FREE_FACTORS = 8  # with more subnetworks than this, they share one factor
-_ROUNDS = 5
+_STEPS, _ROUNDS = 40, 5  # for a larger row space: of the Arnoldi process, and of such processes
 _GRID = np.log(2.0) * np.arange(-6, 11) / 2  # the logs of the first factors to try, 1/8 to 32
 # The best leaf omegas often border on divergence, where a component that only changes sign dies as
 # slowly as the slowest, and weighs far more in the residual.
@@ -26,52 +25,36 @@ _SAFETY_FACTOR = 0.99
 
 
 def tune(iteration: Iteration, leaf_omega: Array, groups: Sequence[Subnetwork]) -> Array:
-    """Improve on ``leaf_omega``, by a factor on each leaf subnetwork, or by one on all.
-
-    Each round minimises the radius of a model, on the Krylov space at the last values tried. A
-    model holds only nearby, so its minimiser counts as better once its own Krylov space agrees.
-    """
-    space, is_small = iteration.space, iteration.dimension <= _WHOLE
-    masks = np.ones((1, len(leaf_omega)))
-    if is_small and len(groups) <= _FREE_FACTORS:
-        masks = np.array([np.isin(np.arange(len(leaf_omega)), group.leaves) for group in groups])
-    best = trial = leaf_omega
-    least = predicted = np.inf
-    for _ in range(_ROUNDS):
-        basis, whole = iteration.krylov(trial, _WHOLE if is_small else _STEPS)
-        radius = space.decide(partial(spectral_radius, whole))
-        if math.isclose(radius, predicted, rel_tol=1e-6):  # the model was exact
-            return trial
-        if radius < least:
-            best, least, directions = trial, radius, masks * trial
-            # P = base + sum(t * parts) at the leaf omegas t @ directions
-            base = iteration.restricted(basis, np.zeros_like(trial))
-            parts = [iteration.restricted(basis, direction) - base for direction in directions[1:]]
-            parts.insert(0, whole - base - sum(parts))
-            factors, predicted = _minimised(space, base, np.array(parts))
-            trial = factors @ directions if is_small else _SAFETY_FACTOR * factors @ directions
-        else:
-            trial = np.sqrt(trial * best)
-        if np.allclose(trial, best, rtol=2 * (1 - _SAFETY_FACTOR)):
-            break
-    return best
+    """Improve on ``leaf_omega``, by a factor on each leaf subnetwork."""
+    dimension = iteration.dimension
+    if dimension > EXACT_DIMENSION or dimension * iteration.space.unknowns > _EXACT_ENTRIES:
+        return _common_factor(iteration, leaf_omega) * leaf_omega
+    directions = leaf_omega[None]
+    if len(groups) <= _FREE_FACTORS:
+        nodes = np.arange(len(leaf_omega))
+        directions = np.array([np.where(np.isin(nodes, g.leaves), leaf_omega, 0) for g in groups])
+    basis = iteration.row_space(leaf_omega)
+    if not len(basis):
+        return leaf_omega
+    # P = base + sum(t * parts) at the leaf omegas t @ directions
+    base = iteration.restricted(basis, np.zeros_like(leaf_omega))
+    parts = np.array([iteration.restricted(basis, direction) - base for direction in directions])
+    return np.asarray(_minimised(iteration.space, base, parts) @ directions)
 
 
-def _minimised(space: Space, base: Array, parts: Array) -> tuple[Array, float]:
+def _minimised(space: Space, base: Array, parts: Array) -> Array:
     """Run `_minimise_radius` on the coordinator. Collective."""
-    found = None
+    factors = None
     with space.team.together(), suppress(OutOfTimeError):
         if space.is_coordinator:
-            found = _minimise_radius(base, parts, space.must_stop)
-    if (found := space.agreed(found)) is None:
+            factors = _minimise_radius(base, parts, space.must_stop)
+    if (factors := space.agreed(factors)) is None:
         raise OutOfTimeError
-    return found
+    return factors
 
 
-def _minimise_radius(
-    base: Array, parts: Array, must_stop: Callable[[], bool]
-) -> tuple[Array, float]:
-    """The positive t that minimises the spectral radius of ``base + sum(t * parts)``, and that."""
+def _minimise_radius(base: Array, parts: Array, must_stop: Callable[[], bool]) -> Array:
+    """The positive factors t that minimise the spectral radius of ``base + sum(t * parts)``."""
     from scipy.optimize import minimize
 
     count, flat = len(parts), parts.reshape(len(parts), -1)
@@ -104,4 +87,26 @@ def _minimise_radius(
         kept = np.where(np.arange(count) == position, 0.0, best)
         if 1 - radius(kept) >= 0.999 * (1 - radius(best)):
             best = kept
-    return np.exp(best), radius(best)
+    return np.asarray(np.exp(best) if radius(best) < radius(np.zeros(count)) else np.ones(count))
+
+
+def _common_factor(iteration: Iteration, leaf_omega: Array) -> float:
+    """Search one factor for all leaves, on the Krylov space of the iteration at the last one tried.
+
+    Such a model holds only nearby. So a factor counts as better once its own Krylov space agrees.
+    """
+    factor = best = 1.0
+    least = np.inf
+    for _ in range(_ROUNDS):
+        basis, whole = iteration.krylov(factor * leaf_omega, _STEPS)
+        radius = iteration.space.decide(partial(spectral_radius, whole))
+        if radius < least:
+            best, least = factor, radius
+            base = iteration.restricted(basis, np.zeros_like(leaf_omega))
+            (gain,) = _minimised(iteration.space, base, np.array([whole - base]))
+            factor *= _SAFETY_FACTOR * gain
+        else:
+            factor = np.sqrt(factor * best)
+        if abs(factor / best - 1) < 2 * (1 - _SAFETY_FACTOR):
+            break
+    return best

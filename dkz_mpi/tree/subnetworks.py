@@ -39,18 +39,16 @@ class Subnetwork:
         return self.groups or (self,)
 
 
-def _leaf_like(tree: Tree, counts: Sequence[int]) -> list[bool]:
+def _acts_as_leaf(tree: Tree, counts: Sequence[int]) -> list[bool]:
     """Which nodes are leaves, or relays with only relays between them and their leaves.
 
     A relay is no node of the paper's tree, so the leaves under relays count as siblings.
     """
-    is_leaf_like = [True] * len(tree)
+    as_leaf = [True] * len(tree)
     for node in reversed(tree.preorder):
         if tree.children[node]:
-            is_leaf_like[node] = not counts[node] and all(
-                is_leaf_like[v] for v in tree.children[node]
-            )
-    return is_leaf_like
+            as_leaf[node] = not counts[node] and all(as_leaf[v] for v in tree.children[node])
+    return as_leaf
 
 
 def find(
@@ -64,9 +62,9 @@ def find(
     """
     if kind not in KINDS:
         raise InputError(f"unknown kind of subnetwork {kind!r}; the kinds are {', '.join(KINDS)}")
-    is_leaf_like = _leaf_like(tree, counts)
+    as_leaf = _acts_as_leaf(tree, counts)
     if len(tree) == 1:
-        return [_make(tree, [0], is_leaf_like)]
+        return [_make(tree, [0], as_leaf)]
     given = [set(nodes) for nodes in tree.subnetworks or ()]
     groups = [sorted(v for v in nodes if tree.parents[v] not in nodes) for nodes in given]
     taken = set().union(*given)
@@ -75,26 +73,24 @@ def find(
         free[tree.parents[node]] &= free[node]
 
     def extends(node: int) -> bool:
-        return node in cover or (
-            kind != "leaf" and all(is_leaf_like[v] for v in tree.children[node])
-        )
+        return node in cover or (kind != "leaf" and all(as_leaf[v] for v in tree.children[node]))
 
     heads = [tree.root]
     for head in heads:
         children = [v for v in tree.children[head] if v not in taken]
-        leaves = [v for v in children if free[v] and is_leaf_like[v]]
-        trees = [v for v in children if free[v] and not is_leaf_like[v] and extends(v)]
-        heads += [v for v in children if not free[v] or not (is_leaf_like[v] or extends(v))]
+        leaves = [v for v in children if free[v] and as_leaf[v]]
+        trees = [v for v in children if free[v] and not as_leaf[v] and extends(v)]
+        heads += [v for v in children if not free[v] or not (as_leaf[v] or extends(v))]
         if kind == "mixed" and leaves and trees:
             groups.append(sorted(leaves + trees))
         else:
             groups += [[top] for top in trees]
             if leaves:
                 groups.append(leaves)
-    return sorted((_make(tree, tops, is_leaf_like) for tops in groups), key=lambda sub: sub.nodes)
+    return sorted((_make(tree, tops, as_leaf) for tops in groups), key=lambda sub: sub.nodes)
 
 
-def _make(tree: Tree, tops: Iterable[int], is_leaf_like: Sequence[bool]) -> Subnetwork:
+def _make(tree: Tree, tops: Iterable[int], as_leaf: Sequence[bool]) -> Subnetwork:
     """Return the subnetwork of the subtrees under ``tops``."""
     tops = tuple(tops)
     weight = sum(tree.weights[top] for top in tops)
@@ -104,11 +100,11 @@ def _make(tree: Tree, tops: Iterable[int], is_leaf_like: Sequence[bool]) -> Subn
             shares[node] = shares[tree.parents[node]] * tree.weights[node]
     nodes = tuple(sorted(shares))
     leaves = tuple(node for node in nodes if not tree.children[node])
-    leaf_like = sum(is_leaf_like[top] for top in tops)
-    kind: Kind = "leaf" if leaf_like == len(tops) else "mixed" if leaf_like else "extended"
+    leaf_tops = sum(as_leaf[top] for top in tops)
+    kind: Kind = "leaf" if leaf_tops == len(tops) else "mixed" if leaf_tops else "extended"
     families = (
-        [] if kind == "leaf" else [tops, *(tree.children[v] for v in nodes if not is_leaf_like[v])]
+        [] if kind == "leaf" else [tops, *(tree.children[v] for v in nodes if not as_leaf[v])]
     )
-    siblings = ([v for v in family if is_leaf_like[v]] for family in families)
-    groups = tuple(_make(tree, group, is_leaf_like) for group in siblings if group)
+    siblings = ([v for v in family if as_leaf[v]] for family in families)
+    groups = tuple(_make(tree, group, as_leaf) for group in siblings if group)
     return Subnetwork(tree.parents[tops[0]], tops, nodes, leaves, weight, shares, kind, groups)
