@@ -58,6 +58,7 @@ def test_the_time_limit_too(monkeypatch):
 
 
 @pytest.mark.parametrize(("count", "bounds", "error"), [(5, None, 0.2), (10, (-3, 5), 0.08)])
+@pytest.mark.costly
 def test_a_few_iterations_regularise(count, bounds, error):
     A, b, x = blur()
     for stop in stops(count):

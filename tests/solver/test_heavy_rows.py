@@ -17,6 +17,7 @@ STUDY = runpy.run_path(str(ROOT / "benchmarks" / "accuracy.py"))
 
 @pytest.mark.parametrize("repeats", [0, 1])
 @pytest.mark.parametrize("decades", [9, 12, 13, 14, 16, 20, 30])
+@pytest.mark.costly
 def test_small_systems_in_any_units(decades, repeats):
     for seed in range(25):
         rng = np.random.default_rng([decades, seed])
@@ -50,6 +51,7 @@ def constrained(seed, weight, n=300, damp=0.0):
 @pytest.mark.parametrize(("seed", "damp"), [(0, 0), (1, 1e-9), (2, 0.5)])
 @pytest.mark.parametrize("n", [12, 300])
 @pytest.mark.parametrize("weight", [1e12, 1e15, 1e20, 1e30])
+@pytest.mark.costly
 def test_what_only_the_light_rows_determine_is_no_null_space(weight, n, seed, damp):
     A, b, x = constrained(seed, weight, n, damp)
     result = solve(A, b, damp=damp, nodes=1 + seed)

@@ -120,6 +120,7 @@ def test_views_take_under_half_of_lsqrs_products(method):
 
 @pytest.mark.parametrize("method", ["auto", "kaczmarz"])
 @pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.costly
 def test_noise_does_not_spoil_an_early_image(method, bounds):
     (A, b, views), truth = scan(0.2), solve(*scan()[:2], rtol=1e-6).x
     errors = []

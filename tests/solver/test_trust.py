@@ -30,6 +30,7 @@ def lstsq(A, b):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.costly
 def test_a_part_of_the_study_of_large_systems(seed):
     status, error, lapack = LARGE["judge"](seed, 600)
     assert status.answered and error <= max(1e-6, 100 * lapack)
