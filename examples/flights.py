@@ -21,11 +21,12 @@ flights = pd.read_csv(path, usecols=["month", "day", "hour", "arr_delay"]).dropn
 # One row for each hour of the year: the mean delay of its flights, and their number.
 rows = flights.groupby(["month", "day", "hour"]).arr_delay.agg(["mean", "count"]).reset_index()
 hours = pd.get_dummies(rows.hour).drop(columns=6)  # each is compared with 6:00
-days = pd.get_dummies(100 * rows.month + rows.day)
-A = pd.concat([hours, days], axis=1).to_numpy(float)
+day = 100 * rows.month + rows.day
+A = pd.concat([hours, pd.get_dummies(day)], axis=1).to_numpy(float)
 
-# The mean of n flights has 1/n of the variance of one, so its weight is n.
-result = dkz_mpi.solve(A, rows["mean"], row_weights=rows["count"], standard_errors=True)
+# The mean of n flights has the weight n. Bad weather lasts for hours, so a day's rows err together.
+options = {"standard_errors": True, "clusters": day}
+result = dkz_mpi.solve(A, rows["mean"], row_weights=rows["count"], **options)
 
 effects = pd.Series(result.x[: hours.shape[1]], hours.columns)
 errors = pd.Series(result.standard_errors[: hours.shape[1]], hours.columns)

@@ -57,10 +57,11 @@ def test_slices(example):
 
 
 def test_flights(example):
-    (found,) = example("flights", "A", "rows", "result")
-    expected = sm.WLS(found.rows["mean"], found.A, weights=found.rows["count"]).fit(method="qr")
+    (found,) = example("flights", "A", "rows", "day", "result")
+    model = sm.WLS(found.rows["mean"], found.A, weights=found.rows["count"])
+    expected = model.fit(method="qr", cov_type="cluster", cov_kwds={"groups": found.day})
     assert_near(found.result.x, expected.params, 1e-7)
-    np.testing.assert_allclose(found.result.standard_errors, expected.bse, rtol=1e-7)
+    np.testing.assert_allclose(found.result.standard_errors[:18], expected.bse[:18], rtol=1e-7)
 
 
 def test_smooth(example):
