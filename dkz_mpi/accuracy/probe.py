@@ -8,6 +8,7 @@ unit columns. Only vectors and scalars leave a rank, and all is collective over 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -61,14 +62,19 @@ class Limits(NamedTuple):
 class Probe:
     """For A without its damping rows, unless it ``is_damped``, and for the ``chosen`` columns.
 
-    A `MatrixCache` keeps the one that has the defaults.
+    Its runs use any given way to ``apply`` their preconditioner. A `MatrixCache` keeps the one that
+    has the defaults.
     """
 
     def __init__(
-        self, cache: MatrixCache, chosen: Array | bool = True, is_damped: bool = False
+        self,
+        cache: MatrixCache,
+        chosen: Array | bool = True,
+        is_damped: bool = False,
+        apply: Callable[[Array], Array] | None = None,
     ) -> None:
         self.cache, self.damp = cache, cache.damp if is_damped else 0.0
-        self._chosen = chosen
+        self._chosen, self.apply = chosen, apply
         self._dummies = cache.kept(Dummies) if chosen is True and not is_damped else None
         self.null = max(NULL, 10 * cache.traits.precision)
         """What rounding leaves of the image of a null vector."""
@@ -190,6 +196,7 @@ class _Run:
         self._route, self._space = cache.ranks.route, cache.ranks.space
         self._shortest_row = cache.norms.scaled_row_range[0]
         self._M = preconditioned(cache, M) if M else unit_columns(probe.lengths, scales)
+        self._M = self._M._replace(apply=probe.apply or self._M.apply)
         self._found = np.reshape(probe.found, (len(probe.found), len(scales)))
         start = generic_vector(self._space, len(probe.found) + 1) * (probe.lengths > 0)
         start = probe.known.project(start.astype(self._space.dtype))

@@ -24,6 +24,7 @@ from dkz_mpi.precondition.dense.factor import DenseCholesky, DenseQr
 from dkz_mpi.precondition.dummies import Dummies
 from dkz_mpi.precondition.heavy_rows import HeavyRows
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
+from dkz_mpi.system import Array
 
 P = TypeVar("P", bound=Preconditioner)
 
@@ -156,23 +157,21 @@ class Candidates:
         """That of the most accurate factor which is made."""
         return next((each.spectrum for each in self.factors if each.is_made), None)
 
-    def measure(self, M: Preconditioner) -> Measured | None:
-        """Probe with M, once. None if it is no good, which becomes its `failure`, or on a stop."""
-        if M.name not in self.measured:
-            if not is_confirmed(M.null_space, self._cache):
-                M.failure = "rows too light for it fix what the others leave free"
-                return None
-            probe, most = Probe(self._cache, is_damped=True), CONSTANTS.hopeless_steps / 10
-            limits = Limits(most_steps=most, patience=most)
-            if not M.is_asked:
-                limits = Limits(pace=_Useful(most / 2 if M.is_cheap else CONSTANTS.useful_steps))
-            if probe.find_null_space(limits, M):
-                self.measured[M.name] = Measured(probe.lower_bound, probe.null_space)
-            elif probe.found:
-                M.failure = "too many columns are dependent"
-            elif not self._cache.ranks.space.alerts(alerts.ENDING):
-                M.failure = "it hardly reduces the error of these rows"
-        return self.measured.get(M.name)
+    def measure(self, M: Preconditioner, apply: Callable[[Array], Array]) -> None:
+        """Probe with M, by this way to ``apply`` it. Unless stopped, it is `measured` or fails."""
+        if not is_confirmed(M.null_space, self._cache):
+            M.failure = "rows too light for it fix what the others leave free"
+            return
+        probe, most = Probe(self._cache, is_damped=True, apply=apply), CONSTANTS.hopeless_steps / 10
+        limits = Limits(most_steps=most, patience=most)
+        if not M.is_asked:
+            limits = Limits(pace=_Useful(most / 2 if M.is_cheap else CONSTANTS.useful_steps))
+        if probe.find_null_space(limits, M):
+            self.measured[M.name] = Measured(probe.lower_bound, probe.null_space)
+        elif probe.found:
+            M.failure = "too many columns are dependent"
+        elif not self._cache.ranks.space.alerts(alerts.ENDING):
+            M.failure = "it hardly reduces the error of these rows"
 
     def null_space(self) -> NullSpace | None:
         """All of it, if a preconditioner that has been made shows it."""

@@ -14,6 +14,7 @@ from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.check import Checked, check, sigma_min_from
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.cost_model import CostModel
+from dkz_mpi.auto.measuring import measure_beside_lsqr
 from dkz_mpi.auto.policy import AutoStage, Facts, Kind, Run, SolveProgress, next_stage, spare_work
 from dkz_mpi.auto.semiconvergence import Semiconvergence
 from dkz_mpi.errors import InputError
@@ -284,19 +285,9 @@ class Stages:
         return self.facts.is_strict and goal.noise is None and not goal.atol and goal.rtol > 0
 
     def _lsqr(self, stage: AutoStage) -> Run:
-        cache, probe, sigma_min = self.monitor.cache, self._probe, None
         if stage.variant == "preconditioned":
-            made = self.candidates.made(self.candidates.others, self.used)
-            assert made is not None
-            if (measured := self.candidates.measure(made)) is None:
-                self.candidates.excluded[made] = ""
-                return Run(stage)
-            self.used.append(made)
-            M = preconditioned(cache, made)._replace(null_space=measured.null_space)
-            if self._bounds_error:
-                sigma_min = SigmaMin(measured.sigma_min, made)
-            return Run(stage, self.iterate(M, sigma_min), sigma_min is not None)
-
+            return self._preconditioned(stage)
+        cache, probe, sigma_min = self.monitor.cache, self._probe, None
         self._make_grams()
         M = unscaled(cache) if stage.variant == "unscaled" else preconditioned(cache, self._given)
         is_kept_clear = self.facts.needs_null_space and not self.facts.has_bounds
@@ -306,6 +297,22 @@ class Stages:
             sigma_min = self._checked.sigma_min
         elif self._bounds_error and (cache.is_well_damped or probe.has_ended):
             sigma_min = sigma_min_from(cache, probe, self._given)
+        return Run(stage, self.iterate(M, sigma_min), sigma_min is not None)
+
+    def _preconditioned(self, stage: AutoStage) -> Run:
+        """LSQR with a preconditioner that has been made, which a probe must measure."""
+        monitor, candidates = self.monitor, self.candidates
+        made = candidates.made(candidates.others, self.used)
+        assert made is not None
+        self.used.append(made)
+        if made.name not in candidates.measured:
+            measure_beside_lsqr(monitor, candidates, made, self.hands_over)
+        if (measured := candidates.measured.get(made.name)) is None:
+            self.used.remove(made)
+            candidates.excluded[made] = ""
+            return Run(stage)
+        M = preconditioned(monitor.cache, made)._replace(null_space=measured.null_space)
+        sigma_min = SigmaMin(measured.sigma_min, made) if self._bounds_error else None
         return Run(stage, self.iterate(M, sigma_min), sigma_min is not None)
 
     def iterate(self, M: Preconditioning, sigma_min: SigmaMin | None = None) -> Status:

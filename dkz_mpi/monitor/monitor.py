@@ -67,6 +67,8 @@ class Monitor:
         """Why the caller wants no further iteration: a limit, a signal or a callback."""
         self.keeps_residual = False
         """Whether the rows are sure to hold the last residual until x is next measured."""
+        self.fallback: Array | None = None
+        """While the steps are provisional: the x before them. No later one is kept or saved."""
         self.predicted = math.inf
         """The residual of the present x, as measured or else as its signal suggests."""
         self._ratio, self._calibrated = math.inf, self.log.iteration
@@ -199,7 +201,7 @@ class Monitor:
         self.predicted = point.residual = math.hypot(reply.data_norm, self.side.withheld)
         point.is_measured = True
         self.log.add_residual(point.residual)
-        if self.best:
+        if self.best and self.fallback is None:
             self.best.see(reply.norm, norm == 0)
         if not self.tolerance.is_in_doubt(point):
             return reply.vector
@@ -246,7 +248,8 @@ class Monitor:
         if not (log.history and log.history[-1].iteration == log.iteration):
             reply = self.route.A.residual(self.point.x, keep=False)
             log.add_residual(math.hypot(reply.data_norm, self.side.withheld))
-            if self.best and (self.goal.maxiter is None or self._is_near_limit()):
+            is_wanted = self.goal.maxiter is None or self._is_near_limit()
+            if self.best and is_wanted and self.fallback is None:
                 self.best.see(reply.norm)
             self._uncounted += 1
         return log.history[-1].residual_norm
@@ -262,7 +265,8 @@ class Monitor:
         if self.side.snapshot:
             return self.side.snapshot()
         self.look()
-        return self.point.x.copy(), list(self.log.history)
+        x = self.point.x if self.fallback is None else self.fallback
+        return x.copy(), list(self.log.history)
 
     @property
     def digits_left(self) -> float | None:

@@ -12,6 +12,7 @@ from structured import grid
 
 from dkz_mpi import kaczmarz, solve
 from dkz_mpi.auto import candidates
+from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.cost import Cost
 
@@ -80,6 +81,38 @@ def test_a_new_preconditioner_is_one_class_and_one_line(monkeypatch, preconditio
     assert (result.status, result.preconditioner) == ("least_squares", "mine")
     assert result.iterations < 15
     assert result.x == pytest.approx(np.linalg.lstsq(A.toarray(), b, rcond=None)[0], abs=1e-6)
+
+
+class Straying(Mine):
+    """Its steps have a constant part, which is a null vector of the grid."""
+
+    def apply(self, descent):
+        applications.append(descent.ndim)
+        scales = np.linspace(1, 2, 400)
+        return (scales * (self.inverse @ (scales * descent.T).T).T).T
+
+
+applications = []
+
+
+@pytest.mark.parametrize("maxiter", [4, None])
+def test_the_probe_shares_the_preconditioner_and_no_stray_x_is_kept(monkeypatch, maxiter):
+    """Iterates stray until the probe has found the null vector. A checkpoint must not get them."""
+    monkeypatch.setattr(candidates, "PRECONDITIONERS", [Straying])
+    A, b = grid(20, 20), np.random.default_rng(0).normal(size=760)
+    seen, saved, count = [], [], Monitor.count
+
+    def counted(monitor, step):
+        seen.append(abs(monitor.point.x.mean()))
+        saved.append(abs(monitor.snapshot()[0].mean()))
+        return count(monitor, step)
+
+    monkeypatch.setattr(Monitor, "count", counted)
+    applications.clear()
+    result = solve(A, b, method="lsq", precondition="mine", maxiter=maxiter)
+    assert result.success == (maxiter is None)
+    assert max(seen) > 1e-3 and max(*saved, abs(result.x.mean())) < 1e-9
+    assert applications.count(2) >= result.iterations - 2
 
 
 TRACED_DEMO = """
