@@ -157,11 +157,18 @@ class Candidates:
         """That of the most accurate factor which is made."""
         return next((each.spectrum for each in self.factors if each.is_made), None)
 
-    def measure(self, M: Preconditioner, apply: Callable[[Array], Array]) -> None:
-        """Probe with M, by this way to ``apply`` it. Unless stopped, it is `measured` or fails."""
+    def measure(
+        self, M: Preconditioner, apply: Callable[[Array], Array] | None = None
+    ) -> Measured | None:
+        """Probe with M, once, by any given way to ``apply`` it.
+
+        Returns None if it is no good, which becomes its `failure`, or on a stop.
+        """
+        if M.name in self.measured:
+            return self.measured[M.name]
         if not is_confirmed(M.null_space, self._cache):
             M.failure = "rows too light for it fix what the others leave free"
-            return
+            return None
         probe, most = Probe(self._cache, is_damped=True, apply=apply), CONSTANTS.hopeless_steps / 10
         limits = Limits(most_steps=most, patience=most)
         if not M.is_asked:
@@ -172,6 +179,7 @@ class Candidates:
             M.failure = "too many columns are dependent"
         elif not self._cache.ranks.space.alerts(alerts.ENDING):
             M.failure = "it hardly reduces the error of these rows"
+        return self.measured.get(M.name)
 
     def null_space(self) -> NullSpace | None:
         """All of it, if a preconditioner that has been made shows it."""

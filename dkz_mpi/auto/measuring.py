@@ -25,7 +25,7 @@ def measure_beside_lsqr(
     point = monitor.point
     # A projection would leave the bounds, and other right-hand sides would start a second probe.
     if point.bounds is not None or monitor.side.column is not None:
-        candidates.measure(M, M.apply)
+        candidates.measure(M)
         return
     monitor.fallback = before = point.x.copy()
     with paired(M.apply, partial(candidates.measure, M)) as apply:

@@ -67,7 +67,7 @@ class TreeRoute(Route):
         root, found = traversal.roots[0], traversal.workspace
         root.received[...] = x
         self._is_between_passes = False
-        self._traverse(traversal, request, self.lane)
+        traversal.run(request, self.lane)
         self._is_between_passes = True
         return Reply(root.x, found.norm, found.data_norm, found.unit_norm, found.gain)
 
@@ -79,7 +79,7 @@ class TreeRoute(Route):
     def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
         if x is not None:
             traversal.roots[0].received[...] = x
-        self._traverse(traversal, request)
+        traversal.run(request)
         return np.empty((0, LANES)) if x is None else traversal.roots[0].x
 
     def shared(self, task: Callable[P, T]) -> Callable[P, T]:
@@ -133,7 +133,7 @@ class TreeRoute(Route):
         first = {s.node: index for index, s in enumerate(forest.stages) if s.weight is not None}
         with self.world.together():
             part = forest.below([[first[top] for top in sub.tops] for sub in subnetworks])
-            traversal = Traversal(part, self.dtype, Workspace(self._vectors, self.network.caches))
+            traversal = Traversal(self, part, Workspace(self._vectors, self.network.caches))
             traversal.relax(self.network.layout.tree, self._leaf_omega)
             heads = {position: self._head(part, position) for position in traversal.roots}
         self.world.in_flight.append(traversal)
@@ -151,5 +151,5 @@ class TreeRoute(Route):
     def _apply(self, traversal: Traversal, vectors: Mapping[int, Array]) -> dict[int, Array]:
         for position, root in traversal.roots.items():
             root.received[...] = vectors[position]
-        self._traverse(traversal, Sweep(RowVector.ZERO))
+        traversal.run(Sweep(RowVector.ZERO))
         return {position: root.x for position, root in traversal.roots.items()}

@@ -108,7 +108,7 @@ class NeighbourRoute(Route):
         if reads_x(request) and not is_under_way:
             exchange.start_dispersion(x)
             exchange.finish_dispersion()
-        self._traverse(traversal, request, self.lane)
+        traversal.run(request, self.lane)
         mine = traversal.workspace
         if traversal.pools_vector:
             exchange.start_pooling()
@@ -131,7 +131,7 @@ class NeighbourRoute(Route):
         exchange = self._exchanges[traversal]
         exchange.start_dispersion(x)
         exchange.finish_dispersion()
-        self._traverse(traversal, request)
+        traversal.run(request)
         if not traversal.pools_vector:
             return x[:0]
         exchange.start_pooling()

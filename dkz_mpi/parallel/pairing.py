@@ -24,6 +24,7 @@ def paired(apply: Apply, task: Callable[[Apply], object]) -> Iterator[Apply]:
     """
     caller, coroutine = getcurrent(), greenlet(task)
     coroutine.gr_context = copy_context()  # with NumPy's handling of errors
+    waiting: Array
 
     def apply_to_both(x: Array) -> Array:
         nonlocal waiting

@@ -117,7 +117,7 @@ class Route(ABC):
         self.at_close = ExitStack()
         """What is to be freed when this solve ends."""
         self._vectors: RowVectors = {}
-        self._traversal = Traversal(network.forest, dtype, Workspace(self._vectors, network.caches))
+        self._traversal = Traversal(self, network.forest, Workspace(self._vectors, network.caches))
         self._traversals = [self._traversal]
         self.nothing = np.empty(0, dtype)
         """The part of a vector that a rank outside the team has."""
@@ -132,7 +132,7 @@ class Route(ABC):
             self._vectors[start] = list(map(row_vectors, copies))
         if lanes > 1:
             self._lanes = LaneWorkspace(self._vectors, self.network.caches)
-            self._traversals.append(Traversal(self.network.forest, self.dtype, self._lanes))
+            self._traversals.append(Traversal(self, self.network.forest, self._lanes))
             self._everyone = Space(Ownership(self.world, 0), self.dtype, World())
             self._pass_for_lanes = self.shared(self._pass_for_lanes_everywhere)
 
@@ -150,11 +150,6 @@ class Route(ABC):
         for k, (_, x) in enumerate(wanted.values()):
             vectors[:, k] = x
         return self._pass_for_lanes({lane: pair[0] for lane, pair in wanted.items()}, x=vectors)
-
-    def _traverse(self, traversal: Traversal, request: Request, lane: int = 0) -> None:
-        """Carry a request through this rank's nodes, and count its cost."""
-        traversal.run(request, lane)
-        self.cost += traversal.cost
 
     def _pass_for_lanes_everywhere(
         self, requests: Mapping[int, Any], x: Array | None = None

@@ -13,6 +13,7 @@ import struct
 from collections.abc import Callable
 from math import hypot, prod
 from operator import attrgetter
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -33,6 +34,12 @@ from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.tree import Tree
 
 _REPLY_HEADER = struct.Struct("=q4d")  # the alerts, three norms and the gain
+
+
+class _Solve(Protocol):
+    dtype: np.dtype[Any]
+    cost: float
+    """Of all requests so far."""
 
 
 class _LocalEdge:
@@ -144,18 +151,18 @@ class Traversal:
     the norms of all that lies below it are in the ``workspace``.
     """
 
-    def __init__(self, forest: Forest, dtype: DTypeLike, workspace: Workspace) -> None:
-        self.forest, self.workspace = forest, workspace
+    def __init__(self, solve: _Solve, forest: Forest, workspace: Workspace) -> None:
+        self._solve, self.forest, self.workspace = solve, forest, workspace
         self._stages: dict[int, Node] = {}
         self._uplinks, self._downlinks = list[_RemoteEdge](), list[_RemoteEdge]()
-        self._connect(dtype)
+        self._connect(solve.dtype)
         self._nodes = list(self._stages.values())
         self.roots = {i: v for i, v in self._stages.items() if forest.stages[i].parent < 0}
         self._blocks = [(self._stages[i], forest.blocks.get(i)) for i in self._stages]
         self._is_leaf: dict[int, bool] = {}
 
         # What `_prepare` has derived from the present request.
-        self.header, self.is_pass, self.pools_vector, self.cost = b"", False, False, 0.0
+        self.header, self.is_pass, self.pools_vector, self._cost = b"", False, False, 0.0
         self._request: Request | None = None
         self._update: Callable[[Node], Array] | None = None
         self._finish: Callable[[Node], None] = kaczmarz.take_step
@@ -214,6 +221,7 @@ class Traversal:
             kaczmarz.disperse(nodes, _unchanged)
             return workspace.request
 
+        self._solve.cost += self._cost
         for edge in self._downlinks:
             edge.incoming.Start()
         if self._has_norms:
@@ -239,7 +247,7 @@ class Traversal:
     def _prepare(self, request: Request, lane: int) -> None:
         workspace = self.workspace
         self._request = workspace.request = request
-        workspace.lane, self.cost = lane, workspace.slowdown * requests.cost(request)
+        workspace.lane, self._cost = lane, workspace.slowdown * requests.cost(request)
         self.header = requests.encode(request, lane) if self._uplinks or self._downlinks else b""
         self.is_pass, self.pools_vector = (
             not isinstance(request, Call),

@@ -48,7 +48,7 @@ def test_a_cycle_sends_few_messages_and_a_compact_network_is_not_cut(world, grap
     # For each rank: four exchanges with two neighbours on the finest level, the coarser levels
     # on fewer ranks, and the iteration's own halos and sums.
     assert (long - short) / 6 / world.size <= 30
-    assert first.traffic.messages / world.size <= 1300
+    assert first.traffic.messages / world.size <= 1000
 
 
 def test_the_factor_leaves_cubes_of_a_network_where_they_are(world, graphs_cut):

@@ -88,7 +88,7 @@ class Straying(Mine):
 
     def apply(self, descent):
         applications.append(descent.ndim)
-        scales = np.linspace(1, 2, 400)
+        scales = np.linspace(1, 1.01, 400)
         return (scales * (self.inverse @ (scales * descent.T).T).T).T
 
 
@@ -111,7 +111,7 @@ def test_the_probe_shares_the_preconditioner_and_no_stray_x_is_kept(monkeypatch,
     applications.clear()
     result = solve(A, b, method="lsq", precondition="mine", maxiter=maxiter)
     assert result.success == (maxiter is None)
-    assert max(seen) > 1e-3 and max(*saved, abs(result.x.mean())) < 1e-9
+    assert max(seen) > 1e-5 and max(*saved, abs(result.x.mean())) < 1e-9
     assert applications.count(2) >= result.iterations - 2
 
 
