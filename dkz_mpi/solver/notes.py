@@ -91,9 +91,10 @@ def on_the_method(setup: Setup, goal: Goal, method: str) -> Iterator[str]:
 def on_the_end(monitor: Monitor, status: Status, setup: Setup) -> Iterator[str]:
     """Why one right-hand side has found no answer, or has taken so long."""
     log, goal = monitor.log, monitor.goal
+    is_unchecked = log.stall is Stall.UNCHECKED and not status.answered
     if status is Status.STALLED and monitor.cache.traits.mismatch:
         yield Stall.UNMATCHED.value
-    elif log.stall and (status is Status.STALLED or log.stall is Stall.UNCHECKED):
+    elif log.stall and (status is Status.STALLED or is_unchecked):
         yield log.stall.value
     elif status is Status.STALLED and not goal.is_nonsmooth:  # nothing could follow the sweeps
         yield Stall.NO_GAIN.value

@@ -95,7 +95,7 @@ class Straying(Mine):
 applications = []
 
 
-@pytest.mark.parametrize("maxiter", [4, None])
+@pytest.mark.parametrize("maxiter", [2, None])
 def test_the_probe_shares_the_preconditioner_and_no_stray_x_is_kept(monkeypatch, maxiter):
     """Iterates stray until the probe has found the null vector. A checkpoint must not get them."""
     monkeypatch.setattr(candidates, "PRECONDITIONERS", [Straying])
