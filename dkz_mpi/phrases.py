@@ -58,18 +58,6 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
-def estimates(names: Sequence[str] | None, x: Array, errors: Array | None, missing: str) -> str:
-    """The first unknowns as a table. ``missing`` stands for a standard error that is NaN."""
-    values = x[:MOST_SHOWN].tolist()
-    labels = names[: len(values)] if names else map(str, range(len(values)))
-    table = [["unknown", " estimate"]]
-    table += [[printable(name)[:40], f"{v: .6g}"] for name, v in zip(labels, values, strict=True)]
-    if errors is not None:
-        spreads = (missing if e != e else f"{e:.4g}" for e in errors[:MOST_SHOWN].tolist())
-        table = [[*row, e] for row, e in zip(table, ["standard error", *spreads], strict=True)]
-    return aligned(table)
-
-
 def printable(name: str) -> str:
     """A user's name for a message, with escapes in place of what cannot be seen."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)

@@ -9,10 +9,19 @@ from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 
-from dkz_mpi.phrases import MOST_SHOWN, entries, estimates, labelled, plural, residual_in_words
+from dkz_mpi.phrases import (
+    MOST_SHOWN,
+    aligned,
+    entries,
+    labelled,
+    plural,
+    printable,
+    residual_in_words,
+)
 from dkz_mpi.system import Array
 
 Basis = Literal["guaranteed", "estimated", "tuned", "adaptive", "given"]
+NOT_DETERMINED = "not determined"
 
 
 class Status(str, Enum):
@@ -278,7 +287,7 @@ class Result:
         fields = [
             ("status", f"{self.status}, after {plural(self.iterations, 'iteration')}"),
             *(("note", note) for note in self.notes),
-            ("x", self._shown()),
+            ("x", describe_x(self)),
             ("damp", f"{self.damp:.4g}" if self.damp else ""),
             ("l1", f"{self.l1:.4g}" if self.l1 else ""),
             ("outliers", outliers),
@@ -287,19 +296,24 @@ class Result:
         ]
         return labelled(fields)
 
-    def _shown(self) -> str:
-        x, errors, names = self.x, self.standard_errors, self.names
-        which = f"the first of {x.shape[1]:,} columns:\n" if x.ndim > 1 else ""
-        if x.ndim > 1:
-            x, errors = x[:, 0], None if errors is None else errors[:, 0]
-        if self.indices is not None:
-            numbers = self.indices[:MOST_SHOWN].tolist()
-            names = tuple(names[k] if names else str(k) for k in numbers)
-        if errors is None and self.names is None:
-            return which + entries(x)
-        missing = "not determined" if self.success else "not found"
-        more = "\n..." if len(x) > MOST_SHOWN else ""
-        return which + estimates(names, x, errors, missing) + more
+
+def describe_x(result: Result, more: str = "...") -> str:
+    """The start of its first column: a table, if there is more to show than the values."""
+    count, x = len(result.per_column), result.x.reshape(len(result.x), -1 if result.x.size else 1)
+    which = f"the first of {count:,} columns:\n" if count > 1 else ""
+    errors, flags, names = result.standard_errors, result.undetermined, result.names
+    if errors is None and names is None and (flags is None or len(x) > MOST_SHOWN):
+        return which + entries(x[:, 0]).replace("...", more)
+    table = [["unknown", " estimate", "" if errors is None else "standard error"]]
+    for k, value in enumerate(x[:MOST_SHOWN, 0].tolist()):
+        number, error = k if result.indices is None else int(result.indices[k]), ""
+        if flags is not None and flags[k]:
+            error = NOT_DETERMINED
+        elif errors is not None:
+            error = f"{np.ravel(errors[k])[0]:.4g}".replace("nan", "not found")
+        name = printable(names[number])[:40] if names else str(number)
+        table.append([name, f"{value: .6g}", error])
+    return which + aligned(table) + (f"\n{more}" if len(x) > MOST_SHOWN else "")
 
 
 VECTORS = "x", "standard_errors", "undetermined"

@@ -34,6 +34,7 @@ def _parser() -> Parser:
     add = groups[options.OUTPUT]
     add("--out", metavar="FILE", help="write x here: .npy, .csv, .tsv, .mtx, .npz, .mat or .h5")
     add("--coefficients", metavar="FILE.csv", help="write names, estimates and any standard errors")
+    add("--residuals", metavar="FILE.csv", help="write each row's fitted value and residual")
     add("--errors-out", metavar="FILE", help="find the standard errors, and write them like x")
     add("--report", metavar="FILE.json", help="write the result's figures here")
     add("--trace", metavar="FILE.csv", help="write each message of the paper's iteration here")

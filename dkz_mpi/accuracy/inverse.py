@@ -92,10 +92,10 @@ class Inverse:
             units = units[:, self._space.total(units.sum(axis=0)) > 0]
             yield (rows, units[rows].argmax(axis=1)), units
 
-    def columns(self, units: Array) -> Array:
+    def columns(self, units: Array, rtol: float = _RESIDUAL) -> Array:
         """The columns of the inverse that some unit vectors pick, each times its length in A."""
         units, damp = by_rows(self._cache.lengths, units), self._cache.damp
-        found = self.solve(units)
+        found = self.solve(units, rtol)
         if damp and self._null_space.dimension:
             # The preconditioner has taken a slight damping for none. With the projector P on the
             # null space of A, the inverse is (A^H A)^+ + P / damp^2.
@@ -111,16 +111,19 @@ class Inverse:
             diagonal[...] = self.factor.variances()
             wanted = wanted & np.isnan(diagonal)
         for at, units in self.unit_vectors(wanted):
-            diagonal[at[0]] = self.columns(units)[at].real * self._cache.lengths[at[0]]
+            # The error of a diagonal entry is of the second order, so fewer iterations do.
+            found = self.columns(units, 1000 * _RESIDUAL)
+            diagonal[at[0]] = found[at].real * self._cache.lengths[at[0]]
 
-    def solve(self, sides: Array) -> Array:
+    def solve(self, sides: Array, rtol: float = _RESIDUAL) -> Array:
         """``H^+ sides``, with NaN in a column for which the iteration fails."""
         sides = sides.astype(self._space.dtype, copy=False)
         if direct := self._direct_solve:
             found = direct(sides)
         else:
             found = np.full_like(sides, np.nan)
-            tasks = [partial(self._iterate, *pair) for pair in zip(sides.T, found.T, strict=True)]
+            pairs = zip(sides.T, found.T, strict=True)
+            tasks = [partial(self._iterate, side, out, rtol) for side, out in pairs]
             lanes.run(self._cache.ranks.route, tasks, self._width)
         check_interrupt(self._space)
         return found
@@ -151,7 +154,7 @@ class Inverse:
         is_exact = abs(space.dot(residual, M(residual))) <= _ERROR**2 * space.dot(side, y)
         return solve if is_exact else None
 
-    def _iterate(self, side: Array, out: Array, A: Operator) -> None:
+    def _iterate(self, side: Array, out: Array, rtol: float, A: Operator) -> None:
         """Conjugate gradients on ``H y = side``, clear of the null space. y goes to ``out``."""
         space, project, y = self._space, self._null_space.project, self._space.zeros()
         cg = ConjugateGradients(
@@ -160,14 +163,15 @@ class Inverse:
             project(side.copy()),
             lambda r: project(self._apply(project(r))),
         )
-        goal = _RESIDUAL**2 * cg.rz
+        goal = rtol**2 * cg.rz
         for _ in range(_most_steps(space.unknowns)):
             if cg.rz <= goal or not cg.step_length() or space.alerts(alerts.ENDING):
                 break
             cg.advance(y)
             self.steps += 1
-        if cg.rz <= goal:
-            out[...] = y
+        if cg.rz <= goal:  # a last step along y makes r orthogonal to it again, despite rounding
+            energy = space.dot(side.copy(), y)
+            out[...] = y * (energy / (energy - space.dot(cg.r, y)) if energy else 1)
         else:
             self.has_failed = True
         self.solves += 1

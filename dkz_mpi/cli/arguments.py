@@ -10,6 +10,11 @@ from typing import Any
 from dkz_mpi.inputs.declare import declared
 
 
+def flag_of(name: str) -> str:
+    """What the user calls an argument: ``--row-weights``, or ``A``."""
+    return name.upper() if name in ("a", "b") else f"--{name.replace('_', '-')}"
+
+
 def add_options(
     parser: argparse.ArgumentParser, titles: Iterable[str], *kinds: type
 ) -> dict[str, Callable[..., argparse.Action]]:
@@ -27,7 +32,7 @@ def add_options(
         how: dict[str, Any] = {"metavar": flag.metavar, "type": flag.parse}
         if flag.metavar is None:
             how = {"action": argparse.BooleanOptionalAction}
-        groups[flag.group](f"--{field.name.replace('_', '-')}", help=text, **how)
+        groups[flag.group](flag_of(field.name), help=text, **how)
     return groups
 
 

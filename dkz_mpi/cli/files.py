@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from dkz_mpi.io.selection import TableFlags
     from dkz_mpi.system import FileSource
 
-_MODEL = ("intercept", "categories", "drop_missing", "union_columns", "clusters")
+MODEL = ("intercept", "categories", "drop_missing", "union_columns", "clusters")
 _LAYOUT = ("missing", "skip_rows", "skip_footer", "header", "comments", "triplets", "as_written")
-_READING = ("b_column", "b_ones", "min_count", "columns", "drop_columns", *_MODEL, *_LAYOUT)
+_READING = ("b_column", "b_ones", "min_count", "columns", "drop_columns", *MODEL, *_LAYOUT)
 
 
 def _marks(text: str) -> list[str]:
@@ -117,7 +117,7 @@ def check_flags(args: argparse.Namespace) -> None:
         flag, is_given = f"--{name.replace('_', '-')}", getattr(args, name, None) is not None
         if is_given and args.a is None:
             raise InputError(f"{flag} needs a file A")
-        if is_given and args.triplets and name in _MODEL:
+        if is_given and args.triplets and name in MODEL:
             raise InputError(f"{flag} needs a table of equations, not one of --triplets")
     if args.b_ones and (args.b is not None or args.b_column is not None):
         raise InputError("--b-ones makes b, so it does not go with a file B or with --b-column")

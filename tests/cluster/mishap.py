@@ -16,7 +16,7 @@ from pathlib import Path
 
 POINTS = {
     "join": "dkz_mpi.comm.launch:join",
-    "request": "dkz_mpi.cli.commands.run.job:read_options",
+    "request": "dkz_mpi.cli.commands.run.request:read_options",
     "open": "dkz_mpi.io.distribute.sources:open_system",
     "load": "dkz_mpi.io.distribute.stacked:StackedFiles.fetch",
     "set-up": "dkz_mpi.parallel.forest:Forest.__init__",

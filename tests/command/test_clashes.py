@@ -1,6 +1,5 @@
 """No output is a file that the run reads, or that another output writes."""
 
-import argparse
 import os
 from pathlib import Path
 
@@ -9,9 +8,6 @@ import numpy as np
 import pytest
 from cluster.jobs import on_ranks
 
-from dkz_mpi.cli.commands.run.clashes import check_clashes
-from dkz_mpi.comm.world import World
-from dkz_mpi.errors import InputError
 from dkz_mpi.run import main
 
 FILES = {
@@ -63,6 +59,9 @@ def files(tmp_path, monkeypatch):
         ("site{rank:02}/b.csv --out site01/b.csv", "--out B"),
         ("--bounds b.csv, --out b.csv", "--out --bounds"),
         ("--bounds 0,loads.csv:v --out loads.csv", "--out --bounds"),
+        ("--row-weights b.csv --errors-out b.csv", "--errors-out --row-weights"),
+        ("--penalty b.csv --damp 1 --errors-out b.csv", "--errors-out --penalty"),
+        ("--out x.csv --errors-out x.csv", "--out --errors-out"),
         ("--tree tree.json --report tree.json", "--report --tree"),
         ("--x0 x0.csv --report x0.csv", "--report --x0"),
         ("--x0 loads.csv:u --out loads.csv", "--out --x0"),
@@ -91,13 +90,6 @@ def test_a_clash_is_refused_and_nothing_changes(capsys, words, clash):
 def test_what_destroys_nothing_is_allowed(words, out):
     assert main(["A.csv", *words.split()]) == 0
     np.testing.assert_allclose(np.loadtxt(out), [1, 2], atol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["row_weights", "penalty", "out"])
-def test_weights_penalties_and_errors_are_guarded(name):
-    given = {name: "b.csv", "errors_out": "b.csv"}
-    with pytest.raises(InputError, match=f"(?=.*--errors-out)(?=.*--{name.replace('_', '-')}[: ])"):
-        check_clashes(argparse.Namespace(**given), World(), [0])
 
 
 @pytest.mark.parametrize(

@@ -84,14 +84,15 @@ def test_an_archive_of_one_array_is_replaced_only_if_that_is_x0_or_an_earlier_x(
 
 
 @pytest.mark.parametrize(("name", "flags"), [("st.npy", []), ("st.{rank}.npy", ["--no-gather"])])
+@pytest.mark.costly
 def test_a_run_that_diverges_leaves_x0(name, flags):
     starts = {name.format(rank=rank): START[[rank]] if flags else START for rank in range(2)}
     for path, values in starts.items():
         np.save(path, values)
     done = launch.run(*SYSTEM, *DIVERGING, *flags, "--x0", name, "--out", name, ranks=2)
-    spare = re.search(r"written to (\S+); (\S+) still holds x0", done.stdout)
+    spare = re.search(r"written to (\S+); (\S+) is as it was", done.stdout)
     assert (done.returncode, spare[2]) == (1, name)
-    assert os.path.exists(spare[1].format(rank=1))
+    assert os.path.exists(spare[1])
     for path, values in starts.items():
         np.testing.assert_array_equal(np.load(path), values)
 
@@ -170,6 +171,7 @@ def test_rank_in_the_name_of_x_needs_no_gather(capsys):
         "$([ $RANK = 1 ] || echo --report r.json)",
     ],
 )
+@pytest.mark.costly
 def test_ranks_that_were_given_different_flags_are_refused(flag):
     done = launch.run(*SYSTEM, ranks=2, launcher=on_ranks(f'exec "$@" {flag}'))
     assert (done.returncode, ["different values of --" in e for e in errors(done)]) == (2, [True])
@@ -177,6 +179,7 @@ def test_ranks_that_were_given_different_flags_are_refused(flag):
 
 @needs_full
 @pytest.mark.parametrize(("name", "flags"), [("x.csv", []), ("x.{rank}.h5", ["--no-gather"])])
+@pytest.mark.costly
 def test_x_is_kept_if_its_disk_is_full(name, flags):
     os.symlink("/dev/full", name.format(rank=1))
     done = launch.run(*SYSTEM, *flags, "--out", name, "--report", "r.json", ranks=2)
@@ -184,8 +187,7 @@ def test_x_is_kept_if_its_disk_is_full(name, flags):
     spare = re.search(r"No space left on device; what it should hold is in (\S+)$", message)[1]
     assert done.returncode == 2 and os.path.exists("r.json")
     assert f"written to {spare}\n" in done.stdout and "converged" in done.stdout
-    parts = [np.load(spare.format(rank=rank)) for rank in range(1 + len(flags))]
-    np.testing.assert_allclose(np.concatenate(parts), X)
+    np.testing.assert_allclose(np.load(spare), X)
 
 
 @needs_full
@@ -244,6 +246,8 @@ def test_the_batch_script_deletes_the_checkpoint_only_after_status_0(
         Path(name).chmod(0o755)
     (checkpoint := Path("dkz-7.ckpt")).touch()
     env = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-    done = subprocess.run(["bash", launch.ROOT / "scripts/solve.sbatch"], env=env, timeout=60)
+    done = subprocess.run(
+        ["bash", launch.ROOT / "scripts/solve.sbatch", "--out", "x.npy"], env=env, timeout=60
+    )
     assert (done.returncode, checkpoint.exists()) == (status, status != 0)
     assert os.path.exists("requeued") == requeued

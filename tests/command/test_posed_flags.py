@@ -29,6 +29,7 @@ def test_on_several_ranks(ranks, features, tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [None, 3])
+@pytest.mark.costly
 def test_a_start_saves_iterations_and_moves_no_centre(ranks, tmp_path):
     rng = np.random.default_rng(0)
     np.save(tmp_path / "A.npy", A := rng.normal(size=(60, 40)))

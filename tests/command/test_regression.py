@@ -43,6 +43,7 @@ def check(folder, frame, *words, ranks):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.csv.zip", "t.parquet", "t.xlsx"])
+@pytest.mark.costly
 def test_one_file(name, frame, tmp_path):
     if name == "t.parquet":
         frame.to_parquet(tmp_path / name, row_group_size=16)

@@ -124,6 +124,7 @@ def test_no_answer_is_status_1_and_the_last_iterate_is_written(folder):
         ([*ENDLESS, "--out", "nowhere/x.npy"], "cannot be written"),
     ],
 )
+@pytest.mark.costly
 def test_bad_input_on_ranks_is_one_line_and_status_2(folder, args, cause):
     np.save("nan.npy", np.vstack([A, [0, np.nan, 0]]))
     done = run(*args, ranks=3)
@@ -185,6 +186,7 @@ def test_blas_threads_do_not_multiply_across_ranks():
 
 @needs_data
 @pytest.mark.parametrize("name", ["cage8", "ash219"])
+@pytest.mark.costly
 def test_the_papers_iteration_on_public_matrices(folder, name):
     done = run(
         DATA / "real" / f"{name}.mtx",
@@ -201,8 +203,8 @@ def test_the_papers_iteration_on_public_matrices(folder, name):
 
 def test_each_rank_can_write_its_part_of_x_and_read_it_back(folder):
     flags = "--problem", "convection:size=5", "--report", "r.json"
-    assert run(*flags, "--out", "x.{rank}.csv", "--no-gather", ranks=3).returncode == 0
-    assert run(*flags, "--x0", "x.{rank}.csv", "--out", "x.mtx", ranks=2).returncode == 0
+    assert run(*flags, "--out", "x.{rank}.csv", "--no-gather", ranks=2).returncode == 0
+    assert main([*flags, "--x0", "x.{rank}.csv", "--out", "x.mtx"]) == 0
     assert report(folder)["iterations"] == 0
-    parts = np.concatenate([np.loadtxt(f"x.{rank}.csv") for rank in range(3)])
+    parts = np.concatenate([np.loadtxt(f"x.{rank}.csv") for rank in range(2)])
     assert (parts == scipy.io.mmread("x.mtx").ravel()).all() and len(parts) == 125

@@ -7,29 +7,41 @@ import textwrap
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from dkz_mpi.cli import demo
 from dkz_mpi.cli.commands.run import tree_display
 from dkz_mpi.cli.commands.run.loading import Loaded
+from dkz_mpi.comm.world import World
 from dkz_mpi.io.faults import Routine
 from dkz_mpi.io.output.report import Outlier
 from dkz_mpi.phrases import (
     MOST_SHOWN,
     aligned,
-    entries,
-    estimates,
     first_few,
     labelled,
     plural,
     residual_in_words,
     span,
 )
-from dkz_mpi.result import Result
+from dkz_mpi.result import Result, describe_x, with_vectors
+from dkz_mpi.system import Array, share
 
 _MOST_NAMED = 8
 _WIDTH = 84
 _TREE_FLAGS = "tree", "nodes", "omega", "leaf_omega", "scale"
 
 Fields = list[tuple[str, str]]
+
+
+def abridged(world: World, unknowns: int, result: Result) -> Result:
+    """From the ranks' blocks, as much of each vector as the summary can show. Collective."""
+    rows = max(MOST_SHOWN + 1 - share(unknowns, world.size, world.rank).start, 0)
+
+    def head(block: Array) -> Array:
+        return np.concatenate(world.allgather(block[:rows, 0] if block.ndim > 1 else block[:rows]))
+
+    return with_vectors(result, head)
 
 
 def report(
@@ -49,7 +61,7 @@ def report(
         *(("note", note) for note in notes),
         *_run_details(result, loaded, args, baseline),
         *((name, f"{getattr(result, name):.4g}, chosen from the data") for name in chosen),
-        ("x", _solution(result, loaded, out)),
+        ("x", _solution(result, out)),
         ("covariance", _covariance(result, loaded)),
         ("outliers", _outliers(result, outliers)),
         ("residual", residual_in_words(result.residual_norm, result.rhs_norm)),
@@ -97,18 +109,11 @@ def _run_details(
     return fields
 
 
-def _solution(result: Result, loaded: Loaded, out: str | None) -> str:
-    """The lines on x, of which ``result`` has the first few entries of the first column."""
-    sides, lines, which = loaded.names.sides, [f"written to {out}"] if out else [], ""
-    if len(result.per_column) > 1:
-        which = f"for {sides[0] if sides else 'column 0'}: "
-    if result.standard_errors is None and not result.names:
-        return "".join(lines) or which + entries(result.x).replace("...", "... (see --out)")
-    missing = "not determined" if result.status.answered else "not found"
-    lines += [which, estimates(result.names, result.x, result.standard_errors, missing)]
-    if len(result.x) > MOST_SHOWN:
-        lines.append("... (see --coefficients)")
-    return "\n".join(filter(None, lines))
+def _solution(result: Result, out: str | None) -> str:
+    if out and result.standard_errors is None and not result.names:
+        return f"written to {out}"
+    shown = describe_x(result, "... (see --out or --coefficients)")
+    return f"written to {out}\n{shown}" if out else shown
 
 
 def _covariance(result: Result, loaded: Loaded) -> str:

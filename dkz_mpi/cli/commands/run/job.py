@@ -3,47 +3,34 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from operator import add
 from time import perf_counter
-from typing import NamedTuple
 
 import numpy as np
 
 from dkz_mpi.cli import demo
 from dkz_mpi.cli.command import ANSWERED, BAD_INPUT, NO_ANSWER, exit_status, show
-from dkz_mpi.cli.commands.run import display, tracing
-from dkz_mpi.cli.commands.run.clashes import check_clashes
+from dkz_mpi.cli.commands.run import display, residuals, tracing
 from dkz_mpi.cli.commands.run.loading import Loaded, Loader, RowsLostError
-from dkz_mpi.cli.commands.run.outputs import Outputs
+from dkz_mpi.cli.commands.run.outputs import Answer, Outputs
 from dkz_mpi.cli.commands.run.progress import ProgressMeter
-from dkz_mpi.cli.commands.run.request import check_outputs, read_options, shared_flags
+from dkz_mpi.cli.commands.run.request import read_request
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.agreement import check_same
-from dkz_mpi.io.output.report import Outlier
+from dkz_mpi.io.distribute.sites import is_per_site
 from dkz_mpi.monitor.monitor import Watcher
 from dkz_mpi.options import Goal, Setup
-from dkz_mpi.parallel.trace import Trace
-from dkz_mpi.phrases import MOST_SHOWN, say
+from dkz_mpi.phrases import say
+from dkz_mpi.posing.clusters import Clusters, number_clusters
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.resilience import signals
 from dkz_mpi.resilience.copies import Copies
 from dkz_mpi.resilience.saver import Saver, final_history
 from dkz_mpi.resilience.survival import Survivors, check_support
-from dkz_mpi.result import Measurement, Result, Status, with_vectors
+from dkz_mpi.result import Result, Status, with_vectors
 from dkz_mpi.solver.engine import Engine
-from dkz_mpi.system import Array, share
-
-
-class _Ending(NamedTuple):
-    """What to print, the exit status, and what could not be written."""
-
-    summary: str
-    status: int
-    failure: InputError | None = None
+from dkz_mpi.system import Array
 
 
 class Job:
@@ -61,65 +48,57 @@ class Job:
 
     def run(self) -> int:
         """Solve, print the report, and return the exit status. Collective."""
-        ranks = self._ranks
+        ranks, summary, status = self._ranks, "", BAD_INPUT
         if self._args.survive:
             check_support(ranks.world)
         try:
             ending = ranks.outlive(self._attempt) if self._args.survive else self._attempt()
+            summary, status, failures = ending
         except InputError as error:
-            if not ranks.lost:
-                raise
-            ending = _Ending("", BAD_INPUT, error)  # the first rank may be gone
-        failures = [] if ending.failure is None else [ending.failure]
-        if ranks.world.rank == 0:
+            failures = [str(error)]
+        if ranks.world.rank == 0:  # of those that live
             try:
-                show(ending.summary)
+                show(summary)
             except InputError as error:
-                failures.append(error)
-            for failure in failures:
-                say("error", failure)
-        return exit_status(BAD_INPUT if failures else ending.status, ranks.world.rank)
+                failures.append(str(error))
+            if failures:
+                say("error", "; ".join(failures))
+        return exit_status(BAD_INPUT if failures else status, ranks.world.rank)
 
-    def _attempt(self) -> _Ending:
+    def _attempt(self) -> tuple[str, int, list[str]]:
+        """Returns the summary, the exit status, and why outputs could not be written."""
         args, world, facts = self._args, self._ranks.world, self._ranks.facts
-        setup, goal, replaces_x0 = facts["request"] = facts.get("request") or self._request()
+        request = facts["request"] = facts.get("request") or read_request(args, self._ranks)
+        setup, goal, replaces_x0 = request
+        outputs = Outputs(args, self._ranks, replaces_x0)
         try:
             loaded = self._loader.load(setup)
         except RowsLostError as error:
-            return self._give_up(error, replaces_x0)
-        trace = None if args.trace is None else tracing.new_trace(loaded, goal)
+            return self._give_up(error, outputs), NO_ANSWER, outputs.failures
+        if args.residuals and loaded.numbering.is_private and not is_per_site(args.residuals):
+            raise InputError(
+                "--residuals would take a private site's rows to another rank; put {rank} in the "
+                "name, so that each site writes its own"
+            )
         with self._signals.caught(world):
-            result = self._solve(setup, goal, loaded, trace)
-            outliers = _gather_outliers(world, loaded, result.outliers)
-            baseline = None
+            answer = self._solve(setup, goal, loaded)
+            result, baseline = answer.result, None
             if demo.is_asked(args) and result.status is not Status.INTERRUPTED:
                 baseline = self._baseline(setup, goal, loaded)
-            outputs = Outputs(args, self._ranks, loaded.shape[1], replaces_x0)
-            out = outputs.write(result, loaded, outliers)
-            if trace:
-                outputs.write_trace(trace)
-            result = _abridged(world, loaded.shape[1], result)
-            failure = outputs.failure()
+            place = outputs.write(answer, loaded)
+            result = display.abridged(world, loaded.shape[1], result)
         summary = ""
         if not args.quiet:
-            summary = display.report(result, loaded, args, baseline, outliers, out)
+            summary = display.report(result, loaded, args, baseline, answer.outliers, place)
         elif not result.success and world.rank == 0:
             say("warning", f"no answer, {result.status}: {result.status.message}")
-        return _Ending(summary, ANSWERED if result.success else NO_ANSWER, failure)
+        return summary, ANSWERED if result.success else NO_ANSWER, outputs.failures
 
-    def _request(self) -> tuple[Setup, Goal, bool]:
-        """What is asked for, and whether ``--out`` is the file of x0."""
-        args, world, sites = self._args, self._ranks.world, len(self._ranks.names)
-        check_same(world.allgather(shared_flags(args)))
-        with world.together():
-            mine = read_options(args, sites) if world.rank == 0 else None
-            check_outputs(args, self._ranks.site, world.rank == 0)
-        replaces_x0 = check_clashes(args, world, self._ranks.sites)
-        return *world.broadcast(mine, 0), replaces_x0
-
-    def _solve(self, setup: Setup, goal: Goal, loaded: Loaded, trace: Trace | None) -> Result:
-        """The result, with this rank's blocks of x and of any standard errors. Collective."""
+    def _solve(self, setup: Setup, goal: Goal, loaded: Loaded) -> Answer:
+        """Collective."""
         args, world, notes = self._args, self._ranks.world, list(loaded.notes)
+        trace = None if args.trace is None else tracing.new_trace(loaded, goal)
+        goal = replace(goal, covariance=loaded.covaried, clusters=_clusters(world, loaded))
         with world.timed(args.timeout):
             engine = Engine(world, loaded.layout, loaded.equations, setup, trace=trace)
         with ExitStack() as stack:
@@ -140,12 +119,14 @@ class Job:
                 if args.resume and x is None:
                     x, history = saver.resume(notes)
                     choice = choice or saver.choice
-            self._note_losses(history, notes)
+            if dead := ", ".join(self._ranks.names[site] for site in self._ranks.lost):
+                since = f"iteration {max(history).iteration}" if history else "the start"
+                notes.append(f"lost {dead}, and went on from {since}")
             start = _start(engine, loaded, x)._replace(history=history or ())
             if args.checkpoint is not None and x is not None and saver.damp is None:
                 start = start._replace(is_arbitrary=True)
             with world.timed(args.timeout):
-                goal = replace(self._remaining(goal), covariance=loaded.covaried)
+                goal = self._remaining(goal)
                 result = engine.solve(loaded.rhs, goal, start, watchers, meter.count_errors, choice)
             block = engine.ownership.to_blocks(result.x)
             if args.survive and result.status is not Status.DIVERGED:
@@ -154,22 +135,25 @@ class Job:
                 saver.finish(result, block)
         if trace and trace.is_cut_short:
             notes.append("the trace is full, and lacks the last iterations")
-        return replace(
+        if result.undetermined is not None:
+            count = sum(world.allgather(int(result.undetermined.sum())))
+            notes.append(f"the data do not determine {count:,} of the unknowns")
+        records = None
+        if args.residuals is not None:
+            fit = residuals.fit_of_rows(engine.network, loaded, result.x, setup.real)
+            records = residuals.table(world, loaded, fit, is_per_site(args.residuals))
+        result = replace(
             with_vectors(result, engine.ownership.to_blocks),
             seconds=replace(result.seconds, load=loaded.seconds),
             notes=(*notes, *result.notes),
             names=tuple(names) if (names := loaded.names.unknowns) else None,
         )
+        return Answer(result, residuals.outliers(world, loaded, result.outliers), records, trace)
 
     def _remember_choice(self, engine: Engine) -> None:
         """Record a weight chosen by ``auto``, so that after a death it is not chosen again."""
         if engine.choice and engine.choice.asked:
             self._ranks.facts["choice"] = engine.choice
-
-    def _note_losses(self, history: Sequence[Measurement] | None, notes: list[str]) -> None:
-        if dead := ", ".join(self._ranks.names[site] for site in self._ranks.lost):
-            since = f"iteration {max(history).iteration}" if history else "the start"
-            notes.append(f"lost {dead}, and went on from {since}")
 
     def _baseline(self, setup: Setup, goal: Goal, loaded: Loaded) -> Result | None:
         """The demo again, with no over-relaxed leaves."""
@@ -187,41 +171,24 @@ class Job:
             return goal
         return replace(goal, time_limit=max(goal.time_limit - (now - self._began), 1e-9))
 
-    def _give_up(self, error: RowsLostError, replaces_x0: bool) -> _Ending:
-        """Save the estimate, which is all that is left, and say so."""
+    def _give_up(self, error: RowsLostError, outputs: Outputs) -> str:
+        """Save the estimate, which is all that is left. Returns the summary."""
         world = self._ranks.world
         block, history = self._estimate.restore(world)
         if world.rank == 0:
             say("error", error)
         if block is None:
-            return _Ending("No answer, and no estimate yet.", NO_ANSWER)
-        outputs = Outputs(self._args, self._ranks, self._ranks.facts["shape"][1], replaces_x0)
+            return "No answer, and no estimate yet."
         place = outputs.keep_estimate(block)
-        summary = f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
-        return _Ending(summary, NO_ANSWER, outputs.failure())
+        return f"No answer. The estimate of iteration {max(history).iteration} is in {place}."
 
 
-def _abridged(world: World, unknowns: int, result: Result) -> Result:
-    """The result with as much of x's first column as the summary can show. Collective."""
-    rows = max(MOST_SHOWN + 1 - share(unknowns, world.size, world.rank).start, 0)
-
-    def head(block: Array) -> Array:
-        return np.concatenate(world.allgather(block[:rows, 0] if block.ndim > 1 else block[:rows]))
-
-    return with_vectors(result, head)
-
-
-def _gather_outliers(world: World, loaded: Loaded, own: Array | None) -> list[Outlier]:
-    """Those of all ranks, on the first. ``own`` count among this rank's rows. Collective."""
-    if own is None:
-        return []
-    held = loaded.layout.held[world.rank]
-    rows = np.concatenate([own[:0], *(np.arange(part.start, part.stop) for part in held)])[own]
-    places, starts = loaded.numbering.places[own], np.array(loaded.numbering.starts)
-    in_file = places - starts[starts.searchsorted(places, "right") - 1]
-    pairs = zip(in_file.tolist(), rows.tolist(), strict=True)
-    outliers = world.merge_on_first([Outlier(world.rank, *pair) for pair in pairs], add)
-    return outliers if world.rank == 0 else []
+def _clusters(world: World, loaded: Loaded) -> Clusters | None:
+    """Collective."""
+    if loaded.clusters is None:
+        return None
+    weights = np.concatenate(parts) if (parts := loaded.equations.weights) else None
+    return number_clusters(world, loaded.clusters, len(loaded.clusters), weights)
 
 
 def _start(engine: Engine, loaded: Loaded, x: Array | None) -> Start:

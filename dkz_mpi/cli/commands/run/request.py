@@ -4,19 +4,33 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
-from dkz_mpi.cli import arguments, demo, figures
+from dkz_mpi.cli import arguments, demo, figures, files
 from dkz_mpi.cli.commands.run import tracing
+from dkz_mpi.cli.commands.run.clashes import OUTPUTS, check_clashes
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.agreement import digest
+from dkz_mpi.inputs.agreement import check_same, digest
 from dkz_mpi.inputs.values import positive
 from dkz_mpi.io.distribute.sites import is_per_site, site_path
 from dkz_mpi.io.output.atomic import check_writable
-from dkz_mpi.io.output.coefficients import check_coefficients_path
 from dkz_mpi.io.output.solution import check_solution_path
+from dkz_mpi.io.output.tables import check_table_path
 from dkz_mpi.options import Goal, Options, Setup
+from dkz_mpi.resilience.survival import Survivors
 from dkz_mpi.tree.tree import check_nodes
+
+
+def read_request(args: argparse.Namespace, ranks: Survivors) -> tuple[Setup, Goal, bool]:
+    """What is asked for, and whether ``--out`` is the file of x0. Collective."""
+    world = ranks.world
+    check_same(world.allgather(_shared_flags(args)))
+    with world.together():
+        mine = read_options(args, len(ranks.names)) if world.rank == 0 else None
+        _check_outputs(args, ranks.site, world.rank == 0)
+    replaces_x0 = check_clashes(args, world, ranks.sites)
+    return *world.broadcast(mine, 0), replaces_x0
 
 
 def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
@@ -40,7 +54,9 @@ def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
         tracing.check_flags(args, method)
     setup = demo.read_setup(args, method, ranks)
     check_nodes(setup.nodes or 1)
-    implied: dict[str, Any] = {"standard_errors": True} if args.errors_out is not None else {}
+    implied: dict[str, Any] = {}
+    if args.errors_out is not None or (args.errors and not args.covariance):
+        implied["standard_errors"] = True
     if args.covariance:
         implied["covariance"] = [0 if isinstance(k, str) else k for k in args.covariance]
     goal = Goal(**arguments.given(args, Goal) | implied)
@@ -53,30 +69,18 @@ def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
     return setup, goal
 
 
-def shared_flags(args: argparse.Namespace) -> dict[str, int]:
+def _shared_flags(args: argparse.Namespace) -> dict[str, int]:
     """A checksum of each flag that all ranks must be given alike, which a launcher need not do."""
-    values = {field.name: getattr(args, field.name, None) for field in fields(Options)}
-    del values["timeout"]
-    values |= {name: getattr(args, name) for name in ("problem", "resume", "survive")}
-    model = (
-        "intercept",
-        "categories",
-        "drop_missing",
-        "union_columns",
-        "triplets",
-        "b_ones",
-        "files",
-    )
-    values |= {name: getattr(args, name) for name in model}
-    outputs = "out", "errors_out", "coefficients", "report", "trace", "plot", "checkpoint"
-    for name in ("a", "b", *outputs):
+    names = {field.name for field in fields(Options)} - {"timeout"}
+    names |= {"problem", "resume", "survive", "triplets", "b_ones", "files", *files.MODEL}
+    values = {name: getattr(args, name, None) for name in sorted(names)}
+    for name in ("a", "b", *OUTPUTS):
         path = getattr(args, name)
         values[name] = path and is_per_site(path)  # hosts may differ in their folders
-    flags = {"a": "A", "b": "B"}
-    return {flags.get(k, f"--{k.replace('_', '-')}"): digest(v) for k, v in values.items()}
+    return {arguments.flag_of(name): digest(value) for name, value in values.items()}
 
 
-def check_outputs(args: argparse.Namespace, site: int, is_first: bool) -> None:
+def _check_outputs(args: argparse.Namespace, site: int, is_first: bool) -> None:
     """Check the outputs that this rank writes. The first writes those without ``{rank}``."""
     for path in filter(None, (args.out, args.errors_out)):
         if args.gather is False and not is_per_site(path):
@@ -88,11 +92,15 @@ def check_outputs(args: argparse.Namespace, site: int, is_first: bool) -> None:
     for path, check in (
         (args.out, check_solution_path),
         (args.errors_out, check_solution_path),
-        (args.coefficients, check_coefficients_path),
+        (args.coefficients, check_table_path),
+        (args.residuals, check_table_path),
     ):
         if path is not None and (is_first or is_per_site(path)):
             check(site_path(path, site))
-    for path in filter(None, (args.report, args.trace)) if is_first else ():
-        check_writable(path)
-    if args.plot is not None and is_first:
-        figures.check_path(args.plot, "--plot")
+    for path, check in (
+        (args.report, check_writable),
+        (args.trace, check_table_path),
+        (args.plot, partial(figures.check_path, flag="--plot")),
+    ):
+        if path is not None and is_first:
+            check(path)

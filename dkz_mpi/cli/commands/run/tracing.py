@@ -16,8 +16,6 @@ _USUAL_ITERATIONS = 1000  # that are allowed for without maxiter
 
 def check_flags(args: argparse.Namespace, method: str) -> None:
     """Refuse what cannot be traced, before any row is loaded."""
-    if not args.trace.lower().endswith(".csv"):
-        raise InputError(f"{args.trace}: the name of a trace must end in .csv")
     if method != "kaczmarz":
         raise InputError("--trace follows the paper's iteration, so it needs --method kaczmarz")
     if args.survive:
