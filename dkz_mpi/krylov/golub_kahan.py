@@ -26,7 +26,7 @@ from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.precondition.diagonal import Preconditioning
-from dkz_mpi.rows.select import EPSILON, advance, combine
+from dkz_mpi.rows.select import EPSILON, advance, combine, norm
 from dkz_mpi.system import Array
 
 
@@ -147,14 +147,15 @@ class GolubKahan:
         """Returns the next beta, and makes p the next one, whose length is the next alpha."""
         to_v, to_u, damp = 1 / self._length, 1 / self.beta, self._damp
         # beta u = A v - alpha u. The same pass gives A^H of that.
-        old_u = self._u if self.steps else self._r
-        reply = self._A.update_u(self._u, to_v, self._z, -self.alpha * to_u, old_u)
-        adjoint, beta = reply.vector, reply.norm
+        u, own_norm = self._u_damping, 0.0
         if damp:
-            u = self._u_damping
-            square = combine(u, to_v * damp, self._z, -self.alpha * to_u, u)
+            own_norm = norm(u, combine(u, to_v * damp, self._z, -self.alpha * to_u, u))
+        old_u = self._u if self.steps else self._r
+        adjoint, beta, *_ = self._A.update_u(
+            self._u, to_v, self._z, -self.alpha * to_u, old_u, own_norm
+        )
+        if damp:
             combine(adjoint, 1.0, adjoint, damp, u)
-            beta = math.hypot(beta, self._space.norm(u, square))
         # alpha v = A^H u - beta v
         if beta > 1e-300:
             combine(self._p, 1 / beta, adjoint, -beta * to_v, self._p)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from math import hypot
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from dkz_mpi.errors import RankLostError
 from dkz_mpi.node_update import NodeUpdate
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.ownership import SoleOwnership
-from dkz_mpi.parallel.requests import Call, Reply, Request, RowVector, Sweep
+from dkz_mpi.parallel.requests import Call, Product, Reply, Request, RowVector, Sweep
 from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
 from dkz_mpi.parallel.space import alone
 from dkz_mpi.parallel.trace import Trace
@@ -69,7 +70,8 @@ class TreeRoute(Route):
         self._is_between_passes = False
         traversal.run(request, self.lane)
         self._is_between_passes = True
-        return Reply(root.x, found.norm, found.data_norm, found.unit_norm, found.gain)
+        norm = hypot(found.norm, request.own_norm) if isinstance(request, Product) else found.norm
+        return Reply(root.x, norm, found.data_norm, found.unit_norm, found.gain)
 
     def observe(self, node_update: NodeUpdate | None, trace: Trace | None) -> None:
         """Have the iterations run the caller's update, or be recorded. Every rank calls this."""

@@ -122,7 +122,9 @@ class NeighbourRoute(Route):
         match request:
             case Product(all_norms=True):
                 norms = space.hypots(mine.norm, mine.data_norm, mine.unit_norm)
-            case Product(penalty_only=False) | DualStep():
+            case Product(penalty_only=False):
+                norms = space.hypots(math.hypot(mine.norm, request.own_norm))
+            case DualStep():
                 norms = space.hypots(mine.norm)
         return Reply(exchange.finish_pooling() if traversal.pools_vector else self.nothing, *norms)
 

@@ -61,9 +61,14 @@ class Operator:
         """``A^H W A x``, from the Gram matrices that the blocks have made of their own rows."""
         return self.ask(GramProduct(), x).vector
 
-    def update_u(self, u: RowVector, alpha: float, v: Array, beta: float, old: RowVector) -> Reply:
-        """``u = alpha A v + beta old``. The reply has its norm, and ``A^H W u``."""
-        return self.ask(Product(u, alpha, old, beta, 1.0), v)
+    def update_u(
+        self, u: RowVector, alpha: float, v: Array, beta: float, old: RowVector, own_norm: float
+    ) -> Reply:
+        """``u = alpha A v + beta old``. The reply has ``A^H W u``, and the norm of u.
+
+        That includes each rank's ``own_norm`` of further entries, so that one sum serves both.
+        """
+        return self.ask(Product(u, alpha, old, beta, 1.0, own_norm=own_norm), v)
 
     def keep_image(self, x: Array, target: RowVector = RowVector.RESIDUAL) -> None:
         """``target = A x``."""

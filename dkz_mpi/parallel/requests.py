@@ -62,6 +62,8 @@ class Product(NamedTuple):
     """Only the penalty's rows take part, without their weight. The reply has no norm."""
     on_subset: bool = False
     """Blocks that have a copy of the columns in the working set read only that."""
+    own_norm: float = 0.0
+    """Of the asking rank's entries in rows that no block holds. The reply's norm includes it."""
 
 
 class GramProduct(NamedTuple):

@@ -162,6 +162,8 @@ class Route(ABC):
         figures = np.array([lanes.norms, lanes.data_norms, lanes.unit_norms, lanes.gains])
         figures = figures[:, :count]
         if isinstance(request, Product):
+            if x is not None:  # this rank is in the team, and has asked
+                figures[0] = np.hypot(figures[0], [each.own_norm for each in requests.values()])
             figures[:3] = np.reshape(self._everyone.hypots(*figures[:3].ravel().tolist()), (3, -1))
         elif isinstance(request, Sweep) and request.tracked:
             figures[2] = self._everyone.hypots(*figures[2].tolist())

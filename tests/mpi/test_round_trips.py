@@ -62,16 +62,18 @@ def test_vectors_that_set_off_early_between_hosts_change_no_iterate(world, metho
 
 
 @pytest.mark.mpi(min_size=5)
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_on_many_ranks_the_sums_of_lsqr_travel_with_its_vectors(world, monkeypatch, is_complex):
+@pytest.mark.parametrize(("is_complex", "damp"), [(False, 0), (True, 0), (False, 3.0)])
+def test_on_many_ranks_the_sums_of_lsqr_travel_with_its_vectors(
+    world, monkeypatch, is_complex, damp
+):
     A = draw(np.random.default_rng(0), (70 * world.size, 303), is_complex)
     mine, b = share(world, len(A)), np.ones(len(A))
     solver = Solver(A[mine], comm=world, method="lsq")
-    solver.solve(b[mine], maxiter=1)
+    solver.solve(b[mine], damp=damp, maxiter=1)
     seen, wait = [], World.wait
     monkeypatch.setattr(World, "wait", lambda *given: seen.append(wait(*given)))
-    solver.solve(b[mine], maxiter=4)
+    solver.solve(b[mine], damp=damp, maxiter=4)
     short = len(seen)
-    result = solver.solve(b[mine], maxiter=14)
+    result = solver.solve(b[mine], damp=damp, maxiter=14)
     assert len(seen) - 2 * short == 2 * 10
-    assert distance(result.x, solve(A, b, method="lsq", maxiter=14).x) < 1e-12
+    assert distance(result.x, solve(A, b, method="lsq", damp=damp, maxiter=14).x) < 1e-12
