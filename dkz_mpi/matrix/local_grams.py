@@ -56,5 +56,7 @@ class LocalGrams:
             return False
         with world.together():
             for block in sizes:
-                caches[block].gram = caches[block].gram or gram.gram_of(block, block.entries // 2)
+                if caches[block].gram is None:
+                    triangle = gram.triangle_of(block, block.entries // 2)
+                    caches[block].gram = None if triangle is None else gram.Gram(triangle)
         return True

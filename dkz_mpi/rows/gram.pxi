@@ -1,5 +1,4 @@
-# The Gram matrix A^H A of sparse rows, products with it, and aggregates in its graph. reference.py
-# defines each function.
+# The Gram matrix A^H A of sparse rows, and aggregates in its graph, as reference.py defines them.
 
 
 def claim_neighbourhoods(indices, starts, taken):
@@ -138,68 +137,3 @@ cdef grown(array, Py_ssize_t used, Py_ssize_t length):
     larger = np.empty((length, *array.shape[1:]), array.dtype)
     larger[:used] = array[:used]
     return larger
-
-
-cdef inline void symmetric_rows(
-    const double* a, const int32_t* at, const int64_t* starts, Py_ssize_t n, const double* x,
-    double* out, Py_ssize_t stride
-) noexcept nogil:
-    # out += (U + U^T) x, for one double in every `stride` of x and of out.
-    cdef Py_ssize_t j, k, p, q, stop
-    cdef double even, odd, own, one, other
-    for j in range(n):
-        even, odd, own, k, stop = 0, 0, x[stride * j], starts[j], starts[j + 1]
-        while k + 1 < stop:
-            p, q, one, other = stride * at[k], stride * at[k + 1], a[k], a[k + 1]
-            even += one * x[p]
-            odd += other * x[q]
-            out[p] += one * own
-            out[q] += other * own
-            k += 2
-        if k < stop:
-            even += a[k] * x[stride * at[k]]
-            out[stride * at[k]] += a[k] * own
-        out[stride * j] += even + odd
-
-
-cdef void symmetric_lanes(
-    const double* a, const int32_t* at, const int64_t* starts, Py_ssize_t n, const double* x,
-    double* out, Py_ssize_t stride
-) noexcept nogil:
-    # out += (U + U^T) x, for `LANES` doubles in every `stride` of x and of out.
-    cdef vec sums[LANES]
-    cdef vec own[LANES]
-    cdef Py_ssize_t j, k, p
-    cdef int v, count = LANES // WIDTH
-    cdef double value
-    for j in range(n):
-        for v in range(count):
-            sums[v], own[v] = ZERO, load(x + stride * j + v * WIDTH, 8)
-        for k in range(starts[j], starts[j + 1]):
-            value = a[k]
-            for v in range(count):
-                p = stride * at[k] + v * WIDTH
-                sums[v] += value * load(x + p, 8)
-                store(out + p, load(out + p, 8) + value * own[v])
-        for v in range(count):
-            p = stride * j + v * WIDTH
-            store(out + p, load(out + p, 8) + sums[v])
-
-
-def add_symmetric(out, values, indices, starts, x):
-    cdef Span entries = span(values, False), target = span(out, True)
-    cdef const double* a = <double*>entries.data
-    cdef const int32_t* at = <int32_t*>span(indices, False, entries.size // 2).data
-    cdef Py_ssize_t n = len(out), width = target.size // (8 * n) if n else 1
-    cdef const int64_t* firsts = <int64_t*>span(starts, False, 8 * n + 8).data
-    cdef const double* u = <double*>span(x, False, target.size).data
-    cdef double* sums = <double*>target.data
-    cdef Py_ssize_t part
-    if width == 1:
-        symmetric_rows(a, at, firsts, n, u, sums, 1)
-    elif width % LANES:
-        for part in range(width):
-            symmetric_rows(a, at, firsts, n, u + part, sums + part, width)
-    else:
-        for part in range(width // LANES):
-            symmetric_lanes(a, at, firsts, n, u + LANES * part, sums + LANES * part, width)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.rows.select import add_symmetric, gram
+from dkz_mpi.rows.select import Kernel, gram
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -16,16 +16,22 @@ _CHUNK = 1 << 22  # entries of A; the kernel needs 8 or 16 bytes for each
 _SAMPLE = 32  # one in so many columns tells the size, if that leaves as many
 
 
-class Gram(NamedTuple):
-    """``U + U^T`` for the upper triangle U, in CSR form, over the columns ``block.numbers``."""
+class Gram:
+    """``U + U^T`` for a CSR triangle U, over the columns ``block.numbers``."""
 
-    values: Array
-    indices: Array
-    starts: Array
+    def __init__(self, triangle: Any) -> None:
+        whole = triangle + triangle.T
+        starts = whole.indptr.astype(np.int64)
+        self._kernel = Kernel(whole.data, whole.indices, starts, whole.shape[1], 0)
 
     def add_product(self, x: Array, out: Array) -> None:
         """``out += A^T W A x``, where x is a vector or has `LANES` columns."""
-        add_symmetric(out, *self, x)
+        if x.ndim == 1:
+            self._kernel.multiply(out, 1.0, x, 1.0, out, 0.0, None)
+            return
+        columns, ones = list(out.T.copy()), [1.0] * x.shape[1]
+        self._kernel.multiply_lanes(columns, ones, x, ones, columns, ones, None)
+        out.T[:] = columns
 
 
 def suits(block: object) -> bool:
@@ -36,14 +42,14 @@ def suits(block: object) -> bool:
 
 
 def estimate_size(block: StoredBlock, most: int) -> int:
-    """Estimate the entries of the Gram matrix from a sample. Returns ``most`` if it has more."""
+    """Estimate the entries of the triangle U from a sample. Returns ``most`` if it has more."""
     every = min(_SAMPLE, 1 << (len(block.columns) // (2 * _SAMPLE)).bit_length())
-    sample = gram_of(block, most // every, every)
-    return most if sample is None else every * len(sample.values)
+    sample = triangle_of(block, most // every, every)
+    return most if sample is None else every * int(sample.nnz)
 
 
-def gram_of(block: StoredBlock, most: int, every: int = 1) -> Gram | None:
-    """Return the Gram matrix, with one in ``every`` of its rows, or None above ``most`` entries."""
+def triangle_of(block: StoredBlock, most: int, every: int = 1) -> Any:
+    """Return U, with one in ``every`` of its rows, or None above ``most`` entries."""
     assert block.starts is not None
     cuts = block.starts.searchsorted(np.arange(_CHUNK, block.entries, _CHUNK)).tolist()
     total: Any = None
@@ -57,11 +63,8 @@ def gram_of(block: StoredBlock, most: int, every: int = 1) -> Gram | None:
         found = gram(*rows, len(block.numbers), 1, every, most, None)
         if found is None:
             return None
-        part = Gram(found[0][:, 0], found[1], found[2])
-        if not cuts:
-            return part
-        matrix: Any = csr(*part, len(block.numbers))
-        total = matrix if total is None else total + matrix
+        part: Any = csr(found[0][:, 0], found[1], found[2], len(block.numbers))
+        total = part if total is None else total + part
         if total.nnz > most:
             return None
-    return Gram(total.data, total.indices.astype(np.int32), total.indptr.astype(np.int64))
+    return total

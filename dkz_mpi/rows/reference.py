@@ -46,14 +46,6 @@ def scatter_add(out: Array, index: Array, x: Array) -> None:
     np.add.at(out, index, x)
 
 
-@np.errstate(all="ignore")
-def add_symmetric(out: Array, values: Array, indices: Array, starts: Array, x: Array) -> None:
-    """``out += (U + U^T) x`` for the real CSR matrix U. ``x`` may have `LANES` columns."""
-    rows = np.repeat(np.arange(len(x)), np.diff(starts))
-    for to, origin in ((rows, indices), (indices, rows)):
-        np.add.at(out, to, (values * x[origin].T).T)
-
-
 def gauss_seidel(
     values: Array,
     indices: Array,

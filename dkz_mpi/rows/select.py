@@ -47,7 +47,7 @@ cholesky: Any = None if _chosen is reference else _chosen
 """The sparse factor's kernel, which exists only compiled."""
 dot, combine, advance = _build.dot, _build.combine, _build.advance
 quotient_square, scatter_add = _build.quotient_square, _build.scatter_add
-add_gradient_double_double, add_symmetric = _build.add_gradient_double_double, _build.add_symmetric
+add_gradient_double_double = _build.add_gradient_double_double
 gram, gauss_seidel = _build.gram, _build.gauss_seidel
 claim_neighbourhoods = _build.claim_neighbourhoods
 

@@ -212,14 +212,9 @@ def sparse_rows(n, is_complex=False):
 
 @every_build
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
-def test_the_gram_matrix_and_its_products(build, n):
-    rng, A, rows = sparse_rows(n)
+def test_the_gram_matrix_and_a_sample_of_it(build, n):
+    _, A, rows = sparse_rows(n)
     values, *pattern = build.gram(*rows, 1, 1, np.inf, None)
-    for shape, is_complex in itertools.product(((n,), (n, 8)), (False, True)):
-        x, out = draw(rng, shape, is_complex), draw(rng, shape, is_complex)
-        expected = out + A.T @ (A @ x)
-        build.add_symmetric(out, values[:, 0], *pattern, x)
-        np.testing.assert_allclose(out, expected, rtol=1e-12, atol=1e-12)
     size, sample = len(values), build.gram(*rows, 1, 4, np.inf, None)
     assert size == np.count_nonzero(np.triu(A.T @ A))
     assert build.gram(*rows, 1, 1, size, None) and build.gram(*rows, 1, 1, size - 1, None) is None

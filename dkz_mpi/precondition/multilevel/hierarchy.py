@@ -21,7 +21,7 @@ from dkz_mpi.precondition.multilevel.exchange import PersistentHalo
 from dkz_mpi.rows.select import gauss_seidel
 from dkz_mpi.system import Array
 
-_STRONG = 0.2  # a link is strong from this share of the strongest in its row
+_STRONG = 0.35  # a link is strong from this share of the strongest in its row
 _WEIGHT = 0.67  # omega of the Jacobi step that smooths the prolongation
 _DROP = 0.5  # an entry of a prolongation is dropped below this share of its row's mean
 COARSEST = 400
