@@ -7,8 +7,7 @@ name: between the ranks, and with whatever has an entry for each unknown.
 from __future__ import annotations
 
 import copy
-import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,20 +89,6 @@ def order_by_name(labels: Names, names: Names, what: str, other: str) -> Array |
     )
 
 
-class Heading(NamedTuple):
-    """What the other ranks learn of a rank's columns."""
-
-    checksum: int | None
-    """A checksum of the columns' names, if there are any."""
-    has_rows: bool
-
-    @classmethod
-    def of(cls, names: Names | None, rows: int) -> Heading:
-        """Summarise the ``names`` of the columns of a rank with so many ``rows``."""
-        checksum = zlib.crc32(repr(names).encode(errors="replace")) if names else None
-        return cls(checksum, rows > 0)
-
-
 class CommonColumns(NamedTuple):
     """The columns of A or of b, in the order of the first rank that names them and has rows."""
 
@@ -112,27 +97,20 @@ class CommonColumns(NamedTuple):
     """The ranks whose own columns have other names or another order."""
 
     @classmethod
-    def agree(
-        cls,
-        what: str,
-        mine: Names | None,
-        headings: Sequence[Heading],
-        broadcast: Callable[[Names | None, int], Names | None],
-    ) -> CommonColumns:
-        """Find the common order, from this rank's names and every rank's `Heading`. Collective."""
-        if len({heading.checksum for heading in headings}) == 1:
-            return cls(mine, frozenset())
-        named = [rank for rank, heading in enumerate(headings) if heading.checksum is not None]
-        filled = [rank for rank in named if headings[rank].has_rows]
-        first = (filled or named)[0]
-        reordered = [rank for rank in filled if headings[rank] != headings[first]]
-        if reordered and (None, True) in headings:
+    def of(cls, what: str, everyones: Sequence[Names | None], rows: Sequence[int]) -> CommonColumns:
+        """Find the common order, from each rank's names and its number of ``rows``."""
+        named = [rank for rank, names in enumerate(everyones) if names]
+        filled = [rank for rank in named if rows[rank]]
+        first = (filled or named or [0])[0]
+        reordered = [rank for rank in filled if everyones[rank] != everyones[first]]
+        bare = [rank for rank, names in enumerate(everyones) if rows[rank] and not names]
+        if reordered and bare:
             raise InputError(
                 f"the columns of {what} differ in their names or order on ranks {first} and "
-                f"{reordered[0]}, and have no names on rank {headings.index((None, True))}; "
+                f"{reordered[0]}, and have no names on rank {bare[0]}; "
                 "name them on every rank"
             )
-        return cls(broadcast(mine, first), frozenset(reordered))
+        return cls(everyones[first], frozenset(reordered))
 
     def arrange(self, what: str, array: Array, mine: Names | None) -> Array:
         """A reordered rank's matrix, whose columns are named ``mine``, in the common order."""

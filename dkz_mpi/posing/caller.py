@@ -14,7 +14,7 @@ from dkz_mpi.errors import InputError
 from dkz_mpi.inputs import choices, labels
 from dkz_mpi.inputs.agreement import check_same, common_width, digest, digests
 from dkz_mpi.inputs.arrays import as_columns, as_rows, as_weights, is_operator, is_pair
-from dkz_mpi.inputs.labels import CommonColumns, Heading, NameMatcher, Names
+from dkz_mpi.inputs.labels import CommonColumns, NameMatcher, Names
 from dkz_mpi.inputs.penalty import GivenPenalty, check_distinct
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.ownership import Ownership
@@ -59,14 +59,15 @@ class CallerSystem:
             summary, names = self._take_rows(A, options.get("row_weights")), labels.names_of(A, 1)
             read.append((GivenPenalty.of(setup.penalty), names))
             has_operands = setup.penalty is not None or not isinstance(setup.precondition, str)
-            return summary, digests(setup), Heading.of(names, self.rows), has_operands
+            return summary, digests(setup), names, has_operands
 
         summaries, given, headings, has_operands = zip(*world.gathered(check), strict=True)
         penalty, names = read[0]
         check_same(given)
         self.unknowns = common_width([summary.shape for summary in summaries])
         self.layout, self.has_operators = self._lay_out(summaries)
-        self._columns = columns = CommonColumns.agree("A", names, headings, world.broadcast)
+        heights = [summary.shape[0] for summary in summaries]
+        self._columns = columns = CommonColumns.of("A", headings, heights)
         if columns.reordered:
             with world.together():
                 if world.rank in columns.reordered:
@@ -222,7 +223,7 @@ class CallerSystem:
             read.append((goal, rhs, sides))
             return (
                 GoalSummary.of(ownership, goal),
-                Heading.of(sides, self.rows),
+                (sides, self.rows),
                 is_bare,
                 with_sides,
             )
@@ -234,7 +235,7 @@ class CallerSystem:
             is_split = any(name in summary.split for summary in summaries)
             if all(is_bare[rank][name] for rank in givers) and not is_split:
                 self._columns.check_unlabelled(name, givers)
-        columns = CommonColumns.agree("b", sides, headings, world.broadcast)
+        columns = CommonColumns.of("b", *zip(*headings, strict=True))
         if columns.reordered or any(with_sides):
             with world.together():
                 if world.rank in columns.reordered:

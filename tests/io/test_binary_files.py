@@ -182,16 +182,12 @@ def test_sparse_arrays_without_a_format(tmp_path):
             read(sparse.csr_array(matrix), name)
 
 
-@pytest.mark.parametrize(
-    "parts",
-    [
-        {"format": "csr", "indices": [0, 2], "indptr": [0, 2]},
-        {"format": "coo", "coords": [[0, 2]]},
-        {"format": "coo", "row": [0, 0], "col": [0, 2]},
-    ],
-)
-def test_sparse_array_of_one_dimension(parts, save, tmp_path):
-    np.savez(path := tmp_path / "b.npz", data=[7.0, 9], shape=[3], _is_array=True, **parts)
+@pytest.mark.parametrize("kind", ["csr", "coo"])
+def test_sparse_array_of_one_dimension(kind, save, tmp_path):
+    pytest.importorskip("scipy", "1.15")
+    sparse.save_npz(
+        path := tmp_path / "b.npz", sparse.coo_array(np.array([7.0, 0, 9])).asformat(kind)
+    )
     assert read_system(save(tmp_path / "c.npy", A), path).b.tolist() == [7, 0, 9]
     with pytest.raises(InputError, match="holds a vector"):
         read_system(path)

@@ -7,8 +7,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from dkz_mpi.io.distribute.finding import assign, list_files
 from dkz_mpi.io.distribute.sites import Sites, as_runs, listed
-from dkz_mpi.io.distribute.views import assign, list_files
 
 SITES = 1024
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 from dkz_mpi.errors import InputError
-from dkz_mpi.io.distribute import sources, views
+from dkz_mpi.io.distribute import finding, sources
 from dkz_mpi.io.distribute.sites import Sites
 from dkz_mpi.io.distribute.sources import SOLVE_BYTES
 from dkz_mpi.io.readers.shard_format import Member, ShardLabel, write_shard
@@ -186,8 +186,10 @@ def test_a_common_folder_is_listed_once(world, common, save, check, monkeypatch)
         save(f"{site}.c.npy", A[[site]])
     world.agree(None)
     monkeypatch.chdir(common)
-    listings, list_files = [], views.list_files
-    monkeypatch.setattr(views, "list_files", lambda spec: listings.append(spec) or list_files(spec))
+    listings, list_files = [], finding.list_files
+    monkeypatch.setattr(
+        finding, "list_files", lambda spec: listings.append(spec) or list_files(spec)
+    )
     source = open_system(world, f"{common}/{{rank}}.c.npy", files=9)
     assert len(listings) == (world.rank == 0)
     assert max(map(len, source.held)) == -(-9 // world.size)

@@ -57,10 +57,11 @@ def test_data_is_seldom_taken_for_a_subtotal(kind):
 
 @pytest.mark.parametrize(("most", "columns"), [(2, 3), (4, 2), (10, 2)])
 def test_sums_by_chance_are_data_until_one_is_too_unlikely(most, columns):
-    values = np.random.default_rng(most).integers(most, size=(2000, columns)).astype(float)
+    values = np.random.default_rng(most).integers(most, size=(9000, columns)).astype(float)
     assert (values[2:] == values[1:-1] + values[:-2]).all(axis=1).any()
     assert find_subtotal(values) is None
     values[:, -2:] = np.random.default_rng(0).normal(50, 10, (len(values), 2)).round(3)
+    values[1498:1500] = values[1498:1500].round(2) / 4
     values[1500] = values[1498] + values[1499]
     assert find_subtotal(values) == (1500, 2)
 

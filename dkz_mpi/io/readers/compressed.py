@@ -31,7 +31,7 @@ def _check_starts(starts: Array, entries: int, where: str) -> None:
 def checked(where: str, matrix: Any) -> Stored:
     """An array or a sparse matrix that a library has loaded."""
     if hasattr(matrix, "indptr"):
-        size = matrix.shape[0 if matrix.format == "csc" else 1]
+        size = matrix.shape[0 if matrix.format == "csc" else -1]
         _check_indices(matrix.indices, size // getattr(matrix, "blocksize", (1, 1))[1], where)
         _check_starts(matrix.indptr, len(matrix.indices), where)
     return InMemory(where, matrix)

@@ -14,7 +14,7 @@ from dkz_mpi.io.readers.compressed import checked
 from dkz_mpi.io.readers.contents import Contents
 from dkz_mpi.io.readers.npy import check_size, read_header
 from dkz_mpi.io.readers.shard_format import ORIGINS, label_of, read_names
-from dkz_mpi.io.readers.stored import InMemory, Stored, is_symmetric, matrix_shape, working_dtype
+from dkz_mpi.io.readers.stored import InMemory, Stored, is_symmetric, working_dtype
 from dkz_mpi.io.readers.variables import Variable, choose
 from dkz_mpi.io.selection import Selection
 from dkz_mpi.memory import require_memory
@@ -30,36 +30,24 @@ def _dense(where: str, arrays: Any, name: str, dtype: np.dtype[Any], size: int) 
     return InMemory(where, arrays[name])
 
 
-def _sparse(path: str, arrays: Any, kind: str) -> Stored:
-    """SciPy keeps an array of one dimension as it would a row, and its versions differ in COO."""
+def _sparse(path: str, arrays: Any, kind: str | None) -> Stored:
+    """The matrix that SciPy saved, or else one with these parts as a "csr" or "csc" array."""
     from scipy import sparse
 
-    sizes = tuple(arrays["shape"].tolist())
-    shape = matrix_shape(sizes, path)[:: 1 if len(sizes) == 2 else -1]
-    if kind == "coo":
-        *rows, columns = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
-        parts = [(rows[0] if rows else np.zeros_like(columns), columns)]
-    else:
-        parts = [arrays[name] for name in (["offsets"] if kind == "dia" else ["indices", "indptr"])]
-    classes = {
-        name: getattr(sparse, f"{name}_array") for name in ("coo", "dia", "csr", "csc", "bsr")
-    }
-    stored = checked(path, classes[kind]((arrays["data"], *parts), shape))
-    if len(sizes) < 2:
-        (stored := stored.flipped()).flat = True
-    return stored
+    require_memory(sum(info.file_size for info in arrays.zip.infolist()), f"{path}: its arrays")
+    if kind is None:
+        return checked(path, sparse.load_npz(path))
+    parts, shape = (arrays["data"], arrays["indices"], arrays["indptr"]), tuple(arrays["shape"])
+    return checked(path, getattr(sparse, f"{kind}_array")(parts, shape))
 
 
 def _sparse_variables(path: str, arrays: Any) -> dict[str, Variable]:
     """The sparse matrix as A. If nothing says how it is stored, also as csr and as csc."""
-    require_memory(sum(info.file_size for info in arrays.zip.infolist()), f"{path}: its arrays")
-    sizes, kinds = tuple(arrays["shape"].tolist()), {"A": "csr"}
-    if "format" in arrays:
-        kinds["A"] = arrays["format"].astype(str).item()
-    elif len(sizes) == 2 and sizes[0] == sizes[1]:
-        kinds |= {"csr": "csr", "csc": "csc"}
-    elif len(sizes) == 2 and len(arrays["indptr"]) == sizes[1] + 1:
-        kinds["A"] = "csc"
+    sizes, kinds = tuple(arrays["shape"].tolist()), dict[str, str | None](A=None)
+    if "format" not in arrays:
+        kinds["A"] = "csr" if len(arrays["indptr"]) == sizes[0] + 1 else "csc"
+        if sizes[0] == sizes[1]:
+            kinds |= {"csr": "csr", "csc": "csc"}
     return {name: Variable(sizes, partial(_sparse, path, arrays, k)) for name, k in kinds.items()}
 
 

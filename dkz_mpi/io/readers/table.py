@@ -18,7 +18,6 @@ from dkz_mpi.io.text.decode import Text
 
 _OPENS = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _CLOSES = re.compile(r'(?:[^"]|"")*"(?:[,;\t|]|$)')
-_JSON = re.compile(r'\s*(?:\{\s*"|\[\s*(?:[\[{]|-?\d[-+\d.eE]*\s*[,\]]))')
 _TALLEST_CELL = 20  # lines
 _CELL_BYTES = 16  # a double, in its block and then in the whole
 _BLANK = re.compile(r'(?!""$)[\s,;|"]*')  # pandas writes a gap that is alone on its line as ""
@@ -91,13 +90,4 @@ def read_lines(
 
 def read(selection: Selection, text: Text) -> Contents | Table:
     """Read a table to its end."""
-    try:
-        return read_lines(selection, text.held(_CELL_BYTES))
-    except InputError:
-        # Only now, since a good table may have a line of JSON as its title.
-        if _JSON.match(text.head) and not selection.flags.skip_rows:
-            raise InputError(
-                f"{selection.path}: is JSON, which is not read as a table; save it as CSV, "
-                "or pass --skip-rows if a table follows"
-            ) from None
-        raise
+    return read_lines(selection, text.held(_CELL_BYTES))

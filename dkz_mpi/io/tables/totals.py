@@ -12,7 +12,7 @@ from dkz_mpi.system import Array
 
 _COLUMNS = 6  # that are looked at; more would add little evidence
 _RUNS = 2**15  # that are summed at a time
-_UNLIKELY = 0.003  # the chance of a coincidence below which a sum is taken for a subtotal
+_UNLIKELY = 0.01  # the chance of a coincidence below which a sum is taken for a subtotal
 _SINGLE = 1e-6  # the rounding of a sum in single precision
 
 
@@ -104,6 +104,15 @@ def _over_runs(values: Array) -> Callable[[Array, Array], Array]:
     return summed
 
 
+def _are_exact_sums(keys: Array) -> Array:
+    """Which of these numbers are the sum of the 2 to 16 right above them."""
+    is_sum, sums, rounding = np.zeros(len(keys), bool), keys, _SINGLE * abs(keys)
+    for length in range(2, min(17, len(keys))):
+        sums = sums[:-1] + keys[length - 1 :]
+        is_sum[length:] |= abs(keys[length:] - sums[:-1]) < rounding[length:]
+    return is_sum
+
+
 def _near_sums(rows: Array, order: Array, places: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Rows that are sums of runs in two columns, but for rounding to the columns' last ``places``.
 
@@ -111,9 +120,12 @@ def _near_sums(rows: Array, order: Array, places: Array) -> Iterator[tuple[Array
     The sum of a longer run is larger, so it is sought among fewer rows of the ``order`` of size.
     """
     sums, counts, reach = _over_runs(rows), _over_runs(rows != 0), 1
+    exact = order[_are_exact_sums(rows @ (1 / places))[order]]
     while reach < min(len(rows), _RUNS):
         longer, reach = np.arange(reach + 1, min(16 * reach, len(rows)) + 1), 16 * reach
         suspects = order[: _RUNS // reach + 1]
+        if reach == 16:  # in a long table, exact sums are quickly found among the smaller rows too
+            suspects = np.union1d(suspects, exact[: len(suspects)])
         ends, lengths = np.meshgrid(suspects, np.r_[longer, -longer])
         fits = (ends >= lengths) & (ends - lengths < len(rows))
         which, ends, lengths = np.nonzero(fits)[1], ends[fits], lengths[fits]

@@ -13,8 +13,8 @@ from dkz_mpi.cli.arguments import flag_of
 from dkz_mpi.comm.places import machine
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
+from dkz_mpi.io.distribute.finding import list_files
 from dkz_mpi.io.distribute.sites import is_per_site, merged, number_pattern, site_path
-from dkz_mpi.io.distribute.views import list_files
 from dkz_mpi.io.readers.detect import files_behind, split_name
 from dkz_mpi.io.readers.members import members
 from dkz_mpi.phrases import first_few, printable
