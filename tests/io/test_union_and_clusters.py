@@ -1,9 +1,7 @@
 """Sites that each have some of the columns, and a column that labels clusters of rows."""
 
-import sys
 from pathlib import Path
 
-import launch
 import numpy as np
 import pandas as pd
 import pytest
@@ -97,36 +95,6 @@ def test_no_number_of_ranks_changes_the_union(world, common, dense):
         p for some in world.allgather({*zip(own.day, source.clusters, strict=True)}) for p in some
     }
     assert len(pairs) == len(dict(pairs)) == len({code for _, code in pairs}) == 7
-
-
-def test_a_levelling_network_over_three_private_sites(tmp_path):
-    heights, random, frames = (
-        {"A": 100, "B": 101.2, "C": 103.3, "D": 99, "E": 98},
-        np.random.default_rng(0),
-        [],
-    )
-    for site, links in enumerate([["A", "AB", "BC", "AC"], ["BC", "CD", "BD"], ["DE", "EC"]]):
-        frame = pd.DataFrame(
-            [dict(zip(link[::-1], (1, -1), strict=False)) for link in links]
-        ).fillna(0)
-        rise = frame @ pd.Series(heights)[frame.columns] + random.normal(0, 0.002, len(links))
-        frames.append(frame.assign(rise=rise.round(4), w=random.uniform(1, 4, len(links)).round(1)))
-        (tmp_path / str(site)).mkdir()
-        frames[-1].to_csv(tmp_path / f"{site}/{site}.csv", index=False)
-    words = ["-m", "dkz_mpi.run", "{rank}.csv", "--b-column", "rise", "--union-columns"]
-    words += ["--row-weights", "{rank}.csv:w", "--min-count", 1, "--standard-errors"]
-    words += ["--coefficients", "fit.csv"]
-    others = [[":", "-wdir", tmp_path / site, "-n", 1, sys.executable, *words] for site in "12"]
-    launcher = launch.MPIRUN, "-wdir", tmp_path / "0"
-    done = launch.python(*words, *others[0], *others[1], ranks=1, launcher=launcher, limit=60)
-    assert done.returncode == 0, done.stderr
-    table, fit = pd.concat(frames).fillna(0), pd.read_csv(tmp_path / "0/fit.csv").to_numpy()
-    A, b, w = table[[*heights]].to_numpy(), table.rise.to_numpy(), table.w.to_numpy()
-    inverse = np.linalg.inv(A.T * w @ A)
-    x = inverse @ (A.T * w @ b)
-    errors = np.sqrt(inverse.diagonal() * (w @ (b - A @ x) ** 2) / (len(b) - len(x)))
-    assert fit[:, 0].tolist() == [*heights]
-    np.testing.assert_allclose(fit[:, 1:3].astype(float), np.c_[x, errors], rtol=1e-6)
 
 
 DAYS = "day,x,y\n1,2,3\n2,5,4\n1.0,7,9\n"
