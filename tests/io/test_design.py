@@ -194,6 +194,7 @@ def test_a_row_of_totals(text, table, command):
         "x,y\n1,2.1\n2,4.2\n3,6.3\n5,10.4\n",
         "p,q,r,y\n-1,1,0,1.204\n0,-1,1,2.101\n-1,0,1,3.306\n",
         "x,y\n" + "".join(f"{2**k},{3 * 2**k}\n" for k in range(12)),
+        "x,y\n" + "".join(f"{100 / 2**k:.3f},{330 / 2**k:.3f}\n" for k in range(12)),
         "start,end,y\n2019,2021,5\n2018,2020,7\n2020,2023,1\n",
     ],
 )

@@ -13,6 +13,7 @@ from dkz_mpi.system import Array
 _COLUMNS = 6  # that are looked at; more would add little evidence
 _RUNS = 2**15  # that are summed at a time
 _UNLIKELY = 0.01  # the chance of a coincidence below which a sum is taken for a subtotal
+_ROUNDED = 0.005  # the rounding of a total to three digits
 _SINGLE = 1e-6  # the rounding of a sum in single precision
 
 
@@ -58,12 +59,14 @@ def is_total(row: Array, terms: Array, is_last: bool) -> bool:
     That is so even where chance could explain it, but for the first rows of an experiment.
     """
     total = terms.sum(axis=0)
-    if not row.any() or (abs(row - total) > 0.005 * abs(row)).all():
+    is_close = abs(row - total) <= _ROUNDED * abs(row)
+    if not (row.any() and is_close.any()):
         return False
     is_equal, counts = abs(row - total) <= _SINGLE * abs(row), np.count_nonzero(terms, axis=0)
     grows = abs(terms).sum(axis=0) <= (1 + _SINGLE) * abs(total)  # the terms have one sign
     # A total may be rounded, and may hold a mean or a year in some of its columns.
-    is_close = abs(row - total) <= 0.005 * abs(row)
+    # But a row that is twice the largest of them belongs to a series, as of dilutions.
+    is_close &= abs(2 * abs(terms).max(axis=0, initial=0) - abs(row)) > _ROUNDED * abs(row)
     agrees = np.where((terms != np.rint(terms)).any(axis=0), is_close, is_equal & grows)
     if np.sum(agrees & (counts > 2)) >= max(2, len(row) / 2):
         return True
@@ -85,9 +88,8 @@ def find_total(rows: Array, own: range) -> int | None:
     is_exact = _scatter(sample)[-1] <= _resolution(sample[:, -1])[0] / 2
     largest = own[int(np.einsum("ij,ij->i", rows, rows)[own.start : own.stop].argmax())]
     for row in sorted({*own[:12], *own[-3:], largest}):
-        if (row > 2 or row == last or not is_exact) and is_total(
-            rows[row], rows[:row], row == last
-        ):
+        is_equation = is_exact and row == 2 != last
+        if not is_equation and is_total(rows[row], rows[:row], row == last):
             return row
     return None
 
@@ -160,9 +162,8 @@ def find_subtotal(rows: Array) -> tuple[int, int] | None:
     near = _near_sums(rows, order := np.argsort(-sizes), places)
     ends, lengths, deviations = map(np.concatenate, zip(*near, strict=True))
     cells, widths = rows[ends], 2 * deviations + steps
-    p = widths / np.maximum(
-        math.sqrt(2 * math.pi) * np.minimum(_scatter(sample), abs(cells)), steps
-    )
+    scatter = np.minimum(_scatter(sample), abs(cells))  # small values lie closer together
+    p = widths / np.maximum(math.sqrt(2 * math.pi) * scatter, steps)
     for at, column in enumerate(np.sort(sample, axis=0).T):  # values may also come in clumps
         low, high = column.searchsorted(cells[:, at] + np.outer([-0.5, 0.5], widths[:, at]))
         p[:, at] = np.maximum(p[:, at], (high - low - 1) / len(column))
@@ -173,8 +174,10 @@ def find_subtotal(rows: Array) -> tuple[int, int] | None:
     # Where terms cancel, as in a random walk, runs of many lengths have sums of this size.
     cancelling = np.maximum(_over_runs(sizes)(ends, lengths) / sizes[ends], 1)
     chances = rivals * choices * cancelling**2 * p.clip(max=1).prod(axis=1)
-    # In a series such as 1, 2, 4, 8 each row is near a sum, unlike a subtotal's terms.
-    chances[np.isin(ends - np.sign(lengths), ends[chances < 1])] = np.inf
+    # Each row of a geometric series, such as 1, 2, 4, 8, may be near a sum of the others.
+    first, second = (rows[ends - k * np.sign(lengths)] for k in (1, 2))
+    is_geometric = np.isclose(cells * second, first**2, rtol=0.05, atol=0) | (p >= 1)
+    chances[is_geometric.all(axis=1)] = np.inf
     best = np.argsort(chances)
     best = best[np.sort(np.unique(ends[best], return_index=True)[1])]  # one run for each row
     # Poisson's law: k coincidences, each with a chance of at most c, have one of about c^k / k!.
