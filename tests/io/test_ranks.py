@@ -15,6 +15,7 @@ from dkz_mpi.io.distribute import finding, sources
 from dkz_mpi.io.distribute.sites import Sites
 from dkz_mpi.io.distribute.sources import SOLVE_BYTES
 from dkz_mpi.io.readers.shard_format import Member, ShardLabel, write_shard
+from dkz_mpi.io.selection import TableFlags
 from dkz_mpi.io.shards.splitting import split_system
 from dkz_mpi.memory import machine_memory
 
@@ -270,7 +271,7 @@ def test_nothing_as_long_as_x_is_allocated(world, name, save):
     world.agree(None)
     open_system(world, name, b_column="last")  # so that no library's own tables count
     tracemalloc.start()
-    source = open_system(world, name, b_column="last")
+    source = open_system(world, name, b_column="last", flags=TableFlags(min_count=1))
     (block,) = source.load([range(world.rank, world.rank + 1)])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
