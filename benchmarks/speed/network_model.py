@@ -20,10 +20,10 @@ import scipy.sparse
 from speed.harness import call, python, table
 
 ORDERS = "boxes", "slabs", "shuffled"
-COUNTED, EACH = (8, 16, 32), 12_000  # ranks, and the unknowns on each
+COUNTED, EACH = (8, 16, 27), 12_000  # ranks, and the unknowns on each
 UNKNOWNS, RANKS = 10**9, 1024
-# Assumed: the seconds of a message, of a collective for each rank in it, and of copying a byte.
-MESSAGE, COLLECTIVE, COPY = 1.2e-5, 2e-6, 1e-9
+# Assumed seconds: of a message, of an all-gather or all-to-all for each rank, of copying a byte.
+MESSAGE, GATHER, COPY = 1.2e-5, 2e-6, 1e-9
 LINK = 12.5e9 / 64  # bytes a second, where 64 ranks share a link of 100 Gbit/s
 LEAVING_HOST = {"boxes": 1 / 2, "slabs": 1 / 64, "shuffled": 1}  # of the bytes
 ROUNDS = math.ceil(math.log(RANKS, 16))  # of partitioning, each of which cuts a group into 16
@@ -70,8 +70,9 @@ def count(side: int) -> dict[str, dict[str, float]]:
 
         return run
 
-    names = "Iallreduce", "Iallgather", "Iallgatherv", "Ialltoall", "Ibcast"
-    methods = {name: noted("collectives", getattr(MPI.Intracomm, name)) for name in names}
+    kinds = dict.fromkeys(("Iallreduce", "Ibcast"), "reductions")
+    kinds |= dict.fromkeys(("Iallgather", "Iallgatherv", "Ialltoall"), "gathers")
+    methods = {name: noted(kind, getattr(MPI.Intracomm, name)) for name, kind in kinds.items()}
     comm, found = type("Counting", (MPI.Intracomm,), methods)(MPI.COMM_WORLD), {}
     layout.parts_of = noted("partitioning", layout.parts_of, perf_counter)
     partition.bisected = noted("cutting", partition.bisected, thread_time)
@@ -108,9 +109,10 @@ def _modelled(order: str, runs: list[Any], sides: Any, large: Any) -> list[str]:
     growth = {"boxes": (owned / last) ** (2 / 3), "slabs": UNKNOWNS ** (2 / 3) / sides[-1] ** 2}
     sent = runs[-1][order]["bytes"] * growth.get(order, owned / last)
     sent *= iterations / runs[-1][order]["iterations"]
-    exchange = carried("messages") * MESSAGE + carried("collectives") * COLLECTIVE * RANKS
+    messages = carried("messages") + carried("reductions") * 2 * math.log2(RANKS)
+    exchange = messages * MESSAGE + carried("gathers") * GATHER * RANKS
     exchange += sent * (COPY + LEAVING_HOST[order] / LINK)
-    # Only the first round meets shuffled rows, but each is charged as much.
+    # Every order is charged what shuffled rows take, although the solver cuts only those.
     each_round = large["shuffled"]["partitioning"] * owned / (100**3 / 2)
     partitioning = ROUNDS * (each_round + runs[-1]["shuffled"]["cutting"])
     as_it_is = f"{ideal / (work + exchange):.0%}" if order != "shuffled" else ""
@@ -131,7 +133,7 @@ def model() -> None:
         call([*python(ranks), "-m", "speed.network_model", side])
         for ranks, side in (*zip(COUNTED, sides, strict=True), (2, 100))
     )
-    names = "iterations", "messages", "collectives", "bytes"
+    names = "iterations", "messages", "reductions", "gathers", "bytes"
     counted = (
         [order, ranks, *(f"{run[order][name]:,.0f}" for name in names)]
         for order in ORDERS
