@@ -12,12 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.matrix.norms import inverse
+from dkz_mpi.matrix.norms import inverse, spread
 from dkz_mpi.matrix.null_space import NOISE, NullSpace, is_confirmed, is_null, spanned_by
 from dkz_mpi.parallel.ranks import NO_PART
 from dkz_mpi.precondition.gram.components import Components, labels_of
 from dkz_mpi.precondition.gram.rows import ScaledRows
 from dkz_mpi.rows.columns import as_array
+from dkz_mpi.rows.select import SAFE_TO_SQUARE
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -50,16 +51,20 @@ class Dummies:
         cache = self._cache
         if not (read := cache.traits.is_stored and self._read(scales=cache.unit_scales)):
             return None
-        components, (first, second, *rest) = Components(cache, read[0]), read[1]
-        is_used = cache.norms.columns > 0
-        pair = components.where_null(np.where(is_used, first - second, 0))
+        (labels, sets), space, is_used = read, cache.ranks.space, cache.norms.columns > 0
+        if not spread(space, cache.norms.columns) < SAFE_TO_SQUARE**0.5:
+            return None
+        components, (first, second, *rest) = Components(cache, labels), sets * is_used
+        pair = components.where_null(first - second)
         if not is_confirmed(components.spanned_by(pair), cache):
             return None
-        others = (np.where(is_used, first - other, 0) for other in rest)
+        # A set with a column of its own gives a vector that is independent of the others.
+        is_in_one = sets.sum(axis=0) == 1
+        others = (first - other for other in rest if space.any(other[is_in_one].any()))
         return components, [pair, *(v for v in others if is_null(cache, v))]
 
-    def _read_everywhere(self, scales: Array = NO_PART) -> tuple[Array, list[Array]] | None:
-        """Return the labels of the components, and for each set 1 on its columns and else 0."""
+    def _read_everywhere(self, scales: Array = NO_PART) -> tuple[Array, Array] | None:
+        """Return the labels of the components, and for each set a row with 1 on its columns."""
         from scipy.sparse import coo_array
 
         if not len(positions := self._positions_of_sets()):
@@ -78,10 +83,8 @@ class Dummies:
 
         labels = labels_of(self._ranks.world, links, rows.numbers, least)
         labels = np.minimum(directory.pool(labels, np.minimum, n), as_array(directory.block))
-        sets = [
-            np.sign(rows.summed(np.bincount(some, minlength=size)), dtype=float) for some in levels
-        ]
-        return self._ranks.network.ownership.from_blocks(labels), sets
+        sets = np.sign([rows.summed(np.bincount(some, minlength=size)) for some in levels])
+        return self._ranks.network.ownership.from_blocks(labels), sets.astype(float)
 
     def _positions_of_sets(self) -> Array:
         """Where about 1000 rows of each block have equal entries in ranges of columns of their own.

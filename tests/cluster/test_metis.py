@@ -59,8 +59,8 @@ def read(path):
 @needs_proc
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_sigterm_during_metis_saves_and_writes_x(start, system, tmp_path, ranks):
-    A = differences((36, 36, 36)).tocsr()
-    A = A[:, np.random.default_rng(0).permutation(A.shape[1])]
+    A = differences((24, 24, 24)).tocsr()  # with far links, which minimum degree orders badly
+    A = sp.vstack([A, A[:, np.random.default_rng(0).permutation(A.shape[1])]], "csr")
     sp.save_npz(tmp_path / "A.npz", A)
     np.save(tmp_path / "b.npy", A @ np.arange(A.shape[1]))
     args = "A.npz", "b.npy", "--precondition", "factor", "--checkpoint", "ck"

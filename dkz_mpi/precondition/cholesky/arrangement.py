@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from dkz_mpi.parallel.cancellable import Cancellable
@@ -36,19 +34,19 @@ class Arrangement:
         shares, sizes = zip(*world.allgather(mine), strict=True)
         shared = sum(shares) if max(sizes) <= 1.5 * n / world.size else n + 1
         self.graph, self._shipment = gram.graph, None
+        self._breadth: int | None = None
         own_degrees, cuts = directory.fetch(degrees), world.size - 1
         self.dense = own_degrees == np.inf
         is_compact = shared <= cuts * counts.thin_separator(gram.entries)
         if not is_compact and 4 * shared <= n:
-            is_compact = shared <= cuts * _SECTIONS * max(world.allgather(self.breadth))
+            is_compact = shared <= cuts * _SECTIONS * max(world.allgather(self.breadth()))
         if not is_compact:
             to, would_share = _destinations(cancellable, gram, own_degrees)
             if would_share < shared:
                 self._shipment = Shipment(world, to)
                 ends = Graph(*map(self.moved, self.graph.renamed(directory.numbers.astype("i4"))))
                 numbers, self.graph = _numbered(ends, directory.numbers[in_dense_rows], n)
-                directory = Directory(world, n, numbers)
-                vars(self).pop("breadth", None)
+                directory, self._breadth = Directory(world, n, numbers), None
         ranks = np.tile(np.array([-world.rank, world.rank], np.int32), (len(directory.numbers), 1))
         spans = directory.pool(ranks, np.maximum, -world.size)
         found = directory.fetch(np.column_stack([-spans[:, 0], spans[:, 1], degrees == np.inf]))
@@ -58,10 +56,11 @@ class Arrangement:
         self.numbers = np.concatenate([directory.numbers, orphans])
         self.spans, self.dense = found[:, :2], found[:, 2] > 0
 
-    @cached_property
     def breadth(self) -> int:
         """About the unknowns of a separator of this rank's graph. Not collective."""
-        return ordering.breadth(self.graph.among(~self.dense), len(self.dense))
+        if self._breadth is None:
+            self._breadth = ordering.breadth(self.graph.among(~self.dense), len(self.dense))
+        return self._breadth
 
     def moved(self, values: Array) -> Array:
         """Return the values on ``graph``, given those on the pattern of this rank's own rows."""

@@ -38,6 +38,7 @@ class GramInverse:
         self._ranks = ranks = cache.ranks
         self._gram, self._ownership = cache.kept(SparseGram), ranks.network.ownership
         self._terms = terms
+        self._low_rank: LowRankInverse | None = None
         self._make = ranks.shared(self._make_everywhere, name)
         self._solve = ranks.shared(self._solve_everywhere, name)
         self._diagonal = ranks.shared(self._diagonal_everywhere, name)
@@ -47,11 +48,13 @@ class GramInverse:
         """Make L, in place of any earlier one. An infinite entry holds its unknown at 0."""
         self.zero_pivots = self._make(diagonal=diagonal)
 
-    @functools.cached_property
+    @property
     def _middle(self) -> LowRankInverse:
-        middle = LowRankInverse(self._ranks.space, self._forward(self._gram.long_rows))
-        middle.basis[self.zero_pivots] = 0
-        return middle
+        """The correction for the long rows, which is made when it is first needed."""
+        if self._low_rank is None:
+            self._low_rank = LowRankInverse(self._ranks.space, self._forward(self._gram.long_rows))
+            self._low_rank.basis[self.zero_pivots] = 0
+        return self._low_rank
 
     def _forward(self, y: Array) -> Array:
         """Return ``L^-1 y``."""
@@ -85,7 +88,7 @@ class GramInverse:
 
     def _drop_everywhere(self) -> None:
         self._lower: Any = None
-        vars(self).pop("_middle", None)
+        self._low_rank = None
 
     def _make_everywhere(self, diagonal: Array = NO_PART) -> Array:
         self._drop_everywhere()

@@ -86,7 +86,7 @@ class Plan:
         self.height = math.ceil(math.log2(world.size))
         self.nodes = _nodes(world, groups, keys[self._later], self.height)
         self._is_banded = self._lies_near_diagonal()
-        s = 0 if self._is_banded else arrangement.breadth
+        s = 0 if self._is_banded else arrangement.breadth()
         guess = min(_MESH * s**3, self.pivots * s**2 / 2) / counts.flops  # dissected, or as a band
         # Minimum degree is quicker, but with large separators it leaves several times the work.
         self._ordering, self._work_by_library = ordering.minimum_degree, self._work(_DEGREE_WORK)

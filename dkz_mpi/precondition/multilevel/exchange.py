@@ -17,8 +17,8 @@ class PersistentHalo(Halo):
     """The same ``halo``, for vectors that travel in every cycle. Its requests last for a solve."""
 
     def __init__(self, ranks: Ranks, halo: Halo) -> None:
-        vars(self).update(vars(halo))
-        self._ranks = ranks
+        self.ranges, self.ghosts, self.width = halo.ranges, halo.ghosts, halo.width
+        self._ranks, self._shipment, self._exported = ranks, halo._shipment, halo._exported
         self._open: dict[Any, tuple[Array, Array, Messages]] = {}
 
     def _move(self, items: Array, to_owners: bool) -> Array:
