@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from dkz_mpi.cli.arguments import flag_of
 from dkz_mpi.errors import InputError
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ def add_files(parser: argparse.ArgumentParser, *, to_split: bool = False) -> Non
 def check_flags(args: argparse.Namespace) -> None:
     """Refuse flags for reading A when there is no such file, or that do not go together."""
     for name in _READING:
-        flag, is_given = f"--{name.replace('_', '-')}", getattr(args, name, None) is not None
+        flag, is_given = flag_of(name), getattr(args, name, None) is not None
         if is_given and args.a is None:
             raise InputError(f"{flag} needs a file A")
         if is_given and args.triplets and name in MODEL:

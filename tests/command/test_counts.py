@@ -46,20 +46,9 @@ def test_shards_whose_labels_would_fill_the_disk_are_refused(monkeypatch, capsys
     assert os.listdir() == ["A.npy"]
 
 
-@pytest.mark.parametrize(
-    ("words", "status"),
-    [
-        ("A.npy --b-ones --out x.mat", 0),
-        ("A.npy A.npy --out x.mat", 2),
-        ("A.npy A.npy --errors-out x.mat", 2),
-        ("A.npy A.npy --out x.npy", 0),
-        ("C.npy --b-ones --out x.mat", 2),
-        ("C.npy --b-ones --out x.mat --real", 0),
-    ],
-)
-def test_an_x_too_long_for_matlab_is_refused_before_the_solve(words, status, monkeypatch, capsys):
-    np.save("C.npy", 1j * np.eye(2))
+def test_an_x_too_long_for_matlab_goes_to_a_spare_file(monkeypatch, capsys):
     monkeypatch.setattr("dkz_mpi.io.output.solution._MOST_IN_MAT", 32)
-    assert main(["run", *words.split(), "--checkpoint", "solved"]) == status
-    assert ("x.mat: x has 32 bytes" in capsys.readouterr().err) == (status == 2)
-    assert os.path.exists("solved") == (status == 0)
+    assert main(["run", "A.npy", "--b-ones", "--out", "x.mat"]) == 0
+    assert main(["run", "A.npy", "A.npy", "--out", "x.mat"]) == 2
+    message = capsys.readouterr().err
+    assert "at most 2 GB" in message and np.load(message.split()[-1]) == pytest.approx(np.eye(2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import tempfile
@@ -59,6 +60,8 @@ def _table(gap: str, x: Member, file: IO[bytes]) -> None:
 def _mat(x: Member, file: IO[bytes]) -> None:
     from scipy.io import savemat
 
+    if np.prod(x.shape) * x.dtype.itemsize >= _MOST_IN_MAT:
+        raise OSError(errno.EFBIG, "a .mat file holds at most 2 GB; use .h5 or .npy")
     savemat(file, {"x": _whole(x)}, oned_as="column")  # type: ignore[arg-type]
 
 
@@ -97,14 +100,6 @@ def check_solution_path(path: str | os.PathLike[str]) -> None:
     """Raise `InputError` now if `write_solution` could not write there later."""
     _writer(path)
     check_writable(path)
-
-
-def check_solution_size(path: str, nbytes: int) -> None:
-    """Raise `InputError` now if the format of ``path`` cannot hold so long an x."""
-    if _writer(path) is _mat and nbytes >= _MOST_IN_MAT:
-        raise InputError(
-            f"{path}: x has {nbytes:,} bytes, but a .mat file holds at most 2 GB; use .h5 or .npy"
-        )
 
 
 def write_solution(path: str | os.PathLike[str], blocks: Iterable[Array], length: int) -> None:

@@ -14,14 +14,13 @@ import numpy as np
 
 from dkz_mpi import problems
 from dkz_mpi.cli import demo, files
-from dkz_mpi.cli.commands.run.posed import OwnRows, load_posed
+from dkz_mpi.cli.commands.run.posed import load_posed
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.arrays import as_bounds
 from dkz_mpi.io.distribute.copies import check_copies
 from dkz_mpi.io.distribute.opening import Loading
 from dkz_mpi.io.distribute.sites import Sites, listed, merged
 from dkz_mpi.io.distribute.vectors import read_block
-from dkz_mpi.io.output.solution import check_solution_size
 from dkz_mpi.options import Setup
 from dkz_mpi.posing.equations import Equations
 from dkz_mpi.posing.starting import ESTIMATES
@@ -133,7 +132,6 @@ class Loader:
         posed = load_posed(args, loading, source, layout.held[world.rank])
         terms, block = [0, 0, 0, 0], share(unknowns, world.size, world.rank)
         with world.together():
-            self._check_outputs(posed, sides * (len(block) if args.gather is False else unknowns))
             if args.checkpoint or args.survive:
                 terms[0], terms[3] = posed.fingerprints()
                 terms[2] = checkpoint.vector_fingerprint(block, *bounds or ())
@@ -170,17 +168,6 @@ class Loader:
             getattr(source, "clusters", None),
             getattr(source, "numbering", None) or _in_order(layout.held[world.rank], equations),
         )
-
-    def _check_outputs(self, posed: OwnRows, entries: int) -> None:
-        """Refuse an output that cannot hold so many ``entries`` of x."""
-        args = self._args
-        is_complex = any("c" in (part.A.dtype.kind, part.b.dtype.kind) for part in posed.rows)
-        for path, size in (
-            (args.out, 16 if is_complex and not args.real else 8),
-            (args.errors_out, 8),
-        ):
-            if path is not None:
-                check_solution_size(path, size * entries)
 
     def _vector(
         self,
