@@ -34,9 +34,10 @@ from dkz_mpi.system import Array
 Report = Callable[[int, int, float], None]
 """Told how many solves are done, how many there are, and the steps that one takes on average."""
 
+BATCH = 64
+"""Right-hand sides at a time, from which a factor gains nothing more."""
 NO_RANK = "A has too many dependent columns to count them without a factor"
-_ERROR = 1e-8  # relative, that a solve by a factor may leave
-_RESIDUAL = 1e-10  # relative, at which an iteration ends. Its error is somewhat larger
+_ERROR = 1e-8  # relative, in the norm |A y|, that a solve may leave
 _WEAKEST = 4  # directions in which a factor is corrected; a set of dummies tends to add one
 
 
@@ -57,6 +58,7 @@ def count_null_vectors(cache: MatrixCache) -> int | None:
 class Inverse:
     """Solves with H, given all of its ``null_space``, and perhaps a preconditioner M.
 
+    ``sigma_min`` is a lower bound on the singular values of A with M, or else with unit columns.
     Iterations run ``width`` at a time, so that they share their passes over A.
     """
 
@@ -65,11 +67,12 @@ class Inverse:
         cache: MatrixCache,
         M: Preconditioner | None,
         null_space: NullSpace,
+        sigma_min: float,
         width: int,
         report: Report | None,
     ) -> None:
         self._cache, self._space, self._null_space = cache, cache.ranks.space, null_space
-        self._width, self._report = width, report
+        self._sigma_min, self._width, self._report = sigma_min, width, report
         self._apply = preconditioned(cache, M).apply
         self.factor = M if isinstance(M, Factor) else None
         self.solves = self.steps = self.planned = 0
@@ -92,7 +95,7 @@ class Inverse:
             units = units[:, self._space.total(units.sum(axis=0)) > 0]
             yield (rows, units[rows].argmax(axis=1)), units
 
-    def columns(self, units: Array, rtol: float = _RESIDUAL) -> Array:
+    def columns(self, units: Array, rtol: float = _ERROR) -> Array:
         """The columns of the inverse that some unit vectors pick, each times its length in A."""
         units, damp = by_rows(self._cache.lengths, units), self._cache.damp
         found = self.solve(units, rtol)
@@ -112,10 +115,10 @@ class Inverse:
             wanted = wanted & np.isnan(diagonal)
         for at, units in self.unit_vectors(wanted):
             # The error of a diagonal entry is of the second order, so fewer iterations do.
-            found = self.columns(units, 1000 * _RESIDUAL)
+            found = self.columns(units, 1000 * _ERROR)
             diagonal[at[0]] = found[at].real * self._cache.lengths[at[0]]
 
-    def solve(self, sides: Array, rtol: float = _RESIDUAL) -> Array:
+    def solve(self, sides: Array, rtol: float = _ERROR) -> Array:
         """``H^+ sides``, with NaN in a column for which the iteration fails."""
         sides = sides.astype(self._space.dtype, copy=False)
         if direct := self._direct_solve:
@@ -163,15 +166,17 @@ class Inverse:
             project(side.copy()),
             lambda r: project(self._apply(project(r))),
         )
-        goal = rtol**2 * cg.rz
+        # The squared error is at most rz / sigma_min^2, and the energy |A y|^2 grows by alpha rz.
+        allowed, energy = (rtol * self._sigma_min) ** 2, 0.0
         for _ in range(_most_steps(space.unknowns)):
-            if cg.rz <= goal or not cg.step_length() or space.alerts(alerts.ENDING):
+            if cg.rz <= allowed * energy or not cg.step_length() or space.alerts(alerts.ENDING):
                 break
+            energy += cg.alpha * cg.rz
             cg.advance(y)
             self.steps += 1
-        if cg.rz <= goal:  # a last step along y makes r orthogonal to it again, despite rounding
-            energy = space.dot(side.copy(), y)
-            out[...] = y * (energy / (energy - space.dot(cg.r, y)) if energy else 1)
+        if cg.rz <= allowed * energy:
+            # Without rounding, side^H y would equal that sum, which keeps its accuracy better.
+            out[...] = y * (energy / space.dot(side.copy(), y) if energy else 1)
         else:
             self.has_failed = True
         self.solves += 1

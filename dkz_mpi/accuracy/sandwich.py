@@ -12,15 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dkz_mpi.accuracy.inverse import Inverse
+from dkz_mpi.accuracy.inverse import BATCH, Inverse
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.parallel.data_rows import DataRows
 from dkz_mpi.posing.clusters import Clusters
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.system import Array
-
-_BATCH = 64  # clusters at a time
 
 
 class Sandwich:
@@ -52,9 +50,9 @@ class Sandwich:
         gradient = self._subtract(side, norm or 1.0, x=x)
         self._subtract(None, 1.0, x=inverse.solve(gradient[:, None])[:, 0])
 
-    def covariance(self, inverse: Inverse, units: Array) -> Array:
-        """That of the unknowns which these unit vectors pick."""
-        return self._products(units.shape[1], False, columns=inverse.columns(units))
+    def covariance(self, columns: Array) -> Array:
+        """That of the unknowns which have these `Inverse.columns`."""
+        return self._products(columns.shape[1], False, columns=columns)
 
     def fill_diagonal(self, inverse: Inverse, diagonal: Array) -> None:
         """Set the variances that A determines, by a solve for each, or else for each cluster."""
@@ -67,8 +65,8 @@ class Sandwich:
             return
         # The sum of |H^+ s_g|^2, entry by entry
         squares, inverse.planned = np.zeros(len(wanted)), inverse.solves + clusters.total
-        for first in range(0, clusters.total, _BATCH):
-            steps = inverse.solve(self._scores(first, min(_BATCH, clusters.total - first)))
+        for first in range(0, clusters.total, BATCH):
+            steps = inverse.solve(self._scores(first, min(BATCH, clusters.total - first)))
             squares += (np.abs(by_rows(cache.lengths, steps)) ** 2).sum(axis=1)
         diagonal[wanted] = squares[wanted]
 

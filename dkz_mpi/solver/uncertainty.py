@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from dkz_mpi.accuracy.criteria import LOOSE
-from dkz_mpi.accuracy.inverse import NO_RANK, Inverse, Report, count_null_vectors
+from dkz_mpi.accuracy.inverse import BATCH, NO_RANK, Inverse, Report, count_null_vectors
 from dkz_mpi.accuracy.probe import Probe
 from dkz_mpi.accuracy.sandwich import Sandwich
 from dkz_mpi.auto.candidates import Candidates
@@ -173,16 +173,33 @@ class Uncertainty:
                 errors = self.errors.reshape(space.length, len(deviations))
                 errors[:, sides] = np.outer(np.sqrt(variances) * scales, deviations[sides])
         if self.covariance is not None:
-            units = as_array(space.ownership.owned)[:, None] == np.array(self._goal.covariance)
-            if sandwich:
-                found = sandwich.covariance(inverse, units)
-            else:
-                found = space.total(_picked(units, by_rows(cache.lengths, inverse.columns(units))))
-            sizes = np.outer(space.total(_picked(units, scales)), deviations[sides])
-            covariance = self.covariance.reshape(*found.shape, len(deviations))
-            covariance[..., sides] = (
-                sizes[:, None] * (found + found.conj().T)[..., None] / 2 * sizes
-            )
+            found = self._unit_covariance(inverse)[..., None]
+            sizes = np.outer(self._of_named(scales), deviations[sides])
+            covariance = self.covariance.reshape(*found.shape[:2], len(deviations))
+            covariance[..., sides] = sizes[:, None] * found * sizes
+
+    def _unit_covariance(self, inverse: Inverse) -> Array:
+        cache, space, named = self._cache, self._space, np.array(self._goal.covariance)
+        owned = as_array(space.ownership.owned)[:, None]
+        batches = np.array_split(named, len(named) // BATCH + 1)
+        columns = (inverse.columns(owned == some) for some in batches)
+        if self._sandwich is None:
+            found = np.hstack([self._of_named(by_rows(cache.lengths, each)) for each in columns])
+            return np.asarray((found + found.conj().T) / 2)
+        nbytes = 4 * len(named) * space.length * space.dtype.itemsize  # with their halos and copies
+        if space.any(cache.ranks.cancellable.room(nbytes) < nbytes):
+            raise MemoryShortage("it takes a few vectors for each unknown in covariance")
+        return self._sandwich.covariance(np.hstack(list(columns)))
+
+    def _of_named(self, values: Array) -> Array:
+        """On every rank, the rows of a split array for the unknowns in ``covariance``."""
+        owned, named = as_array(self._space.ownership.owned), np.array(self._goal.covariance)
+        found, is_mine = (
+            np.zeros((len(named), *values.shape[1:]), values.dtype),
+            np.isin(named, owned),
+        )
+        found[is_mine] = values[owned.searchsorted(named[is_mine])]
+        return self._space.total(found)
 
     def _inverse(self, spare_work: float) -> Inverse | None:
         """With the best preconditioner that pays. None if the null space cannot be found."""
@@ -196,18 +213,21 @@ class Uncertainty:
             M = candidates.made(candidates.factors) or candidates.made(candidates.others)
         if M and cache.damp and M.null_space.dimension:  # the damping is lost in its rounding
             M = candidates.factor(work, for_variances=True)
-        null_space: NullSpace | None = NullSpace()
-        if M in candidates.factors:
-            null_space = M.null_space
-        elif M and candidates.measure(M):
-            null_space = candidates.null_space()
-        elif not cache.damp:
-            M, is_counted = None, count_null_vectors(cache) is not None
-            null_space = cache.kept(Probe).null_space if is_counted else None
+        null_space: NullSpace | None
+        if M in candidates.factors:  # with which the singular values are all near 1
+            null_space, sigma_min = M.null_space, 0.1
+        elif M and (measured := candidates.measure(M)):
+            null_space, sigma_min = candidates.null_space(), measured.sigma_min
+        elif cache.damp:  # rounding hides any direction that is weaker still
+            M, null_space, sigma_min = None, NullSpace(), max(cache.sigma_min_by_damping, 1e-8)
+        else:
+            M, probe = None, cache.kept(Probe)
+            null_space = None if count_null_vectors(cache) is None else probe.null_space
+            sigma_min = probe.lower_bound
         check_interrupt(self._space)
         if null_space is None:
             return None
-        return Inverse(cache, M, null_space, self._sides.lanes, self._report)
+        return Inverse(cache, M, null_space, sigma_min, self._sides.lanes, self._report)
 
     def _notes(self, inverse: Inverse) -> Iterator[str]:
         clusters = self._goal.clusters
@@ -223,19 +243,8 @@ class Uncertainty:
                 f"there are only {clusters.total} clusters, so the {self._name} are rough, and "
                 "likely to be too small"
             )
-        if self.covariance is not None:
-            is_named = np.isin(as_array(self._space.ownership.owned), self._goal.covariance or ())
-            if self._space.any((is_named & ~inverse.is_determined).any()):
-                yield (
-                    "the data do not determine all of x, so the covariance is that of the shortest "
-                    "x. It holds for what they do determine, such as the differences in a free "
-                    "network"
-                )
-
-
-def _picked(units: Array, values: Array) -> Array:
-    """``units^T values``, where NaN in the rows that no unit vector picks does no harm."""
-    found = np.zeros((units.shape[1], *values.shape[1:]), values.dtype)
-    rows, columns = np.nonzero(units)
-    found[columns] = values[rows]
-    return found
+        if self.covariance is not None and self._of_named(1.0 - inverse.is_determined).any():
+            yield (
+                "the data do not determine all of x, so the covariance is that of the shortest x. "
+                "It holds for what they do determine, such as the differences in a free network"
+            )

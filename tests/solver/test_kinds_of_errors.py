@@ -40,12 +40,13 @@ def test_they_are_those_of_statsmodels(kind, form, precondition, levels, cluster
     assert result.undetermined.tolist() == [False] * 2 + [True] * (levels + 3)
 
 
-@pytest.mark.parametrize("kind", ["robust", "clusters"])
+@pytest.mark.parametrize("kind", ["known", "robust", "clusters"])
 def test_many_dummies_with_a_sparse_factor(kind):
     data = panel(270, 70)
-    result = solve(sp.csr_array(data.A[:, :-1]), data.b, **data.options(kind))
-    expected = np.sqrt(data.covariance(kind).diagonal())
-    np.testing.assert_allclose(result.standard_errors, expected, 1e-8)
+    A, expected = sp.csr_array(data.A[:, :-1]), data.covariance(kind)
+    result = solve(A, data.b, covariance=range(150), **data.options(kind))
+    np.testing.assert_allclose(result.standard_errors, np.sqrt(expected.diagonal()), 1e-8)
+    assert_same_covariance(result.covariance, expected[:150, :150])
 
 
 def test_unknowns_that_are_not_determined_cost_no_solve():

@@ -76,6 +76,16 @@ def test_nearly_dependent_columns_cost_no_more_digits_than_they_must():
     np.testing.assert_allclose(solve(A, b, standard_errors=True).standard_errors, expected, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_direction_counts_also_where_an_unknown_has_little_share_in_it(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((50, 4)), rng.standard_normal(50)
+    A[:, 3] = A[:, 2] + 2e-8 * (A[:, 3] + A[:, 0])
+    expected = np.linalg.norm(np.linalg.inv(np.linalg.qr(A, "r")), axis=1)
+    errors = solve(operator(A), b, errors="known").standard_errors
+    np.testing.assert_allclose(errors, expected, 1e-6)
+
+
 @pytest.mark.parametrize("precondition", ["columns", "factor"])
 @pytest.mark.parametrize("wanted", [{"standard_errors": True}, {"covariance": [0, 1]}])
 @pytest.mark.parametrize("status", ["interrupted", "time_limit"])
