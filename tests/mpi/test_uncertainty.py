@@ -57,6 +57,7 @@ def test_the_damping_is_that_of_one_process(world, n, order):
         (operator, 6, 35, {}),
     ],
 )
+@pytest.mark.costly
 def test_each_kind_of_errors_is_that_of_statsmodels(world, kind, form, levels, clusters, options):
     data = panel(levels, clusters)
     mine, expected = share(world, len(data.b)), data.covariance(kind)

@@ -24,6 +24,7 @@ def assert_same_covariance(found, expected, tolerance=1e-8):
 @EACH_KIND
 @pytest.mark.parametrize(("form", "precondition"), WAYS)
 @pytest.mark.parametrize(("levels", "clusters"), [(6, 35), (20, 8)])
+@pytest.mark.costly
 def test_they_are_those_of_statsmodels(kind, form, precondition, levels, clusters):
     data = panel(levels, clusters)
     expected, wanted = data.covariance(kind), [1, 0, 4]
@@ -75,6 +76,7 @@ def sandwich(A, b, labels):
 @pytest.mark.parametrize("form", [np.array, sp.csr_array, operator])
 @pytest.mark.parametrize("count", [4, 20, 60])
 @pytest.mark.parametrize(("imaginary", "real"), [(1j, False), (0, False), (1j, True)])
+@pytest.mark.costly
 def test_complex_data(form, count, imaginary, real):
     N, labels = np.random.default_rng(0).normal, np.arange(60) % count
     A, b = N(size=(60, 6)) + imaginary * N(size=(60, 6)), N(size=60) + 1j * N(size=60)

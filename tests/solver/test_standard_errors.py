@@ -113,6 +113,7 @@ def test_a_stop_before_they_are_found_is_no_success(precondition, wanted, status
 @WAYS
 @pytest.mark.parametrize("sides", [1, 2, 6])
 @pytest.mark.parametrize(("noise", "rtol"), [(1e-10, 1e-8), (1e-4, 1e-2), (3, 0.05)])
+@pytest.mark.costly
 def test_the_noise_is_that_which_the_minimum_leaves(form, precondition, sides, noise, rtol):
     N = np.random.default_rng(0).normal
     A = N(size=(1000, 100))
@@ -132,6 +133,7 @@ def chains(count, length):
 @pytest.mark.parametrize("count", [3, 36, 43])
 @pytest.mark.parametrize("damp", [1e-5, 1e-7, 1e-10, 1e-15])
 @pytest.mark.parametrize("precondition", ["auto", "factor"])
+@pytest.mark.costly
 def test_what_only_a_slight_damping_determines_is_very_uncertain(count, damp, precondition):
     """The first chain is fixed at one end, and the others are free."""
     A = sp.vstack([chains(count, 7), sp.eye_array(1, 7 * count)] * 2, "csr")
@@ -165,6 +167,7 @@ def test_any_number_of_free_parts_takes_no_solve_for_each_unknown(free, monkeypa
 
 
 @pytest.mark.parametrize("weight", [1, 3, 0.7])
+@pytest.mark.costly
 def test_the_rank_of_very_many_networks_is_exact(weight):
     A = weight * sp.kron(sp.eye_array(125_000), differences(4).tocsr(), "csr")
     assert solve(A, np.ones(A.shape[0]), precondition="factor").rank == 375_000
