@@ -7,9 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from dkz_mpi.parallel.directory import Directory
+from dkz_mpi.parallel.local_rows import BlockColumns
 from dkz_mpi.parallel.route import Network
-from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.columns import Places
 from dkz_mpi.rows.stored import StoredBlock
@@ -18,7 +17,7 @@ from dkz_mpi.system import Array, Matrix
 _ROWS, _ENTRIES = 1 << 15, 1 << 22  # the most at a time, which bounds the temporary arrays
 
 
-class DataRows:
+class DataRows(BlockColumns[Block]):
     """Stored rows or operators. Making one, and each method, is collective over all ranks.
 
     Vectors of the unknowns are split over their owners. With ``real``, each of the user's rows is
@@ -28,13 +27,11 @@ class DataRows:
     def __init__(self, network: Network) -> None:
         blocks = [block for block in network.forest.blocks.values() if not block.is_penalty]
         self.blocks = sorted(blocks, key=lambda block: block.start)
-        numbers = column_sets.union([block.numbers for block in blocks], network.unknowns)
-        self._directory = Directory(network.world, network.unknowns, column_sets.as_array(numbers))
-        self._ownership = network.ownership
+        super().__init__(network, self.blocks)
         ends = list(accumulate((block.rows for block in self.blocks), initial=0))
         self.count = ends[-1]
         self._parts: list[tuple[Block, slice, Places]] = [
-            (block, slice(*ends[k : k + 2]), column_sets.positions(block.numbers, numbers))
+            (block, slice(*ends[k : k + 2]), self._places[block])
             for k, block in enumerate(self.blocks)
         ]
 
@@ -86,12 +83,6 @@ class DataRows:
                 found = pick @ A
                 sums[places] += (found if isinstance(found, np.ndarray) else found.toarray()).T
         return self._pool(sums.conj())
-
-    def _disperse(self, x: Array) -> Array:
-        return self._directory.fetch(self._ownership.to_blocks(x))
-
-    def _pool(self, sums: Array) -> Array:
-        return self._ownership.from_blocks(self._directory.pool(sums, np.add))
 
 
 def _chunks(block: StoredBlock, rows: slice, height: int) -> Iterator[tuple[slice, Matrix]]:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dkz_mpi.parallel.directory import Directory
+from dkz_mpi.parallel.directory import Directory, Merge
 from dkz_mpi.parallel.route import Network
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows import double_double
+from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.select import add_gradient_double_double
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
@@ -25,10 +26,16 @@ def column_squares(b: Array, scales: Array | None = None) -> Array:
     return np.asarray(np.einsum("ij,ij->j", b.conj(), b).real)
 
 
-class LocalRows:
-    """This rank's stored blocks, for vectors split over their owners. Making one is collective."""
+B = TypeVar("B", bound=Block)
 
-    def __init__(self, network: Network, blocks: Sequence[StoredBlock]) -> None:
+
+class BlockColumns(Generic[B]):
+    """Moves vectors between their owners and the columns that some of this rank's blocks touch.
+
+    Making one is collective.
+    """
+
+    def __init__(self, network: Network, blocks: Sequence[B]) -> None:
         self._world, self._ownership, n = network.world, network.ownership, network.unknowns
         numbers = column_sets.union([block.numbers for block in blocks], n)
         self._directory = Directory(self._world, n, column_sets.as_array(numbers))
@@ -37,8 +44,12 @@ class LocalRows:
     def _disperse(self, x: Array) -> Array:
         return self._directory.fetch(self._ownership.to_blocks(x))
 
-    def _pool(self, sums: Array, merge: Callable[[Array, Array], Array]) -> Array:
+    def _pool(self, sums: Array, merge: Merge = np.add) -> Array:
         return self._ownership.from_blocks(self._directory.pool(sums, merge))
+
+
+class LocalRows(BlockColumns[StoredBlock]):
+    """This rank's stored blocks, for vectors split over their owners."""
 
     def gradients(
         self,
@@ -72,7 +83,7 @@ class LocalRows:
                     r = r if roots is None else r * (roots * roots)[:, None]
                     sums[places] += (A.conj() if block.is_complex else A).T @ r
         self._world.reduce(squares)
-        return self._pool(sums, np.add), np.sqrt(squares[0]), np.sqrt(squares.sum(axis=0))
+        return self._pool(sums), np.sqrt(squares[0]), np.sqrt(squares.sum(axis=0))
 
     def gradient_double_double(
         self, rhs_of: Callable[[StoredBlock], Array], x: Array, factor: float
