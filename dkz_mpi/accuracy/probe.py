@@ -32,6 +32,7 @@ MOST_NULL_VECTORS = 64
 # The norm at which e counts as zero. The start has entries of about 1, so a direction is missed
 # about once in a million matrices.
 _GONE = 1e-6
+_WEAK = 1e-3  # a singular value that is taken to be the least, until a run shows a lesser
 _LIGHT = 30  # how much more a direction must show with unit rows, for light rows to be what sees it
 
 
@@ -152,7 +153,7 @@ class Probe:
             if not run.step():
                 return not self.is_stuck
             steps += 1
-            ends = run.size / _GONE, run.residual / (self.null * run.size or 1)
+            ends = run.expected_fall(), run.residual / (self.null * run.size or 1)
             if limits.pace and limits.pace.ends_probe(*ends):
                 return False
             if not has_paced and run.residual < max(1e-4, math.sqrt(limits.rtol)) * run.first:
@@ -207,6 +208,14 @@ class _Run:
         self.first = self.residual = self._next_look = 0.0
         self._usual = 0.0
         """The unit norm of the residual over its norm, at the start."""
+
+    def expected_fall(self) -> float:
+        """The factor by which e must yet shrink, as a figure that falls steadily.
+
+        Without a preconditioner, a few directions can hold e up for long, while its residual falls.
+        """
+        size = self.size if self._M.has_preconditioner else max(self.size, self.residual / _WEAK)
+        return size / _GONE
 
     def _unit_error(self) -> Array:
         error = self._error * self._probe.lengths

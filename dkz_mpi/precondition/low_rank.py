@@ -40,18 +40,14 @@ class LowRankInverse:
 
 
 def _qr(columns: Array) -> tuple[Array, Array]:
-    """LAPACK's recursive QR, which is several times quicker on a tall matrix than NumPy's."""
-    from scipy.linalg import lapack
+    """Return Q and a square R, also of fewer rows than columns."""
+    from scipy.linalg import qr
 
     height, width = columns.shape
-    if height < width:  # rows of zeros make R square
+    if height < width:
         columns = np.pad(columns, ((0, width - height), (0, 0)))
-    letter = "z" if columns.dtype.kind == "c" else "d"
-    factorise, multiply = (getattr(lapack, letter + name) for name in ("geqrt", "gemqrt"))
-    packed, blocks, _ = factorise(width, columns)
-    start = np.eye(len(columns), width, dtype=columns.dtype, order="F")
-    basis = multiply(packed, blocks, start, overwrite_c=True)[0]
-    return basis[:height], np.ascontiguousarray(np.triu(packed[:width]))
+    basis, triangle = qr(columns, mode="economic", check_finite=False)
+    return basis[:height], np.ascontiguousarray(triangle)
 
 
 def _orthonormal(team: World, columns: Array) -> tuple[Array, Array]:
