@@ -96,8 +96,11 @@ def _modelled(order: str, runs: list[Any], sides: Any, large: Any) -> list[str]:
     owned, last = UNKNOWNS / RANKS, sides[-1] ** 3 / COUNTED[-1]
 
     def carried(name: str) -> float:
-        """As a power of the ranks."""
-        line = np.polyfit(np.log(COUNTED), np.log([run[order][name] for run in runs]), 1)
+        """As a power of the ranks. A box's neighbours are bounded, so there as their logarithm."""
+        figures = [run[order][name] for run in runs]
+        if order == "boxes":
+            return float(np.polyval(np.polyfit(np.log(COUNTED), figures, 1), math.log(RANKS)))
+        line = np.polyfit(np.log(COUNTED), np.log(figures), 1)
         return math.exp(np.polyval(line, math.log(RANKS)))
 
     counts = [run[order]["iterations"] for run in (*runs, large)]
