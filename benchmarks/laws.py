@@ -59,6 +59,7 @@ class Problem:
     weights: Any = None
     penalty: Any = None
     bounds: Any = None
+    clusters: Any = None
     options: dict[str, Any] = field(default_factory=dict)
 
     def solve(self, comm: Any = None) -> dkz_mpi.Result:
@@ -70,6 +71,8 @@ class Problem:
         form, options = FORMS[self.form], dict(self.options, bounds=self.bounds, time_limit=120)
         if self.weights is not None:
             options["row_weights"] = mine(self.weights)
+        if self.clusters is not None:
+            options["clusters"] = mine(self.clusters)
         if self.penalty is not None:
             options["penalty"] = form(mine(self.penalty))
         if self.form != "operator" and size <= self.leaves <= self.A.shape[0] // size:
@@ -159,7 +162,10 @@ def random_problem(seed: int, most_unknowns: int) -> tuple[Problem, str]:
     if option == "chosen":
         options["damp"] = "auto"
     if option == "errors":
-        options["standard_errors"] = True
+        kind_of_errors = seed // len(OPTIONS) % 3
+        options.update({"errors": "robust"} if kind_of_errors == 1 else {"standard_errors": True})
+        if kind_of_errors == 2:
+            problem.clusters = np.arange(m) % max(m // 3, 2)
     if option == "sides":
         problem.b = np.outer(problem.b, 10 ** rng.uniform(-1, 1, 6)) + rng.normal(size=(m, 6))
     is_determined = problem.is_penalised or kind in ("tall", "sparse", "signal")
@@ -178,7 +184,12 @@ def by_formula(problem: Problem) -> tuple[Any, Any]:
     inverse = np.linalg.pinv(A, 1e-10)
     freedom = max(len(A) - round(np.einsum("ij,ji", inverse, A)), 1)
     x = inverse @ b
-    return x, np.linalg.norm(inverse, axis=1) * np.linalg.norm(b - A @ x) / np.sqrt(freedom)
+    m, r, labels = len(A), b - A @ x, problem.clusters
+    if labels is None and "errors" not in problem.options:
+        return x, np.linalg.norm(inverse, axis=1) * np.linalg.norm(r) / np.sqrt(freedom)
+    labels = np.arange(m) if labels is None else labels
+    count, scores = labels.max() + 1, sp.csr_array((r, (labels, np.arange(m)))) @ inverse.T
+    return x, np.linalg.norm(scores, axis=0) * np.sqrt(count / (count - 1) * (m - 1) / freedom)
 
 
 def by_convex_solver(problem: Problem, result: dkz_mpi.Result) -> Any:
@@ -264,6 +275,7 @@ def order(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Chang
     rows, columns = map(rng.permutation, p.A.shape)
     changed = replace(p, A=p.A[rows][:, columns], b=p.b[rows], leaves=p.leaves % 7 + 1)
     changed.weights = None if p.weights is None else p.weights[rows]
+    changed.clusters = None if p.clusters is None else p.clusters[rows]
     changed.penalty = None if p.penalty is None else p.penalty[:, columns]
     changed.bounds = p.bounds and tuple(side[columns] for side in p.bounds)
     return Changed(changed, lambda x: x[columns.argsort()])
@@ -282,6 +294,8 @@ def copies(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Chan
 
 
 def size(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Changed | None:
+    if p.clusters is not None:  # whose small-sample factor depends on their number
+        return None
     n = p.A.shape[1]
     count = int(rng.integers(2, max(_MOST_DENSE // n, 2) + 1))
     changed = replace(p, A=sp.csr_array(sp.block_diag([p.A] * count)))

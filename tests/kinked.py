@@ -45,7 +45,7 @@ def with_kinks(seed, features, l1, huber):
 def with_opening_alone(seed, monkeypatch):
     """One with l1, which must be solved before Newton's method has taken a step."""
     monkeypatch.setattr("dkz_mpi.regularise.primal_dual.opening_length", lambda _: 10**6)
-    monkeypatch.setattr("dkz_mpi.regularise.newton.Newton.solve", _no_step)
+    monkeypatch.setattr("dkz_mpi.regularise.newton.Newton.run", _no_step)
     features = combination(seed, "kinks")
     posed = with_kinks(seed, features, True, False)
     if "penalty" in features and features & {"complex", "real"}:
@@ -54,7 +54,7 @@ def with_opening_alone(seed, monkeypatch):
     return posed
 
 
-def _no_step(_newton, _smooths):
+def _no_step(_newton):
     return Status.LEAST_SQUARES
 
 

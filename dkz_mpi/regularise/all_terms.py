@@ -1,8 +1,7 @@
-"""The `terms` of all ranks' rows, and the caches of the least-squares problems that they pose."""
+"""The `terms` of all ranks' rows, and the cache of the least-squares problem that they pose."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,14 +21,13 @@ class AllTerms:
 
     def __init__(self, cache: MatrixCache, parts: int) -> None:
         self._ranks, self._traits, self._parts = cache.ranks, cache.traits, parts
-        self._terms, self._caches = list[Squares](), dict[int, MatrixCache]()
+        self._terms, self._caches = list[Squares](), list[MatrixCache]()
         self.outliers = np.empty(0, np.int64)
         """The numbers, in the whole system, of this rank's rows that have been named so."""
         # Each of these runs the method of its name on all ranks.
         share = cache.ranks.route.shared
         self.begin, self._call = share(self._begin), share(self._call_everywhere)
-        self.new_cache, self.free = share(self._new_cache), share(self._free)
-        self.name_outliers = share(self._name_outliers)
+        self.new_cache, self.name_outliers = share(self._new_cache), share(self._name_outliers)
 
     def each(self, method: Callable[..., T], *args: object) -> list[T]:
         """Call a method of `terms` for each block whose class has it, and gather the results."""
@@ -41,7 +39,6 @@ class AllTerms:
 
     def _begin(self, has_l1: bool, is_huber: bool) -> None:
         """Take the rows as they are now posed."""
-        self._free(*self._caches)
         route, self._terms = self._ranks.route, []
         with self._ranks.world.together():
             for block in route.network.forest.blocks.values():
@@ -52,39 +49,29 @@ class AllTerms:
                 else:
                     self._terms.append(Squares(block, route))
 
-    def typical_size(self, of_penalty: bool = False, of_b: bool = False) -> float:
-        """A geometric mean of the weighted residuals that are not 0, with outliers winsorised."""
-        mean, before = math.inf, math.nan
-        while not before - mean < 0.5:
-            found = self.each(Nonsmooth.log_sizes, mean + 5, of_penalty, of_b)
-            total, count = sum(logs for logs, _ in found), sum(rows for _, rows in found)
-            if not (count and math.isfinite(total)):
-                return 0.0
-            mean, before = total / count, mean
-        return math.exp(mean)
+    def harmonic_mean(self, of_penalty: bool) -> float:
+        """A size of b, or of the penalty's residuals, that zeros and outliers do not sway."""
+        counts, sums = zip(*self.each(Nonsmooth.inverse_sizes, of_penalty), strict=True)
+        return float(sum(counts) and sum(counts) / sum(sums))
 
-    def _name_outliers(self, scale: float, rounding: float) -> None:
+    def _name_outliers(self, scale: float) -> None:
         for term in self._terms:
             if isinstance(term, Huber):
-                self.outliers = np.union1d(self.outliers, term.beyond(scale, rounding))
+                self.outliers = np.union1d(self.outliers, term.beyond(scale))
 
-    def _new_cache(self, damp: float, slot: int) -> MatrixCache:
-        """For the present weights. It replaces any in its ``slot``."""
-        self._free(slot)
-        ranks = self._ranks.branch(slot)
+    def _new_cache(self, damp: float) -> MatrixCache:
+        """For the present weights. The last one is freed first, so that memory holds only one."""
+        if self._caches:
+            self._caches.pop().close()
+        ranks = self._ranks.branch(0)
         ranks.kept_for_pattern(Aggregates).clear()  # which links are strong changes with each step
-        cache = self._caches[slot] = MatrixCache(ranks, self._traits, Norms(ranks), damp)
+        self._caches.append(cache := MatrixCache(ranks, self._traits, Norms(ranks), damp))
         cache.kept(Candidates)  # all ranks must make them
         return cache
-
-    def _free(self, *slots: int) -> None:
-        for slot in slots:
-            if cache := self._caches.pop(slot, None):
-                cache.close()
 
     def close(self) -> None:
         """Leave the blocks with their own weights, whatever has happened."""
         for term in self._terms:
-            term.end_ascent()
-            term.reweigh(term.roots)
-        self._free(*self._caches)
+            term.restore()
+        for cache in self._caches:
+            cache.close()

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-from dkz_mpi.accuracy.criteria import LOOSE
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.stages import asked_preconditioner
@@ -25,13 +23,12 @@ from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_int
 from dkz_mpi.parallel.requests import ColumnSquares
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise import search
-from dkz_mpi.regularise.gsvd import AFFORDABLE_QR, FEW_UNKNOWNS, Decomposer
+from dkz_mpi.precondition.dense.reduction import AFFORDABLE_QR, triangle
+from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
-from dkz_mpi.regularise.probes import TraceProbes
+from dkz_mpi.regularise.probe import TraceProbe
 from dkz_mpi.regularise.quadrature import by_quadrature
-from dkz_mpi.regularise.sampling import Sample, by_sampling
-from dkz_mpi.regularise.search import BalancingWeights, Criterion, Curve, Optimum
+from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_sampling
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
 from dkz_mpi.system import Array
@@ -60,14 +57,6 @@ class ChosenWeight(NamedTuple):
         return replace(result, status=statuses[0], trials=self.trials, notes=notes)
 
 
-class ProblemWithoutWeight(NamedTuple):
-    setup: Setup
-    goal: Goal
-    start: Start
-    relaxation: Controller
-    sides: RightSides
-
-
 class WeightChooser:
     """Making one is collective. The team then calls `run`.
 
@@ -76,179 +65,136 @@ class WeightChooser:
 
     def __init__(
         self,
-        posed: ProblemWithoutWeight,
-        cache: MatrixCache,
+        setup: Setup,
+        goal: Goal,
+        start: Start,
+        relaxation: Controller,
+        sides: RightSides,
         prepare: Callable[[float], MatrixCache],
     ) -> None:
-        self._setup, goal, self._start, relaxation, sides = posed
-        self._goal, self._cache, self._route = goal, cache, cache.ranks.route
-        (_, n), m, traits = cache.traits.shape, sides.measurements, cache.traits
+        self._setup, self._goal, self._start, self._cache = setup, goal, start, prepare(0.0)
+        cache, traits, self._route = self._cache, self._cache.traits, self._cache.ranks.route
+        m, n = sides.measurements, traits.shape[1]
         self._criterion = Criterion(goal.noise, m, n, float(sides.withheld[0]))
-        may_pool = self._setup.precondition not in ("none", "columns")
+        may_pool = setup.precondition not in ("none", "columns") or traits.ranks == 1
         is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR / 4
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
-        # A larger SVD would take over ten seconds, in which it cannot be stopped.
-        self._is_dense = may_pool and n <= 2000 and n * n <= traits.entries
-        # The probes' error falls with the number of their entries.
-        count = 0 if goal.noise or self._is_small else min(math.ceil(20_000 / m), 7)
-        sides.load(1 + count, goal.is_nonsmooth)
-        self._probes, self._norm = TraceProbes(cache, count, m), float(sides.posed_norms[0])
-        self._minimiser = Minimiser(self._setup, relaxation, cache, sides)
-        self._prepare, self._decomposer = self._route.shared(prepare), Decomposer(cache)
-        self._estimates: list[Array | None] = [None] * (1 + count)
-        """Where each lane's last solve has ended."""
-        self._best = Optimum(1.0)
-        self._trials: dict[float, Trial] = {}
-        self._is_cut_short = False  # whether maxiter ended a trial that counts
-
-    @property
-    def x(self) -> Array | None:
-        """Near the solution for the weight chosen."""
-        return self._estimates[0]
-
-    def close(self) -> None:
-        self._minimiser.close()
+        sides.load(1 if goal.noise or self._is_small else 2, goal.is_nonsmooth)
+        self._probe = TraceProbe(cache, m, may_pool)
+        self._triangle = cache.ranks.shared(lambda of_penalty: triangle(cache, of_penalty))
+        self.minimiser = Minimiser(setup, relaxation, cache, sides)
+        self._prepare = self._route.shared(prepare)
+        self.estimates: list[Array | None] = [None, None]
+        """Where the last solves for b and for the probe have ended."""
+        self._is_cut_short = self._has_factor = False
+        """Whether maxiter ended the last trial, and whether a factor has served one."""
 
     def run(self) -> ChosenWeight:
-        """It starts with no damping of its own."""
-        goal, space = self._goal, self._route.space
+        goal, space, criterion = self._goal, self._route.space, self._criterion
         space.deadline = perf_counter() + (goal.time_limit or math.inf)
-        if self._cache.traits.has_penalty:
-            self._route.A.centre_penalty(self._x0)
-        self._best = Optimum(self._balance.usual)
-        status: Status | None
-        asked = None
+        balance, curve, status = self._balance(), None, Status.STALLED
         try:
-            self._choose()
-        except Interruption:
+            curve = self._curve(balance)
+        except (Interruption, MemoryShortage):
             space.sums(0.0)  # so that the team hears of it
-            status = Status.INTERRUPTED if space.alerts(alerts.STOP) else Status.TIME_LIMIT
+            if space.alerts(alerts.ENDING):
+                status = Status.INTERRUPTED if space.alerts(alerts.STOP) else Status.TIME_LIMIT
+        if not curve:
             note = f"the solve was stopped before {goal.chosen} was chosen"
-        else:
-            status = Status.ABOVE_NOISE if goal.noise and self._best.end < 0 else None
-            note, asked = self._note(), None if self._is_cut_short else question(goal)
-        trials = tuple(sorted(self._trials.values()))
-        return ChosenWeight(self._best.weight, trials, note, status, asked)
+            return ChosenWeight(float(balance[1]), (), note, status, None)
+        weight, end = space.decide(partial(best_on, curve, criterion))
+        weights, trials = np.union1d(curve.weights, weight), {}
+        for each, residual, freedom in np.column_stack([weights, *curve.at(weights)]).tolist():
+            root = residual / freedom if freedom > 0 else math.inf
+            score = None if goal.noise else criterion.measurements * root * root
+            trials[each] = Trial(each, residual, score)
+        note = self._note(trials[weight], end)
+        asked = None if self._is_cut_short else question(goal)
+        outcome = Status.ABOVE_NOISE if goal.noise and end < 0 else None
+        return ChosenWeight(weight, (*trials.values(),), note, outcome, asked)
 
-    @cached_property
-    def _x0(self) -> Array:
-        x0, space = self._start.x0, self._route.space
-        return space.zeros() if x0 is None else x0.astype(space.dtype)
-
-    @cached_property
-    def _balance(self) -> BalancingWeights:
-        """For l1 they are in the units of a gradient."""
-        cache, space = self._cache, self._route.space
-        lengths, penalty = cache.lengths, np.ones(space.length)
-        if cache.traits.has_penalty:
-            penalty = self._route.ask(ColumnSquares(penalty_only=True), self._x0).vector.real ** 0.5
-        is_both = (lengths > 0) & (penalty > 1e-140)
-        ratios = lengths[is_both] / penalty[is_both]
-        if self._goal.chosen == "l1":
+    def _balance(self) -> Array:
+        """The weights at which the penalty equals the weakest, usual and strongest column."""
+        space, lengths, penalty = self._route.space, self._cache.lengths, np.ones(1)
+        if self._cache.traits.has_penalty:
+            request = ColumnSquares(penalty_only=True)
+            penalty = np.sqrt(self._route.ask(request, space.zeros()).vector.real)
+        ratios = (lengths / penalty)[(lengths > 0) & (penalty > 1e-140)]
+        if self._goal.chosen == "l1":  # which has the units of a gradient
             ratios *= (self._goal.noise or 0) / math.sqrt(self._criterion.measurements)
         count, logs = space.sums(len(ratios), float(np.log(ratios).sum()))
-        if not count:
-            return BalancingWeights(1.0, 1.0, 1.0)
-        least = space.least(ratios.min(initial=np.inf))
-        return BalancingWeights(least, math.exp(logs / count), space.largest(ratios))
+        least, most = space.least(ratios.min(initial=np.inf)), space.largest(ratios)
+        return np.array([least, math.exp(logs / count), most]) if count else np.ones(3)
 
-    def _choose(self) -> None:
-        criterion, curve = self._criterion, None
-        if not self._goal.is_nonsmooth and self._start.bounds is None:  # so that x is linear in b
-            with suppress(MemoryShortage):
-                curve = self._curve()
-        if not (curve or criterion.noise):
-            curve = by_sampling(self._sample, self._route.space, self._balance, criterion)
-        if curve:
-            self._best = self._route.space.decide(partial(search.best_on, curve, criterion))
-            weights = np.append(search.grid(curve.lowest, curve.highest, 4), self._best.weight)
-            for row in np.column_stack([weights, *curve.at(weights)]).tolist():
-                self._record(*row)
-        elif criterion.noise:
-            self._best = search.reach_noise(self._residual_at, criterion.noise, self._balance)
-
-    def _curve(self) -> Curve | None:
+    def _curve(self, balance: Array) -> Curve | None:
         """The cheapest that applies."""
-        criterion, curve = self._criterion, None
-        if not (self._is_small or self._cache.traits.has_penalty):
-            curve = by_quadrature(self._cache, self._x0, self._probes, criterion, self._is_slow)
-        if not curve and (self._is_small or (self._is_dense and not criterion.noise)):
-            return self._decomposer.run(self._x0, self._balance.usual, criterion.measurements)
-        return curve
-
-    def _record(self, weight: float, residual: float, freedom: float) -> float:
-        """Add a trial, and return its true residual."""
-        noise, measurements, _, withheld = self._criterion
-        residual = math.hypot(residual, withheld)
-        root = residual / freedom if freedom > 0 else math.inf
-        self._trials[weight] = Trial(
-            weight, residual, None if noise else measurements * root * root
-        )
-        return residual
+        cache, criterion, space = self._cache, self._criterion, self._route.space
+        x0 = space.zeros() if self._start.x0 is None else self._start.x0.astype(space.dtype)
+        is_linear = not self._goal.is_nonsmooth and self._start.bounds is None  # x, in b
+        if self._is_small and is_linear:
+            if cache.traits.has_penalty:
+                # The residuals of a fit have no offset in them. Rounded to 40 bits (Veltkamp),
+                # that has exact differences.
+                fit = self._solve(balance[1], 0)[0].point.x
+                x0, self._is_cut_short = (2**13 + 1) * fit - ((2**13 + 1) * fit - fit), False
+            self._route.A.residual(x0)
+            return by_decomposition(cache, self._triangle, balance[1], criterion)
+        if not criterion.noise:
+            self._probe.deal(x0)
+        is_plain = is_linear and not cache.traits.has_penalty
+        curve = is_plain and by_quadrature(cache, x0, self._probe, criterion, self._is_slow)
+        return curve or by_sampling(self._sample, space, criterion, balance)
 
     def _is_slow(self, weight: float, steps: int) -> bool:
         """Whether the steps have cost what a few factors would, or show a hopeless condition."""
-        candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
         spent = self._route.cost * self._cache.traits.one_pass
-        return steps > 2000 or candidates.factor(spent / 3) is not None
+        return steps > 2000 or self._pose(weight).kept(Candidates).factor(spent / 5) is not None
 
-    def _pose(self, goal: Goal) -> MatrixCache:
+    def _pose(self, weight: float) -> MatrixCache:
+        goal = self._goal.with_weight(weight)
         cache, has_bounds = self._prepare(goal.weight_of("damp")), self._start.bounds is not None
         cache.kept(Candidates).begin_solve(asked_preconditioner(self._setup, goal), has_bounds)
         return cache
 
     def _solve(self, weight: float, lane: int) -> tuple[Monitor, bool]:
-        """Roughly, from where the lane's last solve has ended. Also returns whether x can serve."""
+        """From where the lane's last solve has ended. Also returns whether x can serve."""
         goal = self._goal.with_weight(weight)
-        goal = replace(goal, rtol=1e-4 if goal.l1 else LOOSE, check=False, callback=None)
-        cache, self._route.lane = self._pose(goal), lane
-        x0, norm = self._start.x0, self._norm
-        if lane:
-            x0 = None if cache.traits.has_penalty else self._probes.start(lane)
-            norm = self._route.A.residual(self._x0, is_zero=True).norm
-        start = Start(x0, self._start.bounds, self._estimates[lane])
-        monitor = Monitor(cache, goal, start, Side(norm))
-        status = self._minimiser.run(monitor)
-        if self._goal.noise:  # only the last trial counts
-            self._is_cut_short = False
-        self._is_cut_short |= status is Status.MAX_ITERATIONS and goal.maxiter is not None
-        self._route.lane, self._estimates[lane] = 0, monitor.point.x
+        goal = replace(goal, rtol=1e-4 if goal.l1 else 1e-8, check=False, callback=None)
+        cache, self._route.lane = self._pose(weight), lane
+        norm = self._route.A.residual(self._route.space.zeros(), is_zero=True).data_norm
+        x0 = self._probe.x0 if lane else self._start.x0
+        start = Start(x0, self._start.bounds, self.estimates[lane])
+        monitor = Monitor(cache, goal, start, Side(norm, self._criterion.withheld))
+        status = self.minimiser.run(monitor)
+        self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
+        self._route.lane, self.estimates[lane] = 0, monitor.point.x
         check_interrupt(monitor.space)
         return monitor, status.answered or self._is_cut_short
 
-    def _residual_at(self, weight: float) -> float:
-        self._best = Optimum(weight)
-        return self._record(weight, self._solve(weight, 0)[0].point.residual, math.nan)
+    def _sample(self, weight: float) -> tuple[float, float, bool] | None:
+        if self._criterion.noise:
+            return max(self._solve(weight, 0)[0].point.residual, 1e-300), 1.0, False
+        candidates = self._pose(weight).kept(Candidates)
+        if self._has_factor and not candidates.factor(CONSTANTS.last_resort):
+            return None  # for so high a condition that iterating is hopeless
+        (data, can_serve), (probed, can_probe) = self._solve(weight, 0), self._solve(weight, 1)
+        self._has_factor = bool(candidates.made(candidates.factors))
+        damping = probed.cache.damp * probed.space.norm(probed.point.x - probed.point.x0)
+        least = np.hypot(probed.point.stacked_residual, damping)
+        freedom = float(self._probe.freedom(least, np.array(weight), probed.cache))
+        fit = max(data.point.residual, 1e-300), freedom, self._has_factor
+        return fit if can_serve and can_probe and freedom > 0 else None
 
-    def _sample(self, weight: float, wants_factor: bool) -> Sample | None:
-        candidates = self._pose(self._goal.with_weight(weight)).kept(Candidates)
-        if wants_factor and not candidates.factor(CONSTANTS.last_resort):
-            have_all_failed = candidates.price(candidates.others) == math.inf
-            if have_all_failed and candidates.factors and not candidates.excluded:
-                return None  # for so high a condition that iterating is hopeless
-        monitor, can_serve = self._solve(weight, 0)
-        factor = candidates.made(candidates.factors)
-
-        def inverse(lane: int, descent: Array) -> Array:
-            if factor:
-                return factor.apply(descent)
-            probed, can_serve = self._solve(weight, lane)
-            return probed.point.x if can_serve else descent * np.nan
-
-        freedom = self._probes.freedom(monitor.cache, weight, inverse) if can_serve else math.nan
-        residual = monitor.point.residual
-        return Sample(residual, freedom, bool(factor)) if residual > 0 and freedom > 0 else None
-
-    def _note(self) -> str:
-        name, (weight, end), noise = self._goal.chosen, self._best, self._goal.noise
+    def _note(self, best: Trial, end: int) -> str:
+        name, noise = self._goal.chosen, self._goal.noise
         if self._is_cut_short:
             return f"maxiter cut the trials short, so the choice of {name} is rough"
         if noise and end:
             meaning = "more noise or model error than that" if end < 0 else "no more"
             return (
-                f"the noise of {noise:.4g} cannot be reached: even {name} {weight:.3g} leaves a "
-                f"residual of {self._trials[weight].residual_norm:.4g}, so the data hold {meaning}"
+                f"the noise of {noise:.4g} cannot be reached: even {name} {best.weight:.3g} leaves "
+                f"a residual of {best.residual_norm:.4g}, so the data hold {meaning}"
             )
         if end:
             way = "with no damping" if end < 0 else "with the most, as if they were noise"

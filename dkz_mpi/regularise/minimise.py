@@ -6,7 +6,6 @@ from there, or starts a solve with Huber's loss.
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 from dkz_mpi.auto import named
@@ -19,14 +18,14 @@ from dkz_mpi.regularise.all_terms import AllTerms
 from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.newton import Newton
 from dkz_mpi.regularise.noise_scale import NoiseScale
-from dkz_mpi.regularise.primal_dual import PrimalDual, opening_length
+from dkz_mpi.regularise.primal_dual import PrimalDual
 from dkz_mpi.regularise.subproblem import Subproblems
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Status
 
 
 class Minimiser:
-    """Every rank makes one, and closes it. `run` is collective over the team."""
+    """Every rank makes one, and closes its ``terms``. `run` is collective over the team."""
 
     def __init__(
         self, setup: Setup, relaxation: Controller, cache: MatrixCache, sides: RightSides
@@ -35,8 +34,7 @@ class Minimiser:
         self.terms = AllTerms(cache, sides.parts)
         self.scales = list[float]()
         """Of Huber's loss, for each right-hand side so far."""
-        self.notes = dict[str, None]()
-        """Each once, in order."""
+        self.notes = dict[str, None]()  # each once, in order
 
     def run(self, monitor: Monitor) -> Status:
         """Returns the status of the x that it leaves in the monitor."""
@@ -50,39 +48,35 @@ class Minimiser:
         self.terms.begin(bool(goal.l1), goal.loss == "huber")
         iterate = Iterate(monitor, self.terms)
         scale = NoiseScale(iterate, self._sides)
-        steps = Subproblems(iterate, setup, self._relaxation, scale.is_complex)
+        steps = Subproblems(iterate, setup, self._relaxation)
         status = nearest_to_x0(monitor, setup, partial(_minimise, iterate, steps, scale))
-        if status is Status.STALLED and not monitor.log.stall:
-            self.notes[steps.cause_of_stall] = None
+        if status is Status.STALLED:
+            lack = "rounding" if steps.is_factored else "steps without a factor"
+            usual = f"the penalty is too stiff, or loss_scale too small, for {lack}"
+            self.notes[steps.cause or usual] = None
         if goal.loss == "huber":
             iterate.refresh()
             self.scales.append(iterate.parameters.scale)
-            scale.name_outliers()
+            self.terms.name_outliers(3 * iterate.parameters.scale)
         return status
-
-    def close(self) -> None:
-        self.terms.close()
 
 
 def _minimise(iterate: Iterate, steps: Subproblems, scale: NoiseScale) -> Status:
     """With l1 or Huber's loss."""
     monitor, goal = iterate.monitor, iterate.monitor.goal
     start = iterate.x.copy() if monitor.space.norm(iterate.x) else 0.0
-    status = monitor.begin()
-    if monitor.point.residual > goal.atol:  # beside an offset, any residual is small
-        status = None
-    status = status or monitor.stop
-    is_past_opening = monitor.log.iteration > opening_length(monitor.cache.traits)
-    smooths = bool(goal.l1) and is_past_opening and not status and steps.has_earned_a_factor()
-    if not (status or smooths or goal.loss == "huber"):
+    newton, first = Newton(iterate, steps, scale), monitor.begin()
+    # Beside an offset any residual is small, so only atol lets the first estimate pass.
+    status = (first if monitor.point.residual <= goal.atol else None) or monitor.stop
+    monitor.calibrate(1.0)  # a step tells nothing of the residual, so the last one stands
+    if goal.loss == "huber":
+        scale.start()
+    elif not status:
         monitor.run("primal-dual", PrimalDual(iterate).run, certifies=True)
         if not (status := monitor.stop):
             iterate.backtrack(start)
             start = iterate.x.copy()
-    status = status or Newton(iterate, steps, scale).solve(smooths)
-    if scale.is_estimated and iterate.parameters.scale == math.inf:  # after an early stop
-        iterate.refresh()
-        scale.update(None)
+    status = status or monitor.run("newton", newton.run, certifies=True)
     if not status.answered:  # the steps need not descend on the true objective
         iterate.backtrack(start)
     elif goal.l1 and status is Status.LEAST_SQUARES:

@@ -40,52 +40,28 @@ def opening_length(traits: Traits) -> int:
 
 
 class PrimalDual:
-    """It ends with no answer. All is collective over the team."""
+    """It ends with no answer. All is collective over the team, and so is making one."""
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate, self._monitor, self._x = iterate, iterate.monitor, iterate.x
-        self._limit = self._monitor.goal.weight_of("l1") / 2
-        self._lengths = self._metric = np.empty(0)
-        """Of the columns, and D."""
+        monitor, A, space = self._monitor, self._monitor.A, self._monitor.space
         self._count, self._tau, self._adaptivity, self._is_symmetric = 0, 2.0, 0.3, False
-        self._least_move = math.inf
-        self._anchor = self._x.copy()
-        self._g, self._free_g = self._monitor.space.zeros(), self._monitor.space.zeros()
-        """The second lacks what the bounds hold back."""
-
-    def _start(self) -> None:
-        monitor, A, is_resumed = self._monitor, self._monitor.A, self._monitor.log.iteration > 0
-        monitor.calibrate(1.0)  # a step tells nothing of the residual, so the last one stands
-        if is_resumed:
+        self._limit, self._least_move = iterate.parameters.limit, math.inf
+        self._anchor, self._g, self._free_g = self._x.copy(), space.zeros(), space.zeros()
+        """The last lacks what the bounds hold back."""
+        if monitor.log.iteration:
             self._g += A.residual(self._x, 1.0).vector
-            self._iterate.terms.each(Squares.take_residual)
-        self._iterate.terms.each(Squares.start_ascent, is_resumed)
+            iterate.terms.each(Squares.take_residual)
+        iterate.terms.each(Squares.start_ascent)
         lengths = np.sqrt(A.ask(DualColumns(), self._x).vector.real)
         squares = A.ask(DualColumns(on_penalty=True), self._x).vector
-        if damp := monitor.goal.weight_of("damp"):
-            lengths = np.hypot(lengths, damp * np.sqrt(squares.real))
-        self._lengths = without_zeros(monitor.space, lengths)
+        lengths = np.hypot(lengths, monitor.goal.weight_of("damp") * np.sqrt(squares.real))
+        self._lengths = without_zeros(space, lengths)
         self._metric = 1 / np.square(self._lengths)
         A.ask(DualMetric(), squares * self._metric)
-        if is_resumed:
-            self._recover_duals()
-
-    def _recover_duals(self) -> None:
-        """A checkpoint has only x. The duals of A are its weighted residuals, and sweeps over the
-        penalty alone find the others, until they change far less than x would."""
-        steps, space = self._tau * self._metric, self._monitor.space
-        for _ in range(
-            min(self._monitor.log.iteration, opening_length(self._monitor.cache.traits))
-        ):
-            change = self._sweep_penalty(steps)
-            move = self._primal(steps) - self._anchor
-            np.divide(move, steps, out=self._free_g)
-            if not change > math.sqrt(space.dot(move, self._free_g)) / 1000:
-                break
 
     def _primal(self, steps: Array) -> Array:
-        x, bounds = steps * self._g, self._monitor.point.bounds
-        x += self._anchor
+        x, bounds = steps * self._g + self._anchor, self._monitor.point.bounds
         return np.asarray(x if bounds is None else x.clip(*bounds, out=x))
 
     def _sweep_penalty(self, steps: Array) -> float:
@@ -95,25 +71,26 @@ class PrimalDual:
         return reply.norm
 
     def run(self) -> Status:
-        monitor, goes_on = self._monitor, True
-        length = opening_length(monitor.cache.traits)
-        if monitor.log.iteration < length:  # it has been resumed in the opening, or is fresh
-            length -= monitor.log.iteration
-        self._start()
-        while goes_on and self._count < length:
+        monitor, length, goes_on = self._monitor, opening_length(self._monitor.cache.traits), True
+        # A checkpoint has only x. The duals of A are its residuals, and these sweeps find the rest.
+        steps = self._tau * self._metric
+        for _ in range(5 * min(monitor.log.iteration, length)):
+            change, move = self._sweep_penalty(steps), self._primal(steps) - self._anchor
+            if not change > math.sqrt(monitor.space.dot(move, move / steps)) / 1000:
+                break
+        while goes_on and monitor.log.iteration < length:
             goes_on = self._step()
             if status := monitor.count(Step(1.0)):
                 return status
         self._iterate.terms.each(Absolute.take_multipliers, self._limit)
-        self._iterate.terms.each(Squares.end_ascent)
+        self._iterate.terms.each(Squares.restore)
         return Status.MAX_ITERATIONS
 
     def _step(self) -> bool:
         """Returns False once x has settled, or with x as it was if it has overflowed."""
         self._count += 1
         tau, steps = self._tau, self._tau * self._metric
-        ahead = steps * self._free_g
-        ahead += self._anchor
+        ahead = steps * self._free_g + self._anchor
         data = self._monitor.A.ask(DualStep(tau, symmetric=self._is_symmetric), ahead)
         self._g += data.vector
         dual = math.hypot(data.norm, self._sweep_penalty(steps))

@@ -1,7 +1,7 @@
 """The fit for all plain dampings at once, from one run of Golub and Kahan's process.
 
 A run for the residual r gives Gauss's lower and Radau's upper bound on the least objective,
-``damp^2 r^H (A A^H + damp^2)^-1 r`` (Golub and von Matt, 1997). Runs for the `probes` give the
+``damp^2 r^H (A A^H + damp^2)^-1 r`` (Golub and von Matt, 1997). A run for the `probe` gives the
 trace in the same way. All is collective over the team.
 """
 
@@ -16,8 +16,8 @@ from dkz_mpi.krylov.golub_kahan import GolubKahan
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.precondition.diagonal import unscaled
-from dkz_mpi.regularise.probes import TraceProbes
-from dkz_mpi.regularise.search import MARGIN, NO_BETTER, Criterion, Curve, Fit, grid
+from dkz_mpi.regularise.probe import TraceProbe
+from dkz_mpi.regularise.search import NO_BETTER, Criterion, Curve, grid
 from dkz_mpi.system import Array
 
 
@@ -28,10 +28,9 @@ class _Bidiagonal:
         self._route, self._lane, M = cache.ranks.route, lane, unscaled(cache)
         self._route.lane, self.scale = lane, float(M.scales)
         A, space = self._route.A, self._route.space
-        is_zero = not space.norm(x0)
-        self.norm = A.residual(x0, is_zero=is_zero).norm
+        self.norm = A.residual(x0).norm
         factor = 1 / (self.norm or 1)
-        descent = A.residual(x0, factor, is_zero=is_zero).vector
+        descent = A.residual(x0, factor).vector
         self.run = GolubKahan(
             A, space, M, descent=descent, residual=self.norm, factor=factor, grams=cache.grams
         )
@@ -71,57 +70,47 @@ class _Bidiagonal:
 def by_quadrature(
     cache: MatrixCache,
     x0: Array,
-    probes: TraceProbes,
+    probe: TraceProbe,
     criterion: Criterion,
     is_slow: Callable[[float, int], bool],
 ) -> Curve | None:
     """Run until the best weight can be trusted. None once that ``is_slow(weight, steps)``."""
-    space, m = cache.ranks.space, criterion.measurements
+    space, is_scored = cache.ranks.space, not criterion.noise
     cache.grams.make(cache.lengths)
-    starts = [x0, *(probes.start(lane) for lane in probes.lanes)]
-    b, *others = runs = [_Bidiagonal(cache, lane, start) for lane, start in enumerate(starts)]
+    starts = [x0, 0 * x0 if probe.x0 is None else probe.x0] if is_scored else [x0]
+    runs = [_Bidiagonal(cache, lane, start) for lane, start in enumerate(starts)]
+    b, z = runs[0], runs[-1]
 
-    def at(weights: Array) -> Fit:
-        if probes.are_on_penalty:  # trace(H) is the mean of |A z|^2 objective / damp^2
-            fitted = [(z.norm / weights) ** 2 * z.at(weights, True)[1] for z in others]
-            freedoms = [m - each for each in fitted]
-        else:  # a probe is 0 in the rows that A leaves out, each of which is a degree of freedom
-            freedoms = [m - round(z.norm**2) + z.norm**2 * z.at(weights)[1] for z in others]
-        freedom = np.mean(freedoms, axis=0) if others else weights * np.nan
-        return Fit(b.norm * np.sqrt(b.at(weights)[0]), freedom)
+    def at(weights: Array) -> tuple[Array, Array]:
+        residual = np.hypot(b.norm * np.sqrt(b.at(weights)[0]), criterion.withheld)
+        if not is_scored:
+            return residual, weights * np.nan
+        least = z.at(weights, from_below=probe.x0 is not None)[1]  # the bound that stays finite
+        return residual, probe.freedom(z.norm * np.sqrt(least), weights, cache)
 
-    steps, horizon = (20, 24) if others else (8, 0)  # the second is the fewest that it must take
-    lowest, highest = math.inf, (cache.norms.frobenius or 1) * MARGIN**1.5
+    steps, horizon, sigma_min = 24, 0, math.inf  # the second is the fewest that it must take
     while True:
         for each in runs:
             each.extend(steps)
-        sigma_min = min(each.run.sigma_min for each in runs)
-        before, lowest = lowest, min(sigma_min or 1, 1) / b.scale / MARGIN
-        weights = grid(lowest, highest, 4)
+        before, sigma_min = sigma_min, min(1, *(each.run.sigma_min or 1 for each in runs))
+        weights = grid(sigma_min / b.scale, cache.norms.frobenius or 1)
         fit = at(weights)
-        losses, freedom = space.agreed((criterion.loss(fit), fit.freedom[0]))
-        # A minimum shows by the rise beyond it.
-        weight = float(weights[losses.argmin()]) / (3 if others else 1.4)
-        if others and lowest > 0.95 * before and criterion.leaves_directions(freedom):
+        losses, freedom = space.agreed((criterion.loss(*fit), fit[1][0]))
+        weight = float(weights[losses.argmin()]) / 2.5  # a minimum shows by the rise beyond it
+        if sigma_min > 0.95 * before and criterion.leaves_directions(freedom):
             horizon = 2 * steps  # the least Ritz value stays put at a gap, with more beyond it
-        if others and losses[-1] < NO_BETTER * losses.min():
+        if is_scored and losses[-1] < NO_BETTER * losses.min():
             horizon = max(horizon, 200)  # any dip there is must lie further down
         is_spent = all(each.run.is_spent for each in runs)
         is_settled = space.agreed(all(each.is_settled(weight) for each in runs))
-        is_far_enough = is_settled and (is_spent or steps >= horizon)
-        if is_far_enough and not (others and _overlooks_columns(cache, b.run, weight, m)):
-            return Curve(at, lowest, highest)
+        if is_settled and (is_spent or steps >= horizon):
+            # With noise, the squared cosine between a column and the residual is about 1 / m. If
+            # those too short for this weight would fit far more, the score falls further down.
+            cosines = (b.run.cosine * b.run.direction * cache.unit_scales)[cache.lengths < weight]
+            count, squares = space.sums(len(cosines), float(np.vdot(cosines, cosines).real))
+            if not (is_scored and squares * criterion.measurements > 1.5 * count + 10):
+                return Curve(at, weights)
         check_interrupt(space)
         if is_spent or is_slow(weight, steps):
             return None
-        steps += max(4, steps // 6)
-
-
-def _overlooks_columns(cache: MatrixCache, run: GolubKahan, weight: float, m: int) -> bool:
-    """Whether columns too short for this weight would fit far more than noise would let them.
-
-    With noise, each squared cosine between a column and the residual is about 1 / m.
-    """
-    cosines = (run.cosine * run.direction * cache.unit_scales)[cache.lengths < weight]
-    count, squares = cache.ranks.space.sums(len(cosines), float(np.vdot(cosines, cosines).real))
-    return squares * m > 1.5 * count + 10
+        steps += steps // 6

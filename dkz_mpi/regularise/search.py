@@ -11,34 +11,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkz_mpi.parallel.space import Space
 from dkz_mpi.system import Array
 
-MARGIN = 1e4
-"""Beyond the singular values, from where a weight changes x by 1e-8 at most. The highest weight
-lies ``MARGIN^1.5`` beyond them, so that what it leaves of x - x0 does not depend on the model."""
-NO_BETTER = 1.001
-"""The ratio within which two weights predict alike."""
-_DECADE = math.log(10)
-
-
-class Fit(NamedTuple):
-    """What each of some weights would leave."""
-
-    residual: Array
-    freedom: Array
-    """The residual's degrees of freedom, ``trace(I - H)``."""
+NO_BETTER = 1.001  # the ratio within which two weights predict alike
 
 
 class Curve(NamedTuple):
-    """A model of the fit, for weights from ``lowest`` to ``highest``, that takes no pass over A."""
+    """A model of the fit between some ascending ``weights``, that takes no pass over A."""
 
-    at: Callable[[Array], Fit]
-    lowest: float
-    highest: float
+    at: Callable[[Array], tuple[Array, Array]]
+    """For each weight: the residual, and its degrees of freedom ``trace(I - H)``."""
+    weights: Array
 
 
 class Criterion(NamedTuple):
@@ -48,10 +37,9 @@ class Criterion(NamedTuple):
     withheld: float
     """What the true residual has beside that of the posed b."""
 
-    def loss(self, fit: Fit) -> Array:
+    def loss(self, residual: Any, freedom: Any) -> Array:
         """What the best weight minimises: the distance from the noise, or the score's root."""
-        residual = np.hypot(fit.residual, self.withheld)
-        found = np.abs(residual - self.noise) if self.noise else residual / fit.freedom
+        found = np.abs(residual - self.noise) if self.noise else residual / freedom
         return np.where(found >= 0, found, np.inf)
 
     def leaves_directions(self, freedom: float) -> bool:
@@ -59,69 +47,82 @@ class Criterion(NamedTuple):
         return self.measurements - freedom < 0.9 * min(self.measurements, self.unknowns)
 
 
-class Optimum(NamedTuple):
-    weight: float
-    end: int = 0
-    """-1 or 1, if what was sought lies below or above all weights that make a difference."""
+def grid(least: float, most: float) -> Array:
+    """Four weights a decade, from well below to well above these singular values.
+
+    Further down x changes by 1e-8 at most. Further up it is within 1e-12 of x0.
+    """
+    decades = math.log10(most) - math.log10(least) + 10
+    return np.geomspace(least / 1e4, most * 1e6, math.ceil(4 * decades))
 
 
-class BalancingWeights(NamedTuple):
-    """At which the penalty equals the data: on the weakest, the usual and the strongest column."""
-
-    least: float
-    usual: float
-    most: float
-
-
-def grid(lowest: float, highest: float, per_decade: int) -> Array:
-    """Evenly spaced logarithms, with both ends."""
-    decades = math.log10(highest) - math.log10(lowest)
-    return np.geomspace(lowest, highest, 1 + math.ceil(per_decade * decades))
-
-
-def kept(gamma: Array, weights: Array) -> Array:
-    """The eigenvalues ``damp^2 / (gamma^2 + damp^2)`` of ``I - H``, in a row for each weight."""
-    return np.asarray(1 / (1 + (gamma / weights[:, None]) ** 2))
-
-
-def best_on(curve: Curve, criterion: Criterion) -> Optimum:
-    """Over its whole range."""
+def best_on(curve: Curve, criterion: Criterion) -> tuple[float, int]:
+    """The best weight of the whole range, with -1 or 1 if that is at its lower or upper end."""
     # A singular value takes a decade to fade from the fit, so no dip is narrower than this grid.
-    weights = grid(curve.lowest, curve.highest, 16)
-    fit = curve.at(weights)
-    if criterion.noise and math.hypot(fit.residual[0], criterion.withheld) > criterion.noise:
-        return Optimum(curve.lowest, -1)
-    losses = criterion.loss(fit)
-    for end, index in ((1, -1), (-1, 0)):
-        if losses[index] <= (1 + 1e-10) * losses.min():
-            return Optimum(float(weights[index]), end)
+    weights = np.geomspace(curve.weights[0], curve.weights[-1], 16 * len(curve.weights))
+    residuals, freedoms = curve.at(weights)
+    losses = criterion.loss(residuals, freedoms)
+    if criterion.noise:
+        is_lowest, is_highest = residuals[0] > criterion.noise, residuals[-1] < criterion.noise
+    else:
+        is_lowest, is_highest = losses[[0, -1]] <= (1 + 1e-10) * losses.min()
+    if is_lowest or is_highest:
+        return (float(weights[-1]), 1) if is_highest else (float(weights[0]), -1)
     while weights[-1] > (1 + 1e-7) * weights[0]:  # rounding hides a minimum's place beyond that
         k = min(max(int(losses.argmin()), 1), len(weights) - 2)
         weights = np.geomspace(weights[k - 1], weights[k + 1], 33)
-        losses = criterion.loss(curve.at(weights))
-    return Optimum(float(weights[losses.argmin()]))
+        losses = criterion.loss(*curve.at(weights))
+    return float(weights[losses.argmin()]), 0
 
 
-def reach_noise(
-    residual_at: Callable[[float], float], noise: float, balance: BalancingWeights
-) -> Optimum:
-    """By the secant method on logarithms, for a residual that costs a solve."""
-    at, bracket = math.log(balance.usual), dict[bool, float]()
-    last: tuple[float, float] | None = None
-    while True:
-        weight = math.exp(at)
-        gap = math.log(max(residual_at(weight), 1e-300) / noise)
-        slope = (gap - last[1]) / (at - last[0]) if last else 0.5
-        last, bracket[gap > 0] = (at, gap), at
-        low, high = min(bracket.values()), max(bracket.values())
-        if not abs(gap) > 2e-3 or 0 < high - low < 1e-4:
-            return Optimum(weight)
-        step = -gap / slope if slope > 0 else -math.copysign(math.inf, gap)
-        if low < high:
-            at = at + step if low < at + step < high else (low + high) / 2
-            continue
-        # Well past all columns, a residual that has levelled off will not come to the noise.
-        past = balance.least / weight if gap > 0 else weight / balance.most
-        if past > 1e12 or (past > 1e3 and slope * _DECADE < min(abs(gap) / 5, 0.02)):
-            return Optimum(weight, -1 if gap > 0 else 1)
-        at += min(max(step, -_DECADE), 2 * _DECADE)  # a solve is the slower the smaller its weight
+def by_sampling(
+    solve: Callable[[float], tuple[float, float, bool] | None],
+    space: Space,
+    criterion: Criterion,
+    balance: Array,
+) -> Curve | None:
+    """A spline through solves: outwards by decades, and then each at the best weight so far.
+
+    ``solve`` returns the residual, its freedom and whether it had a factor, or None for no answer.
+    At the weights ``balance``, the penalty equals the weakest, the usual and the strongest column.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    (least, usual, most), fits = balance.tolist(), dict[float, tuple[float, float, bool]]()
+    for direction, edge in ((1, most), (-1, least)):
+        weight, last = usual, math.nan
+        while fit := fits.get(weight) or solve(weight):
+            residual, freedom, has_factor = fits[weight] = fit
+            losses = {each: float(criterion.loss(*fits[each][:2])) for each in fits}
+            loss, best, beyond = losses[weight], min(losses.values()), (weight / edge) ** direction
+            is_level = abs(loss - last) <= (0.1 if criterion.noise else 1e-7) * loss
+            if criterion.noise:
+                is_past = direction * (residual - criterion.noise) > 0
+            elif direction > 0:  # the residual can only rise, and its freedom only to m
+                is_past = residual / criterion.measurements > best
+            else:
+                # Beyond a gap in the spectrum the score may fall again. That is worth a look if a
+                # factor makes it cheap, or if no weight has yet predicted better than the largest.
+                is_worth_it = has_factor or losses[max(losses)] < NO_BETTER * best
+                may_fall = is_worth_it and criterion.leaves_directions(freedom)
+                is_past = beyond > 1 and loss > max(NO_BETTER * best, last) and not may_fall
+            if is_past or beyond > (1e3 if is_level else 1e10):
+                break
+            weight, last = weight * 10.0**direction, loss
+    while len(fits) > 1:
+        weights = np.array(sorted(fits))
+        logs = np.log([fits[each][:2] for each in weights])
+        spline = make_interp_spline(np.log(weights), logs, min(len(fits) - 1, 5))
+        curve = Curve(partial(_in_logarithms, spline), weights)
+        weight, end = space.agreed(best_on(curve, criterion))
+        # Two samples within 3% of the best weight fix the slope there, and so five digits of it.
+        nearest, next_nearest = np.sort(np.abs(weights / weight - 1))[:2]
+        weight *= 1.02 if nearest < 0.01 else 1
+        if end or next_nearest < 0.03 or len(fits) > 50 or not (fit := solve(weight)):
+            return curve
+        fits[weight] = fit
+    return None
+
+
+def _in_logarithms(spline: Callable[[Array], Array], weights: Array) -> tuple[Array, Array]:
+    return tuple(np.exp(spline(np.log(weights))).T)

@@ -25,7 +25,7 @@ from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.rows.ascent import ascent
 from dkz_mpi.rows.block import Block
-from dkz_mpi.rows.select import dot, norm
+from dkz_mpi.rows.select import EPSILON, dot, norm
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -40,8 +40,6 @@ class TermParameters(NamedTuple):
     """The weight of the augmentation in the Lagrangian of l1, beside a unit column of A."""
     mu: float = 0.0
     """The weight of the barrier that smooths the kinks."""
-    regularisation: float = 0.1
-    """The least slack of a row beyond the kink. With 1, it has its weight in IRLS."""
 
 
 class Squares:
@@ -52,7 +50,7 @@ class Squares:
         self.rhs = route.row_vector(block, RowVector.B, 0)
         self.u = route.row_vector(block, RowVector.U, 0)
         """The image of a step."""
-        self.b, self.r = self.rhs.copy(), np.empty_like(self.rhs)
+        self.b, self.r = self.rhs.copy(), np.zeros_like(self.rhs)
 
     def weighted(self, r: Array) -> Array:
         return r if self.roots is None else r * self.roots
@@ -68,48 +66,40 @@ class Squares:
     def advance(self, length: float) -> None:
         self.r -= length * self.u
 
-    def residual_norm(self, parameters: TermParameters) -> float:
-        return norm(self.winsorised(self.r, parameters))
-
-    def value(self, length: float, parameters: TermParameters) -> float:
-        """At ``r - length u``."""
-        r = self.r - length * self.u
-        psi = self.winsorised(r, parameters)
-        return dot(psi, self.weighted(r) - psi / 2)
+    def measure(self, parameters: TermParameters) -> tuple[float, float]:
+        """The norm of the winsorised residuals, and the value without any l1."""
+        psi = self.winsorised(self.r, parameters)
+        return norm(psi), dot(psi, self.weighted(self.r) - psi / 2)
 
     def slope(self, length: float, parameters: TermParameters) -> float:
-        """How steeply the value falls there."""
+        """How steeply the value falls at ``r - length u``."""
         return dot(self.winsorised(self.r - length * self.u, parameters), self.weighted(self.u))
 
-    def model(self, parameters: TermParameters) -> tuple[Array | None, Array]:
+    def model(self, parameters: TermParameters, is_irls: bool) -> tuple[Array | None, Array]:
         """The roots of the weights, and the right-hand side, of the squares for Newton's step."""
         return self.roots, self.r
 
-    def pose(self, parameters: TermParameters, adds_u: bool) -> float:
-        """Give the block its `model` until `restore`. Returns the norm of the right-hand side."""
-        roots, self.rhs[...] = self.model(parameters)
-        if adds_u:
+    def pose(self, parameters: TermParameters, is_for_x: bool) -> float:
+        """Give the block its `model` until `restore`. Returns the norm of the right-hand side.
+
+        If that ``is_for_x`` and not for the step, u has the image of x. The weights are then those
+        of IRLS, with which a solve meets only the weak directions that are A's own.
+        """
+        roots, self.rhs[...] = self.model(parameters, is_for_x)
+        if is_for_x:
             self.rhs += self.u
-        self.reweigh(roots)
+        self._route.network.reweigh(self.block, roots)
         return self.block.weighted_norm(self.rhs, 0.0)
 
     def restore(self) -> None:
-        self.rhs[...] = self.b
-        self.reweigh(self.roots)
+        """Give the block back its own b and weights, and end any ascent."""
+        self.rhs[...], self._route.network.caches[self.block].ascent = self.b, None
+        self._route.network.reweigh(self.block, self.roots)
 
-    def reweigh(self, roots: Array | None) -> None:
-        if roots is not self.block.scales:
-            self._route.network.reweigh(self.block, roots)
-
-    def start_ascent(self, is_warm: bool) -> None:
-        """Give each row a dual variable, in u: 0, or for the rows of A that of the present x."""
+    def start_ascent(self) -> None:
+        """Give each row a dual variable, in u: 0, or ``W r`` for A once r has been taken."""
         self._route.network.caches[self.block].ascent = ascent(self.block, self.b, self.u)
-        self.u.fill(0)
-        if is_warm and not self.block.is_penalty:
-            self.u += self.weighted(self.weighted(self.r))
-
-    def end_ascent(self) -> None:
-        self._route.network.caches[self.block].ascent = None
+        self.u[...] = 0 if self.block.is_penalty else self.weighted(self.weighted(self.r))
 
 
 class Nonsmooth(Squares, ABC):
@@ -117,37 +107,45 @@ class Nonsmooth(Squares, ABC):
 
     So its weight falls with the slack ``1 - y sign(v)``, where this y has Newton steps of its own
     (Chan, Golub and Mulet, 1999). A complex term is straight only along its radius, and keeps the
-    whole weight.
+    whole weight, as in IRLS. ``parts`` rows are one complex equation, and so share a modulus.
     """
 
     def __init__(self, block: Block, route: Route, parts: int) -> None:
         super().__init__(block, route)
-        self.parts = parts
-        """The rows that are the parts of one complex equation, and so share a modulus."""
-        self._is_complex = parts == 2 or self.b.dtype.kind == "c"
+        self.parts, self._is_complex = parts, parts == 2 or self.b.dtype.kind == "c"
         self._y: Array | float = 0.0
+        self._multipliers: Array | float = 0.0
 
     @abstractmethod
-    def _v_and_tau(self, r: Array, parameters: TermParameters) -> tuple[Array, Array | float]: ...
+    def _gain_and_tau(self, parameters: TermParameters) -> tuple[Array | float, Array | float]:
+        """The first is ``dv / dr``."""
 
     def moduli(self, v: Array) -> Array:
         return np.asarray(np.abs(v) if self.parts == 1 else np.abs(v.view(complex)).repeat(2))
 
+    def sizes(self, r: Array) -> Array:
+        """For each of the caller's rows: ``|z|``, or ``|r|`` in the penalty."""
+        return self.moduli(r if self.block.is_penalty else self.weighted(r))[:: self.parts]
+
+    def inverse_sizes(self, of_penalty: bool) -> tuple[int, float]:
+        """How many of b, or of the penalty's r, are not 0, and the sum of their reciprocals."""
+        sizes = self.sizes(self.r if self.block.is_penalty else self.b)
+        sizes = sizes[(sizes > 0) & (self.block.is_penalty == of_penalty)]
+        return len(sizes), float((1 / sizes).sum())
+
     def _duals(self, r: Array, parameters: TermParameters) -> tuple[Array, Array]:
         """y and rho."""
-        v, tau = self._v_and_tau(r, parameters)
-        rho = self.moduli(v)
-        if parameters.mu:
-            rho = (1 + rho + tau + np.hypot(rho - 1 + tau, 2 * np.sqrt(tau))) / 2
-        np.maximum(rho, 1.0, out=rho)
-        v /= rho
-        return v, rho
+        gain, tau = self._gain_and_tau(parameters)
+        v = self._multipliers + gain * r
+        excess = self.moduli(v) + (tau - 1)
+        rho = 1 + (excess + np.hypot(excess, 2 * np.sqrt(tau))) / 2
+        return v / rho, rho
 
-    def _curvature(self, y: Array, rho: Array, parameters: TermParameters) -> Array:
+    def _curvature(self, y: Array, rho: Array, is_irls: bool = False) -> Array:
         """``dy / dv``."""
-        if self._is_complex:
+        if is_irls or self._is_complex:
             return 1 / rho
-        slack = np.maximum(1 - self._y * np.sign(y), parameters.regularisation)
+        slack = np.maximum(1 - self._y * np.sign(y), 1e-8)
         return np.asarray(slack / (rho - 1 + slack))
 
     def update_duals(self, parameters: TermParameters) -> float:
@@ -155,63 +153,42 @@ class Nonsmooth(Squares, ABC):
         if self._is_complex:
             return 0.0
         y, rho = self._duals(self.r, parameters)
-        y -= self._curvature(y, rho, parameters) * self._change_of_v(parameters)
+        y -= self._curvature(y, rho) * self._gain_and_tau(parameters)[0] * self.u
         # As in an interior-point method, y keeps a fifth of its distance from each end.
         self._y = y.clip((self._y - 4) / 5, (self._y + 4) / 5)
         return float(np.abs(y).max(initial=0))
 
-    @abstractmethod
-    def _change_of_v(self, parameters: TermParameters) -> Array: ...
-
-    def sizes(self, r: Array) -> Array:
-        """``|z|`` for each of the caller's rows."""
-        return self.moduli(r if self.block.is_penalty else self.weighted(r))[:: self.parts]
-
-    def log_sizes(self, most: float, of_penalty: bool, of_b: bool) -> tuple[float, int]:
-        """The sum of ``min(log |z|, most)`` where z is not 0, and the number of its terms."""
-        if self.block.is_penalty != of_penalty:
-            return 0.0, 0
-        sizes = self.sizes(self.b if of_b else self.r)
-        logs = np.log(sizes[sizes > 0])
-        return float(np.minimum(logs, most).sum()), len(logs)
-
 
 class Huber(Nonsmooth):
-    def _v_and_tau(self, r: Array, parameters: TermParameters) -> tuple[Array, float]:
-        scale = parameters.scale
-        return self.weighted(r) / scale, parameters.mu / scale / scale
-
-    def _change_of_v(self, parameters: TermParameters) -> Array:
-        return np.asarray(self.weighted(self.u) / parameters.scale)
+    def _gain_and_tau(self, parameters: TermParameters) -> tuple[Array | float, float]:
+        scale, roots = parameters.scale, 1.0 if self.roots is None else self.roots
+        return roots / scale, parameters.mu / scale / scale
 
     def winsorised(self, r: Array, parameters: TermParameters) -> Array:
         return np.asarray(self._duals(r, parameters)[0] * parameters.scale)
 
-    def model(self, parameters: TermParameters) -> tuple[Array, Array]:
+    def model(self, parameters: TermParameters, is_irls: bool) -> tuple[Array, Array]:
         y, rho = self._duals(self.r, parameters)
         side = self.r / rho
         # A floor on the weight of a wild outlier keeps the model's right-hand side in range.
-        np.minimum(rho, 1e8 * (1 + parameters.mu / parameters.scale / parameters.scale), out=rho)
-        weights = self._curvature(y, rho, parameters)
-        side /= weights
-        return self.weighted(np.sqrt(weights, out=weights)), side
+        np.minimum(rho, 1e8 * (1 + self._gain_and_tau(parameters)[1]), out=rho)
+        weights = self._curvature(y, rho, is_irls)
+        return self.weighted(np.sqrt(weights)), side / weights
 
     def split_at(self, scale: float) -> tuple[float, int]:
         """The norm of the z within the ``scale``, and the number of the others."""
         sizes = self.sizes(self.r)
-        is_within = sizes <= scale
-        return norm(sizes * is_within), len(sizes) - int(np.count_nonzero(is_within))
+        return norm(sizes * (sizes <= scale)), int(np.count_nonzero(sizes > scale))
 
-    def beyond(self, scale: float, rounding: float) -> Array:
-        """The numbers of the rows beyond the ``scale``, and beyond the ``rounding`` of their b."""
-        is_far = self.sizes(self.r) > np.maximum(scale, rounding * self.sizes(self.b))
+    def beyond(self, scale: float) -> Array:
+        """The numbers of the rows beyond the ``scale``, and beyond the rounding of their b."""
+        is_far = self.sizes(self.r) > np.maximum(scale, 8 * EPSILON * self.sizes(self.b))
         return (self.block.start + self.parts * np.flatnonzero(is_far)) // self.block.source.parts
 
 
 class Absolute(Nonsmooth):
     def __init__(self, block: Block, route: Route) -> None:
         super().__init__(block, route, block.source.parts)
-        self._multipliers = np.zeros_like(self.b)
         self._inverse_squares = np.zeros(block.rows)
         """``1 / row_norm^2`` where A has unit columns, and 0 for a row of zeros."""
 
@@ -231,40 +208,28 @@ class Absolute(Nonsmooth):
     def update_multipliers(self, parameters: TermParameters) -> None:
         self._multipliers = self._duals(self.r, parameters)[0]
 
-    def _gain(self, parameters: TermParameters) -> Array:
-        """``dv / dr``."""
-        return self._inverse_squares * (parameters.sigma / parameters.limit)
-
-    def _v_and_tau(self, r: Array, parameters: TermParameters) -> tuple[Array, Array | float]:
-        gain = self._gain(parameters)
-        tau = gain * (parameters.mu / parameters.limit) if parameters.mu else 0.0
-        return self._multipliers + gain * r, tau
-
-    def _change_of_v(self, parameters: TermParameters) -> Array:
-        return np.asarray(self._gain(parameters) * self.u)
+    def _gain_and_tau(self, parameters: TermParameters) -> tuple[Array, Array]:
+        gain = self._inverse_squares * (parameters.sigma / parameters.limit)
+        # The kink is rounded over the root of tau in v. That is not to exceed mu / lambda in r.
+        tau = gain * (parameters.mu / parameters.limit)
+        return gain, tau * np.minimum(tau, 1)
 
     def absolute_sum(self) -> float:
         return float(self.sizes(self.r).sum())
 
-    def infeasibility(self, parameters: TermParameters) -> tuple[float, float]:
-        """How far r is, for unit rows, from leaving the multipliers alone; and ``|r| - y r``."""
+    def gap(self, parameters: TermParameters) -> float:
+        """Its part in the duality gap, ``lambda (|r| - y r)``."""
         y, moduli = self._duals(self.r, parameters)[0], self.moduli(self.r)
-        roots = np.sqrt(np.where(self._inverse_squares, self._inverse_squares, 1))
-        violation = norm((y - self._multipliers) / roots) * parameters.limit / parameters.sigma
-        return violation, max(dot(self.r / np.where(moduli, moduli, 1) - y, self.r), 0.0)
-
-    def value(self, length: float, parameters: TermParameters) -> float:
-        of_l1 = float(self.sizes(self.r - length * self.u).sum())
-        return parameters.limit * of_l1 + super().value(length, parameters)
+        return parameters.limit * max(dot(self.r / np.where(moduli, moduli, 1) - y, self.r), 0.0)
 
     def slope(self, length: float, parameters: TermParameters) -> float:
         of_l1 = dot(self._duals(self.r - length * self.u, parameters)[0], self.u)
         return parameters.limit * of_l1 + super().slope(length, parameters)
 
-    def model(self, parameters: TermParameters) -> tuple[Array, Array]:
+    def model(self, parameters: TermParameters, is_irls: bool) -> tuple[Array, Array]:
         y, rho = self._duals(self.r, parameters)
         damping = 1.0 if self.roots is None else self.roots * self.roots
-        weights = self._curvature(y, rho, parameters) * self._inverse_squares * parameters.sigma
+        weights = self._curvature(y, rho, is_irls) * self._inverse_squares * parameters.sigma
         weights += damping
         derivatives = parameters.limit * y + damping * self.r
         return np.sqrt(weights), derivatives / np.where(weights, weights, 1)
@@ -274,6 +239,6 @@ class Absolute(Nonsmooth):
         self.u.fill(0)
         if isinstance(self.block, StoredBlock):
             # Smoothing leaves a zero within a few tau, and far below the rows that are not 0.
-            v, tau = self._v_and_tau(self.r, parameters)
-            entries = self.block.lone_entries() * (self.moduli(v) < 1 + 1e3 * tau)
+            rho, tau = self._duals(self.r, parameters)[1], self._gain_and_tau(parameters)[1]
+            entries = self.block.lone_entries() * (rho <= 1 + 1e3 * tau)
             self.u += entries / np.where(entries, abs(entries), 1)

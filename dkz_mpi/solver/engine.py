@@ -37,7 +37,7 @@ from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.choosing import ChosenWeight, ProblemWithoutWeight, WeightChooser, question
+from dkz_mpi.regularise.choosing import ChosenWeight, WeightChooser, question
 from dkz_mpi.relaxation import row_order
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
@@ -259,7 +259,7 @@ class Engine:
             if isinstance(route, TreeRoute) and self._placement.is_observed:
                 route.observe(setup.node_update, self._trace)
             solving = Solving(context, sides, start, watchers, report)
-        with closing(solving.minimiser):
+        with closing(solving.minimiser.terms):
             result = self._conduct(solving.run)
         if result is not None:
             seconds = Seconds(0.0, self._setup_seconds, perf_counter() - began)
@@ -271,12 +271,11 @@ class Engine:
         self, goal: Goal, start: Start, sides: RightSides, dtype: np.dtype[Any]
     ) -> tuple[ChosenWeight, Array | None]:
         """The weight that is to be chosen, and this rank's part of an x near its solution."""
-        posed = ProblemWithoutWeight(self._setup, goal, start, self._relaxation, sides)
-        cache = self.cache_for(0.0)
         self._ranks.attach(self.network.open(dtype))
-        with closing(WeightChooser(posed, cache, self.cache_for)) as chooser:
+        chooser = WeightChooser(self._setup, goal, start, self._relaxation, sides, self.cache_for)
+        with closing(chooser.minimiser.terms):
             choice = self.world.broadcast(self._conduct(chooser.run), self.coordinator)
-        return choice, chooser.x
+        return choice, chooser.estimates[0]
 
     def _conduct(self, job: Callable[[], T]) -> T | None:
         """Run a job on the team, while any other ranks serve it. Collective."""

@@ -34,6 +34,7 @@ def once(world, task):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.costly
 def test_kinks_in_random_combinations(world, seed):
     features = kinked.combination(seed, "kinks")
     posed = kinked.with_kinks(seed, features, l1=seed % 3 > 0, huber=seed % 3 < 2)
@@ -57,6 +58,7 @@ def test_a_law_holds_for_each_option(world, seed):
         (300, {"damp": 3, "x0": np.arange(300) ** 3 / 1e8}),
     ],
 )
+@pytest.mark.costly
 def test_trend_filtering_is_the_same_on_any_ranks(world, along_tree, n, options):
     A, t = sp.eye_array(n, format="csr"), np.arange(n)
     b, mine = np.sin(6 * t / n) + 0.1 * np.sin(t**2), share(world, n, None if along_tree else 1)
@@ -91,16 +93,16 @@ def test_an_early_stop_of_l1_is_never_worse_than_the_start(world, along_tree, x0
 
 @pytest.mark.parametrize("along_tree", [False, True])
 def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree, monkeypatch):
-    A, rng, tries, make = grid(20, 20), np.random.default_rng(0), [], SparseCholesky._factorise
+    A, rng, tries, make = grid(20, 20), np.random.default_rng(0), [], SparseCholesky.update
     b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
 
-    def every_other(self, name):
-        tries.append(name)
+    def every_other(self):
+        tries.append(self)
         if len(tries) % 2 == 0:
             raise MemoryShortage("no room")
-        make(self, name)
+        make(self)
 
-    monkeypatch.setattr(SparseCholesky, "_factorise", every_other)
+    monkeypatch.setattr(SparseCholesky, "update", every_other)
     options = {"loss": "huber", "loss_scale": 0.5, "precondition": "factor", "damp": 0.01}
     result = solve(
         A[mine], b[mine], comm=world, nodes=world.size if along_tree else None, **options
@@ -111,7 +113,7 @@ def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree,
 
 def test_only_the_first_cycle_of_the_huber_loss_and_its_check_are_probed(world, monkeypatch):
     A, rng, calls = grid(8, 8, 8), np.random.default_rng(0), []
-    for kind, name in (Probe, "find_null_space"), (Multilevel, "_correct_for"):
+    for kind, name in (Probe, "find_null_space"), (Multilevel, "update"):
         real = getattr(kind, name)
         monkeypatch.setattr(kind, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
     b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
@@ -120,7 +122,7 @@ def test_only_the_first_cycle_of_the_huber_loss_and_its_check_are_probed(world, 
     )
     assert result.success and np.abs(A.T @ np.clip(b - A @ result.x, -0.5, 0.5)).max() < 1e-6
     assert abs(result.x.sum()) < 1e-6 and calls.count("find_null_space") == 2 < calls.count(
-        "_correct_for"
+        "update"
     )
 
 
@@ -134,6 +136,7 @@ def test_cross_validation_in_random_combinations(world, seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.costly
 def test_the_noise_is_left_in_random_combinations(world, seed):
     posed = kinked.with_signal(seed, kinked.combination(seed, "noise"))
     name = "l1" if seed % 3 == 0 else "damp"

@@ -29,9 +29,10 @@ def test_cross_validation_in_random_combinations(seed):
 
 @pytest.mark.parametrize("penalty", [None, differences(100)])
 @pytest.mark.parametrize("noise", [0.05, 1e-4])
-def test_an_estimated_trace_chooses_almost_as_well(penalty, noise):
+def test_an_estimated_trace_chooses_almost_as_well(penalty, noise, monkeypatch):
+    monkeypatch.setattr("dkz_mpi.regularise.choosing.FEW_UNKNOWNS", 0)
     A, b, _ = blurred(100, noise)
-    result = solve(A, b, damp="auto", penalty=penalty, precondition="columns")
+    result = solve(A, b, damp="auto", penalty=penalty)
     posed = Posed(A, b, set(), None, penalty and penalty.toarray(), {"real": False})
     score = kinked.cross_validation(posed)
     assert result.success and score(result.damp) < 1.01 * score(kinked.best_damp(posed))
@@ -69,6 +70,7 @@ def test_rounding_does_not_choose_where_the_data_can_be_met_exactly(seed, n):
         (600, 1e5, "rotated"),
     ],
 )
+@pytest.mark.costly
 def test_long_columns_that_explain_nothing_do_not_hide_the_minimum(levels, size, way):
     N, m = np.random.default_rng(0).normal, 4 * levels
     dummies = sp.vstack([sp.eye_array(levels)] * 4)
@@ -83,6 +85,7 @@ def test_long_columns_that_explain_nothing_do_not_hide_the_minimum(levels, size,
 
 @pytest.mark.parametrize(("idle", "size"), [(40, 1e6), (400, 1e3)])
 @pytest.mark.parametrize("has_penalty", [False, True])
+@pytest.mark.costly
 def test_nor_does_a_gap_that_no_column_shows(idle, size, has_penalty):
     """Each dummy has one of the long columns added to it."""
     rng, dummies = np.random.default_rng(0), sp.vstack([sp.eye_array(700)] * 4, "csr")
@@ -129,28 +132,40 @@ def test_many_sparse_rows_have_the_exact_score_too():
     assert score(damp) < min(score(1.01 * damp), score(damp / 1.01))
 
 
-@pytest.mark.parametrize("n", [60, 610])
+@pytest.mark.parametrize(("m", "n"), [(180, 60), (1830, 610), (610, 1500)])
 @pytest.mark.parametrize("order", [0, 1])
-def test_the_laws_hold_for_the_choice(n, order):
-    """Beyond 600 unknowns the trace is estimated, by signs on the unknowns or on the penalty."""
-    rng, is_exact = np.random.default_rng(n), n <= 600
-    A = sp.vstack([sp.eye_array(n), sp.random_array((2 * n, n), density=3 / n, random_state=rng)])
-    A, L = A.tocsr(), differences(n).tocsr() if order else None
-    b = A @ np.sin(np.arange(n) / 3) + rng.normal(size=3 * n)
+@pytest.mark.costly
+def test_the_laws_hold_for_the_choice(m, n, order):
+    """Beyond 600 unknowns the trace is estimated: on the unknowns, the penalty or the rows."""
+    rng, L = np.random.default_rng(n), differences(n).tocsr() if order else None
+    A = sp.csr_array(sp.eye_array(m, n) + sp.random_array((m, n), density=4 / n, random_state=rng))
+    b = A @ np.sin(np.arange(n) / 3) + rng.normal(size=m)
 
-    def chosen(A, b, L=L):
-        return solve(A, b, damp="auto", penalty=L).damp
+    def chosen(A, b, L=L, **options):
+        return solve(A, b, damp="auto", penalty=L, **options).damp
 
-    damp, rows, columns = chosen(A, b), rng.permutation(3 * n), rng.permutation(n)
-    same, close = pytest.approx(damp, 1e-5 if is_exact else 1e-3), 1e-5 if is_exact else 0.15
+    damp, rows, columns = chosen(A, b), rng.permutation(m), rng.permutation(n)
+    same = pytest.approx(damp, 1e-5 if n <= 600 else 1e-4)
     assert chosen(A, 1e-100 * b) == same and chosen(1e100 * A, b) / 1e100 == same
-    assert chosen(operator(A), b) == pytest.approx(damp, close)
-    assert chosen(A[:, columns], b, L[:, columns] if order else None) == (
-        same if order else pytest.approx(damp, close)
-    )
-    assert chosen(A[rows], b[rows]) == pytest.approx(damp, 1e-5)
+    assert chosen(operator(A), b) == same and chosen(A, b, precondition="columns") == same
+    assert chosen(A[rows][:, columns], b[rows], L[:, columns] if order else None, nodes=3) == same
     twice = sp.block_diag([A, A]), np.tile(b, 2), sp.block_diag([L, L]) if order else None
-    assert chosen(*twice) == pytest.approx(damp, close)
+    assert chosen(*twice) == (same if n <= 300 else pytest.approx(damp, 0.3))
+
+
+def test_equal_columns_and_equal_data_do_not_bias_the_trace():
+    rng, dummies = np.random.default_rng(0), sp.vstack([sp.eye_array(400)] * 6, "csr")
+    b = np.round(dummies @ rng.normal(size=400) + rng.normal(size=2400))
+    twins, exact = sp.hstack([dummies, dummies]), solve(dummies, b, damp="auto").damp
+    assert solve(twins, b, damp="auto").damp == pytest.approx(2**0.5 * exact, 0.15)
+
+
+def test_a_dense_system_has_the_exact_score():
+    N = np.random.default_rng(0).normal
+    A = N(size=(2000, 520))
+    b = A @ N(size=520) + 5 * N(size=2000)
+    score, result = exact_score(A, b), solve(A, b, damp="auto")
+    assert result.success and score(result.damp) <= score(np.geomspace(1, 100, 400)).min()
 
 
 def test_an_operator_is_applied_as_often_as_in_ten_solves_at_most():

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from launch import ROOT
-from paper import distance, draw
+from paper import distance, draw, generated
 from scipy.sparse.linalg import aslinearoperator
 
 from dkz_mpi import InputError, differences, solve
@@ -104,6 +104,16 @@ def test_a_few_heavy_rows_cost_few_iterations_where_a_factor_is_too_full(weight,
     result = solve(A, A @ x + rng.normal(size=m), row_weights=weights)
     assert (result.status, result.preconditioner) == ("least_squares", "low-rank")
     assert result.iterations < 100
+
+
+@pytest.mark.parametrize("m", [18_000, 180_000])
+@pytest.mark.costly
+def test_forty_rows_of_great_weight_cost_few_more_iterations(m):
+    A, b = generated(f"sparse:rows={m},columns={m // 9},entries=8,sigma=0.1")
+    plain, heavy = (
+        solve(A, b, row_weights=np.where(np.arange(m) % (m // 40), 1, w)) for w in (1, 1e6)
+    )
+    assert heavy.success and heavy.iterations < 3 * plain.iterations
 
 
 def test_without_heavy_rows_their_preconditioner_is_refused():

@@ -21,6 +21,7 @@ A, B = RNG.normal(size=(60, 8)), RNG.normal(size=60)
 
 
 @pytest.mark.parametrize("seed", range(20, 44))
+@pytest.mark.costly
 def test_random_combinations(seed):
     posed = kinked.with_kinks(seed, kinked.combination(seed, "kinks"), seed % 3 > 0, seed % 3 < 2)
     A, b, options = posed.arguments()
@@ -30,6 +31,7 @@ def test_random_combinations(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.costly
 def test_the_opening_for_l1_finds_the_minimum_by_itself(seed, monkeypatch):
     posed = kinked.with_opening_alone(seed, monkeypatch)
     A, b, options = posed.arguments()
@@ -205,6 +207,7 @@ def test_an_early_stop_is_never_worse_than_the_start(l1, scale, damp):
 
 @pytest.mark.parametrize("options", [{"l1": 0.1}, {"loss": "huber"}, {"damp": "auto"}])
 @pytest.mark.parametrize("precondition", ["columns", "factor", "multilevel"])
+@pytest.mark.costly
 def test_memory_is_a_few_vectors_above_that_of_a_plain_solve(options, precondition):
     A, rng, peaks = grid(22, 22, 22), np.random.default_rng(0), []
     b = A @ rng.normal(size=A.shape[1]) + rng.normal(size=A.shape[0]) ** 3

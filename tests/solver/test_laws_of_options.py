@@ -5,6 +5,7 @@ from kinked import LAWS
 
 
 @pytest.mark.parametrize("seed", range(48))
+@pytest.mark.costly
 def test_a_law_holds_and_x_is_the_reference_s(seed):
     _, unanswered, faults = LAWS["try_case"](seed, 40)
     assert not unanswered and not faults

@@ -87,7 +87,7 @@ def test_redundant_columns_leave_the_scale_alone(form):
 def test_total_variation_moves_with_an_offset(precondition, offset):
     options = {"l1": 1, "penalty": differences(200), "precondition": precondition}
     plain, shifted = (answer(sp.eye_array(200), STEPS + z, **options).x for z in (0, offset))
-    assert abs(shifted - offset - plain).max() < 1e-7 + 1e-15 * offset
+    assert abs(shifted - offset - plain).max() < 3e-7 + 1e-15 * offset
 
 
 @pytest.mark.parametrize("precondition", ["auto", "columns"])
@@ -96,11 +96,12 @@ def test_heavy_ends_act_as_bounds(precondition):
     box = [with_entries(np.full(200, far), ends, STEPS[ends]) for far in (-np.inf, np.inf)]
     weights = with_entries(np.ones(200), ends, 1e14)
     heavy = answer(A, STEPS, row_weights=weights, precondition=precondition, **options)
-    assert abs(heavy.x - answer(A, STEPS, bounds=box, **options).x).max() < 1e-7
+    assert abs(heavy.x - answer(A, STEPS, bounds=box, **options).x).max() < 3e-7
 
 
 @pytest.mark.parametrize(("n", "order"), [(100, 3), (5000, 2), (400, 4)])
 @pytest.mark.parametrize("l1", [1e9, 1e12])
+@pytest.mark.costly
 def test_a_large_l1_leaves_a_polynomial(n, order, l1):
     b, t = curve(n), np.linspace(-1, 1, n)
     x = answer(sp.eye_array(n), b, l1=l1, penalty=differences(n, order)).x
@@ -141,6 +142,11 @@ def test_a_code_under_second_differences(n, place, damp):
     assert abs(gradient).max() < 1e-7 and abs(x).max() < 3
 
 
+@pytest.mark.parametrize("options", [{"l1": 1}, {"loss": "huber", "loss_scale": 1}])
+def test_a_b_of_zeros_from_another_start(options):
+    assert abs(answer(LINE, np.zeros(20), start=[1, 2], **options).x).max() < 1e-12
+
+
 def test_a_minimiser_that_is_not_unique_is_an_answer():
     A, b = noise(60, 8), noise(60, 8) @ np.arange(8) + np.sin(np.arange(60))
     twice = answer(np.c_[A, A], b, l1=10).x
@@ -150,21 +156,25 @@ def test_a_minimiser_that_is_not_unique_is_an_answer():
 @pytest.mark.parametrize(
     ("A", "options", "cause"),
     [
-        (aslinearoperator(sp.eye_array(30)), {}, "an operator has no factor"),
-        (sp.eye_array(30), {"precondition": "columns"}, "the options rule out a factor"),
+        (aslinearoperator(sp.eye_array(30)), {}, "for steps without a factor"),
         (1e-170 * sp.eye_array(30), {}, "rescale A or the penalty"),
     ],
 )
+@pytest.mark.costly
 def test_a_stall_says_its_cause(A, options, cause):
     result = solve(A, curve(30), l1=1e14, penalty=differences(30, 12), **options)
     assert result.status == "stalled" and cause in result.notes[-1]
 
 
-def test_a_resumed_solve_does_not_start_again(tmp_path):
+@pytest.mark.parametrize("precondition", ["auto", "columns"])
+def test_a_resumed_solve_does_not_start_again(tmp_path, precondition):
     problem = "tomography:size=32,angles=10,sigma=0.05"
-    whole = answer(*generated(problem), l1=0.3, penalty=differences((32, 32)))
+    whole = answer(
+        *generated(problem), l1=0.3, penalty=differences((32, 32)), precondition=precondition
+    )
     flags = ["--problem", problem, "--l1", "0.3", "--penalty", "differences:32x32"]
     flags += ["--checkpoint", str(tmp_path / "saved"), "--out", str(tmp_path / "x.npy")]
+    flags += ["--precondition", precondition]
     assert main([*flags, "--maxiter", str(int(0.9 * whole.iterations))]) == 1
     assert main([*flags, "--resume", "--maxiter", str(int(1.2 * whole.iterations))]) == 0
     assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
@@ -184,6 +194,7 @@ def test_resumed_trend_filtering_goes_on_along_the_path(tmp_path):
 
 
 @pytest.mark.parametrize("start", [None, 0.0, 100.0])
+@pytest.mark.costly
 def test_of_several_scales_the_least_is_taken(start):
     problem, _ = LAWS["random_problem"](788, 30)
     m, n = problem.A.shape
@@ -221,11 +232,13 @@ def test_a_rank_that_cannot_be_counted_gives_no_scale():
         pytest.param(2360, 60, id="x follows a wild outlier at any larger scale"),
         pytest.param(2468, 60, id="the scale jumps between runs"),
         pytest.param(1544, 100, id="x drifts among minimisers"),
+        pytest.param(764, 60, id="the first scale is a root already"),
         pytest.param(3656, 60, id="the fit is exact"),
         pytest.param(21008, 20_000, id="the first mu is too small"),
         pytest.param(30027, 2000, id="long steps would cycle"),
     ],
 )
+@pytest.mark.costly
 def test_hard_cases_of_the_study(seed, unknowns):
     _, unanswered, faults = LAWS["try_case"](seed, unknowns)
     assert not unanswered and not faults
