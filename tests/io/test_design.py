@@ -195,6 +195,7 @@ def test_a_row_of_totals(text, table, command):
         "p,q,r,y\n-1,1,0,1.204\n0,-1,1,2.101\n-1,0,1,3.306\n",
         "x,y\n" + "".join(f"{2**k},{3 * 2**k}\n" for k in range(12)),
         "x,y\n" + "".join(f"{100 / 2**k:.3f},{330 / 2**k:.3f}\n" for k in range(12)),
+        "x,y\n0,0\n5,1.1\n10,1.9\n15,3\n20,4.4\n",
         "start,end,y\n2019,2021,5\n2018,2020,7\n2020,2023,1\n",
     ],
 )

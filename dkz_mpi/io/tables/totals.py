@@ -12,7 +12,7 @@ from dkz_mpi.system import Array
 
 _COLUMNS = 6  # that are looked at; more would add little evidence
 _RUNS = 2**15  # that are summed at a time
-_UNLIKELY = 0.01  # the chance of a coincidence below which a sum is taken for a subtotal
+_UNLIKELY = 0.007  # the chance of a coincidence below which a sum is taken for a subtotal
 _ROUNDED = 0.005  # the rounding of a total to three digits
 _SINGLE = 1e-6  # the rounding of a sum in single precision
 
@@ -81,14 +81,18 @@ def is_total(row: Array, terms: Array, is_last: bool) -> bool:
 def find_total(rows: Array, own: range) -> int | None:
     """One of the ``own`` rows that `is_total` of the rows above it.
 
-    Such a row is among the first, the last or the largest. Where the last column follows from the
-    others to its last digit, the sum of two equations is just one more.
+    Such a row is among the first, the last or the largest. The sum of the first two is just one
+    more equation if a column runs on as v, 2v, 3v, 4v, or if the last column follows from the
+    others to its last digit.
     """
     sample, last = rows[own.start : own.stop][:TOP], len(rows) - 1
     is_exact = _scatter(sample)[-1] <= _resolution(sample[:, -1])[0] / 2
     largest = own[int(np.einsum("ij,ij->i", rows, rows)[own.start : own.stop].argmax())]
     for row in sorted({*own[:12], *own[-3:], largest}):
-        is_equation = is_exact and row == 2 != last
+        is_equation = False
+        if row < min(last, 4) and np.count_nonzero(rows[:row].any(axis=1)) == 2:
+            runs_on = np.isclose(3 * rows[row + 1], 4 * rows[row], _ROUNDED, 0) & (rows[row] != 0)
+            is_equation = is_exact or runs_on.any()
         if not is_equation and is_total(rows[row], rows[:row], row == last):
             return row
     return None
