@@ -104,8 +104,9 @@ class Newton:
         drift, change = self._scale.update(self._steps.nullity)
         if self._error > 1 or (drift > 1 and not change):
             self._terms.each(Absolute.update_multipliers, iterate.parameters)
-            if of_l1 > smoothing:
-                sigma = min(sigma * (100 if self._steps.is_factored else 4), 1e24)
+            # A large sigma slows LSQR, so without a factor it grows only if the gap has not halved.
+            lag, growth = (1, 100) if self._steps.is_factored else (5, 4)
+            sigma = min(sigma * growth, 1e24) if of_l1 > lag * smoothing else sigma
             mu = max(min(smoothing / 10, decrement), smoothing / 300, of_l1 / 10) / self._rows
             self._error = math.inf
         if change:

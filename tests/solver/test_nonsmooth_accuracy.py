@@ -10,6 +10,7 @@ from paper import distance, generated
 from scipy.sparse.linalg import aslinearoperator
 
 from dkz_mpi import differences, solve
+from dkz_mpi.problems.tomography import phantom
 from dkz_mpi.run import main
 
 T = np.arange(20.0)
@@ -145,6 +146,15 @@ def test_a_code_under_second_differences(n, place, damp):
 @pytest.mark.parametrize("options", [{"l1": 1}, {"loss": "huber", "loss_scale": 1}])
 def test_a_b_of_zeros_from_another_start(options):
     assert abs(answer(LINE, np.zeros(20), start=[1, 2], **options).x).max() < 1e-12
+
+
+def test_wide_flat_regions_are_found_without_a_factor():
+    b, L = phantom(48, np.arange(48**2)) + 0.1 * noise(48**2), differences((48, 48))
+    plain, factored = (
+        answer(sp.eye_array(48**2), b, l1=3, penalty=L, precondition=name).x
+        for name in ("columns", "factor")
+    )
+    assert distance(plain, factored) < 1e-6
 
 
 def test_a_minimiser_that_is_not_unique_is_an_answer():
