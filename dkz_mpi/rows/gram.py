@@ -45,7 +45,12 @@ def estimate_size(block: StoredBlock, most: int) -> int:
     """Estimate the entries of the triangle U from a sample. Returns ``most`` if it has more."""
     every = min(_SAMPLE, 1 << (len(block.columns) // (2 * _SAMPLE)).bit_length())
     sample = triangle_of(block, most // every, every)
-    return most if sample is None else every * int(sample.nnz)
+    # It misses a few dense columns, such as covariates, each of which fills its row of U.
+    assert block.starts is not None
+    rows = min(block.rows, 1000)
+    dense = np.flatnonzero(np.bincount(block.places(slice(block.starts[rows]))) > rows / 2)
+    missed = int((len(block.numbers) - dense).sum()) if every > 1 else 0
+    return most if sample is None else every * int(sample.nnz) + missed
 
 
 def triangle_of(block: StoredBlock, most: int, every: int = 1) -> Any:
