@@ -46,16 +46,18 @@ class Newton:
             steps.cause = "the weights of a step would overflow; rescale A or the penalty, and b"
             return Status.STALLED
         stagnation, miss = Stagnation(), math.inf
-        needs_check = goal.check and goal.rtol <= criteria.LOOSE
         while stagnation.count <= 300 or goal.is_fixed_count:  # steps that do not halve the miss
             if miss > 1 or goal.is_fixed_count:
                 step = steps.inexact_step()
-                is_accurate = steps.is_factored or not needs_check
+                is_accurate = steps.is_factored or not goal.check or goal.rtol > criteria.LOOSE
             else:
                 step, status = steps.exact_step(self._scale.needs_rank and steps.nullity is None)
-                if not status.answered:
+                is_accurate, parameters = status.answered, self._iterate.parameters
+                if status is Status.STALLED and parameters.sigma > 1e5:  # too uneven for the check
+                    self._terms.each(Absolute.update_multipliers, parameters)
+                    self._iterate.change(sigma=parameters.sigma / 1000)
+                elif not is_accurate:
                     return status
-                is_accurate = True
             miss = self._take(step)
             if miss <= 1 and is_accurate and not goal.is_fixed_count:
                 return Status.LEAST_SQUARES
@@ -66,15 +68,17 @@ class Newton:
 
     def _start(self) -> bool:
         """Measure the rows of the penalty. Returns whether all squares are in range."""
-        iterate, monitor = self._iterate, self._monitor
+        iterate, monitor, fresh = self._iterate, self._monitor, self._iterate.parameters
         iterate.refresh()
-        if limit := iterate.parameters.limit:
+        if fresh.limit:
             scales = (1 / iterate.lengths).astype(iterate.x.dtype)
             monitor.A.ask(RowNorms(penalty_only=True), scales)
-            # A checkpoint has only x. On the path, the rows that are to be 0 are about mu / lambda.
-            if self._is_resumed and (size := self._terms.harmonic_mean(True)):
-                iterate.change(sigma=limit / size, mu=limit * size)
         is_in_range = all(self._terms.each(Absolute.take_row_norms))
+        # A checkpoint has only x. On the path, the rows that are to be 0 are about mu / lambda.
+        if self._is_resumed and fresh.limit and (size := self._terms.harmonic_mean(True)):
+            iterate.change(sigma=fresh.limit / size, mu=fresh.limit * size)
+            self._steps.inexact_step()  # only a factor can bear so large a sigma
+            iterate.parameters = iterate.parameters if self._steps.is_factored else fresh
         return is_in_range and (monitor.side.norm or 1) > 1e-130 and iterate.sizes().fit < 1e130
 
     def _take(self, step: Array) -> float:
@@ -127,10 +131,8 @@ class Newton:
             of_rows = sum(self._terms.each(Squares.slope, length, parameters))
             return of_rows - linear - length * quadratic
 
-        first, length = slope(0.0), 1.0
-        if not first > 0:
-            length = 0.0
-        elif slope(1.0) < -first / 10:  # the whole step goes well past the minimum
+        length = 1.0 if (first := slope(0.0)) > 0 else 0.0
+        if length and slope(1.0) < -first / 10:  # the whole step goes well past the minimum
             from scipy.optimize import brentq
 
             length = brentq(slope, 0.0, 1.0, xtol=1e-30, rtol=0.1, disp=False)

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,20 +108,19 @@ def by_sampling(
             if is_past or beyond > (1e3 if is_level else 1e10):
                 break
             weight, last = weight * 10.0**direction, loss
+
+    def at(some: Array) -> tuple[Array, Array]:
+        return tuple(np.exp(spline(np.log(some))).T)
+
     while len(fits) > 1:
         weights = np.array(sorted(fits))
         logs = np.log([fits[each][:2] for each in weights])
         spline = make_interp_spline(np.log(weights), logs, min(len(fits) - 1, 5))
-        curve = Curve(partial(_in_logarithms, spline), weights)
-        weight, end = space.agreed(best_on(curve, criterion))
+        weight, end = space.agreed(best_on(Curve(at, weights), criterion))
         # Two samples within 3% of the best weight fix the slope there, and so five digits of it.
         nearest, next_nearest = np.sort(np.abs(weights / weight - 1))[:2]
         weight *= 1.02 if nearest < 0.01 else 1
         if end or next_nearest < 0.03 or len(fits) > 50 or not (fit := solve(weight)):
-            return curve
+            return Curve(at, weights)
         fits[weight] = fit
     return None
-
-
-def _in_logarithms(spline: Callable[[Array], Array], weights: Array) -> tuple[Array, Array]:
-    return tuple(np.exp(spline(np.log(weights))).T)

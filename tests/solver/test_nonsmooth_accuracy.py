@@ -190,16 +190,25 @@ def test_a_resumed_solve_does_not_start_again(tmp_path, precondition):
     assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
 
 
-def test_resumed_trend_filtering_goes_on_along_the_path(tmp_path):
+@pytest.mark.parametrize(
+    ("order", "precondition", "more"), [(2, "auto", 12), (1, "columns", 10**5)]
+)
+@pytest.mark.costly
+def test_resumed_trend_filtering_ends_at_the_same_x(tmp_path, order, precondition, more):
     A, b = sp.eye_array(1000, format="csr"), curve(1000)
-    whole = answer(A, b, l1=30, penalty=differences(1000, 2))
+    whole = answer(A, b, l1=30, penalty=differences(1000, order), precondition=precondition)
     sp.save_npz(tmp_path / "A.npz", A)
     np.save(tmp_path / "b.npy", b)
     flags = [str(tmp_path / "A.npz"), str(tmp_path / "b.npy"), "--l1", "30"]
-    flags += ["--penalty", "differences:1000,order=2", "--checkpoint", str(tmp_path / "saved")]
-    flags += ["--out", str(tmp_path / "x.npy")]
+    flags += [
+        "--penalty",
+        f"differences:1000,order={order}",
+        "--checkpoint",
+        str(tmp_path / "saved"),
+    ]
+    flags += ["--out", str(tmp_path / "x.npy"), "--precondition", precondition]
     assert main([*flags, "--maxiter", str(whole.iterations - 4)]) == 1
-    assert main([*flags, "--resume", "--maxiter", str(whole.iterations + 12)]) == 0
+    assert main([*flags, "--resume", "--maxiter", str(whole.iterations + more)]) == 0
     assert distance(np.load(tmp_path / "x.npy"), whole.x) < 1e-6
 
 
