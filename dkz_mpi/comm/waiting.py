@@ -175,6 +175,11 @@ class Waiting:
         finally:
             self.timeout = before
 
+    def take_alerts(self) -> int:
+        """Return the `alerts` and clear them, in one step, so that a signal's is never lost."""
+        raised, self.alerts = self.alerts, 0
+        return raised
+
     @property
     def is_interrupted(self) -> bool:
         """Whether a signal handler has raised on this rank, in the call in progress."""

@@ -187,8 +187,8 @@ class Route(ABC):
             self._everyone.close()
         self.world.in_flight.remove(self)
         # What a signal asked for still stands.
-        raised = self.world.alerts | self.space.alerts(alerts.SIGNALLED)
-        self.world.alerts = raised & alerts.SIGNALLED
+        raised = self.world.take_alerts() | self.space.alerts(alerts.SIGNALLED)
+        self.world.alerts |= raised & alerts.SIGNALLED
 
     @abstractmethod
     def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:

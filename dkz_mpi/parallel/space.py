@@ -65,7 +65,7 @@ class Space:
         values = *values, self._raised() != 0
         totals = self.carry(*values) or self._summation.of(*values)
         if totals.pop():
-            bits, self._world.alerts = np.array([self._world.alerts]), 0
+            bits = np.array([self._world.take_alerts()])
             self._reduce(bits, "BOR")
             self._heard |= int(bits[0])
         return totals

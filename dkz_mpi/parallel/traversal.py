@@ -124,8 +124,8 @@ class _RemoteEdge:
         """The alerts and the norms that this rank has so far go with it, and so reach a root."""
         world, mine = self._world, self._workspace
         figures = mine.norm, mine.data_norm, mine.unit_norm, mine.gain
-        _REPLY_HEADER.pack_into(self._header_out, 0, world.alerts, *figures)
-        world.alerts, mine.norm, mine.data_norm, mine.unit_norm, mine.gain = 0, 0.0, 0.0, 0.0, 0.0
+        _REPLY_HEADER.pack_into(self._header_out, 0, world.take_alerts(), *figures)
+        mine.norm, mine.data_norm, mine.unit_norm, mine.gain = 0.0, 0.0, 0.0, 0.0
         self._send(self._traversal.pools_vector)
 
     def add_step(self, x: Array) -> None:

@@ -90,6 +90,29 @@ attempt()
     assert told == ["least_squares", *["RankError rank 1: KeyboardInterrupt"] * 5, "least_squares"]
 
 
+def test_a_signal_is_heard_after_any_call_of_an_iteration():
+    """Python runs handlers between calls, so one may come as a rank passes its alerts on."""
+    code = """
+def count(_frame, event, function):
+    global calls
+    calls += event == "c_return" and function.__name__ not in ("perf_counter", "sched_yield")
+    if calls == target:
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGALRM)
+
+solver = Solver(A, comm=comm, tree="chain", method="kaczmarz", omega=1)
+solve = lambda _A, b, comm, **options: solver.solve(b, **options)
+for target in range(800, 820):  # past the start of the solve, and over one iteration
+    calls = 0
+    sys.setprofile(count if comm.rank == 1 else None)
+    attempt(rtol=0, maxiter=10**12)
+"""
+    assert endings(code) == [
+        ["RankError rank 1: KeyboardInterrupt"] * 20,
+        ["KeyboardInterrupt"] * 20,
+    ]
+
+
 def test_no_callback_starts_once_a_handler_has_raised():
     code = """
 from dkz_mpi.monitor.monitor import Monitor
