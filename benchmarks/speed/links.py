@@ -29,7 +29,7 @@ def round_trips(scratch: Path) -> None:
             hosts.cut(name)
         link = subprocess.Popen([*hosts.entry("switch"), sys.executable, __file__, *hosts.names])
         try:
-            launcher = hosts.launcher("-hosts", ",".join(hosts.names), has_hostfile=False)
+            launcher = hosts.launcher("-host", ",".join(hosts.names), has_hostfile=False)
             found = call([*launcher, "-n", 2, sys.executable, HERE / "ranks.py", "round_trips"])
         finally:
             link.terminate()
