@@ -114,13 +114,11 @@ class Candidates:
         self,
         budget: float,
         used: Collection[Preconditioner] = (),
-        make_room: Callable[[], None] = lambda: None,
         postponed: Collection[Preconditioner] = (),
     ) -> bool:
         """Take the cheapest stage of any set-up within the budget, until a preconditioner is made.
 
-        Returns whether one is, or whether a ``postponed`` one would be next. It calls ``make_room``
-        before the last stage, which takes the memory.
+        Returns whether one is, or whether a ``postponed`` one would be next.
         """
         every = [*self.factors, *self.others]
         while not self.made(every, used):
@@ -134,7 +132,6 @@ class Candidates:
                 if costs[index].least < costs[index].most:
                     usable[index].analyse()
                 else:
-                    make_room()
                     usable[index].update()
             except Interruption:
                 self.excluded = dict.fromkeys(every, "") | self.excluded

@@ -103,17 +103,13 @@ class Precedent:
 
 
 class Stages:
-    """The monitor has measured the first estimate. All is collective over the team.
-
-    ``make_room`` is called before a preconditioner takes its memory.
-    """
+    """The monitor has measured the first estimate. All is collective over the team."""
 
     def __init__(
         self,
         monitor: Monitor,
         setup: Setup,
         relaxation: Controller,
-        make_room: Callable[[], None] = lambda: None,
         precedent: Precedent | None = None,
     ) -> None:
         self.monitor, self._setup, self._relaxation = monitor, setup, relaxation
@@ -122,7 +118,7 @@ class Stages:
         self.used: list[Preconditioner] = []
         self._postponed: list[Preconditioner] = []
         self.prepare: Callable[[float], bool] = partial(
-            self.candidates.prepare, used=self.used, make_room=make_room, postponed=self._postponed
+            self.candidates.prepare, used=self.used, postponed=self._postponed
         )
         self._runs: list[Run] = []
         facts = self.facts

@@ -83,10 +83,10 @@ class Ranks:
 
         return start
 
-    def branch(self, slot: int) -> Ranks:
-        """Return another set of tasks, for a second cache. It replaces any in this ``slot``."""
+    def branch(self) -> Ranks:
+        """Return another set of tasks, for a second cache. It replaces any earlier one."""
         other = Ranks(self.network, self._patterns)
-        other._solve = self.route, self.shared(other._run, f"branch {slot}")
+        other._solve = self.route, self.shared(other._run, "branch")
         return other
 
     def close(self) -> None:

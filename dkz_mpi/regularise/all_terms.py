@@ -63,7 +63,7 @@ class AllTerms:
         """For the present weights. The last one is freed first, so that memory holds only one."""
         if self._caches:
             self._caches.pop().close()
-        ranks = self._ranks.branch(0)
+        ranks = self._ranks.branch()
         ranks.kept_for_pattern(Aggregates).clear()  # which links are strong changes with each step
         self._caches.append(cache := MatrixCache(ranks, self._traits, Norms(ranks), damp))
         cache.kept(Candidates)  # all ranks must make them

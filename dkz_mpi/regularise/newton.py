@@ -46,7 +46,8 @@ class Newton:
             steps.cause = "the weights of a step would overflow; rescale A or the penalty, and b"
             return Status.STALLED
         stagnation, miss = Stagnation(), math.inf
-        while stagnation.count <= 300 or goal.is_fixed_count:  # steps that do not halve the miss
+        # Patience is long, since the miss stays level while a scale falls through many decades.
+        while stagnation.count <= 300 or goal.is_fixed_count:
             if miss > 1 or goal.is_fixed_count:
                 step = steps.inexact_step()
                 is_accurate = steps.is_factored or not goal.check or goal.rtol > criteria.LOOSE
@@ -100,6 +101,7 @@ class Newton:
         if self._error == math.inf or share > iterate.rtol:
             self._error = error
         miss = max(error, self._error, (largest_dual - 1) / accuracy)
+        # Near the path, a step gains little beside the gap, and its duals are almost feasible.
         is_centred = decrement < 0.3 * max(smoothing, of_l1) and largest_dual < 1.5
         if not (is_centred or error <= 1):
             return miss
@@ -109,11 +111,13 @@ class Newton:
         if self._error > 1 or (drift > 1 and not change):
             self._terms.each(Absolute.update_multipliers, iterate.parameters)
             # A large sigma slows LSQR, so without a factor it grows only if the gap has not halved.
+            # Beyond 1e24, even a factor in double-double loses the rows of A.
             lag, growth = (1, 100) if self._steps.is_factored else (5, 4)
             sigma = min(sigma * growth, 1e24) if of_l1 > lag * smoothing else sigma
+            # mu falls tenfold, or further after a tiny step, but never far below the gap of l1.
             mu = max(min(smoothing / 10, decrement), smoothing / 300, of_l1 / 10) / self._rows
             self._error = math.inf
-        if change:
+        if change:  # the kinks have moved, so smooth them over about that distance
             mu, self._error = max(mu, change * change / 10), math.inf
         iterate.change(sigma=sigma, mu=mu)
         return max(miss, drift)

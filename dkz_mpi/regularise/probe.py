@@ -6,17 +6,16 @@ degrees of freedom. With p signs on the rows of the penalty, or on the unknowns 
     trace(I - H) = m - n + p - phi / damp^2
 
 With no rows to spare that would cancel. The signs then lie on the rows of A, and it is m - p + phi.
-They are dealt in the order of keys that come from the data, so that the order of the equations and
-of the unknowns makes no difference.
+They follow keys that come from the data, so that the order of the equations and of the unknowns
+makes no difference.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from dkz_mpi.comm.world import World
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.parallel.generic import generic_at
+from dkz_mpi.parallel.generic import generic_at, generic_by_key
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.system import Array
 
@@ -44,7 +43,7 @@ class TraceProbe:
             A.keep_image(keys, RowVector.U)
             self._put(True)
         elif not self._has_penalty:
-            self.x0 = np.sign(_dealt(keys, team))
+            self.x0 = np.sign(generic_by_key(keys.real, team))
 
     def _put_everywhere(self, is_on_rows: bool) -> None:
         """On A's rows by the keys in u, or else on the penalty's by their numbers."""
@@ -53,7 +52,7 @@ class TraceProbe:
         drawn = [generic_at(block.start + np.arange(block.rows), 1) for block in blocks]
         if is_on_rows and self._may_pool:
             keys = [u + np.inf if b.is_penalty else u for b, u in zip(blocks, us, strict=True)]
-            dealt = _dealt(np.concatenate([np.empty(0), *keys]), route.world)
+            dealt = generic_by_key(np.concatenate([np.empty(0), *keys]).real, route.world)
             drawn = np.split(dealt, np.cumsum([len(u) for u in us]))[:-1]
         for block, u, mine in zip(blocks, us, drawn, strict=True):
             u[...] = np.where((block.norms < np.inf) & (block.is_penalty != is_on_rows), mine, 0)
@@ -66,10 +65,3 @@ class TraceProbe:
             return np.asarray(self._measurements - self._count + root_of_phi**2)
         spare = self._count - cache.nonzero_columns if self._has_penalty else 0
         return np.asarray(self._measurements + spare - (root_of_phi / damp) ** 2)
-
-
-def _dealt(keys: Array, world: World) -> Array:
-    """Random numbers for this rank's keys, by their places among those of all ranks. Collective."""
-    every = world.allgather(keys.real)
-    places = np.argsort(np.argsort(np.concatenate(every), kind="stable"))
-    return generic_at(places[sum(map(len, every[: world.rank])) :][: len(keys)], 1)

@@ -10,7 +10,9 @@ from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
 from dkz_mpi.accuracy.probe import Probe
+from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.cancellable import MemoryShortage
+from dkz_mpi.parallel.generic import generic_by_key
 from dkz_mpi.precondition.cholesky.factor import SparseCholesky
 from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
@@ -43,7 +45,7 @@ def test_kinks_in_random_combinations(world, seed):
     assert kinked.gap(posed, result.x, once(world, lambda: kinked.by_convex_solver(posed))) < 1e-5
 
 
-# Case 57 chooses a damping with precondition="columns", where the ranks may not pool an exact score.
+# Case 57 chooses a damping with precondition="columns", where ranks may not pool an exact score.
 @pytest.mark.parametrize("seed", [*range(48, 57), 58, 59, 69])
 def test_a_law_holds_for_each_option(world, seed):
     _, unanswered, faults = kinked.LAWS["try_case"](seed, 40, world)
@@ -207,6 +209,16 @@ def test_a_solver_goes_from_the_lasso_to_plain_solves_and_back(world):
         if options != {"l1": 2}:  # whose minimiser is not unique
             np.testing.assert_allclose(result.x, expected.x[result.indices], atol=1e-5)
         assert result.residual_norm == pytest.approx(expected.residual_norm, 1e-6)
+
+
+@pytest.mark.parametrize("levels", [1, 7, 5000])
+def test_draws_follow_their_keys_and_equal_keys_get_their_own(world, levels):
+    rng, mine = np.random.default_rng(0), share(world, 3000, 1)
+    keys = np.append(rng.normal(size=levels), np.inf)[rng.integers(levels + 1, size=3000)]
+    alone, order = generic_by_key(keys, World()), rng.permutation(3000)
+    moved = np.concatenate(world.allgather(generic_by_key(3 * keys[order][mine], World(world))))
+    assert sorted(zip(keys[order], moved, strict=True)) == sorted(zip(keys, alone, strict=True))
+    assert len(set(alone)) == 3000 and abs(np.sign(alone).mean()) < 0.06
 
 
 def test_confidential_rows_get_nearly_the_same_damping(world):
