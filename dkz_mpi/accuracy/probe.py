@@ -8,7 +8,7 @@ unit columns. Only vectors and scalars leave a rank, and all is collective over 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -127,23 +127,35 @@ class Probe:
         self, limits: Limits, M: Preconditioner | None = None, most: float = MOST_NULL_VECTORS
     ) -> bool:
         """Run while there seem to be at ``most`` so many vectors. Returns whether all are found."""
+        for _ in self.steps(limits, M, most):
+            pass
+        return self.is_complete
+
+    def steps(
+        self, limits: Limits, M: Preconditioner | None = None, most: float = MOST_NULL_VECTORS
+    ) -> Iterator[None]:
+        """`find_null_space`, with a pause after each step."""
         while not (self.is_complete or self.is_stuck) and self.nullity <= most:
             before = len(self.found)
-            self.run(limits, M)
+            yield from self._steps_of_run(limits, M)
             if len(self.found) == before:
                 break
-        return self.is_complete
 
     def run(self, limits: Limits, M: Preconditioner | None = None) -> None:
         """Find one more null vector, or that there is none."""
+        for _ in self._steps_of_run(limits, M):
+            pass
+
+    def _steps_of_run(self, limits: Limits, M: Preconditioner | None) -> Iterator[None]:
         self.is_stuck, self._patience = False, limits.patience
         if limits.pace:
             limits.pace.restart()
-        if self._reaches_an_end(_Run(self, M), limits) and limits.pace:
+        has_ended = yield from self._reaches_an_end(_Run(self, M), limits)
+        if has_ended and limits.pace:
             more = 0 if self.is_complete else max(self.nullity - len(self.found), 0) + 1
             limits.pace.note_probed(more)
 
-    def _reaches_an_end(self, run: _Run, limits: Limits) -> bool:
+    def _reaches_an_end(self, run: _Run, limits: Limits) -> Generator[None, None, bool]:
         space, steps, end, has_paced = self.cache.ranks.space, 0, limits.most_steps, False
         while run.size > _GONE:
             if steps >= end or space.alerts(alerts.ENDING):
@@ -159,6 +171,7 @@ class Probe:
             if not has_paced and run.residual < max(1e-4, math.sqrt(limits.rtol)) * run.first:
                 # Where the singular values fall away without a gap, it would go on for ever.
                 end, has_paced = min(end, steps + max(8 * steps + 200, limits.patience)), True
+            yield
         self.is_complete = True
         return True
 

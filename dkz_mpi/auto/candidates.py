@@ -6,7 +6,7 @@ A new one needs its line in `PRECONDITIONERS` or in `FACTORS`, and nothing else.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from dkz_mpi.accuracy.probe import Limits, Probe
@@ -154,29 +154,32 @@ class Candidates:
         """That of the most accurate factor which is made."""
         return next((each.spectrum for each in self.factors if each.is_made), None)
 
-    def measure(
-        self, M: Preconditioner, apply: Callable[[Array], Array] | None = None
-    ) -> Measured | None:
-        """Probe with M, once, by any given way to ``apply`` it.
+    def measure(self, M: Preconditioner) -> Measured | None:
+        """Probe with M, once. None if it is no good, which becomes its `failure`, or on a stop."""
+        if M.name not in self.measured:
+            for _ in self.steps_of_measuring(M, M.apply):
+                pass
+        return self.measured.get(M.name)
 
-        Returns None if it is no good, which becomes its `failure`, or on a stop.
-        """
-        if M.name in self.measured:
-            return self.measured[M.name]
+    def steps_of_measuring(
+        self, M: Preconditioner, apply: Callable[[Array], Array]
+    ) -> Iterator[None]:
+        """`measure`, by this way to ``apply`` M. It pauses before and after each step."""
         if not is_confirmed(M.null_space, self._cache):
             M.failure = "rows too light for it fix what the others leave free"
-            return None
+            return
+        yield
         probe, most = Probe(self._cache, is_damped=True, apply=apply), CONSTANTS.hopeless_steps / 10
         limits = Limits(most_steps=most, patience=most)
         if not M.is_asked:
             limits = Limits(pace=_Useful(most / 2 if M.is_cheap else CONSTANTS.useful_steps))
-        if probe.find_null_space(limits, M):
+        yield from probe.steps(limits, M)
+        if probe.is_complete:
             self.measured[M.name] = Measured(probe.lower_bound, probe.null_space)
         elif probe.found:
             M.failure = "too many columns are dependent"
         elif not self._cache.ranks.space.alerts(alerts.ENDING):
             M.failure = "it hardly reduces the error of these rows"
-        return self.measured.get(M.name)
 
     def null_space(self) -> NullSpace | None:
         """All of it, if a preconditioner that has been made shows it."""
