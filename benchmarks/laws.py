@@ -233,7 +233,8 @@ def against_reference(problem: Problem, result: dkz_mpi.Result) -> list[str]:
     if x is None:
         print(f"  CVXPY has no answer for {problem.A.shape[1]} unknowns", flush=True)
         return []
-    if problem.objective(result.x, result) <= problem.objective(x, result):
+    rounding = 1e-15 * result.l1 * (abs(problem.L) @ abs(x)).sum()  # all there is of an exact fit
+    if problem.objective(result.x, result) <= problem.objective(x, result) + rounding:
         return []
     if (result.l1 or result.loss_scale) and problem.is_as_good(result.x, x, result):
         return []

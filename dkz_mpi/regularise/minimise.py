@@ -57,7 +57,7 @@ class Minimiser:
         if goal.loss == "huber":
             iterate.refresh()
             self.scales.append(iterate.parameters.scale)
-            self.terms.name_outliers(3 * iterate.parameters.scale)
+            scale.name_outliers()
         return status
 
 

@@ -29,20 +29,18 @@ class NoiseScale:
         is_complex = monitor.space.dtype.kind == "c" or sides.parts == 2
         self._beta = 1 - 1 / math.e if is_complex else 1 - math.sqrt(2 / math.pi / math.e)
         self.needs_rank = self._is_estimated and not (goal.damp or goal.l1)
+        self._floor = 0.0
+        """Exact data have the scale 0, for which the rounding of b stands in."""
         self._falls = 0 if self.needs_rank else 2
         """The scales that must yet prove too small."""
         self._last: tuple[float, float] | None = None
         """The logarithms of the last scale, and of the estimate over that."""
 
-    def _floor(self) -> float:
-        """Exact data have the scale 0, for which the rounding in a residual stands in."""
-        of_x = self._iterate.norm(self._iterate.x) / math.sqrt(self._sides.measurements)
-        return max(4 * EPSILON * max(of_x, self._terms.harmonic_mean(False)), 1e-300)
-
     def start(self) -> None:
         """Set the first scale, and a mu that smooths the kink over the present residuals."""
         self._iterate.refresh()
-        size = max(self._proposal_two(0), self._floor())
+        self._floor = max(4 * EPSILON * self._terms.harmonic_mean(False), 1e-300)
+        size = max(self._proposal_two(0), self._floor)
         scale = size if self._is_estimated else self._iterate.parameters.scale
         self._iterate.change(scale=scale, mu=size * scale)
 
@@ -66,7 +64,7 @@ class NoiseScale:
         """Returns the factor by which the scale missed that of the residuals, and its change."""
         if not self._is_estimated:
             return 0.0, 0.0
-        (scale, _, _, mu), floor = self._iterate.parameters, self._floor()
+        (scale, _, _, mu), floor = self._iterate.parameters, self._floor
         found = max(self._proposal_two(nullity if nullity and self.needs_rank else 0), floor)
         allowed = max(self._iterate.accuracy / 2 * scale, floor / 100)
         miss = math.inf if self._falls and scale > 2 * floor else abs(found - scale) / allowed
@@ -92,3 +90,9 @@ class NoiseScale:
                 step += min(max(step / max(slope, 1 / 4) - step, -0.3), 0.3)
         self._last = now
         return scale * math.exp(step if self.needs_rank else min(step, math.log(1.3)))
+
+    def name_outliers(self) -> None:
+        """Those beyond three scales, and beyond the rounding that x leaves in a residual."""
+        size = self._iterate.norm(self._iterate.x) / math.sqrt(self._sides.measurements)
+        least = 4 * EPSILON * size if self._is_estimated else 0.0
+        self._terms.name_outliers(3 * max(self._iterate.parameters.scale, least))

@@ -56,6 +56,15 @@ def test_moving_an_outlier_further_out_changes_nothing(form, scale, wild):
 
 
 @forms
+def test_an_unknown_that_follows_a_fill_value_leaves_the_scale_alone(form):
+    A = np.block([[LINE, np.zeros((20, 1))], [0, 0, 1]])
+    near, far = (
+        answer(form(A), np.r_[T + 0.05 * noise(20), last], loss="huber") for last in (1, 1e15)
+    )
+    assert far.loss_scale == pytest.approx(near.loss_scale, 1e-4)
+
+
+@forms
 def test_an_offset_leaves_the_scale_alone(form):
     b = with_entries(1 + 2 * T + 0.05 * noise(20), 3, 7.3)
     plain, shifted = (answer(form(LINE), b + offset, loss="huber") for offset in (0, 1.7e12))
@@ -257,7 +266,6 @@ def test_a_rank_that_cannot_be_counted_gives_no_scale():
         pytest.param(30027, 2000, id="long steps would cycle"),
     ],
 )
-@pytest.mark.costly
 def test_hard_cases_of_the_study(seed, unknowns):
     _, unanswered, faults = LAWS["try_case"](seed, unknowns)
     assert not unanswered and not faults
