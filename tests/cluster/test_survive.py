@@ -68,7 +68,7 @@ def test_deaths_during_recovery_down_to_one_rank(solve, system):
 
 
 @needs_ulfm
-@pytest.mark.parametrize("dead", [[0, 2], [0, 1, 2]], ids=["two holders", "all holders"])
+@pytest.mark.parametrize("dead", [[0], [1, 3]], ids=["one", "both holders of a block"])
 @pytest.mark.costly
 def test_long_split_vectors_are_put_together_again_or_done_without(solve, system, tmp_path, dead):
     """x0 has a part in the null space, which a wrong piece of it or of the estimate would spoil."""
@@ -81,7 +81,7 @@ def test_long_split_vectors_are_put_together_again_or_done_without(solve, system
     mishaps = [kill(rank, count=20) for rank in dead]
     done = solve(*args, ranks=4, launcher=ULFM, mishaps=mishaps)
     assert done.returncode == 0, done.stderr
-    assert ("went on from the start" in done.stdout) == (len(dead) == 3)
+    assert ("went on from the start" in done.stdout) == (len(dead) == 2)
     np.testing.assert_allclose(np.load(system.out), np.append(system.x, x0[42:]), atol=1e-5)
 
 
