@@ -60,6 +60,7 @@ class Newton:
                 elif not is_accurate:
                     return status
             miss = self._take(step)
+            del step  # before the next factor takes its memory
             if miss <= 1 and is_accurate and not goal.is_fixed_count:
                 return Status.LEAST_SQUARES
             stagnation.see(miss)

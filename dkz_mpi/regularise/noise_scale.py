@@ -29,8 +29,7 @@ class NoiseScale:
         is_complex = monitor.space.dtype.kind == "c" or sides.parts == 2
         self._beta = 1 - 1 / math.e if is_complex else 1 - math.sqrt(2 / math.pi / math.e)
         self.needs_rank = self._is_estimated and not (goal.damp or goal.l1)
-        self._floor = 0.0
-        """Exact data have the scale 0, for which the rounding of b stands in."""
+        self._floor = 0.0  # exact data have the scale 0, for which the rounding of b stands in
         self._falls = 0 if self.needs_rank else 2
         """The scales that must yet prove too small."""
         self._last: tuple[float, float] | None = None

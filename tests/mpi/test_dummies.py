@@ -34,25 +34,25 @@ def design(kind, rng):
 
 @pytest.mark.parametrize("tree", ["auto", "binary"])
 @pytest.mark.parametrize(
-    ("kind", "runs"),
+    ("kind", "left"),
     [
-        ("two sets", 1),
-        ("three sets, covariates first", 1),
-        ("covariates last", 1),
-        ("nested", 2),
-        ("a covariate twice", 2),
+        ("two sets", 0),
+        ("three sets, covariates first", 0),
+        ("covariates last", 0),
+        ("nested", 1),
+        ("a covariate twice", 1),
     ],
 )
 @pytest.mark.costly
-def test_the_probe_finds_only_what_the_sets_do_not_show(world, monkeypatch, kind, runs, tree):
-    counted, run = [], Probe.run
-    monkeypatch.setattr(Probe, "run", lambda *args: counted.append(run(*args)))
+def test_the_probe_finds_only_what_the_sets_do_not_show(world, monkeypatch, kind, left, tree):
+    found, add = [], Probe.add
+    monkeypatch.setattr(Probe, "add", lambda *args: found.append(add(*args)))
     rng = np.random.default_rng(0)
     A = sp.hstack(design(kind, rng), "csr")
     b, weights = rng.normal(size=M), rng.uniform(0.5, 2, M) * (rng.random(M) < 0.9)
     result = on_ranks(world, A, b, None, weights, {"precondition": "columns", "tree": tree})
     x, rank = shortest(A, b, weights)
-    assert result.success and result.rank == rank and max(world.allgather(len(counted))) == runs
+    assert result.success and result.rank == rank and max(world.allgather(len(found))) == left
     assert distance(result.x, x) < 1e-6
 
 

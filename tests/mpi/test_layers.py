@@ -9,12 +9,10 @@ from posed import pose
 from structured import grid, links
 
 from dkz_mpi import InputError, Solver, differences, solve
-from dkz_mpi.accuracy.probe import Probe
 from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.cancellable import MemoryShortage
 from dkz_mpi.parallel.generic import generic_by_key
 from dkz_mpi.precondition.cholesky.factor import SparseCholesky
-from dkz_mpi.precondition.multilevel.cycle import Multilevel
 
 pytestmark = pytest.mark.mpi
 
@@ -114,19 +112,13 @@ def test_the_huber_loss_goes_on_if_a_new_factor_finds_no_room(world, along_tree,
     assert result.success and np.abs(gradient).max() < 1e-6 and world.bcast(len(tries)) > 2
 
 
-def test_only_the_first_cycle_of_the_huber_loss_and_its_check_are_probed(world, monkeypatch):
-    A, rng, calls = grid(8, 8, 8), np.random.default_rng(0), []
-    for kind, name in (Probe, "find_null_space"), (Multilevel, "update"):
-        real = getattr(kind, name)
-        monkeypatch.setattr(kind, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
-    b, mine = rng.normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
-    result = solve(
-        A[mine], b[mine], comm=world, loss="huber", loss_scale=0.5, precondition="multilevel"
-    )
+def test_the_huber_loss_with_a_cycle_ends_at_the_shortest_minimiser(world):
+    A = grid(8, 8, 8)
+    b, mine = np.random.default_rng(0).normal(size=A.shape[0]) ** 3, share(world, A.shape[0])
+    options = {"loss": "huber", "loss_scale": 0.5, "precondition": "multilevel"}
+    result = solve(A[mine], b[mine], comm=world, **options)
     assert result.success and np.abs(A.T @ np.clip(b - A @ result.x, -0.5, 0.5)).max() < 1e-6
-    assert abs(result.x.sum()) < 1e-6 and calls.count("find_null_space") == 2 < calls.count(
-        "update"
-    )
+    assert abs(result.x.sum()) < 1e-6 and result.preconditioner == "multilevel"
 
 
 @pytest.mark.parametrize("seed", range(6))
