@@ -64,25 +64,26 @@ class Subproblems:
         return inner.point.x
 
     def _solve_afresh(self, stages: Stages, first: Status | None) -> None:
-        facts, candidates = stages.facts, stages.candidates
-        # The steps that remain are likely to cost what all so far have.
-        affordable = worth(facts, 0.0, self._outer.passes / 4) + spare_work(facts)
-        if not candidates.factor(self._budget):
-            stages.prepare(affordable)
+        facts, candidates, name = stages.facts, stages.candidates, self._outer.log.preconditioner
+        # The kind that served the last step is made again. Else the steps that remain are likely
+        # to cost what all so far have.
+        others = [M for M in (*candidates.factors, *candidates.others) if M.name != name]
+        if not candidates.prepare(self._budget, others):
+            stages.prepare(worth(facts, self._outer.passes, 0.0) + spare_work(facts))
         # Other weights make no null vector, so a probe that has found none needs no repeating.
         candidates.measured.update(self._measured)
         status, measured = stages.run(first), candidates.measured.items()
         self._measured = {name: each for name, each in measured if not each.null_space.dimension}
         if factor := candidates.made(candidates.factors):
-            # Enough for double-double, but not for a dense QR of a large sparse matrix.
-            self._budget = 100 * factor.cost().least + CONSTANTS.affordable
             # Weights make no null vectors. So a factor with new ones has lost them to rounding.
             is_sound = self.nullity in (None, factor.null_space.dimension)
             self.is_factored = is_sound and (status.answered or status is Status.STOPPED)
+        work = stages.used[-1].cost().least if stages.used else 0.0
+        # Enough for double-double, but not for a dense QR of a large sparse matrix.
+        self._budget = CONSTANTS.times_spent * work + CONSTANTS.affordable
         # Under Huber's loss alone, few weights change much from one step to the next.
-        if stages.used and not (facts.has_bounds or facts.is_small or self._outer.goal.l1):
-            self._M = stages.last
-            self._spare_passes = stages.used[-1].cost().least / facts.one_pass / 3
+        if work and not (facts.has_bounds or facts.is_small or self._outer.goal.l1):
+            self._M, self._spare_passes = stages.last, work / facts.one_pass / 2
 
     def exact_step(self, needs_rank: bool) -> tuple[Array, Status]:
         """By a whole plain solve for the next x, with its check for weak directions."""
@@ -143,11 +144,7 @@ class _InexactStages(Stages):
             return self.ends_refinement(step)
         if self.most_passes < math.inf:
             return self.monitor.passes > self.most_passes
-        if self.used:  # whose gradient falls too unevenly for a rate to be judged so soon
-            return self.prepare(worth(self.facts, 0.0, self.monitor.passes))
-        # A preconditioner that is made now will serve about four steps.
-        left = min(step.gradient / (_FORCING * self._first_gradient), 1e30) ** 4
-        return super().hands_over(step._replace(distance=left))
+        return self.prepare(worth(self.facts, 0.0, self.monitor.passes))
 
     def ends_refinement(self, step: Step) -> bool:
         """With a factor, one correction is all."""

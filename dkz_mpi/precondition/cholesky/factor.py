@@ -169,6 +169,7 @@ class SparseCholesky(Factor):
 
     def apply(self, descent: Array) -> Array:
         assert self._pseudoinverse is not None
+        self._ranks.route.cost += self._analysis.work_of_solve / self.cache.traits.one_pass
         return self._pseudoinverse.apply(descent)
 
     def correct(self, descent: Array, offset: Array | None) -> Array:

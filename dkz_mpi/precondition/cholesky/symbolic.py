@@ -51,17 +51,16 @@ class SymbolicAnalysis:
         self._plan: Plan | None = None
         self.structure: Structure | None = None
         self._cost_of_planned = Cost.known(0.0)
-        self._on_nodes = self._numeric = self._solves = 0.0
-        """The work on the separators, of a whole numeric factor, and of its first solves."""
+        self._on_nodes = self._numeric = self.work_of_solve = 0.0
+        """The work on the separators, of a whole numeric factor, and of one solve with it."""
 
     def cost(self, gram: SparseGram, terms: int) -> Cost:
         """What a factor still costs, with 1 or 2 ``terms`` (double or double-double)."""
+        solves = _SOLVES * self.work_of_solve
         if self.structure and terms == 2:
-            return Cost.known(
-                _DOUBLE_DOUBLE * self._numeric + self._solves + 3 * gram.counts.gram_work
-            )
+            return Cost.known(_DOUBLE_DOUBLE * self._numeric + solves + 3 * gram.counts.gram_work)
         if self.structure:
-            return Cost.known(self._numeric + self._solves + gram.work_left)
+            return Cost.known(self._numeric + solves + gram.work_left)
         if self._plan:
             return Cost(*(work + gram.work_left for work in self._cost_of_planned))
         return first_cost(gram.counts, gram.entries if gram.is_formed else None)
@@ -86,4 +85,4 @@ class SymbolicAnalysis:
         world.reduce(mine, "MAX")
         on_own, reads = mine.tolist()
         self._numeric = on_own + self._on_nodes + counts.dense_work + 10 * gram.entries + STAGE
-        self._solves = _SOLVES * (reads * counts.real_parts + STAGE / 4)
+        self.work_of_solve = reads * counts.real_parts + STAGE / 4
