@@ -325,6 +325,11 @@ class Goal:
         """The name of the weight that the data are to choose, if there is one."""
         return "l1" if self.l1 == "auto" else "damp" if self.damp == "auto" else None
 
+    @property
+    def question(self) -> list[float | str | None]:
+        """What a chosen weight depends on, beside the rows, x0 and the bounds."""
+        return [self.damp, self.l1, self.noise]
+
     def with_weight(self, weight: float) -> Goal:
         """The goal once that has been chosen."""
         if self.chosen == "l1":

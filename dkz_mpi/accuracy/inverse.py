@@ -36,7 +36,6 @@ Report = Callable[[int, int, float], None]
 
 BATCH = 64
 """Right-hand sides at a time, from which a factor gains nothing more."""
-NO_RANK = "A has too many dependent columns to count them without a factor"
 _ERROR = 1e-8  # relative, in the norm |A y|, that a solve may leave
 _WEAKEST = 4  # directions in which a factor is corrected; a set of dummies tends to add one
 

@@ -16,6 +16,7 @@ from dkz_mpi.comm import alerts
 from dkz_mpi.iterations.working_set import ColumnCopies
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.null_space import NullSpace, is_confirmed
+from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage
 from dkz_mpi.precondition.base import Factor, Preconditioner, Spectrum
 from dkz_mpi.precondition.cholesky.factor import DoubleDoubleCholesky, SparseCholesky
@@ -45,6 +46,16 @@ _WIDEST_SPREAD = 1e250  # of the rows' lengths; beyond it the shortest underflow
 def names() -> list[str]:
     """By which the option ``precondition`` can ask for one."""
     return list(dict.fromkeys(kind.name for kind in (*FACTORS, *PRECONDITIONERS)))
+
+
+def asked_preconditioner(setup: Setup, goal: Goal) -> str:
+    """The option ``precondition``, as a name.
+
+    Stopping early regularises only if the residual falls steadily, as it does without one.
+    """
+    asked = setup.precondition if isinstance(setup.precondition, str) else "given"
+    is_plain = asked == "auto" and (setup.method != "auto" or goal.noise is not None)
+    return "none" if is_plain else asked
 
 
 def price(cost: Cost) -> float:
@@ -83,8 +94,9 @@ class Candidates:
         self.excluded: dict[Preconditioner, str] = {}
         """Those that this solve does without, with the reason if that is a want of memory."""
 
-    def begin_solve(self, asked: str, has_bounds: bool) -> None:
-        """Only those of the name that is ``asked`` will serve. Bounds call for a factor."""
+    def begin_solve(self, setup: Setup, goal: Goal, has_bounds: bool) -> None:
+        """Only those that the caller has asked for will serve. Bounds call for a factor."""
+        asked = asked_preconditioner(setup, goal)
         self.excluded.clear()
         for each in (*self.factors, *self.others):
             each.is_asked = each.name == asked

@@ -10,7 +10,7 @@ from dkz_mpi.accuracy.criteria import LOOSE
 from dkz_mpi.accuracy.error_bound import SigmaMin
 from dkz_mpi.accuracy.probe import Limits, Probe
 from dkz_mpi.auto import opening
-from dkz_mpi.auto.candidates import Candidates
+from dkz_mpi.auto.candidates import Candidates, asked_preconditioner
 from dkz_mpi.auto.check import Checked, check, sigma_min_from
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.cost_model import CostModel
@@ -25,23 +25,13 @@ from dkz_mpi.matrix.norms import EVEN_COLUMNS
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Step
-from dkz_mpi.options import Goal, Setup
+from dkz_mpi.options import Setup
 from dkz_mpi.precondition.base import Preconditioner
 from dkz_mpi.precondition.diagonal import Preconditioning, preconditioned, unscaled
 from dkz_mpi.precondition.given import Given
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.row_order import SMALL, TALL
 from dkz_mpi.result import Status
-
-
-def asked_preconditioner(setup: Setup, goal: Goal) -> str:
-    """The option ``precondition``, as a name.
-
-    Stopping early regularises only if the residual falls steadily, as it does without one.
-    """
-    asked = setup.precondition if isinstance(setup.precondition, str) else "given"
-    is_plain = asked == "auto" and (setup.method != "auto" or goal.noise is not None)
-    return "none" if is_plain else asked
 
 
 def facts_of(

@@ -51,19 +51,26 @@ class Collectives(Waiting):
             self.broadcast_array(whole, root)
         return cast("T", value if self.rank == root else pickle.loads(whole.data))
 
+    def binomial_tree(self, root: int = 0) -> tuple[list[int], int | None]:
+        """This rank's children, the nearest first, and its parent. Not collective."""
+        me = (self.rank - root) % self.size
+        lowest_bit = me & -me or self.size
+        gaps = (1 << k for k in range(self.size.bit_length()))
+        children = [self.rank + gap for gap in gaps if gap < min(lowest_bit, self.size - me)]
+        parent = (self.rank - lowest_bit) % self.size if me else None
+        return [child % self.size for child in children], parent
+
     def merge_on_first(self, value: T, merge: Callable[[T, T], T]) -> T:
-        """Merge the ranks' values in order, up a binary tree. Rank 0 gets it all. Collective."""
-        size, step = np.zeros(1, np.int64), 1
-        while step < self.size and not self.rank & step:
-            if (other := self.rank + step) < self.size:
-                self.receive(size, other)
-                self.receive(data := np.empty(size[0], np.uint8), other)
-                value = merge(value, pickle.loads(data.data))
-            step *= 2
-        if self.rank:
+        """Merge the ranks' values in order, up a binomial tree. Rank 0 gets it all. Collective."""
+        size, (children, parent) = np.zeros(1, np.int64), self.binomial_tree()
+        for child in children:
+            self.receive(size, child)
+            self.receive(data := np.empty(size[0], np.uint8), child)
+            value = merge(value, pickle.loads(data.data))
+        if parent is not None:
             data = np.frombuffer(pickle.dumps(value), np.uint8)
-            self.send(size + len(data), self.rank - step)
-            self.send(data, self.rank - step)
+            self.send(np.array([len(data)], np.int64), parent)
+            self.send(data, parent)
         return value
 
     def reduce(self, numbers: Array, operation: str = "SUM") -> None:

@@ -23,6 +23,7 @@ from dkz_mpi.options import Goal
 from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.requests import Reply, Sweep
 from dkz_mpi.parallel.route import Route
+from dkz_mpi.parallel.space import Space
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.result import Measurement, Outcome, Status
 from dkz_mpi.system import Array
@@ -36,6 +37,14 @@ _DRIFT, _NEAR = 0.02, 1.3  # how far a prediction may stray in each iteration, a
 _RARER = 8  # how much later a routine measurement comes where a recurrence has the residual
 _FEW_ENTRIES = 100_000  # of A, below which a measurement costs next to nothing
 _LAST = 30  # iterations before maxiter, each of which may leave the best x
+
+
+def cause_of_interruption(space: Space) -> Status | None:
+    """The signal or the time limit, if any rank has met one. Collective over the team."""
+    space.sums(0.0)  # so that the team hears of it
+    if space.alerts(alerts.STOP):
+        return Status.INTERRUPTED
+    return Status.TIME_LIMIT if space.alerts(alerts.TIME_UP) else None
 
 
 class Monitor:

@@ -28,3 +28,12 @@ class Stall(Enum):
         "rmatvec is not the adjoint of matvec, so the iteration cannot reach the least-squares "
         "solution. x is the best that it has found"
     )
+    STIFF = "the penalty is too stiff, or loss_scale too small, for rounding"
+    STIFF_WITHOUT_FACTOR = (
+        "the penalty is too stiff, or loss_scale too small, for steps without a factor"
+    )
+    OVERFLOW = "the weights of a step would overflow; rescale A or the penalty, and b"
+    NO_RANK = (
+        "the scale depends on the rank, but A has too many dependent columns to count them without "
+        "a factor; give loss_scale"
+    )

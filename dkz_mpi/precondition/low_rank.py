@@ -56,18 +56,16 @@ def _orthonormal(team: World, columns: Array) -> tuple[Array, Array]:
         own, triangle = _qr(columns)
     if team.size == 1:
         return own, triangle
-    merges, gap = [], 1
-    while gap < team.size and not team.rank & gap:
-        if team.rank + gap < team.size:
-            team.receive(other := np.empty_like(triangle), team.rank + gap)
-            basis, triangle = _qr(np.vstack([triangle, other]))
-            merges.append((basis, team.rank + gap))
-        gap *= 2
+    merges, (children, parent) = [], team.binomial_tree()
+    for child in children:
+        team.receive(other := np.empty_like(triangle), child)
+        basis, triangle = _qr(np.vstack([triangle, other]))
+        merges.append((basis, child))
     # Down the tree, each rank gets the matrix that turns its own Q into its part of the whole.
     mixing = np.eye(len(triangle), dtype=triangle.dtype)
-    if team.rank:
-        team.send(triangle, team.rank - gap)
-        team.receive(mixing, team.rank - gap)
+    if parent is not None:
+        team.send(triangle, parent)
+        team.receive(mixing, parent)
     for basis, child in reversed(merges):
         mixing, theirs = np.split(basis @ mixing, 2)
         team.send(np.ascontiguousarray(theirs), child)

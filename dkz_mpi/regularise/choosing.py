@@ -13,17 +13,15 @@ import numpy as np
 
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.constants import CONSTANTS
-from dkz_mpi.auto.stages import asked_preconditioner
-from dkz_mpi.comm import alerts
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.monitor import Monitor, cause_of_interruption
 from dkz_mpi.monitor.state import Side
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_interrupt
 from dkz_mpi.parallel.requests import ColumnSquares
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.precondition.dense.reduction import AFFORDABLE_QR, triangle
+from dkz_mpi.precondition.dense.pooling import triangle
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.regularise.probe import TraceProbe
@@ -31,12 +29,9 @@ from dkz_mpi.regularise.quadrature import by_quadrature
 from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_sampling
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
+from dkz_mpi.rows.select import SAFE_TO_SQUARE
+from dkz_mpi.rows.stored import AFFORDABLE_QR
 from dkz_mpi.system import Array
-
-
-def question(goal: Goal) -> list[float | str | None]:
-    """What a chosen weight depends on, beside the rows, x0 and the bounds."""
-    return [goal.damp, goal.l1, goal.noise]
 
 
 class ChosenWeight(NamedTuple):
@@ -46,7 +41,7 @@ class ChosenWeight(NamedTuple):
     status: Status | None
     """That the solve must end with, whatever it finds."""
     asked: list[float | str | None] | None
-    """The `question` that it settles. None if a limit has cut the choice short."""
+    """The `Goal.question` that it settles. None if a limit has cut the choice short."""
 
     def recorded_in(self, result: Result) -> Result:
         """That of the solve with this weight."""
@@ -77,7 +72,7 @@ class WeightChooser:
         m, n = sides.measurements, traits.shape[1]
         self._criterion = Criterion(goal.noise, m, n, float(sides.withheld[0]))
         may_pool = setup.precondition not in ("none", "columns") or traits.ranks == 1
-        is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR / 4
+        is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
         sides.load(1 if goal.noise or self._is_small else 2, goal.is_nonsmooth)
@@ -97,9 +92,7 @@ class WeightChooser:
         try:
             curve = self._curve(balance)
         except (Interruption, MemoryShortage):
-            space.sums(0.0)  # so that the team hears of it
-            if space.alerts(alerts.ENDING):
-                status = Status.INTERRUPTED if space.alerts(alerts.STOP) else Status.TIME_LIMIT
+            status = cause_of_interruption(space) or status
         if not curve:
             note = f"the solve was stopped before {goal.chosen} was chosen"
             return ChosenWeight(float(balance[1]), (), note, status, None)
@@ -110,7 +103,7 @@ class WeightChooser:
             score = None if goal.noise else criterion.measurements * root * root
             trials[each] = Trial(each, residual, score)
         note = self._note(trials[weight], end)
-        asked = None if self._is_cut_short else question(goal)
+        asked = None if self._is_cut_short else goal.question
         outcome = Status.ABOVE_NOISE if goal.noise and end < 0 else None
         return ChosenWeight(weight, (*trials.values(),), note, outcome, asked)
 
@@ -120,7 +113,7 @@ class WeightChooser:
         if self._cache.traits.has_penalty:
             request = ColumnSquares(penalty_only=True)
             penalty = np.sqrt(self._route.ask(request, space.zeros()).vector.real)
-        ratios = (lengths / penalty)[(lengths > 0) & (penalty > 1e-140)]
+        ratios = (lengths / penalty)[(lengths > 0) & (penalty > 1 / SAFE_TO_SQUARE)]
         if self._goal.chosen == "l1":  # which has the units of a gradient
             ratios *= (self._goal.noise or 0) / math.sqrt(self._criterion.measurements)
         count, logs = space.sums(len(ratios), float(np.log(ratios).sum()))
@@ -137,7 +130,7 @@ class WeightChooser:
                 # The residuals of a fit have no offset in them. Rounded to 40 bits (Veltkamp),
                 # that has exact differences.
                 fit = self._solve(balance[1], 0)[0].point.x
-                x0, self._is_cut_short = (2**13 + 1) * fit - ((2**13 + 1) * fit - fit), False
+                x0, self._is_cut_short = (wide := (2**13 + 1) * fit) - (wide - fit), False
             self._route.A.residual(x0)
             return by_decomposition(cache, self._triangle, balance[1], criterion)
         if not criterion.noise:
@@ -148,13 +141,13 @@ class WeightChooser:
 
     def _is_slow(self, weight: float, steps: int) -> bool:
         """Whether the steps have cost what a few factors would, or show a hopeless condition."""
-        spent = self._route.cost * self._cache.traits.one_pass
-        return steps > 2000 or self._pose(weight).kept(Candidates).factor(spent / 5) is not None
+        work = CONSTANTS.share_of_spent * self._route.cost * self._cache.traits.one_pass
+        return steps > 2000 or self._pose(weight).kept(Candidates).factor(work) is not None
 
     def _pose(self, weight: float) -> MatrixCache:
         goal = self._goal.with_weight(weight)
         cache, has_bounds = self._prepare(goal.weight_of("damp")), self._start.bounds is not None
-        cache.kept(Candidates).begin_solve(asked_preconditioner(self._setup, goal), has_bounds)
+        cache.kept(Candidates).begin_solve(self._setup, goal, has_bounds)
         return cache
 
     def _solve(self, weight: float, lane: int) -> tuple[Monitor, bool]:
@@ -174,7 +167,7 @@ class WeightChooser:
 
     def _sample(self, weight: float) -> tuple[float, float, bool] | None:
         if self._criterion.noise:
-            return max(self._solve(weight, 0)[0].point.residual, 1e-300), 1.0, False
+            return self._solve(weight, 0)[0].point.residual, 1.0, False
         candidates = self._pose(weight).kept(Candidates)
         if self._has_factor and not candidates.factor(CONSTANTS.last_resort):
             return None  # for so high a condition that iterating is hopeless
@@ -183,7 +176,7 @@ class WeightChooser:
         damping = probed.cache.damp * probed.space.norm(probed.point.x - probed.point.x0)
         least = np.hypot(probed.point.stacked_residual, damping)
         freedom = float(self._probe.freedom(least, np.array(weight), probed.cache))
-        fit = max(data.point.residual, 1e-300), freedom, self._has_factor
+        fit = data.point.residual, freedom, self._has_factor
         return fit if can_serve and can_probe and freedom > 0 else None
 
     def _note(self, best: Trial, end: int) -> str:

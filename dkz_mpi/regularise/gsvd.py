@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import inverse
 from dkz_mpi.regularise.search import Criterion, Curve, grid
@@ -31,7 +32,9 @@ def decompose(data: Array, penalty: Array | None, zero: float) -> tuple[Array, A
     if penalty is None:
         # An ordinary SVD serves, unless its errors in the long columns would drown the short ones.
         sizes, is_wide = np.abs(A).max(axis=0), A.shape[1] > max(len(A), FEW_UNKNOWNS)
-        if is_wide or sizes.max() <= 1e3 * sizes[sizes > 0].min(initial=np.inf):
+        if is_wide or sizes.max() <= CONSTANTS.uneven_columns * sizes[sizes > 0].min(
+            initial=np.inf
+        ):
             U, sigma, _ = svd(A, full_matrices=False)
             U, sigma = U[:, sigma > zero * sigma[0]], sigma[sigma > zero * sigma[0]]
             beta = U.conj().T @ r

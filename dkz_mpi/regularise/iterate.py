@@ -17,7 +17,7 @@ from dkz_mpi.matrix.norms import without_zeros
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.regularise.all_terms import AllTerms
 from dkz_mpi.regularise.terms import Absolute, Squares, TermParameters
-from dkz_mpi.rows.select import EPSILON
+from dkz_mpi.rows.select import EPSILON, TINY
 from dkz_mpi.system import Array
 
 
@@ -46,7 +46,7 @@ class Iterate:
         self.offset = self.x - monitor.point.x0
         """``x - x0``, which follows x as the residuals do."""
         self.lengths = without_zeros(monitor.space, monitor.cache.lengths)  # of the columns
-        self._floor = max(EPSILON**2 * self.norm(self.x), 1e-140)  # for a b of zeros
+        self._floor = max(EPSILON**2 * self.norm(self.x), math.sqrt(TINY))  # for a b of zeros
         scale, l1 = monitor.goal.loss_scale or math.inf, monitor.goal.weight_of("l1")
         self.parameters = TermParameters(scale, l1 / 2)
 

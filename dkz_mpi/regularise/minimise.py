@@ -12,6 +12,7 @@ from dkz_mpi.auto import named
 from dkz_mpi.auto.shortest import nearest_to_x0
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.options import Setup
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.regularise.all_terms import AllTerms
@@ -34,7 +35,6 @@ class Minimiser:
         self.terms = AllTerms(cache, sides.parts)
         self.scales = list[float]()
         """Of Huber's loss, for each right-hand side so far."""
-        self.notes = dict[str, None]()  # each once, in order
 
     def run(self, monitor: Monitor) -> Status:
         """Returns the status of the x that it leaves in the monitor."""
@@ -50,10 +50,6 @@ class Minimiser:
         scale = NoiseScale(iterate, self._sides)
         steps = Subproblems(iterate, setup, self._relaxation)
         status = nearest_to_x0(monitor, setup, partial(_minimise, iterate, steps, scale))
-        if status is Status.STALLED:
-            lack = "rounding" if steps.is_factored else "steps without a factor"
-            usual = f"the penalty is too stiff, or loss_scale too small, for {lack}"
-            self.notes[steps.cause or usual] = None
         if goal.loss == "huber":
             iterate.refresh()
             self.scales.append(iterate.parameters.scale)
@@ -79,6 +75,8 @@ def _minimise(iterate: Iterate, steps: Subproblems, scale: NoiseScale) -> Status
     status = status or monitor.run("newton", newton.run, certifies=True)
     if not status.answered:  # the steps need not descend on the true objective
         iterate.backtrack(start)
+        stiff = Stall.STIFF if steps.is_factored else Stall.STIFF_WITHOUT_FACTOR
+        monitor.log.stall = monitor.log.stall or stiff
     elif goal.l1 and status is Status.LEAST_SQUARES:
         iterate.set_zeros()
     return status

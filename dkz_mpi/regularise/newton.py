@@ -16,6 +16,7 @@ from functools import cache
 
 from dkz_mpi.accuracy import criteria
 from dkz_mpi.monitor.patience import Stagnation
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.parallel.requests import RowNorms, RowVector
 from dkz_mpi.regularise.iterate import Iterate
@@ -24,8 +25,11 @@ from dkz_mpi.regularise.primal_dual import opening_length
 from dkz_mpi.regularise.subproblem import Subproblems
 from dkz_mpi.regularise.terms import Absolute, Nonsmooth, Squares
 from dkz_mpi.result import Status
-from dkz_mpi.rows.select import EPSILON
+from dkz_mpi.rows.select import EPSILON, TINY, in_range
 from dkz_mpi.system import Array
+
+_FALL = 10  # by which mu falls, once x is near the path
+_SLACK = 0.1  # of the line search: in the slope, and in the length
 
 
 class Newton:
@@ -43,8 +47,7 @@ class Newton:
         """Take x to the minimum."""
         monitor, steps, goal = self._monitor, self._steps, self._monitor.goal
         if not self._start():
-            steps.cause = "the weights of a step would overflow; rescale A or the penalty, and b"
-            return Status.STALLED
+            return monitor.stalled(Stall.OVERFLOW)
         stagnation, miss = Stagnation(), math.inf
         # Patience is long, since the miss stays level while a scale falls through many decades.
         while stagnation.count <= 300 or goal.is_fixed_count:
@@ -56,7 +59,7 @@ class Newton:
                 is_accurate, parameters = status.answered, self._iterate.parameters
                 if status is Status.STALLED and parameters.sigma > 1e5:  # too uneven for the check
                     self._terms.each(Absolute.update_multipliers, parameters)
-                    self._iterate.change(sigma=parameters.sigma / 1000)
+                    self._iterate.change(sigma=math.sqrt(parameters.sigma))
                 elif not is_accurate:
                     return status
             miss = self._take(step)
@@ -81,7 +84,8 @@ class Newton:
             iterate.change(sigma=fresh.limit / size, mu=fresh.limit * size)
             self._steps.inexact_step()  # only a factor can bear so large a sigma
             iterate.parameters = iterate.parameters if self._steps.is_factored else fresh
-        return is_in_range and (monitor.side.norm or 1) > 1e-130 and iterate.sizes().fit < 1e130
+        least, most = min(monitor.side.norm or 1, 1), max(iterate.sizes().fit, 1)
+        return is_in_range and in_range(least * least) and in_range(most * most)
 
     def _take(self, step: Array) -> float:
         """Take a step, and follow the path. Returns the factor by which x misses its tests."""
@@ -116,10 +120,10 @@ class Newton:
             lag, growth = (1, 100) if self._steps.is_factored else (5, 4)
             sigma = min(sigma * growth, 1e24) if of_l1 > lag * smoothing else sigma
             # mu falls tenfold, or further after a tiny step, but never far below the gap of l1.
-            mu = max(min(smoothing / 10, decrement), smoothing / 300, of_l1 / 10) / self._rows
+            mu = max(min(smoothing, _FALL * decrement), smoothing / 30, of_l1) / _FALL / self._rows
             self._error = math.inf
         if change:  # the kinks have moved, so smooth them over about that distance
-            mu, self._error = max(mu, change * change / 10), math.inf
+            mu, self._error = max(mu, change * change / _FALL), math.inf
         iterate.change(sigma=sigma, mu=mu)
         return max(miss, drift)
 
@@ -137,10 +141,10 @@ class Newton:
             return of_rows - linear - length * quadratic
 
         length = 1.0 if (first := slope(0.0)) > 0 else 0.0
-        if length and slope(1.0) < -first / 10:  # the whole step goes well past the minimum
+        if length and slope(1.0) < -_SLACK * first:  # the whole step goes well past the minimum
             from scipy.optimize import brentq
 
-            length = brentq(slope, 0.0, 1.0, xtol=1e-30, rtol=0.1, disp=False)
+            length = brentq(slope, 0.0, 1.0, xtol=TINY, rtol=_SLACK, disp=False)
         largest_dual = max(self._terms.each(Nonsmooth.update_duals, parameters))
         self._iterate.move(step, length)
         return first, largest_dual

@@ -16,7 +16,10 @@ import math
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.terms import Huber
-from dkz_mpi.rows.select import EPSILON
+from dkz_mpi.rows.select import EPSILON, TINY
+
+_ROUNDING = 4 * EPSILON
+_STEP = 0.3  # the most that the secant adds to the logarithm of the scale, and that one climbs
 
 
 class NoiseScale:
@@ -38,7 +41,7 @@ class NoiseScale:
     def start(self) -> None:
         """Set the first scale, and a mu that smooths the kink over the present residuals."""
         self._iterate.refresh()
-        self._floor = max(4 * EPSILON * self._terms.harmonic_mean(False), 1e-300)
+        self._floor = max(_ROUNDING * self._terms.harmonic_mean(False), TINY / EPSILON)
         size = max(self._proposal_two(0), self._floor)
         scale = size if self._is_estimated else self._iterate.parameters.scale
         self._iterate.change(scale=scale, mu=size * scale)
@@ -86,12 +89,12 @@ class NoiseScale:
         if self._last and position != self._last[0]:
             slope = (self._last[1] - step) / (position - self._last[0])
             if slope > 0:  # far from the root the secant misleads, so it adds only so much
-                step += min(max(step / max(slope, 1 / 4) - step, -0.3), 0.3)
+                step += min(max(step / max(slope, 1 / 4) - step, -_STEP), _STEP)
         self._last = now
-        return scale * math.exp(step if self.needs_rank else min(step, math.log(1.3)))
+        return scale * math.exp(step if self.needs_rank else min(step, _STEP))
 
     def name_outliers(self) -> None:
         """Those beyond three scales, and beyond the rounding that x leaves in a residual."""
         size = self._iterate.norm(self._iterate.x) / math.sqrt(self._sides.measurements)
-        least = 4 * EPSILON * size if self._is_estimated else 0.0
+        least = _ROUNDING * size if self._is_estimated else 0.0
         self._terms.name_outliers(3 * max(self._iterate.parameters.scale, least))

@@ -26,9 +26,8 @@ class TraceProbe:
     def __init__(self, cache: MatrixCache, measurements: int, may_pool: bool) -> None:
         self._route, self._has_penalty = cache.ranks.route, cache.traits.has_penalty
         self._measurements, self._may_pool = measurements, may_pool
-        self._is_on_rows = (
-            measurements < (1.0 if self._has_penalty else 1.1) * cache.traits.shape[1]
-        )
+        fewest = (1.0 if self._has_penalty else 1.1) * cache.traits.shape[1]
+        self._is_on_rows = measurements < fewest
         self._put, self._count = self._route.shared(self._put_everywhere), 0
         self.x0: Array | None = None
 

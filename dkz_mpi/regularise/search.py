@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkz_mpi.parallel.space import Space
+from dkz_mpi.rows.select import TINY
 from dkz_mpi.system import Array
 
 NO_BETTER = 1.001  # the ratio within which two weights predict alike
@@ -114,7 +115,7 @@ def by_sampling(
 
     while len(fits) > 1:
         weights = np.array(sorted(fits))
-        logs = np.log([fits[each][:2] for each in weights])
+        logs = np.log(np.maximum([fits[each][:2] for each in weights], TINY))
         spline = make_interp_spline(np.log(weights), logs, min(len(fits) - 1, 5))
         weight, end = space.agreed(best_on(Curve(at, weights), criterion))
         # Two samples within 3% of the best weight fix the slope there, and so five digits of it.

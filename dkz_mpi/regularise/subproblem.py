@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from dkz_mpi.accuracy.inverse import NO_RANK, count_null_vectors
+from dkz_mpi.accuracy.inverse import count_null_vectors
 from dkz_mpi.auto import named
-from dkz_mpi.auto.candidates import Candidates, Measured
+from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.policy import spare_work, worth
-from dkz_mpi.auto.stages import Stages, asked_preconditioner
+from dkz_mpi.auto.stages import Stages
 from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Side, Step
 from dkz_mpi.options import Setup
 from dkz_mpi.parallel.requests import RowVector
@@ -38,12 +39,10 @@ class Subproblems:
         """That of an earlier step, which serves until it has taken the `_spare_passes`."""
         self._spare_passes = self._budget = 0.0
         """The second is the work that a factor may take at once."""
-        self._measured: dict[str, Measured] = {}
         self.is_factored = False
         """Whether the last step came from a factor, and so is accurate in every direction."""
         self.nullity: int | None = None
         """Of A, once a preconditioner or a probe has shown it."""
-        self.cause = ""  # of a stall, if that is not the usual one
 
     def inexact_step(self) -> Array:
         """By one correction with a factor, or by a few steps of LSQR."""
@@ -70,10 +69,7 @@ class Subproblems:
         others = [M for M in (*candidates.factors, *candidates.others) if M.name != name]
         if not candidates.prepare(self._budget, others):
             stages.prepare(worth(facts, self._outer.passes, 0.0) + spare_work(facts))
-        # Other weights make no null vector, so a probe that has found none needs no repeating.
-        candidates.measured.update(self._measured)
-        status, measured = stages.run(first), candidates.measured.items()
-        self._measured = {name: each for name, each in measured if not each.null_space.dimension}
+        status = stages.run(first)
         if factor := candidates.made(candidates.factors):
             # Weights make no null vectors. So a factor with new ones has lost them to rounding.
             is_sound = self.nullity in (None, factor.null_space.dimension)
@@ -95,8 +91,7 @@ class Subproblems:
         if needs_rank and status.answered and not candidates.null_space():
             self.nullity = count_null_vectors(inner.cache)
             if self.nullity is None and not candidates.factor(CONSTANTS.last_resort):
-                status = inner.limit() or Status.STALLED
-                self.cause = f"the scale depends on the rank, but {NO_RANK}; give loss_scale"
+                status = inner.limit() or outer.stalled(Stall.NO_RANK)
         self._finish(inner)
         return inner.point.x - point.x, status
 
@@ -117,8 +112,7 @@ class Subproblems:
             min_norm=goal.min_norm and not goal.l1 and start.bounds is None,
             maxiter=goal.maxiter and max(goal.maxiter, outer.log.iteration + 1),
         )
-        asked = asked_preconditioner(self._setup, plain)
-        self._cache.kept(Candidates).begin_solve(asked, start.bounds is not None)
+        self._cache.kept(Candidates).begin_solve(self._setup, plain, start.bounds is not None)
         # It counts on from the whole solve, since a probe may take a multiple of all of maxiter.
         start = start._replace(history=[Measurement(outer.log.iteration, rhs_norm)])
         return Monitor(self._cache, plain, start, Side(rhs_norm))

@@ -25,9 +25,12 @@ from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.rows.ascent import ascent
 from dkz_mpi.rows.block import Block
-from dkz_mpi.rows.select import EPSILON, dot, norm
+from dkz_mpi.rows.select import EPSILON, dot, in_range, norm
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
+
+_KEPT = 0.2  # of its distance from each end, which y keeps in a step of an interior-point method
+_LEAST = 1e-8  # slack, and weight of an outlier
 
 
 class TermParameters(NamedTuple):
@@ -138,14 +141,14 @@ class Nonsmooth(Squares, ABC):
         gain, tau = self._gain_and_tau(parameters)
         v = self._multipliers + gain * r
         excess = self.moduli(v) + (tau - 1)
-        rho = 1 + (excess + np.hypot(excess, 2 * np.sqrt(tau))) / 2
+        rho = 1 + (excess + np.abs(excess + 2j * np.sqrt(tau))) / 2  # far quicker than hypot
         return v / rho, rho
 
     def _curvature(self, y: Array, rho: Array, is_irls: bool = False) -> Array:
         """``dy / dv``."""
         if is_irls or self._is_complex:
             return 1 / rho
-        slack = np.maximum(1 - self._y * np.sign(y), 1e-8)
+        slack = np.maximum(1 - self._y * np.sign(y), _LEAST)
         return np.asarray(slack / (rho - 1 + slack))
 
     def update_duals(self, parameters: TermParameters) -> float:
@@ -154,8 +157,7 @@ class Nonsmooth(Squares, ABC):
             return 0.0
         y, rho = self._duals(self.r, parameters)
         y -= self._curvature(y, rho) * self._gain_and_tau(parameters)[0] * self.u
-        # As in an interior-point method, y keeps a fifth of its distance from each end.
-        self._y = y.clip((self._y - 4) / 5, (self._y + 4) / 5)
+        self._y = y.clip(-1 + _KEPT * (1 + self._y), 1 - _KEPT * (1 - self._y))
         return float(np.abs(y).max(initial=0))
 
 
@@ -171,7 +173,7 @@ class Huber(Nonsmooth):
         y, rho = self._duals(self.r, parameters)
         side = self.r / rho
         # A floor on the weight of a wild outlier keeps the model's right-hand side in range.
-        np.minimum(rho, 1e8 * (1 + self._gain_and_tau(parameters)[1]), out=rho)
+        np.minimum(rho, (1 + self._gain_and_tau(parameters)[1]) / _LEAST, out=rho)
         weights = self._curvature(y, rho, is_irls)
         return self.weighted(np.sqrt(weights)), side / weights
 
@@ -196,10 +198,10 @@ class Absolute(Nonsmooth):
         """After a request for `RowNorms`. Returns whether their squares are all in range."""
         norms = self._route.network.caches[self.block].row_norms
         assert norms is not None
-        is_safe = ((norms > 1e-140) & (norms < 1e140)) | (self.block.norms == np.inf)
+        counted = norms[self.block.norms < np.inf]
         norms = self.moduli(np.where(norms < np.inf, norms, 0))
         np.divide(1, norms * norms, out=self._inverse_squares, where=norms > 0)
-        return bool(is_safe.all())
+        return all(in_range(n * n) for n in (counted.min(initial=1), counted.max(initial=1)))
 
     def take_multipliers(self, limit: float) -> None:
         """From the dual variables of the ascent, without the damping's part."""

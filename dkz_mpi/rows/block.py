@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.rows.columns import Columns
-from dkz_mpi.rows.select import EPSILON, in_range, norm
+from dkz_mpi.rows.select import EPSILON, TINY, in_range, norm
 from dkz_mpi.system import Array
-
-_TINY = float(np.finfo(np.float64).tiny)
 
 
 class RowOrigin(NamedTuple):
@@ -103,7 +101,7 @@ class Block(ABC):
     def inverse_norms(self, rows: int) -> Array:
         """Return ``1 / |a_i|`` for the first ``rows``, with 0 where that would overflow."""
         norms = self.norms[:rows]
-        return 1 / (norms if norms.min() >= _TINY else np.where(norms < _TINY, np.inf, norms))
+        return 1 / (norms if norms.min() >= TINY else np.where(norms < TINY, np.inf, norms))
 
     def multiply(
         self,
@@ -145,7 +143,7 @@ class Block(ABC):
     def scaled_row_norms(self, column_scales: Array) -> Array:
         """The `norms` of the rows of ``A diag(column_scales)``."""
         squares = self.row_squares(np.ascontiguousarray(column_scales.real))
-        np.maximum(squares, _TINY, out=squares)
+        np.maximum(squares, TINY, out=squares)
         squares[self.norms == np.inf] = np.inf
         return np.asarray(np.sqrt(squares, out=squares))
 
@@ -166,6 +164,10 @@ class Block(ABC):
     @abstractmethod
     def _column_squares(self, factor: float, scales: Array | None) -> Array:
         """The squared norms of the columns of ``factor diag(scales) A``."""
+
+    @abstractmethod
+    def dense_rows(self, r: Array) -> Iterator[Array]:
+        """Chunks of dense rows that together have the Gram matrix of the weighted ``[A, r]``."""
 
     @abstractmethod
     def row_squares(self, column_scales: Array) -> Array:

@@ -165,6 +165,12 @@ class OperatorBlock(Block):
 
         return _squares(forward(z * column_scales) for z in _probes(len(self.columns), self.start))
 
+    def dense_rows(self, r: Array) -> Iterator[Array]:
+        columns = np.empty((len(self.columns), self.rows), r.dtype)
+        for j, column in enumerate(columns):
+            self.multiply(column, 1.0, np.eye(1, len(columns), j, r.dtype)[0], 0, column, 0, None)
+        yield np.column_stack([columns.T, r]) * (1 if self.scales is None else self.scales[:, None])
+
     @property
     def _dtype(self) -> np.dtype[Any]:
         return np.dtype(complex if self.is_complex else float)

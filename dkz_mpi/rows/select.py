@@ -13,6 +13,7 @@ from dkz_mpi.rows import compiled, reference
 from dkz_mpi.system import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)
 SAFE_TO_SQUARE = 1e100
 """A number between this and its inverse can be squared, and multiplied by a third like it."""
 

@@ -13,11 +13,13 @@ from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows.block import Block, RowOrigin
 from dkz_mpi.rows.columns import Columns
 from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
-from dkz_mpi.rows.select import Kernel, norm
+from dkz_mpi.rows.select import TINY, Kernel, norm
 from dkz_mpi.system import Array, Matrix
 
 SAFE_NORM = 1e120
 """For a row norm beyond this or its inverse, a residual over |row|^2 may leave the range."""
+AFFORDABLE_QR = 2e9
+"""The product of the three sizes up to which QR takes about a fifth of a second."""
 _CHUNK = 1 << 17
 
 
@@ -190,3 +192,23 @@ class StoredBlock(Block):
             entries = slice(starts[0], starts[-1])
             indices = self.places(entries, index_dtype(self._length))
             yield part, csr(self.values[entries], indices, starts - starts[0], self._length)
+
+    def dense_rows(self, r: Array) -> Iterator[Array]:
+        from scipy import sparse
+
+        width, roots = self._length, np.ones(self.rows) if self.scales is None else self.scales
+        if self.starts is None or self.rows * width * min(self.rows, width) <= AFFORDABLE_QR:
+            for part, rows in self.chunks(max(8 * width, 4096)):
+                dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
+                yield np.column_stack([dense, r[part]]) * roots[part, None]
+            return
+        # Of many sparse rows, a root of the Gram matrix costs far less than QR of them all.
+        parts: Any = [next(self.chunks(self.rows))[1], sparse.csr_array(r[:, None])]
+        both: Any = sparse.diags_array(roots) @ sparse.hstack(parts, "csr")
+        sizes = np.maximum(abs(both).max(axis=0).toarray().ravel(), TINY)
+        both.data /= sizes[both.indices]
+        gram = (both.conj().T @ both).toarray()
+        lengths = np.sqrt(gram.diagonal().real)
+        squares, vectors = np.linalg.eigh(gram / np.maximum(np.outer(lengths, lengths), TINY))
+        squares[squares < 1e-14 * squares[-1]] = 0
+        yield (vectors * np.sqrt(squares)).conj().T * (lengths * sizes)

@@ -37,7 +37,7 @@ from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.regularise.choosing import ChosenWeight, WeightChooser, question
+from dkz_mpi.regularise.choosing import ChosenWeight, WeightChooser
 from dkz_mpi.relaxation import row_order
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
@@ -246,7 +246,7 @@ class Engine:
             raise InputError("the norm of b is beyond the range of double precision")
         dtype, self.choice = np.dtype(np.complex128 if is_complex else np.float64), None
         if goal.chosen:
-            if chosen_before and chosen_before.asked == question(goal):
+            if chosen_before and chosen_before.asked == goal.question:
                 self.choice = chosen_before
             else:
                 self.choice, x = self._choose(goal, start, sides, dtype)

@@ -96,7 +96,7 @@ def on_the_end(monitor: Monitor, status: Status, setup: Setup) -> Iterator[str]:
         yield Stall.UNMATCHED.value
     elif log.stall and (status is Status.STALLED or is_unchecked):
         yield log.stall.value
-    elif status is Status.STALLED and not goal.is_nonsmooth:  # nothing could follow the sweeps
+    elif status is Status.STALLED:  # nothing could follow the sweeps
         yield Stall.NO_GAIN.value
     if status is Status.FIXED_POINT and setup.node_update:
         yield "it may be node_update that holds x at rest, and not an inconsistent system"

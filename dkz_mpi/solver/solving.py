@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dkz_mpi.accuracy.inverse import Report
-from dkz_mpi.auto.candidates import Candidates
+from dkz_mpi.auto.candidates import Candidates, asked_preconditioner
 from dkz_mpi.auto.policy import Facts, spare_work
-from dkz_mpi.auto.stages import asked_preconditioner
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.monitor.monitor import Monitor, Watcher
 from dkz_mpi.monitor.noise_floor import NoiseFloor
@@ -73,7 +72,7 @@ class Solving:
         self._put, self._candidates = route.shared(sides.put), cache.kept(Candidates)
         is_small = cache.traits.shape[1] <= SMALL
         self._spare_work = spare_work(Facts(is_small=is_small, precondition=self._precondition))
-        self._candidates.begin_solve(self._precondition, start.bounds is not None)
+        self._candidates.begin_solve(context.setup, goal, start.bounds is not None)
         self._batches = Batches(sides, cache, goal, start)
         self._watches = [watcher(route) for watcher in watchers]
         self._outcomes = Outcomes(sides.norms)
@@ -109,7 +108,7 @@ class Solving:
         tasks = (partial(self._solve, column) for column in self._unsolved())
         lanes.run(route, tasks, self._sides.lanes if self._sides.count > 1 else 1)
         notes = self._find_uncertainty() if goal.wants_errors else []
-        notes += [*remarks.on_memory(self._candidates), *self.minimiser.notes]
+        notes += remarks.on_memory(self._candidates)
         notes += dict.fromkeys(self._causes)
         condition, rank = remarks.condition_and_rank(
             cache, self._candidates.spectrum, self._estimate

@@ -12,16 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from dkz_mpi.accuracy.criteria import LOOSE
-from dkz_mpi.accuracy.inverse import BATCH, NO_RANK, Inverse, Report, count_null_vectors
+from dkz_mpi.accuracy.inverse import BATCH, Inverse, Report, count_null_vectors
 from dkz_mpi.accuracy.probe import Probe
 from dkz_mpi.accuracy.sandwich import Sandwich
 from dkz_mpi.auto.candidates import Candidates
-from dkz_mpi.comm import alerts
 from dkz_mpi.errors import OutOfMemoryError
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import NullSpace
-from dkz_mpi.monitor.monitor import Monitor
+from dkz_mpi.monitor.monitor import Monitor, cause_of_interruption
 from dkz_mpi.monitor.tolerance import Tolerance
 from dkz_mpi.options import Goal
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_interrupt
@@ -130,9 +129,7 @@ class Uncertainty:
                 raise  # the other ranks know nothing of it
             notes.append(f"{self._name} are NaN, for want of memory: {error}")
         except Interruption:
-            self._space.sums(0.0)  # so that the team hears of it
-            is_signal = self._space.alerts(alerts.STOP)
-            self.stop = Status.INTERRUPTED if is_signal else Status.TIME_LIMIT
+            self.stop = cause_of_interruption(self._space) or Status.TIME_LIMIT
             notes.append(
                 f"x is an answer, but the solve was stopped before it had all {self._name}"
             )
@@ -141,7 +138,7 @@ class Uncertainty:
     def _find(self, x: Array, minima: Array, spare_work: float) -> Iterator[str]:
         cache, goal, sides, sandwich = self._cache, self._goal, self._sides, self._sandwich
         if (inverse := self._inverse(spare_work)) is None:
-            yield f"{self._name} are NaN: {NO_RANK}"
+            yield f"{self._name} are NaN: without a factor, A has too many dependent columns"
             return
         # The rows of a damping are as many as the rank, which they make full.
         freedom = sides.observations - (0 if cache.damp else inverse.rank)

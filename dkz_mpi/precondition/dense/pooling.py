@@ -6,14 +6,17 @@ columns. What leaves a rank has n^2 numbers.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.precondition.gram.rows import scaled_rows
+from dkz_mpi.rows.columns import as_array
 from dkz_mpi.rows.select import EPSILON
 from dkz_mpi.system import Array
 
@@ -22,26 +25,19 @@ LAST = 2.0**-500
 """A factor that makes a column of length 1 the last pivot."""
 
 
-def pooled(
-    ranks: Ranks, mine: Array, spare: Array, merge: Callable[[Array, Array], Array]
-) -> Array:
-    """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole.
-
-    ``spare`` is a buffer of their shape.
-    """
-    world, root = ranks.world, ranks.network.coordinator
-    me, gap, error = (world.rank - root) % world.size, 1, None
-    while gap < world.size and not me & gap:
-        if me + gap < world.size:
-            world.receive(spare, (me + gap + root) % world.size)
-            try:
-                mine = np.ascontiguousarray(merge(mine, spare))
-            except MemoryError as caught:  # the ranks above still wait for this one
-                error = caught
-        gap *= 2
-    if me:
-        world.send(mine, (me - gap + root) % world.size)
-        world.messages, world.bytes = world.messages + 1, world.bytes + mine.nbytes
+def pooled(ranks: Ranks, mine: Array, merge: Callable[[Array, Array], Array]) -> Array:
+    """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole."""
+    world, error = ranks.world, None
+    children, parent = world.binomial_tree(ranks.network.coordinator)
+    with world.together():
+        theirs = np.empty_like(mine)
+    for child in children:
+        world.receive(theirs, child)
+        try:
+            mine = np.ascontiguousarray(merge(mine, theirs))
+        except MemoryError as caught:  # the ranks above still wait for this one
+            error = caught
+    world.swap_counted({} if parent is None else {parent: mine}, {})
     world.agree(error)
     return mine
 
@@ -49,7 +45,7 @@ def pooled(
 def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
     """``A^H A``, for the scaled columns."""
     with ranks.cancellable.working() as pause:
-        total, spare = (np.zeros((len(scales),) * 2, dtype) for _ in range(2))
+        total = np.zeros((len(scales),) * 2, dtype)
         for block in ranks.blocks:
             height = max(_IN_CACHE * block.rows // max(block.entries, 1), len(scales))
             for _, rows in scaled_rows(block, np.arange(len(scales)), scales, height):
@@ -58,7 +54,7 @@ def gram(ranks: Ranks, scales: Array, dtype: np.dtype[Any]) -> Array:
                 square = (rows.conj() if dtype.kind == "c" else rows).T @ rows
                 total += square if isinstance(square, np.ndarray) else square.toarray()
                 pause()
-    return pooled(ranks, total, spare, np.add)
+    return pooled(ranks, total, np.add)
 
 
 class QrInput(NamedTuple):
@@ -81,7 +77,7 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput
     width = n + 1 if rhs else n
     height = max(n, 4 * min(n, 256), _CHUNK // n)
     with ranks.cancellable.working() as pause:
-        root, spare = (np.zeros((width, width), dtype) for _ in range(2))
+        root = np.zeros((width, width), dtype)
         for block in ranks.blocks:
             for part, rows in scaled_rows(block, np.arange(n), scales, height):
                 dense = np.zeros((rows.shape[0], width), dtype)
@@ -96,7 +92,29 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput
                     dense[:, candidates[0]] = null_residuals(dense, candidates[1])
                 root = reduced(root, dense, graded)
                 pause()
-    return pooled(ranks, root, spare, lambda a, b: reduced(a, b, graded))
+    return pooled(ranks, root, lambda a, b: reduced(a, b, graded))
+
+
+def triangle(cache: MatrixCache, of_penalty: bool) -> Array:
+    """The R of ``[A, r]`` or of the penalty's ``[L, r]``, for the kept residual r.
+
+    Unlike `square_root` it keeps A and L apart, and serves operators and wide systems too.
+    """
+    ranks, (equations, n) = cache.ranks, cache.traits.shape
+    shape = n + 1 if cache.traits.has_penalty else min(equations, n + 1), n + 1
+    ranks.cancellable.reserve(20 * ranks.route.dtype.itemsize * math.prod(shape))
+    with ranks.cancellable.working() as pause:
+        R = np.zeros(shape, ranks.route.dtype)
+        for block in ranks.network.forest.blocks.values():
+            if block.is_penalty == of_penalty:
+                r = ranks.route.row_vector(block, RowVector.RESIDUAL, 0)
+                with block.unweighted(of_penalty):
+                    for some in block.dense_rows(r):
+                        rows = np.zeros((len(some), n + 1), R.dtype)
+                        rows[:, np.append(as_array(block.numbers), n)] = some
+                        R = reduced(R, rows)
+                        pause()
+    return pooled(ranks, R, reduced)
 
 
 def null_residuals(rows: Array, vectors: Array) -> Array:
@@ -109,15 +127,16 @@ def null_residuals(rows: Array, vectors: Array) -> Array:
     return np.asarray(products)
 
 
-def reduced(root: Array, rows: Array, graded: bool) -> Array:
-    """Return a square R with ``R^H R = root^H root + rows^H rows``.
+def reduced(root: Array, rows: Array, graded: bool = False) -> Array:
+    """Return an R of the shape of ``root``, with ``R^H R = root^H root + rows^H rows``.
 
     Rows that are ``graded`` in length are `pivoted`, and R is then a triangle with its columns
     permuted.
     """
     stacked = np.vstack([root, rows])
     if not graded:
-        return np.ascontiguousarray(np.linalg.qr(stacked, "r"))
+        found = np.asarray(np.linalg.qr(stacked[stacked.any(axis=1)], "r"))
+        return np.pad(found, ((0, len(root) - len(found)), (0, 0)))
     triangle, order = pivoted(stacked)
     return np.ascontiguousarray(triangle[:, np.argsort(order)])
 
