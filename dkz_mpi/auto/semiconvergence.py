@@ -71,10 +71,9 @@ class Semiconvergence:
             is_decaying = geometric_mean < _DECAYING and rank > _FEW and leap > 3
             is_noise = is_decaying or (leap > 100 and condition > CONSTANTS.ill_posed)
         else:
-            # Noise of deviation s moves the minimiser by about s / sigma_min. Without a leap the
-            # evidence must be stronger, unless the caller's damping says that A is ill-posed.
+            # Noise of deviation s moves the minimiser by about s / sigma_min.
             noise = least / math.sqrt(freedom) / sigma_min
-            is_noise = noise > length / (10 if leap >= 2 or objective.damp else 3)
+            is_noise = noise > objective.scaled_norm(point.x + step - point.x0) / 10
         # Rows of uneven length can explain the condition. Measuring them takes a pass.
         if is_noise and monitor.cache.norms.scaled_row_spread <= condition / 10:
             self.least_residual = least
