@@ -71,9 +71,10 @@ class Semiconvergence:
             is_decaying = geometric_mean < _DECAYING and rank > _FEW and leap > 3
             is_noise = is_decaying or (leap > 100 and condition > CONSTANTS.ill_posed)
         else:
-            # Noise of deviation s moves the minimiser by about s / sigma_min.
+            # Noise of deviation s moves the minimiser by about s / sigma_min. That must be a fair
+            # part of the step, and enough to spoil the x that has been reached.
             noise = least / math.sqrt(freedom) / sigma_min
-            is_noise = noise > objective.scaled_norm(point.x + step - point.x0) / 10
+            is_noise = noise > max(length / 10, objective.scaled_norm(point.x - point.x0) / 3)
         # Rows of uneven length can explain the condition. Measuring them takes a pass.
         if is_noise and monitor.cache.norms.scaled_row_spread <= condition / 10:
             self.least_residual = least
