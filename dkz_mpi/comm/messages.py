@@ -2,18 +2,10 @@
 
 from __future__ import annotations
 
-import struct
-from collections.abc import Iterable, Mapping
-from operator import add
+from collections.abc import Mapping
 
-import numpy as np
-
-from dkz_mpi.comm import tags
 from dkz_mpi.comm.world import World
 from dkz_mpi.system import Array
-
-FEW_RANKS = 4
-"""On so few ranks, a message to each other rank is quicker than MPI's non-blocking collectives."""
 
 
 class Messages:
@@ -53,41 +45,3 @@ class Messages:
         """Give the requests back to MPI."""
         for request, _ in self._requests:
             request.Free()
-
-
-class Summation:
-    """Sums of a few numbers over the ranks, with the same bits on each."""
-
-    def __init__(self, world: World) -> None:
-        self._world = world
-        self._by_count: dict[int, tuple[struct.Struct, list[memoryview], Messages]] = {}
-
-    def of(self, *values: float) -> list[float]:
-        """The sum of each value over all ranks. Collective."""
-        world = self._world
-        if world.size > FEW_RANKS:
-            numbers = np.array(values, float)
-            world.reduce(numbers)
-            world.messages, world.bytes = world.messages + 1, world.bytes + numbers.nbytes
-            return numbers.tolist()  # type: ignore[no-any-return]
-        form, parts, messages = self._by_count.get(len(values)) or self._prepare(len(values))
-        form.pack_into(parts[world.rank], 0, *values)
-        messages.start()
-        messages.finish()
-        totals: Iterable[float] = form.unpack(parts[0])
-        for part in parts[1:]:
-            totals = map(add, totals, form.unpack(part))
-        return [*totals]
-
-    def _prepare(self, count: int) -> tuple[struct.Struct, list[memoryview], Messages]:
-        world, parts = self._world, np.zeros((self._world.size, count))
-        incoming = {rank: part for rank, part in enumerate(parts) if rank != world.rank}
-        outgoing = dict.fromkeys(incoming, parts[world.rank])
-        messages = Messages(world, incoming, outgoing, tags.SUMS, "sums")
-        self._by_count[count] = struct.Struct(f"{count}d"), [part.data for part in parts], messages
-        return self._by_count[count]
-
-    def close(self) -> None:
-        """Give the requests back to MPI."""
-        for _, _, messages in self._by_count.values():
-            messages.close()

@@ -3,4 +3,4 @@
 Messages with one tag between two ranks are told apart by their order, which MPI keeps.
 """
 
-BULK, EDGE_DOWN, EDGE_UP, HALO_OUT, HALO_BACK, SUMS, PING, LEFT = range(8)
+BULK, EDGE_DOWN, EDGE_UP, HALO_OUT, HALO_BACK, PING, LEFT = range(7)

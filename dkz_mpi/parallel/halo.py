@@ -133,7 +133,7 @@ class ThinExchange:
 
 
 class WideExchange:
-    """For many ranks that all touch every column: an all-gather, and a reduce-scatter.
+    """For ranks that all touch every column: an all-gather, and a reduce-scatter.
 
     The latter is an all-to-all and a sum here. Open MPI's non-blocking reduce-scatter passes the
     whole vector through rank 0. Either waits, once started, for a sum that it can `carry` along.

@@ -13,9 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from dkz_mpi.comm.messages import FEW_RANKS
 from dkz_mpi.parallel import ownership
-from dkz_mpi.parallel.directory import block_ranks
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.halo import Pattern, ThinExchange, WideExchange
 from dkz_mpi.parallel.requests import DualStep, Product, Reply, Request, RowVector, Sweep, reads_x
@@ -48,9 +46,8 @@ class NeighbourNetwork(Network):
         if halos >= _WIDE * (world.size - 1) * unknowns:
             forest.columns[self.root] = range(unknowns)
             self.ownership = ownership.Ownership(world, unknowns)
-            if world.size <= FEW_RANKS:
-                owners = block_ranks(np.arange(unknowns), unknowns, world.size)
-                self.pattern = Pattern.find(self.ownership, range(unknowns), owners)
+            if world.size == 1:  # which has no collectives
+                self.pattern = Pattern.find(self.ownership, range(unknowns), np.zeros(unknowns))
         else:
             self.ownership, owners = ownership.assign(world, unknowns, touched, counts)
             self.pattern = Pattern.find(self.ownership, touched, owners)
@@ -147,7 +144,6 @@ class NeighbourRoute(Route):
         super()._close()
         for exchange in self._exchanges.values():
             exchange.close()
-        self.space.close()
 
     def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
         """Yield one subnetwork after another, with the other leaves idle. Often there is one."""

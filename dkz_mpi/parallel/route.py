@@ -183,8 +183,6 @@ class Route(ABC):
         self.at_close.close()
         for traversal in self._traversals:
             traversal.close()
-        if len(self._traversals) > 1:
-            self._everyone.close()
         self.world.in_flight.remove(self)
         # What a signal asked for still stands.
         raised = self.world.take_alerts() | self.space.alerts(alerts.SIGNALLED)

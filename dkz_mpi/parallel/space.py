@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dkz_mpi.comm import alerts
-from dkz_mpi.comm.messages import Summation
 from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.ownership import Ownership
 from dkz_mpi.rows.select import dot, in_range, norm
@@ -47,7 +46,6 @@ class Space:
         self.deadline = math.inf
         """When the coordinator's clock raises `alerts.TIME_UP`."""
         self._alone, self._heard = self.team.size == 1, 0
-        self._summation = Summation(self.team)
         self.announce = announce or (lambda _x: None)
         """Say that the next pass is likely to take this vector, unchanged. It may set off at once,
         and travel while a sum does."""
@@ -63,7 +61,7 @@ class Space:
         if self._alone:
             return values
         values = *values, self._raised() != 0
-        totals = self.carry(*values) or self._summation.of(*values)
+        totals: list[float] = self.carry(*values) or self.total(np.array(values, float)).tolist()
         if totals.pop():
             bits = np.array([self._world.take_alerts()])
             self._reduce(bits, "BOR")
@@ -141,10 +139,6 @@ class Space:
     def dismiss(self, bits: int) -> None:
         """Forget alerts that have been acted on."""
         self._heard &= ~bits
-
-    def close(self) -> None:
-        """Give the requests back to MPI."""
-        self._summation.close()
 
     def _raised(self) -> int:
         """Return the alerts that this rank has raised, and not yet told the team."""

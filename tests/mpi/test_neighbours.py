@@ -130,7 +130,6 @@ def test_the_ranks_join_norms_of_any_scale(world, first, others):
     space = Space(Ownership(team, 0), np.dtype(float), team)
     sizes = [first, *[others] * (world.size - 1)]
     found = space.hypots(sizes[world.rank], 2.0)
-    space.close()
     expected = math.hypot(*sizes), 2 * math.sqrt(world.size)
     np.testing.assert_allclose(found, expected, rtol=1e-14)
 

@@ -61,12 +61,10 @@ def test_vectors_that_set_off_early_between_hosts_change_no_iterate(world, metho
         assert (one.x == other.x).all() and one.history == other.history
 
 
-@pytest.mark.mpi(min_size=5)
+@pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(("is_complex", "damp"), [(False, 0), (True, 0), (False, 3.0)])
-def test_on_many_ranks_the_sums_of_lsqr_travel_with_its_vectors(
-    world, monkeypatch, is_complex, damp
-):
-    A = draw(np.random.default_rng(0), (70 * world.size, 303), is_complex)
+def test_the_sums_of_lsqr_travel_with_its_vectors(world, monkeypatch, is_complex, damp):
+    A = draw(np.random.default_rng(0), (max(70 * world.size, 350), 303), is_complex)
     mine, b = share(world, len(A)), np.ones(len(A))
     solver = Solver(A[mine], comm=world, method="lsq")
     solver.solve(b[mine], damp=damp, maxiter=1)

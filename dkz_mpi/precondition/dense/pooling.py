@@ -29,10 +29,8 @@ def pooled(ranks: Ranks, mine: Array, merge: Callable[[Array, Array], Array]) ->
     """Merge all ranks' arrays up a binomial tree. The coordinator's result is the whole."""
     world, error = ranks.world, None
     children, parent = world.binomial_tree(ranks.network.coordinator)
-    with world.together():
-        theirs = np.empty_like(mine)
     for child in children:
-        world.receive(theirs, child)
+        world.receive(theirs := np.empty_like(mine), child)
         try:
             mine = np.ascontiguousarray(merge(mine, theirs))
         except MemoryError as caught:  # the ranks above still wait for this one
