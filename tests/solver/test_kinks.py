@@ -127,7 +127,7 @@ def test_trials_that_maxiter_cuts_short_say_nothing_about_the_data():
 def test_the_huber_loss_is_scipy_s(scale):
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 10**4}
     peer = least_squares(
-        lambda x: A @ x - B, np.zeros(8), lambda _: A, loss="huber", f_scale=scale, **tight
+        lambda x: A @ x - B, np.zeros(8), lambda _: A.copy(), loss="huber", f_scale=scale, **tight
     )
     result = solve(A, B, loss="huber", loss_scale=scale)
     assert result.success and distance(result.x, peer.x) < 1e-5 and result.loss_scale == scale
