@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from dkz_mpi.accuracy import criteria
 from dkz_mpi.accuracy.error_bound import ErrorBound, SigmaMin
 from dkz_mpi.accuracy.objective import Objective
 from dkz_mpi.iterations.restarts import restarted
@@ -20,6 +21,7 @@ from dkz_mpi.monitor.patience import Stagnation
 from dkz_mpi.monitor.state import Step
 from dkz_mpi.precondition.diagonal import Preconditioning
 from dkz_mpi.result import Status
+from dkz_mpi.rows.select import EPSILON
 
 # A small gradient can hide a direction that A barely sees. Beyond this estimated condition number
 # (in the Frobenius norm), a run goes on past the test, in proportion.
@@ -95,6 +97,9 @@ class _Lsqr:
             M.name == "none" and monitor.cache.column_spread <= EVEN_COLUMNS
         )
         frobenius = math.sqrt(monitor.space.unknowns)  # of the preconditioned A
+        # With no test to end it, a run would take the gradient's rounding for a singular value.
+        is_endless = not (self._bound or criteria.is_reachable(objective.rtol))
+        rounding = EPSILON * frobenius if is_endless else 0.0
         is_unmatched = bool(monitor.cache.traits.mismatch)
         is_residual = not is_unmatched and not (monitor.goal.noise and monitor.goal.damp)
         while True:
@@ -109,6 +114,7 @@ class _Lsqr:
             )
             has_passed = self._is_solved(run) or (run.cosine <= wanted and self._is_minimal(run))
             has_drifted = is_unmatched and run.steps >= _UNMATCHED_STEPS
+            has_drifted = has_drifted or run.cosine <= rounding * max(run.sigma_max, 1)
             yield Step(
                 run.residual,
                 gradient=run.cosine * run.residual,

@@ -47,7 +47,8 @@ class NeighbourNetwork(Network):
             forest.columns[self.root] = range(unknowns)
             self.ownership = ownership.Ownership(world, unknowns)
             if world.size == 1:  # which has no collectives
-                self.pattern = Pattern.find(self.ownership, range(unknowns), np.zeros(unknowns))
+                owners = np.zeros(unknowns, np.int8)
+                self.pattern = Pattern.find(self.ownership, range(unknowns), owners)
         else:
             self.ownership, owners = ownership.assign(world, unknowns, touched, counts)
             self.pattern = Pattern.find(self.ownership, touched, owners)

@@ -32,9 +32,8 @@ def decompose(data: Array, penalty: Array | None, zero: float) -> tuple[Array, A
     if penalty is None:
         # An ordinary SVD serves, unless its errors in the long columns would drown the short ones.
         sizes, is_wide = np.abs(A).max(axis=0), A.shape[1] > max(len(A), FEW_UNKNOWNS)
-        if is_wide or sizes.max() <= CONSTANTS.uneven_columns * sizes[sizes > 0].min(
-            initial=np.inf
-        ):
+        shortest = sizes[sizes > 0].min(initial=np.inf)
+        if is_wide or sizes.max() <= CONSTANTS.uneven_columns * shortest:
             U, sigma, _ = svd(A, full_matrices=False)
             U, sigma = U[:, sigma > zero * sigma[0]], sigma[sigma > zero * sigma[0]]
             beta = U.conj().T @ r

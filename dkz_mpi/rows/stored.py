@@ -197,7 +197,7 @@ class StoredBlock(Block):
         from scipy import sparse
 
         width, roots = self._length, np.ones(self.rows) if self.scales is None else self.scales
-        if self.starts is None or self.rows * width * min(self.rows, width) <= AFFORDABLE_QR:
+        if self.starts is None or self.rows <= max(width, AFFORDABLE_QR / (width or 1) ** 2):
             for part, rows in self.chunks(max(8 * width, 4096)):
                 dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
                 yield np.column_stack([dense, r[part]]) * roots[part, None]

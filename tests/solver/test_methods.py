@@ -81,6 +81,14 @@ def test_cg_ends_at_the_fixed_point_of_the_symmetric_sweep(seed):
     assert distance(result.x, case.x0 + np.linalg.pinv(K, 1e-12) @ (g - K @ case.x0)) < 1e-8
 
 
+def test_lsqr_takes_no_rounding_for_a_singular_value():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A, b = with_rank(rng, 40, 30, 12, seed % 2, condition=10), draw(rng, 40, seed % 2)
+        x = solve(A, b, rtol=0, maxiter=300, method="lsq").x
+        assert distance(x, np.linalg.pinv(A, 1e-10) @ b) < 1e-9
+
+
 @pytest.mark.parametrize("method", ["auto", "cg", "lsq"])
 @pytest.mark.parametrize("consistent", [True, False])
 @pytest.mark.parametrize("seed", range(6))
