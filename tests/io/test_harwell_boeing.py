@@ -70,6 +70,7 @@ def test_what_scipy_writes(draw, tmp_path):
         ("   3             0", f"   {10**15} 0", "line 3: .*the limit"),
         ("3D9.2", "3Q9.2", "line 4: .* is not a format"),
         ("134", "143", "line 6: the column pointers must rise"),
+        ("134", "1 3 " + "4" * 400, "line 6: the column pointers must rise"),
         ("122", "132", "line 7: the row index 3 is out of range"),
         ("-1.50D+00", "*********", "line 8: .*not a number"),
         ("  70.0", "   700", "line 9: '700' has no decimal point"),
