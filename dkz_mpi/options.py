@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -326,7 +325,7 @@ class Goal:
         return "l1" if self.l1 == "auto" else "damp" if self.damp == "auto" else None
 
     @property
-    def question(self) -> list[float | str | None]:
+    def choice_inputs(self) -> list[float | str | None]:
         """What a chosen weight depends on, beside the rows, x0 and the bounds."""
         return [self.damp, self.l1, self.noise]
 
@@ -358,71 +357,6 @@ class Goal:
     @property
     def wants_errors(self) -> bool:
         return self.wants_standard_errors or self.covariance is not None
-
-    def check_fits(
-        self, method: str, has_penalty: bool, is_complex: bool, shape: tuple[int, int] | None = None
-    ) -> None:
-        """Refuse what is mathematically invalid. ``shape`` is that of x, once it is known."""
-        sweeps, bounded = method in ("kaczmarz", "cg"), self.bounds is not None
-        errors, is_huber = self.wants_errors, self.loss == "huber"
-        spread = "standard errors" if self.wants_standard_errors else "covariances"
-        kinks, (unknowns, sides) = "l1" if self.l1 else "loss huber", shape or (math.inf, 1)
-        last = max(self.covariance) if self.covariance is not None else 0
-        refusals = {
-            "a penalty needs damp or l1, which is its weight": has_penalty
-            and not (self.damp or self.l1),
-            f"a penalty needs method lsq or auto: with its rows the system is inconsistent, and "
-            f"{method} would end at a point that depends on the tree": has_penalty and sweeps,
-            "damp needs method auto, lsq or kaczmarz: a damped system is inconsistent, and cg "
-            "would end at a point that depends on the tree, not at the damped solution": (
-                self.damp and method == "cg"
-            ),
-            "bounds need method auto, lsq or kaczmarz: projecting an iterate destroys the "
-            "conjugacy that cg rests on": bounded and method == "cg",
-            "bounds need real unknowns, since complex numbers have no order; "
-            "set real to keep them so": bounded and is_complex,
-            f"{spread} do not hold with bounds: x is then not linear in b": errors and bounded,
-            f"{spread} do not hold with {kinks}: x is then not linear in b": errors
-            and self.is_nonsmooth,
-            f"{spread} need method lsq or auto: {method} does not find the least-squares "
-            "solution": errors and sweeps,
-            f"{spread} do not go with noise, which stops short of the least-squares "
-            "solution": errors and self.noise is not None and not self.chosen,
-            "errors known does not go with clusters: it takes the rows to be independent": (
-                self.errors == "known" and self.clusters is not None
-            ),
-            f"robust or clustered {spread} do not go with damp: the residuals do not show its "
-            "bias. Use errors estimated or known, which take it for a prior": (
-                self.is_robust and self.damp
-            ),
-            f"covariance names unknown {last}, but the last is {unknowns - 1} (counting from 0)": (
-                last >= unknowns
-            ),
-            f"{kinks} needs method auto or lsq: {method} knows only squares": sweeps
-            and self.is_nonsmooth,
-            "loss_scale needs loss huber": self.loss_scale is not None and not is_huber,
-            "damp and l1 cannot both be auto: the noise settles only one": (
-                self.damp == self.l1 == "auto"
-            ),
-            f"{self.chosen} auto needs method auto or lsq": bool(self.chosen) and sweeps,
-            f"{self.chosen} auto takes one right-hand side at a time, since each needs its own": (
-                bool(self.chosen) and sides > 1
-            ),
-            "loss huber goes with neither noise nor a weight that is auto: the outliers would "
-            "decide the residual": is_huber and bool(self.chosen or self.noise),
-            f"{self.chosen} auto needs noise with l1: cross-validation holds only where x is "
-            "linear in b": bool(self.chosen and self.l1) and self.noise is None,
-            "damp auto needs noise with bounds: cross-validation holds only where x is linear in "
-            "b. Or choose damp without the bounds, and pass that number": (
-                self.damp == "auto" and bounded and self.noise is None
-            ),
-            "noise goes with l1 only to choose a weight; set l1 or damp to auto": (
-                bool(self.l1 and self.noise) and not self.chosen
-            ),
-        }
-        for reason, holds in refusals.items():
-            if holds:
-                raise InputError(reason)
 
 
 @dataclass(kw_only=True)

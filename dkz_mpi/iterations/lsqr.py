@@ -114,13 +114,13 @@ class _Lsqr:
             )
             has_passed = self._is_solved(run) or (run.cosine <= wanted and self._is_minimal(run))
             has_drifted = is_unmatched and run.steps >= _UNMATCHED_STEPS
-            has_drifted = has_drifted or run.cosine <= rounding * max(run.sigma_max, 1)
+            is_spent = run.is_spent or run.cosine <= rounding * max(run.sigma_max, 1)
             yield Step(
                 run.residual,
                 gradient=run.cosine * run.residual,
                 distance=3 * run.cosine / wanted if wanted else math.inf,
                 is_residual=is_residual,
-                ends_run=run.is_spent or has_passed or has_drifted,
+                ends_run=is_spent or has_passed or has_drifted,
             )
 
     def _is_solved(self, run: GolubKahan) -> bool:

@@ -41,7 +41,7 @@ class ChosenWeight(NamedTuple):
     status: Status | None
     """That the solve must end with, whatever it finds."""
     asked: list[float | str | None] | None
-    """The `Goal.question` that it settles. None if a limit has cut the choice short."""
+    """The `Goal.choice_inputs` that it holds for. None if a limit has cut the choice short."""
 
     def recorded_in(self, result: Result) -> Result:
         """That of the solve with this weight."""
@@ -103,7 +103,7 @@ class WeightChooser:
             score = None if goal.noise else criterion.measurements * root * root
             trials[each] = Trial(each, residual, score)
         note = self._note(trials[weight], end)
-        asked = None if self._is_cut_short else goal.question
+        asked = None if self._is_cut_short else goal.choice_inputs
         outcome = Status.ABOVE_NOISE if goal.noise and end < 0 else None
         return ChosenWeight(weight, (*trials.values(),), note, outcome, asked)
 
@@ -130,7 +130,8 @@ class WeightChooser:
                 # The residuals of a fit have no offset in them. Rounded to 40 bits (Veltkamp),
                 # that has exact differences.
                 fit = self._solve(balance[1], 0)[0].point.x
-                x0, self._is_cut_short = (wide := (2**13 + 1) * fit) - (wide - fit), False
+                enlarged, self._is_cut_short = (2**13 + 1) * fit, False
+                x0 = enlarged - (enlarged - fit)
             self._route.A.residual(x0)
             return by_decomposition(cache, self._triangle, balance[1], criterion)
         if not criterion.noise:

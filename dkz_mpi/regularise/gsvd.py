@@ -11,13 +11,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import inverse
 from dkz_mpi.regularise.search import Criterion, Curve, grid
 from dkz_mpi.system import Array
 
 FEW_UNKNOWNS = 600  # up to which a decomposition takes about a fifth of a second
+_WIDEST_SPREAD = 1e3  # of the columns, for an ordinary SVD
 
 
 def decompose(data: Array, penalty: Array | None, zero: float) -> tuple[Array, Array, float, int]:
@@ -33,7 +33,7 @@ def decompose(data: Array, penalty: Array | None, zero: float) -> tuple[Array, A
         # An ordinary SVD serves, unless its errors in the long columns would drown the short ones.
         sizes, is_wide = np.abs(A).max(axis=0), A.shape[1] > max(len(A), FEW_UNKNOWNS)
         shortest = sizes[sizes > 0].min(initial=np.inf)
-        if is_wide or sizes.max() <= CONSTANTS.uneven_columns * shortest:
+        if is_wide or sizes.max() <= _WIDEST_SPREAD * shortest:
             U, sigma, _ = svd(A, full_matrices=False)
             U, sigma = U[:, sigma > zero * sigma[0]], sigma[sigma > zero * sigma[0]]
             beta = U.conj().T @ r

@@ -116,7 +116,8 @@ def by_sampling(
     while len(fits) > 1:
         weights = np.array(sorted(fits))
         logs = np.log(np.maximum([fits[each][:2] for each in weights], TINY))
-        spline = make_interp_spline(np.log(weights), logs, min(len(fits) // 2 * 2 - 1, 5))
+        degree = min(len(fits) // 2 * 2 - 1, 5)  # SciPy 1.12 takes only odd ones
+        spline = make_interp_spline(np.log(weights), logs, degree)
         weight, end = space.agreed(best_on(Curve(at, weights), criterion))
         # Two samples within 3% of the best weight fix the slope there, and so five digits of it.
         nearest, next_nearest = np.sort(np.abs(weights / weight - 1))[:2]

@@ -30,7 +30,7 @@ from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
 _KEPT = 0.2  # of its distance from each end, which y keeps in a step of an interior-point method
-_LEAST = 1e-8  # slack, and weight of an outlier
+_LEAST = 1e-8  # of the slack 1 - |y|, and of an outlier's weight in a Newton step
 
 
 class TermParameters(NamedTuple):

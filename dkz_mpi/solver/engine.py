@@ -34,6 +34,7 @@ from dkz_mpi.parallel.neighbours import NeighbourNetwork
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.route import Network
 from dkz_mpi.parallel.trace import Trace
+from dkz_mpi.posing.combinations import check_combination
 from dkz_mpi.posing.equations import Equations, Placement, with_identity
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
@@ -235,8 +236,12 @@ class Engine:
         self._pose(bool(goal.l1) and not self._placement.has_penalty)
         sides = RightSides(self._ranks, self._placement, rhs, start, setup.real)
         is_complex = self._traits.is_complex or sides.is_complex
-        replace(goal, bounds=start.bounds).check_fits(
-            setup.method, self._placement.has_penalty, is_complex, (self.shape[1], sides.count)
+        check_combination(
+            replace(goal, bounds=start.bounds),
+            setup.method,
+            self._placement.has_penalty,
+            is_complex,
+            (self.shape[1], sides.count),
         )
         if self._traits.mismatch and goal.check:
             raise InputError(f"{self._traits.mismatch}; to accept that, pass check=False")
@@ -246,7 +251,7 @@ class Engine:
             raise InputError("the norm of b is beyond the range of double precision")
         dtype, self.choice = np.dtype(np.complex128 if is_complex else np.float64), None
         if goal.chosen:
-            if chosen_before and chosen_before.asked == goal.question:
+            if chosen_before and chosen_before.asked == goal.choice_inputs:
                 self.choice = chosen_before
             else:
                 self.choice, x = self._choose(goal, start, sides, dtype)

@@ -138,7 +138,8 @@ class Uncertainty:
     def _find(self, x: Array, minima: Array, spare_work: float) -> Iterator[str]:
         cache, goal, sides, sandwich = self._cache, self._goal, self._sides, self._sandwich
         if (inverse := self._inverse(spare_work)) is None:
-            yield f"{self._name} are NaN: without a factor, A has too many dependent columns"
+            why = "A has too many dependent columns to count them without a factor"
+            yield f"{self._name} are NaN: {why}"
             return
         # The rows of a damping are as many as the rank, which they make full.
         freedom = sides.observations - (0 if cache.damp else inverse.rank)

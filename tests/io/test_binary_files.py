@@ -105,7 +105,7 @@ def test_not_a_matrix(array, message, tmp_path):
         ({"indices": [0, 2]}, "index 2 is out of range"),
         ({"indices": [0, 2**32]}, "out of range"),
         ({"indptr": [0, 3, 2]}, "pointers do not rise"),
-        ({"indptr": [0, 2]}, "pointer size .?2.? should be .?3"),
+        ({"indptr": [0, 2]}, r"pointer size \(?2\)? should be \(?3"),
         ({"shape": [2, 10**15]}, "the limit"),
     ],
 )

@@ -126,7 +126,7 @@ class _Cards:
     ) -> tuple[Entries, Callable[[int], str]]:
         """The pointers, row indices and values of a sparse matrix."""
         starts, place = self.numbers(shape[1] + 1, forms[0], "the column pointers")
-        starts = np.nan_to_num(starts).clip(0, count + 2)
+        starts = np.nan_to_num(starts).clip(0, count + 2)  # a wild pointer stays out of range
         bad = (np.diff(starts, prepend=1) < 0) | (starts % 1 != 0)
         bad[0] |= starts[0] != 1
         bad[-1] |= starts[-1] != count + 1

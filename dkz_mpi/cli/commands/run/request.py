@@ -18,6 +18,7 @@ from dkz_mpi.io.output.atomic import check_writable
 from dkz_mpi.io.output.solution import check_solution_path
 from dkz_mpi.io.output.tables import check_table_path
 from dkz_mpi.options import Goal, Options, Setup
+from dkz_mpi.posing.combinations import check_combination
 from dkz_mpi.resilience.survival import Survivors
 from dkz_mpi.tree.tree import check_nodes
 
@@ -60,7 +61,7 @@ def read_options(args: argparse.Namespace, ranks: int) -> tuple[Setup, Goal]:
     if args.covariance:
         implied["covariance"] = [0 if isinstance(k, str) else k for k in args.covariance]
     goal = Goal(**arguments.given(args, Goal) | implied)
-    goal.check_fits(method, args.penalty is not None, is_complex=False)
+    check_combination(goal, method, args.penalty is not None, is_complex=False)
     if args.intercept and goal.damp and method == "kaczmarz":
         raise InputError(
             "--intercept with --damp needs --method auto or lsq, since kaczmarz would shrink the "
