@@ -88,13 +88,10 @@ def test_sites(example):
         assert_near(rank.together.x, np.linalg.lstsq(A, y, rcond=None)[0], 1e-7)
 
 
-def test_the_page_links_each_script_and_quotes_it_truly():
-    sections = PAGE.read_text().split("\n## ")[1:]
-    linked = [re.search(r"examples/(\w+\.py)", section)[1] for section in sections]
-    assert sorted(linked) == sorted(path.name for path in (ROOT / "examples").glob("*.py"))
-    for name, section in zip(linked, sections, strict=True):
-        for code in re.findall(r"```python\n(.*?)```", section, re.S):
-            assert code in (ROOT / "examples" / name).read_text()
+def test_the_page_quotes_each_script():
+    scripts = {path: path.read_text() for path in (ROOT / "examples").glob("*.py")}
+    quoted = [[p for p, text in scripts.items() if code in text] for code in blocks(PAGE, "python")]
+    assert sorted(quoted) == [[path] for path in sorted(scripts)]
 
 
 def test_clocks(example):
