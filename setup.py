@@ -15,6 +15,11 @@ VARIANTS = {"baseline": []}
 if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform() and not MSVC:
     VARIANTS["avx2"] = ["-mavx2", "-mfma"]
 
+# C99 complex products call a library routine that sorts out infinities.
+MACROS = [("CYTHON_CCOMPLEX", "0")]
+if not MSVC:  # the passes count on their constant arguments being folded in
+    MACROS.append(("CYTHON_INLINE", "inline __attribute__((always_inline))"))
+
 COMPILED = runpy.run_path("dkz_mpi/rows/compiled.py")
 DIGEST, LAST_BUILT = COMPILED["digest"]("dkz_mpi/rows"), Path("build", COMPILED["STAMP"])
 
@@ -37,10 +42,7 @@ setup(
             Extension(
                 f"dkz_mpi.rows._{name}",
                 [f"dkz_mpi/rows/_{name}.pyx"],
-                include_dirs=["dkz_mpi/rows"],
-                depends=["dkz_mpi/rows/sparse_rows.h"],
-                # C99 complex products call a library routine that sorts out infinities.
-                define_macros=[("CYTHON_CCOMPLEX", "0")],
+                define_macros=MACROS,
                 extra_compile_args=[] if MSVC else ["-O3", "-g0", "-Wno-unused-function", *flags],
             )
             for name, flags in VARIANTS.items()

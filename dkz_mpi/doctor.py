@@ -70,13 +70,6 @@ def _findings(ranks: Sequence[Rank]) -> Iterator[tuple[str, str]]:
                 f"the {name} is {first} on {ranks[0].host}, but {getattr(odd, what)} on {odd.host}"
             )
             yield "problem", f"{text}; use one environment on all hosts"
-    if slow := [rank.host for rank in ranks if rank.kernel == "numpy"]:
-        text = (
-            f"the compiled kernel is not in use on {first_few(slow)}, which is far "
-            "slower; leave DKZ_KERNEL unset, and install the package again, since a source "
-            "folder takes only a kernel that was compiled from the same sources"
-        )
-        yield "problem", text
     for place in dict.fromkeys(rank.machine for rank in ranks):
         here = [rank for rank in ranks if rank.machine == place]
         cores = len(frozenset().union(*(rank.cores for rank in here)))

@@ -18,4 +18,4 @@ class RankLostError(RankError):
 
 
 class SolverWarning(UserWarning):
-    """The solve goes on, but something deserves a look, such as a missing compiled kernel."""
+    """The solve goes on, but something deserves a look, such as inadmissible relaxation."""

@@ -30,7 +30,7 @@ add_open_mpi() {
 
 # A checksum of what an installation is made from.
 build_state() {
-    (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/rows/{*.{pyx,pxi,h},*/*.pxi}) | cksum
+    (echo "$root"; cat "$root"/{pyproject.toml,setup.py} "$root"/dkz_mpi/rows/{*.{pyx,pxi},*/*.pxi}) | cksum
 }
 
 # need EXTRAS: install the package in place with these extras, unless that is already done.

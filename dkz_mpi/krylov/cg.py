@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from dkz_mpi.parallel.space import Space
-from dkz_mpi.rows.select import advance, combine
+from dkz_mpi.rows.select import combine, kernel
 from dkz_mpi.system import Array
 
 
@@ -57,5 +57,5 @@ class ConjugateGradients:
         if y is None:
             combine(self.p, beta, self.p, 1.0, z)
         else:
-            advance(y, self.alpha * scale, self.p, beta, 1.0, z)
+            kernel.advance(y, self.alpha * scale, self.p, beta, 1.0, z)
         self.rz, self.pp = rz, rz + beta * beta * self.pp

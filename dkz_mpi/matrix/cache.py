@@ -13,7 +13,7 @@ from dkz_mpi.matrix.local_grams import LocalGrams
 from dkz_mpi.matrix.norms import Norms, entrywise, inverse, spread
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.requests import RowVector
-from dkz_mpi.rows.select import add_gradient_double_double
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 T = TypeVar("T")
@@ -176,7 +176,7 @@ class MatrixCache:
         if self.damp:
             ones, each = np.ones_like(x), np.arange(len(x) + 1)
             rows = ones, each[:-1].astype(np.int32), each, np.full(len(x), self.damp)
-            add_gradient_double_double(total, *rows, x0, x, factor)
+            kernel.add_gradient_double_double(total, *rows, x0, x, factor)
         return np.asarray(total.sum(axis=0))
 
     def _gradient_everywhere(self, factor: float, lane: int, x: Array | None = None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dkz_mpi.parallel.local_rows import BlockColumns
 from dkz_mpi.parallel.route import Network
-from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.block import Block, RowUpdate
 from dkz_mpi.rows.columns import Places
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array, Matrix
@@ -48,9 +48,8 @@ class DataRows(BlockColumns[Block]):
         sums = np.zeros_like(x)
         for block, rows, places in self._parts:
             out = np.zeros(len(block.numbers), x.dtype)
-            block.multiply(
-                u[rows], -1.0, np.ascontiguousarray(x[places]), 1.0, u[rows], factor, out
-            )
+            update = RowUpdate(u[rows], -1.0, u[rows], 1.0, factor)
+            block.multiply([update], np.ascontiguousarray(x[places]), out)
             sums[places] += out
         return self._pool(sums)
 
@@ -64,7 +63,7 @@ class DataRows(BlockColumns[Block]):
                 continue
             images = np.zeros((mine.shape[1], block.rows), mine.dtype)
             for u, x in zip(images, mine.T.copy(), strict=True):
-                block.multiply(u, 1.0, x, 0.0, u, 0.0, None)
+                block.multiply([RowUpdate(u)], x)
             yield rows, images.T
 
     def combinations(self, u: Array, groups: Array, count: int) -> Array:

@@ -12,7 +12,7 @@ from dkz_mpi.parallel.route import Network
 from dkz_mpi.rows import columns as column_sets
 from dkz_mpi.rows import double_double
 from dkz_mpi.rows.block import Block
-from dkz_mpi.rows.select import add_gradient_double_double
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -99,7 +99,7 @@ class LocalRows(BlockColumns[StoredBlock]):
                 own, mine = np.ascontiguousarray(sums[:, places]), np.ascontiguousarray(x[places])
                 for part, rows in block.chunks(max(CHUNK * block.rows // (block.entries or 1), 1)):
                     roots = None if block.scales is None else block.scales[part]
-                    add_gradient_double_double(
+                    kernel.add_gradient_double_double(
                         own, *_arrays(rows, x), roots, rhs_of(block)[part], mine, factor
                     )
                 sums[:, places] = own

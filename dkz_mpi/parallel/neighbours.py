@@ -8,7 +8,8 @@ still sends along its own path.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -16,11 +17,20 @@ import numpy as np
 from dkz_mpi.parallel import ownership
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.halo import Pattern, ThinExchange, WideExchange
-from dkz_mpi.parallel.requests import DualStep, Product, Reply, Request, RowVector, Sweep, reads_x
+from dkz_mpi.parallel.requests import (
+    Reply,
+    Request,
+    Requests,
+    RowVector,
+    Sweep,
+    norms_wanted,
+    reads_x,
+)
 from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.parallel.traversal import Traversal
-from dkz_mpi.rows.columns import as_array
+from dkz_mpi.parallel.workspace import Sums
+from dkz_mpi.rows.columns import as_array, lanes_of
 from dkz_mpi.rows.select import dot, in_range
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
@@ -100,42 +110,44 @@ class NeighbourRoute(Route):
             self._announced = None
 
     def ask(self, request: Request, x: Array) -> Reply:
-        exchange, traversal, space = self._exchange, self._traversal, self.space
-        is_under_way = self._announced is x
+        return self._pass(self._traversal, {self.lane: request}, x)[0]
+
+    def _pass(self, traversal: Traversal, requests: Requests, x: Array) -> list[Reply]:
+        exchange, is_under_way = self._exchanges[traversal], self._announced is x
         self._finish_announced()
-        if reads_x(request) and not is_under_way:
+        if not is_under_way and any(map(reads_x, requests.values())):
             exchange.start_dispersion(x)
             exchange.finish_dispersion()
-        traversal.run(request, self.lane)
-        mine = traversal.workspace
+        request, mine = traversal.run(requests), traversal.workspace.sums
         if traversal.pools_vector:
             exchange.start_pooling()
         if isinstance(request, Sweep) and request.tracked:
-            step = exchange.finish_pooling()
-            unit_square = mine.unit_norm * mine.unit_norm
-            square, unit_square, gain = space.sums(dot(step, step), unit_square, mine.gain)
-            length = math.sqrt(square) if in_range(square) else 0.0
-            return Reply(step, unit_norm=math.sqrt(unit_square), gain=gain, length=length)
-        norms: Sequence[float] = ()  # they are summed while the vector travels
-        match request:
-            case Product(all_norms=True):
-                norms = space.hypots(mine.norm, mine.data_norm, mine.unit_norm)
-            case Product(penalty_only=False):
-                norms = space.hypots(math.hypot(mine.norm, request.own_norm))
-            case DualStep():
-                norms = space.hypots(mine.norm)
-        return Reply(exchange.finish_pooling() if traversal.pools_vector else self.nothing, *norms)
+            return self._tracked(lanes_of(exchange.finish_pooling()), mine)
+        # The norms that are wanted are summed while the vector travels.
+        count, norms = max(map(norms_wanted, requests.values())), list[float]()
+        for each, sums in zip(requests.values(), mine, strict=True):
+            norms += (
+                math.hypot(sums.norm, getattr(each, "own_norm", 0)),
+                sums.data_norm,
+                sums.unit_norm,
+            )[:count]
+        totals = self.space.hypots(*norms) if count else ()
+        pooled = exchange.finish_pooling() if traversal.pools_vector else x[:0]
+        vectors = zip(range(len(mine)), lanes_of(pooled), strict=False)
+        return [Reply(vector, *totals[k * count : (k + 1) * count]) for k, vector in vectors]
 
-    def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
-        assert x is not None
-        exchange = self._exchanges[traversal]
-        exchange.start_dispersion(x)
-        exchange.finish_dispersion()
-        traversal.run(request)
-        if not traversal.pools_vector:
-            return x[:0]
-        exchange.start_pooling()
-        return exchange.finish_pooling()
+    def _tracked(self, steps: Iterable[Array], mine: Sequence[Sums]) -> list[Reply]:
+        """The replies to tracked sweeps. One sum gives the steps' lengths too."""
+        pairs, replies = list(zip(steps, mine, strict=False)), []
+        figures = [
+            (dot(step, step), sums.unit_norm * sums.unit_norm, sums.gain) for step, sums in pairs
+        ]
+        totals = self.space.sums(*chain(*figures))
+        for k, (step, _) in enumerate(pairs):
+            square, unit_square, gain = totals[3 * k : 3 * k + 3]
+            length = math.sqrt(square) if in_range(square) else 0.0
+            replies.append(Reply(step, unit_norm=math.sqrt(unit_square), gain=gain, length=length))
+        return replies
 
     def shared(self, task: Callable[P, T]) -> Callable[P, T]:
         return task

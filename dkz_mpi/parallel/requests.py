@@ -6,6 +6,7 @@ Along the tree, a request travels as the header of the messages that disperse x.
 from __future__ import annotations
 
 import struct
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias, get_args
 
@@ -130,6 +131,8 @@ Request: TypeAlias = (
     | DualStep
     | Call
 )
+Requests: TypeAlias = Mapping[int, Request]
+"""Those that share a pass, by lane. They may differ only in their row vectors and factors."""
 
 
 class Reply(NamedTuple):
@@ -163,6 +166,13 @@ def returns_vector(request: Request) -> bool:
     return not isinstance(request, RowNorms | DualMetric | Call)
 
 
+def norms_wanted(request: Request) -> int:
+    """How many of the reply's three norms, from the first. A `Sweep` is no such request."""
+    if isinstance(request, Product) and not request.penalty_only:
+        return 3 if request.all_norms else 1
+    return 1 if isinstance(request, DualStep) else 0
+
+
 def cost(request: Request) -> float:
     """The time that a request takes, in passes of a `Product` over all rows."""
     match request:
@@ -184,13 +194,20 @@ _FIELD_TYPES = [tuple(map(type, kind._field_defaults.values())) for kind in _KIN
 _FORMATS = [struct.Struct("=BB" + "".join(map(_CODES.__getitem__, f))) for f in _FIELD_TYPES]
 
 
-def encode(request: Request, lane: int) -> bytes:
-    """The header for a request, which is for the right-hand side in this ``lane``."""
-    kind = _KINDS.index(type(request))
-    return _FORMATS[kind].pack(kind, lane, *request).ljust(HEADER_BYTES, b"\0")
+def encode(requests: Requests, width: int) -> bytes:
+    """A header with room for ``width`` requests. Each starts with its kind, counted from 1."""
+    header = b""
+    for lane, request in requests.items():
+        kind = _KINDS.index(type(request))
+        header += _FORMATS[kind].pack(kind + 1, lane, *request).ljust(HEADER_BYTES, b"\0")
+    return header.ljust(width * HEADER_BYTES, b"\0")
 
 
-def decode(header: bytes) -> tuple[Request, int]:
+def decode(header: bytes) -> Requests:
     """The reverse of `encode`."""
-    kind, lane, *fields = _FORMATS[header[0]].unpack_from(header)
-    return _KINDS[kind]._make(fields), lane
+    requests = {}
+    for at in range(0, len(header), HEADER_BYTES):
+        if kind := header[at]:
+            _, lane, *fields = _FORMATS[kind - 1].unpack_from(header, at)
+            requests[lane] = _KINDS[kind - 1]._make(fields)
+    return requests

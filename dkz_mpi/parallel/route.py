@@ -16,23 +16,16 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from dkz_mpi.comm import alerts
-from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.ownership import Ownership
-from dkz_mpi.parallel.requests import Product, Reply, Request, RowVector, Sweep
+from dkz_mpi.parallel.requests import Reply, Request, Requests, RowVector
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.parallel.traversal import Traversal
-from dkz_mpi.parallel.workspace import (
-    BlockCache,
-    LaneWorkspace,
-    RowVectors,
-    Workspace,
-    row_vectors,
-)
+from dkz_mpi.parallel.workspace import BlockCache, RowVectors, Workspace, row_vectors
 from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.columns import Columns, Places
-from dkz_mpi.rows.reference import LANES
+from dkz_mpi.rows.select import LANES
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -131,10 +124,8 @@ class Route(ABC):
             copies = [b.astype(self.dtype, copy=lanes > 1) for _ in range(lanes)]
             self._vectors[start] = list(map(row_vectors, copies))
         if lanes > 1:
-            self._lanes = LaneWorkspace(self._vectors, self.network.caches)
-            self._traversals.append(Traversal(self, self.network.forest, self._lanes))
-            self._everyone = Space(Ownership(self.world, 0), self.dtype, World())
-            self._pass_for_lanes = self.shared(self._pass_for_lanes_everywhere)
+            workspace = Workspace(self._vectors, self.network.caches, LANES)
+            self._traversals.append(Traversal(self, self.network.forest, workspace))
 
     def row_vector(self, block: Block, which: RowVector, lane: int) -> Array:
         """One of the vectors that this solve keeps beside a block."""
@@ -149,26 +140,12 @@ class Route(ABC):
         vectors = np.zeros((self.space.length, LANES), self.dtype)
         for k, (_, x) in enumerate(wanted.values()):
             vectors[:, k] = x
-        return self._pass_for_lanes({lane: pair[0] for lane, pair in wanted.items()}, x=vectors)
+        requests = {lane: request for lane, (request, _) in wanted.items()}
+        return self._pass(self._traversals[1], requests, vectors)
 
-    def _pass_for_lanes_everywhere(
-        self, requests: Mapping[int, Any], x: Array | None = None
-    ) -> list[Reply]:
-        lanes, count, request = self._lanes, len(requests), next(iter(requests.values()))
-        lanes.requests = requests
-        if isinstance(request, Product):
-            request = Product(gamma=float(any(each.gamma for each in requests.values())))
-        vectors = np.ascontiguousarray(self._carry(self._traversals[1], request, x)[:, :count].T)
-        figures = np.array([lanes.norms, lanes.data_norms, lanes.unit_norms, lanes.gains])
-        figures = figures[:, :count]
-        if isinstance(request, Product):
-            if x is not None:  # this rank is in the team, and has asked
-                figures[0] = np.hypot(figures[0], [each.own_norm for each in requests.values()])
-            figures[:3] = np.reshape(self._everyone.hypots(*figures[:3].ravel().tolist()), (3, -1))
-        elif isinstance(request, Sweep) and request.tracked:
-            figures[2] = self._everyone.hypots(*figures[2].tolist())
-            figures[3] = self._everyone.sums(*figures[3].tolist())
-        return list(map(Reply, vectors, *figures.tolist()))
+    @abstractmethod
+    def _pass(self, traversal: Traversal, requests: Requests, x: Array) -> list[Reply]:
+        """The reply to each."""
 
     def relax(self, leaf_omega: Array) -> None:
         """Scale each node's net step by its ``leaf_omega``. Every rank must set the same."""
@@ -187,10 +164,6 @@ class Route(ABC):
         # What a signal asked for still stands.
         raised = self.world.take_alerts() | self.space.alerts(alerts.SIGNALLED)
         self.world.alerts |= raised & alerts.SIGNALLED
-
-    @abstractmethod
-    def _carry(self, traversal: Traversal, request: Request, x: Array | None) -> Array:
-        """Disperse and pool, where all ranks know the request. Returns this rank's part."""
 
     @abstractmethod
     def shared(self, task: Callable[P, T]) -> Callable[P, T]:

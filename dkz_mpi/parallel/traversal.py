@@ -11,8 +11,8 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable
-from math import hypot, prod
-from operator import attrgetter
+from math import prod
+from operator import attrgetter, is_
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,18 +22,27 @@ from dkz_mpi import kaczmarz
 from dkz_mpi.comm import tags
 from dkz_mpi.kaczmarz import Node
 from dkz_mpi.node_update import NodeUpdate
-from dkz_mpi.parallel import requests
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.own_update import OwnUpdate
-from dkz_mpi.parallel.requests import HEADER_BYTES, Call, Request, Sweep
+from dkz_mpi.parallel.requests import (
+    HEADER_BYTES,
+    Call,
+    Request,
+    Requests,
+    Sweep,
+    cost,
+    decode,
+    encode,
+    returns_vector,
+)
 from dkz_mpi.parallel.trace import Trace
-from dkz_mpi.parallel.workspace import Workspace
+from dkz_mpi.parallel.workspace import Sums, Workspace
 from dkz_mpi.rows.columns import Places, add, aligned_zeros, take
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.tree import Tree
 
-_REPLY_HEADER = struct.Struct("=q4d")  # the alerts, three norms and the gain
+_REPLY_HEADER = struct.Struct("=q4d")  # for each lane: the alerts, and its `Sums`
 
 
 class _Solve(Protocol):
@@ -68,18 +77,21 @@ class _RemoteEdge:
 
     def __init__(self, traversal: Traversal, child: int, dtype: DTypeLike) -> None:
         self._traversal, forest = traversal, traversal.forest
-        self._world, self._workspace, parent = (
-            forest.world,
-            traversal.workspace,
+        self._world, self._workspace = forest.world, traversal.workspace
+        parent, self._header_bytes = (
             forest.stages[child].parent,
+            HEADER_BYTES * self._workspace.width,
         )
         is_child_here = forest.stages[child].rank == forest.world.rank
         here, there = (child, parent) if is_child_here else (parent, child)
         self._places = slice(0) if is_child_here else forest.places[child]
 
-        shape, head = (len(forest.columns[child]), *self._workspace.entry_shape), HEADER_BYTES // 8
+        shape, head = (
+            (len(forest.columns[child]), *self._workspace.entry_shape),
+            self._header_bytes // 8,
+        )
         doubles = head + prod(shape) * np.dtype(dtype).itemsize // 8
-        outgoing, incoming = (aligned_zeros((doubles,), float, HEADER_BYTES) for _ in range(2))
+        outgoing, incoming = (aligned_zeros((doubles,), float, 8 * head) for _ in range(2))
         self._header_out, self.header_in = (v[:head].data.cast("B") for v in (outgoing, incoming))
         self.vector_out, self.vector_in = (
             v[head:].view(dtype).reshape(shape) for v in (outgoing, incoming)
@@ -105,7 +117,7 @@ class _RemoteEdge:
         self._sent = self._whole if with_vector else self._header_only
         self._sent.Start()
         self._world.messages += 1
-        self._world.bytes += HEADER_BYTES + (self.vector_out.nbytes if with_vector else 0)
+        self._world.bytes += self._header_bytes + (self.vector_out.nbytes if with_vector else 0)
 
     def wait_until_sent(self) -> None:
         self._world.wait(self._sent, self.name, self._patience)
@@ -122,20 +134,20 @@ class _RemoteEdge:
 
     def send_step(self) -> None:
         """The alerts and the norms that this rank has so far go with it, and so reach a root."""
-        world, mine = self._world, self._workspace
-        figures = mine.norm, mine.data_norm, mine.unit_norm, mine.gain
-        _REPLY_HEADER.pack_into(self._header_out, 0, world.take_alerts(), *figures)
-        mine.norm, mine.data_norm, mine.unit_norm, mine.gain = 0.0, 0.0, 0.0, 0.0
+        alerts = self._world.take_alerts()
+        for k, sums in enumerate(self._workspace.sums):
+            figures = sums.norm, sums.data_norm, sums.unit_norm, sums.gain
+            sums.norm = sums.data_norm = sums.unit_norm = sums.gain = 0.0
+            _REPLY_HEADER.pack_into(self._header_out, k * HEADER_BYTES, alerts, *figures)
         self._send(self._traversal.pools_vector)
 
     def add_step(self, x: Array) -> None:
-        world, mine = self._world, self._workspace
-        world.wait(self.incoming, self.name, self._patience)
-        alerts, norm, data_norm, unit_norm, gain = _REPLY_HEADER.unpack(self.header_in)
-        world.alerts |= alerts
-        if norm or unit_norm or gain:
-            mine.norm, mine.data_norm = hypot(mine.norm, norm), hypot(mine.data_norm, data_norm)
-            mine.unit_norm, mine.gain = hypot(mine.unit_norm, unit_norm), mine.gain + gain
+        self._world.wait(self.incoming, self.name, self._patience)
+        for k, sums in enumerate(self._workspace.sums):
+            alerts, *figures = _REPLY_HEADER.unpack_from(self.header_in, k * HEADER_BYTES)
+            self._world.alerts |= alerts
+            if any(figures):
+                sums.add(*figures)
         if self._traversal.pools_vector:
             add(x, self._places, self.vector_in)
 
@@ -163,10 +175,8 @@ class Traversal:
 
         # What `_prepare` has derived from the present request.
         self.header, self.is_pass, self.pools_vector, self._cost = b"", False, False, 0.0
-        self._request: Request | None = None
         self._update: Callable[[Node], Array] | None = None
         self._finish: Callable[[Node], None] = kaczmarz.take_step
-        self._has_norms = False
         self._own_update: OwnUpdate | None = None
         self._trace: Trace | None = None
 
@@ -204,19 +214,19 @@ class Traversal:
             node.weight = 1.0 if stage.weight is None else stage.weight * factor
             self.workspace.path_weights[node] = float(tree.path_weights[stage.node]) * factor
             self._is_leaf[index] = not tree.children[stage.node]
-        self._request, self.header = None, b""
+        self.header = b""
 
-    def run(self, request: Request | None, lane: int = 0) -> Request:
-        """Carry out a request; with None, the one that comes from above. Collective."""
+    def run(self, requests: Requests | None) -> Request:
+        """Carry out the requests; with None, those from above. Returns the first. Collective."""
         workspace, nodes = self.workspace, self._nodes
         for edge in self._uplinks:
             edge.incoming.Start()
-        if request is None:
+        if requests is None:
             self._uplinks[0].receive_estimate()
             if (header := self._uplinks[0].header_in) != self.header:
-                self._prepare(*requests.decode(header.tobytes()))
-        elif request is not self._request or lane != workspace.lane:
-            self._prepare(request, lane)
+                self._prepare(decode(header.tobytes()))
+        elif not (self.header and _are_same(requests, workspace.requests)):
+            self._prepare(requests)
         if not self.is_pass:
             kaczmarz.disperse(nodes, _unchanged)
             return workspace.request
@@ -224,8 +234,8 @@ class Traversal:
         self._solve.cost += self._cost
         for edge in self._downlinks:
             edge.incoming.Start()
-        if self._has_norms:
-            workspace.clear()
+        if self._update is not kaczmarz.update:  # which adds to no sum
+            workspace.sums = [Sums() for _ in workspace.requests]
         if self._update is not None:
             kaczmarz.disperse(nodes, self._update)
             kaczmarz.pool(nodes, self._finish)
@@ -244,21 +254,19 @@ class Traversal:
             if block is not None:
                 self.workspace.apply(block, node.received, node.x)
 
-    def _prepare(self, request: Request, lane: int) -> None:
-        workspace = self.workspace
-        self._request = workspace.request = request
-        workspace.lane, self._cost = lane, workspace.slowdown * requests.cost(request)
-        self.header = requests.encode(request, lane) if self._uplinks or self._downlinks else b""
-        self.is_pass, self.pools_vector = (
-            not isinstance(request, Call),
-            requests.returns_vector(request),
-        )
-        self._update, self._has_norms = None, True
+    def _prepare(self, requests: Requests) -> None:
+        workspace, request = self.workspace, next(iter(requests.values()))
+        workspace.requests, workspace.request, self._update = requests, request, None
+        workspace.sums = [Sums() for _ in requests]
+        self._cost = cost(request) * min(workspace.width, 2)  # all lanes take as long as two
+        self.header = encode(requests, workspace.width)
+        self.is_pass = not isinstance(request, Call)
+        self.pools_vector = any(map(returns_vector, requests.values()))
         if isinstance(request, Sweep):
             self._prepare_sweep(request)
 
     def _prepare_sweep(self, request: Sweep) -> None:
-        workspace, self._has_norms = self.workspace, request.tracked
+        workspace = self.workspace
         for index, node in self._stages.items():
             is_idle = request.leaves_only and not self._is_leaf[index]
             is_idle = is_idle or not workspace.path_weights[node]
@@ -284,6 +292,10 @@ class Traversal:
         for node in self._nodes:
             node.children, node.parent = [], None
         self._uplinks, self._downlinks = [], []
+
+
+def _are_same(one: Requests, other: Requests) -> bool:
+    return [*one] == [*other] and all(map(is_, one.values(), other.values()))
 
 
 def _unchanged(node: Node) -> Array:

@@ -11,9 +11,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dkz_mpi.rows.block import Block
+from dkz_mpi.rows.block import Block, RowUpdate
 from dkz_mpi.rows.matrix_free import OperatorBlock
-from dkz_mpi.rows.reference import dual_maximiser
 from dkz_mpi.rows.select import combine, dot
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.rows.sweeper import IN_CACHE, RUN, mixed_order
@@ -105,11 +104,16 @@ class ByProducts(Ascent):
             squares = length * self._overlaps[piece] * self._squares[rows]
             weights = 1.0 if self._roots is None else self._roots[rows] ** 2
             with block.unweighted():
-                block.multiply(whole, -1.0, x, 1.0, self._b, 0.0, None, piece)
-                aim = duals + change / np.where(squares, squares, np.inf)
-                best = dual_maximiser(aim, limit, squares * weights, block.source.parts == 2)
-                np.subtract(best, duals, out=change)
-                block.multiply(whole, 0.0, x, 1.0, whole, 1.0, back, piece)
+                block.multiply([RowUpdate(whole, -1.0, self._b, 1.0)], x, None, piece)
+                # v = dual + r / q, and then dual = clip(v) + q w / (1 + q w) (v - clip(v))
+                v, stiffness = (
+                    duals + change / np.where(squares, squares, np.inf),
+                    squares * weights,
+                )
+                sizes = np.abs(v.view(complex)).repeat(2) if block.source.parts == 2 else np.abs(v)
+                clipped = v * (limit / np.maximum(sizes, limit)) if limit else 0.0
+                change[...] = clipped + (v - clipped) * (stiffness / (1 + stiffness)) - duals
+                block.multiply([RowUpdate(whole, 0.0, whole, 1.0, 1.0)], x, back, piece)
             move = length * self._metric * back
             expected, met = dot(change, squares * change), dot(back, move)
             if expected:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -33,6 +33,16 @@ class RowOrigin(NamedTuple):
     def row(self, i: int) -> str:
         """Name the block's row i for an error message, as the user numbers it."""
         return f"row {(self.start + i - (self.first_penalty or 0)) // self.parts} (counting from 0)"
+
+
+class RowUpdate(NamedTuple):
+    """``u = alpha A x + beta rhs``, and then ``out += gamma A^H W u`` if there is an ``out``."""
+
+    u: Array
+    alpha: float = 1.0
+    rhs: Array | None = None
+    beta: float = 0.0
+    gamma: float = 0.0
 
 
 class Block(ABC):
@@ -98,30 +108,25 @@ class Block(ABC):
             norms = norms[norms < np.inf]
         return norm(norms), float(norms.min(initial=np.inf)), float(norms.max(initial=0))
 
-    def inverse_norms(self, rows: int) -> Array:
-        """Return ``1 / |a_i|`` for the first ``rows``, with 0 where that would overflow."""
-        norms = self.norms[:rows]
-        return 1 / (norms if norms.min() >= TINY else np.where(norms < TINY, np.inf, norms))
+    def inverse_norms(self) -> Array:
+        """Return ``1 / |a_i|``, with 0 where that would overflow."""
+        return 1 / np.where(self.norms < TINY, np.inf, self.norms)
 
     def multiply(
         self,
-        u: Array,
-        t: float,
+        updates: Sequence[RowUpdate],
         x: Array,
-        c: float,
-        rhs: Array,
-        f: float,
-        out: Array | None,
+        out: Array | None = None,
         part: range | None = None,
-    ) -> float:
-        """Set ``u = t A x + c rhs``, and add ``f A^H W u`` to ``out`` if given.
+    ) -> list[float]:
+        """Make the ``updates`` in one pass over the rows ``part``. Returns their weighted norms.
 
-        Returns the weighted norm of u. All that is for the rows ``part``, if it is given.
+        With more than one, x and ``out`` have a column for each, and `LANES` in all.
         """
         if self.scales is not None and self._is_weightless:
-            self._product(u, t, x, c, rhs, 0.0, None, part)
-            return 0.0
-        return self.weighted_norm(u, self._product(u, t, x, c, rhs, f, out, part), part)
+            return [0.0 for _ in self._product(updates, x, None, part)]
+        squares = zip(updates, self._product(updates, x, out, part), strict=True)
+        return [self.weighted_norm(update.u, square, part) for update, square in squares]
 
     def weighted_norm(self, u: Array, square: float, part: range | None = None) -> float:
         """Return the weighted norm of u from its ``square``, or anew if that left the range."""
@@ -132,9 +137,7 @@ class Block(ABC):
 
     def add_column_squares(self, out: Array, factor: float, unit_rows: bool) -> None:
         """Add the squared column norms of ``factor A``, with weights or else ``unit_rows``."""
-        out += self._column_squares(
-            factor, self.inverse_norms(self.rows) if unit_rows else self.scales
-        )
+        out += self._column_squares(factor, self.inverse_norms() if unit_rows else self.scales)
 
     def add_sample_of_columns(self, out: Array, factor: float) -> None:
         """`add_column_squares`, or as a cheaper guess the squares of ``A^H y`` for two random y."""
@@ -149,17 +152,9 @@ class Block(ABC):
 
     @abstractmethod
     def _product(
-        self,
-        u: Array,
-        t: float,
-        x: Array,
-        c: float,
-        rhs: Array,
-        f: float,
-        out: Array | None,
-        part: range | None,
-    ) -> float:
-        """Do as `multiply`, but return the sum of squares, which may have left the range."""
+        self, updates: Sequence[RowUpdate], x: Array, out: Array | None, part: range | None
+    ) -> Sequence[float]:
+        """Do as `multiply`, but return the sums of squares, which may have left the range."""
 
     @abstractmethod
     def _column_squares(self, factor: float, scales: Array | None) -> Array:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import prod
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dkz_mpi.rows.select import combine, scatter_add
+from dkz_mpi.rows.select import combine, kernel
 from dkz_mpi.system import Array
 
 Columns: TypeAlias = "range | Array"
@@ -88,4 +88,9 @@ def add(out: Array, places: Places, x: Array) -> None:
     if isinstance(places, slice):
         combine(part := out[places], 1.0, part, 1.0, x)
     else:
-        scatter_add(out, places, x)
+        kernel.scatter_add(out, places, x)
+
+
+def lanes_of(x: Array) -> Iterable[Array]:
+    """Each right-hand side's part of a vector or of a matrix x, as a contiguous vector."""
+    return [x] if x.ndim == 1 else np.ascontiguousarray(x.T)

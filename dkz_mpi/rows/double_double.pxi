@@ -45,7 +45,7 @@ cdef inline void add_complex_dd(
 
 
 def add_gradient_double_double(total, values, indices, starts, scales, b, x, double factor):
-    # total += factor A^H S^2 (b - A x), as reference.py defines it.
+    """``total += factor A^H S^2 (b - A x)``, for a diagonal S and a ``factor`` 2^k."""
     cdef Py_ssize_t i, j, k, start, stop, n = len(x), rows = len(b)
     cdef int part, parts = x.itemsize // 8
     cdef double* high = <double*>span(total, True, 16 * parts * n).data

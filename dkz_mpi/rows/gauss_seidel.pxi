@@ -1,4 +1,4 @@
-# A Gauss-Seidel sweep, the smoother of the multilevel cycle. reference.py defines it.
+# A Gauss-Seidel sweep, the smoother of the multilevel cycle.
 
 
 cdef inline void relax(
@@ -28,6 +28,11 @@ cdef inline void relax(
 
 
 def gauss_seidel(values, indices, starts, inverses, rest, x, bint backward):
+    """One sweep for ``(L + D + L^T) x = rest``, which reads each row of the real CSR matrix L once.
+
+    D has these ``inverses``. A forward sweep must start from x = 0, and leaves the residual in
+    ``rest``. A backward one leaves zeros there.
+    """
     cdef Py_ssize_t n = len(inverses), size = x.itemsize * n
     cdef const double* a = <double*>span(values, False, 8 * len(indices)).data
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data

@@ -1,7 +1,12 @@
-# The Gram matrix A^H A of sparse rows, and aggregates in its graph, as reference.py defines them.
+# The Gram matrix A^H A of sparse rows, and aggregates in its graph.
 
 
 def claim_neighbourhoods(indices, starts, taken):
+    """Return each vertex's root, or -1. The CSR rows list the neighbours of the first vertices.
+
+    In turn, a vertex with neighbours becomes the root of them and of itself, if none of those is
+    ``taken`` or has a root.
+    """
     import numpy as np
 
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * len(indices)).data
@@ -79,6 +84,11 @@ cdef inline Py_ssize_t sum_tails(
 
 
 def gram(values, indices, starts, Py_ssize_t n, int terms, Py_ssize_t every, double most, pause):
+    """Return the upper triangle U with ``U + U^H = A^H A`` in CSR form, for CSR rows A.
+
+    Each value has 1 or 2 ``terms`` (double or double-double). Only one in ``every`` rows is filled,
+    and that is a power of 2. Returns None if there are more than ``most`` entries.
+    """
     import numpy as np
 
     cdef Py_ssize_t j, k, p, size, count = 0, entries = len(indices), room = entries // every + n

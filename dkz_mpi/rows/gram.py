@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
-from dkz_mpi.rows.select import Kernel, gram
+from dkz_mpi.rows.block import RowUpdate
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -22,15 +23,12 @@ class Gram:
     def __init__(self, triangle: Any) -> None:
         whole = triangle + triangle.T
         starts = whole.indptr.astype(np.int64)
-        self._kernel = Kernel(whole.data, whole.indices, starts, whole.shape[1], 0)
+        self._kernel = kernel.Kernel(whole.data, whole.indices, starts, whole.shape[1], 0)
 
     def add_product(self, x: Array, out: Array) -> None:
         """``out += A^T W A x``, where x is a vector or has `LANES` columns."""
-        if x.ndim == 1:
-            self._kernel.multiply(out, 1.0, x, 1.0, out, 0.0, None)
-            return
-        columns, ones = list(out.T.copy()), [1.0] * x.shape[1]
-        self._kernel.multiply_lanes(columns, ones, x, ones, columns, ones, None)
+        columns = out.reshape(len(out), -1).T.copy()
+        self._kernel.multiply([RowUpdate(u, 1.0, u, 1.0) for u in columns], x, None)
         out.T[:] = columns
 
 
@@ -65,7 +63,7 @@ def triangle_of(block: StoredBlock, most: int, every: int = 1) -> Any:
         if block.scales is not None:
             values = values * block.scales[start:stop].repeat(np.diff(starts))
         rows = values, block.places(entries, np.int32), starts - starts[0]
-        found = gram(*rows, len(block.numbers), 1, every, most, None)
+        found = kernel.gram(*rows, len(block.numbers), 1, every, most, None)
         if found is None:
             return None
         part: Any = csr(found[0][:, 0], found[1], found[2], len(block.numbers))

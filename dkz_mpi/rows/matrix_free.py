@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dkz_mpi.rows.block import Block, RowOrigin
+from dkz_mpi.rows.block import Block, RowOrigin, RowUpdate
 from dkz_mpi.rows.operators import UserOperator
 from dkz_mpi.rows.select import dot, norm
 from dkz_mpi.system import Array
@@ -97,56 +97,37 @@ class OperatorBlock(Block):
         """``A^H y``, without the weights."""
         back, u = np.zeros(len(self.columns), self._dtype), y.astype(self._dtype, copy=False)
         with self.unweighted():
-            self._product(u, 0.0, back, 1.0, u, 1.0, back, None)
+            self.multiply([RowUpdate(u, 0.0, u, 1.0, 1.0)], back, back)
         return back
 
     def _product(
-        self,
-        u: Array,
-        t: float,
-        x: Array,
-        c: float,
-        rhs: Array,
-        f: float,
-        out: Array | None,
-        part: range | None,
-    ) -> float:
+        self, updates: Sequence[RowUpdate], x: Array, out: Array | None, part: range | None
+    ) -> Sequence[float]:
         """A ``part`` must be one of the `pieces`. A failure is kept until all ranks can be told."""
-        square = 0.0
+        (update,), pieces = updates, self.pieces if part is None else [part]
         try:
-            for piece in self.pieces if part is None else [part]:
-                if self.failure is None:
-                    square += self._multiply_piece(piece, u, (t, x, c, rhs), f, out)
+            if self.failure is None:
+                return [sum(self._multiply_piece(piece, update, x, out) for piece in pieces)]
         except Exception as error:
             self.failure = error
-        if self.failure is not None:
-            for vector in (u, out) if out is not None else (u,):
-                vector.fill(np.nan)
-            return math.nan
-        return square
+        for vector in (update.u, out) if out is not None else (update.u,):
+            vector.fill(np.nan)
+        return [math.nan]
 
     def _multiply_piece(
-        self,
-        piece: range,
-        u: Array,
-        terms: tuple[float, Array, float, Array],
-        f: float,
-        out: Array | None,
+        self, piece: range, update: RowUpdate, x: Array, out: Array | None
     ) -> float:
-        (t, x, c, rhs), operator, rows = (
-            terms,
-            self._operators[piece],
-            slice(piece.start, piece.stop),
-        )
-        # u = t A x + c rhs
-        u = np.multiply(rhs[rows] if c else 0.0, c, out=u[rows])
-        if t:
-            u += np.multiply(operator.forward(x), t, dtype=u.dtype)
+        u, alpha, rhs, beta, gamma = update
+        operator, rows = self._operators[piece], slice(piece.start, piece.stop)
+        # u = alpha A x + beta rhs
+        u = np.multiply(rhs[rows] if beta and rhs is not None else 0.0, beta, out=u[rows])
+        if alpha:
+            u += np.multiply(operator.forward(x), alpha, dtype=u.dtype)
         weighted = u.copy() if self.scales is None else u * self.scales[rows]
         square = dot(weighted, weighted)
-        # out += f A^H W u
+        # out += gamma A^H W u
         if out is not None:
-            weighted *= f if self.scales is None else f * self.scales[rows]
+            weighted *= gamma if self.scales is None else gamma * self.scales[rows]
             out += operator.adjoint(weighted)
         return square
 
@@ -160,7 +141,7 @@ class OperatorBlock(Block):
 
         def forward(z: Array) -> Array:
             u = np.empty(self.rows, self._dtype)
-            self._product(u, 1.0, z.astype(self._dtype), 0.0, u, 0.0, None, None)
+            self.multiply([RowUpdate(u)], z.astype(self._dtype))
             return u
 
         return _squares(forward(z * column_scales) for z in _probes(len(self.columns), self.start))
@@ -168,7 +149,7 @@ class OperatorBlock(Block):
     def dense_rows(self, r: Array) -> Iterator[Array]:
         columns = np.empty((len(self.columns), self.rows), r.dtype)
         for j, column in enumerate(columns):
-            self.multiply(column, 1.0, np.eye(1, len(columns), j, r.dtype)[0], 0, column, 0, None)
+            self.multiply([RowUpdate(column)], np.eye(1, len(columns), j, r.dtype)[0])
         yield np.column_stack([columns.T, r]) * (1 if self.scales is None else self.scales[:, None])
 
     @property

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import os
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from dkz_mpi.rows import compiled, reference
+from dkz_mpi.errors import InputError
+from dkz_mpi.rows import compiled
 from dkz_mpi.system import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -18,39 +19,26 @@ SAFE_TO_SQUARE = 1e100
 """A number between this and its inverse can be squared, and multiplied by a third like it."""
 
 
+LANES = 8
+"""How many right-hand sides can go through a pass side by side."""
+
+
 def builds() -> dict[str, Any]:
-    """Every build that can run here, by name, fastest first."""
-    found, names, load = {}, [], compiled.loader()
-    with suppress(ImportError):
-        names = load("baseline").instruction_sets()
-    for name in names:
-        with suppress(ImportError):  # not every platform's build has them all
-            found[name] = load(name)
-    return {**found, "numpy": reference}
+    """Every build that can run here, by name, fastest first. Not every platform has them all."""
+    if (baseline := compiled.load("baseline")) is None:
+        raise InputError(
+            "the kernel has not been compiled from these sources; run pip install . in their folder"
+        )
+    return {name: build for name in baseline.instruction_sets() if (build := compiled.load(name))}
 
 
-def _choose() -> tuple[str, Any]:
-    available = builds()
-    # A wish that this host cannot meet is no error: one setting serves a mixed cluster.
-    name = os.environ.get("DKZ_KERNEL", "")
-    name = name if name in available else next(iter(available))
-    return name if name == "numpy" else f"cython-{name}", available[name]
-
-
-NAME, _chosen = _choose()
-if TYPE_CHECKING:
-    from dkz_mpi.rows.reference import Kernel as Kernel
-
-    _build = reference
-else:
-    _build, Kernel = _chosen, _chosen.Kernel
-cholesky: Any = None if _chosen is reference else _chosen
-"""The sparse factor's kernel, which exists only compiled."""
-dot, combine, advance = _build.dot, _build.combine, _build.advance
-quotient_square, scatter_add = _build.quotient_square, _build.scatter_add
-add_gradient_double_double = _build.add_gradient_double_double
-gram, gauss_seidel = _build.gram, _build.gauss_seidel
-claim_neighbourhoods = _build.claim_neighbourhoods
+_builds, _name = builds(), os.environ.get("DKZ_KERNEL", "")
+# A wish that this host cannot meet is no error: one setting serves a mixed cluster.
+_name = _name if _name in _builds else next(iter(_builds))
+NAME, kernel = f"cython-{_name}", _builds[_name]
+"""The module of that build. The ``.pxi`` files say what its functions do."""
+dot: Callable[[Array, Array], float] = kernel.dot
+combine: Callable[[Array, float, Array, float, Array], float] = kernel.combine
 
 
 def in_range(square: float) -> bool:
@@ -69,11 +57,3 @@ def norm(x: Array, square: float | None = None) -> float:
         return largest
     scaled = parts / largest
     return largest * math.sqrt(dot(scaled, scaled))
-
-
-def quotient_norm(x: Array, divisors: Array) -> float:
-    """The norm of ``x / divisors`` at any scale."""
-    if in_range(square := quotient_square(x, divisors)):
-        return math.sqrt(square)
-    with np.errstate(all="ignore"):
-        return norm((x.view(np.float64).reshape(len(x), -1) / divisors[:, None]).reshape(-1))

@@ -30,17 +30,6 @@ cdef extern from *:
             for (int k = 0; k < half; k++) parts[k] += parts[k + half];
         return parts[0];
     }
-    #if defined(__GNUC__)
-    #define DKZ_HAS_PAIRS 1
-    typedef double dkz_pair __attribute__((vector_size(16), aligned(8), may_alias));
-    #define DKZ_PAIR(re, im) ((dkz_pair){re, im})
-    #define DKZ_PART(v, k) ((v)[k])
-    #else
-    #define DKZ_HAS_PAIRS 0
-    typedef double dkz_pair;
-    #define DKZ_PAIR(re, im) 0
-    #define DKZ_PART(v, k) 0
-    #endif
     """
     ctypedef double vec "dkz_vec"
     enum:
@@ -50,10 +39,3 @@ cdef extern from *:
     void store "DKZ_STORE"(void*, vec) noexcept nogil
     double across "dkz_sum"(vec) noexcept nogil
     void prefetch "DKZ_PREFETCH"(const void*) noexcept nogil
-
-    # The two parts of a complex number, in one register.
-    ctypedef double pair "dkz_pair"
-    enum:
-        HAS_PAIRS "DKZ_HAS_PAIRS"
-    pair pair_of "DKZ_PAIR"(double, double) noexcept nogil
-    double part_of "DKZ_PART"(pair, int) noexcept nogil

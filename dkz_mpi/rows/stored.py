@@ -10,10 +10,9 @@ import numpy as np
 from dkz_mpi.errors import InputError
 from dkz_mpi.inputs.matrices import csr, index_dtype
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.block import Block, RowOrigin
+from dkz_mpi.rows.block import Block, RowOrigin, RowUpdate
 from dkz_mpi.rows.columns import Columns
-from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
-from dkz_mpi.rows.select import TINY, Kernel, norm
+from dkz_mpi.rows.select import TINY, kernel, norm
 from dkz_mpi.system import Array, Matrix
 
 SAFE_NORM = 1e120
@@ -33,8 +32,8 @@ class StoredBlock(Block):
         self.starts: Array | None = None
         if isinstance(A, np.ndarray):
             self.values = A[part.start : part.stop]
-            self.kernel = Kernel(self.values, None, None, A.shape[1], 0)
-        elif self._take_sparse(A, part) == UNORDERED:
+            self.kernel = kernel.Kernel(self.values, None, None, A.shape[1], 0)
+        elif not self._take_sparse(A, part):
             canonical = A[part.start : part.stop].copy()
             canonical.has_sorted_indices = canonical.has_canonical_format = False
             canonical.sum_duplicates()
@@ -45,8 +44,8 @@ class StoredBlock(Block):
             self._drop_or_refuse(norms, self._length)
         self._take_norms(norms)
 
-    def _take_sparse(self, A: Matrix, part: range) -> int:
-        """Point at CSR rows, and find their columns. Returns `UNORDERED` unless they ascend."""
+    def _take_sparse(self, A: Matrix, part: range) -> bool:
+        """Point at CSR rows, and find their columns. Returns whether those ascend."""
         assert not isinstance(A, np.ndarray)
         first, last = A.indptr[part.start], A.indptr[part.stop]
         self.values, self.indices = A.data[first:last], A.indices[first:last]
@@ -55,14 +54,14 @@ class StoredBlock(Block):
         if len(span) > len(self.indices) > 0:
             low, high = int(self.indices.min()), int(self.indices.max())
             span = span[min(max(low, 0), len(span) - 1) : max(high, 0) + 1]
-        self.kernel = Kernel(self.values, self.indices, self.starts, len(span), span.start)
+        self.kernel = kernel.Kernel(self.values, self.indices, self.starts, len(span), span.start)
         seen = np.zeros(len(span), bool) if len(span) <= most else None
-        verdict = self.kernel.mark_columns(seen)
-        if verdict == OUT_OF_RANGE:
+        ascends: bool = self.kernel.mark_columns(seen)
+        if not (ascends or 0 <= self.indices.min() <= self.indices.max() < A.shape[1]):
             raise InputError(f"{self.source.name} has a column index outside 0 to {A.shape[1] - 1}")
         found = np.unique(self.indices) if seen is None else np.flatnonzero(seen) + span.start
         self.columns = column_sets.from_sorted(found.astype(np.int64, copy=False))
-        return verdict
+        return ascends
 
     def _drop_or_refuse(self, norms: Array, columns: int) -> None:
         """A row of weight zero may hold anything. The kernel then reads a copy without it."""
@@ -77,7 +76,7 @@ class StoredBlock(Block):
             raise InputError(f"{self.source.name} has {fault} in {self.source.row(i)}")
         dropped = bad[:, None] if self.starts is None else np.repeat(bad, np.diff(self.starts))
         self.values, norms[bad] = np.where(dropped, 0, self.values), 0
-        self.kernel = Kernel(self.values, self.indices, self.starts, columns, 0)
+        self.kernel = kernel.Kernel(self.values, self.indices, self.starts, columns, 0)
 
     def restrict(self, columns: Columns) -> None:
         super().restrict(columns)
@@ -88,7 +87,9 @@ class StoredBlock(Block):
             self._first = columns.start
         else:
             self.indices = self._renumbered(self.indices, columns)
-        self.kernel = Kernel(self.values, self.indices, self.starts, self._length, self._first)
+        self.kernel = kernel.Kernel(
+            self.values, self.indices, self.starts, self._length, self._first
+        )
 
     def _renumbered(self, indices: Array, columns: Array) -> Array:
         """Return the position of each of the ``indices`` among the ``columns``."""
@@ -105,49 +106,22 @@ class StoredBlock(Block):
             renumbered[at : at + _CHUNK] = new
         return renumbered
 
-    def kernel_of(self, rows: range) -> Kernel:
-        """Return a kernel that passes over only these ``rows``."""
-        if len(rows) == self.rows:
-            return self.kernel
-        if self.starts is None or self.indices is None:
-            return Kernel(self.values[rows.start : rows.stop], None, None, self._length, 0)
-        starts = self.starts[rows.start : rows.stop + 1]
-        values, indices = (part[starts[0] : starts[-1]] for part in (self.values, self.indices))
-        return Kernel(values, indices, starts - starts[0], self._length, self._first)
-
     def couplings(self, rows: int) -> Array:
-        """For each nonzero row of the first ``rows``: its cosines with the earlier ones, summed."""
-        dtype = np.result_type(self.values, np.float64)
-        sums, weights = np.empty(rows, dtype), self.inverse_norms(rows)
-        self.kernel_of(range(rows)).accumulate(sums, np.zeros(self._length, dtype), weights)
-        return np.asarray((sums * weights)[weights > 0])
+        """For each nonzero row of the first ``rows``: its cosines with the earlier ones, summed.
+
+        From x = 0 and with ``b_i = |a_i|``, a sweep with a tiny omega meets the residuals
+        ``|a_i| (1 - omega sum)``.
+        """
+        inverses, omega = self.inverse_norms(), 2.0**-40
+        x = np.zeros(self._length, np.result_type(self.values, np.float64))
+        r = np.where(inverses, self.norms, 0).astype(x.dtype)
+        self.kernel.sweep(x, [(r, r)], inverses * omega**0.5, True, None, False, range(rows))
+        return np.asarray((1 - r[:rows] * inverses[:rows])[inverses[:rows] > 0] / omega)
 
     def _product(
-        self,
-        u: Array,
-        t: float,
-        x: Array,
-        c: float,
-        rhs: Array,
-        f: float,
-        out: Array | None,
-        part: range | None,
-    ) -> float:
-        return self.kernel.multiply(u, t, x, c, rhs, f, out, self.scales, part)
-
-    def multiply_lanes(
-        self,
-        u: Sequence[Array],
-        t: Sequence[float],
-        x: Array,
-        c: Sequence[float],
-        rhs: Sequence[Array],
-        f: Sequence[float],
-        out: Array | None,
-    ) -> list[float]:
-        """`multiply` for several right-hand sides. ``x`` and ``out`` have `LANES` columns."""
-        squares = self.kernel.multiply_lanes(u, t, x, c, rhs, f, out, self.scales)
-        return list(map(self.weighted_norm, u, squares))
+        self, updates: Sequence[RowUpdate], x: Array, out: Array | None, part: range | None
+    ) -> Sequence[float]:
+        return list(self.kernel.multiply(updates, x, out, self.scales, part))
 
     def _column_squares(self, factor: float, scales: Array | None) -> Array:
         squares = np.zeros(self._length)

@@ -1,4 +1,4 @@
-# What is learnt of a block once: the norms of its rows, and the columns that it touches.
+# What is learnt of a block once: the norms of its rows and columns, and which columns it touches.
 
 
 cdef inline double safe_norm(double square, const real* a, Py_ssize_t n) noexcept nogil:
@@ -28,38 +28,47 @@ cdef void row_norms(const Storage* block, const real* a, int parts, double* norm
         norms[i] = safe_norm(real_dot(a + start, a + start, n), a + start, n)
 
 
-cdef int mark_columns(const Storage* block, const column* at, uint8_t* seen) noexcept nogil:
-    cdef const int64_t* starts = block.starts
-    cdef Py_ssize_t i, j, start, stop = 0, entries = starts[block.rows], columns = block.columns
-    cdef Py_ssize_t descents = 0, unseen = 0 if seen else columns, first = block.first
-    cdef column low = 0, high = 0
-    cdef int count
-    while stop < entries:
-        start, stop = stop, min(stop + 4096, entries)
-        low = high = at[start]
-        count = start > 0 and at[start] <= at[start - 1]
-        for j in range(start + 1, stop):
-            low, high = min(low, at[j]), max(high, at[j])
-            count += at[j] <= at[j - 1]
-        if low < first or high >= first + columns:
-            return 2
-        descents += count
-        while unseen < columns and seen[unseen]:
-            unseen += 1
-        if unseen < columns:  # a tall block soon has them all
-            for j in range(start, stop):
-                seen[at[j] - first] = 1
-    # In canonical rows, the column number fails to rise only where a row starts.
+cdef bint mark_columns(const Storage* block, const column* at, uint8_t* seen) noexcept nogil:
+    # Flags the columns in any `seen`. Returns False at one that is out of order or out of range.
+    cdef Py_ssize_t i, j, last, first = block.first, columns = block.columns
     for i in range(block.rows):
-        if 0 < starts[i] < starts[i + 1]:
-            descents -= at[starts[i]] <= at[starts[i] - 1]
-    return descents != 0
+        last = -1
+        for j in range(block.starts[i], block.starts[i + 1]):
+            if not last < at[j] - first < columns:
+                return False
+            last = at[j] - first
+            if seen:
+                seen[last] = 1
+    return True
 
 
-cdef bint is_mostly_short(const Storage* block) noexcept nogil:
-    # Among longer rows, turning aside for a short one costs more than it saves.
-    cdef Py_ssize_t k, i, longer = 0
-    for k in range(64 if block.starts and block.rows else 0):
-        i = k * block.rows // 64
-        longer += block.starts[i + 1] - block.starts[i] >= 8
-    return longer <= 6
+cdef void square_rows(
+    const Storage* block, const Pass* job, const entry* values, const column* indices
+) noexcept nogil:
+    # The squared norms of the rows of A diag(x) into any u. Or else those of the columns of
+    # gamma W^(1/2) A, added to out. These vectors are real.
+    cdef const double* x = <const double*>job.x - block.first
+    cdef double* out = <double*>job.out - block.first
+    cdef double* u = <double*>job.u[0]
+    cdef const entry* a
+    cdef const column* at
+    cdef Py_ssize_t i, j, k, start, n = block.columns
+    cdef double factor
+    cdef double[4] sums
+    for i in range(block.rows):
+        start = i * n
+        if column is not int8_t:
+            start, n = block.starts[i], block.starts[i + 1] - block.starts[i]
+        a, at = values + start, indices + start
+        factor = job.gamma[0] * job.weights[i] if job.weights else job.gamma[0]
+        if u:
+            sums[0] = sums[1] = sums[2] = sums[3] = 0
+            for j in range(0, n - n % 4, 4):
+                for k in range(4):
+                    sums[k] += floored_square(a[j + k], x[place(at, j + k)])
+            for j in range(n - n % 4, n):
+                sums[0] += floored_square(a[j], x[place(at, j)])
+            u[i] = (sums[0] + sums[1]) + (sums[2] + sums[3])
+        elif factor != 0:
+            for j in range(n):
+                out[place(at, j)] += floored_square(a[j], factor)

@@ -20,6 +20,9 @@ _SHORT, _SHORTEST = 0.7, 0.2
 IN_CACHE = 1 << 18  # entries
 RUN = 128  # rows kept together in a mixed order, since memory is slow to jump about in
 
+Sides = list[tuple[Array | None, Array | None]]
+"""For each right-hand side: b, and any vector for the residuals that the rows meet."""
+
 
 def mixed_order(rows: int, run: int) -> Array:
     """A fixed order in which runs of rows that stand near each other come far apart."""
@@ -32,7 +35,7 @@ def mixed_order(rows: int, run: int) -> Array:
 class Sweeper(ABC):
     """Moves x towards each of ``count`` parts of a block in turn. Call `relax` first."""
 
-    sweep: Callable[[Array, Array | None], float]
+    sweep: Callable[[Array, Array | None], object]
     """Given x and b, it applies each update to x in turn. No b means zeros."""
 
     def __init__(self, block: Block, count: int) -> None:
@@ -61,10 +64,8 @@ class Sweeper(ABC):
         self._part, self._taper = share(self.count, parts, part) if parts > 1 else None, taper
 
     @abstractmethod
-    def sweep_selected(
-        self, x: Array, rhs: Array | None, backward: bool, residuals: Array | None
-    ) -> float:
-        """`sweep`, as `select` has said. `progress` takes its result and the ``residuals``."""
+    def sweep_selected(self, x: Array, sides: Sides, backward: bool) -> Sequence[float]:
+        """`sweep`, as `select` has said. Returns a total for each side, which `progress` takes."""
 
     @abstractmethod
     def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
@@ -101,18 +102,13 @@ class RowSweeper(Sweeper):
         # Where omega / |a_i|^2 could leave the range, the kernel takes its square root twice.
         self._rooted = bool(longest > SAFE_NORM or norms.min() < 1 / SAFE_NORM)
         if self._rooted:
-            inverses = 1 / norms if damp else block.inverse_norms(block.rows)
+            inverses = 1 / norms if damp else block.inverse_norms()
             self._weights = np.sqrt(omega) * inverses
         else:
             self._weights = omega / norms**2
         self._full = self._weights
-        self.sweep = partial(
-            block.kernel.sweep,
-            weights=self._full,
-            rooted=self._rooted,
-            order=self.order,
-            backward=False,
-        )
+        how = {"rooted": self._rooted, "order": self.order, "backward": False}
+        self.sweep = partial(block.kernel.sweep, weights=self._full, **how)
 
     def select(self, part: int, parts: int, taper: float) -> None:
         """Tapered rows are noisy, and come in a mixed order if they have none.
@@ -134,26 +130,10 @@ class RowSweeper(Sweeper):
         usual = float(np.median(lengths[counted])) if counted.any() else 1.0
         return np.asarray(np.clip(lengths / (_SHORT * usual), _SHORTEST, 1) ** 2)
 
-    def _selected(self) -> tuple[Array, bool, Array | None]:
+    def sweep_selected(self, x: Array, sides: Sides, backward: bool) -> Sequence[float]:
         order = self.mixed if self.order is None and self._taper != 1 else self.order
-        return self._weights, self._rooted, order
-
-    def sweep_selected(
-        self, x: Array, rhs: Array | None, backward: bool, residuals: Array | None
-    ) -> float:
-        """``residuals`` gets that of each row, at the moment of its update."""
-        return self.block.kernel.sweep(x, rhs, *self._selected(), backward, residuals, self._part)
-
-    def sweep_lanes(
-        self,
-        x: Array,
-        rhs: Sequence[Array | None],
-        backward: bool,
-        residuals: Sequence[Array | None],
-    ) -> list[float]:
-        """`sweep_selected` for several right-hand sides. ``x`` has `LANES` columns."""
-        kernel = self.block.kernel
-        return kernel.sweep_lanes(x, rhs, *self._selected(), backward, residuals, self._part)
+        how = self._weights, self._rooted, order, backward, self._part
+        return list(self.block.kernel.sweep(x, sides, *how))
 
     def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
         """The decrease is the sum of ``omega (2 - omega) |r_i|^2 / |a_i|^2``.

@@ -9,6 +9,7 @@ from libc.string cimport memcpy, memset
 
 cdef enum:
     BETWEEN_PAUSES = 200_000_000  # multiplications in a long call, which take about 10 ms
+    LANES = 8  # right-hand sides in one pass, whose entries of x fill a cache line
 
 ctypedef float complex complex64
 ctypedef double complex complex128
@@ -37,26 +38,28 @@ ctypedef fused column:
 cdef struct Storage:
     Py_ssize_t rows, columns, first
     Py_ssize_t lead, reach  # how far to fetch ahead: in rows if reordered, else in entries
-    bint mostly_short  # whether nearly all rows have under 8 entries
     const void* values
     const void* indices
     const int64_t* starts
 
-
 cdef enum Kind:
-    SWEEP, MULTIPLY, ACCUMULATE, SQUARE, ASCEND
-
+    SWEEP, MULTIPLY, SQUARE, ASCEND
 
 cdef struct Pass:
     Kind kind
     bint backward, rooted
     Py_ssize_t start, stop  # of the rows, or of their places in the order
+    int lanes  # 1 or LANES: the numbers in an entry of x and of out
     void* x
-    const void* rhs
-    const double* weights
-    const double* scales
-    const int64_t* order
-    void* u
     void* out
-    void* lanes  # for several right-hand sides; see lanes.pxi
-    double t, c, f
+    const double* weights  # or their roots
+    const int64_t* order
+    const void* rhs[LANES]
+    void* u[LANES]
+    double alpha[LANES]
+    double beta[LANES]
+    double gamma[LANES]
+    double squares[LANES]
+    const double* metric  # these four are for an ascent
+    const double* row_squares
+    double length, limit

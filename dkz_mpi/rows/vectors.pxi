@@ -1,4 +1,4 @@
-# Operations on contiguous float64 or complex128 vectors. reference.py says what each one does.
+# Operations on contiguous float64 or complex128 vectors.
 # All coefficients are real, so a complex vector is just twice as many doubles. None of this calls
 # BLAS, whose threads would multiply across ranks.
 
@@ -37,12 +37,7 @@ cdef inline double total(double* partial) noexcept nogil:
     return (partial[0] + partial[1]) + (partial[2] + partial[3])
 
 
-ctypedef fused other_real:
-    float
-    double
-
-
-cdef inline double real_dot(const real* a, const other_real* x, Py_ssize_t n) noexcept nogil:
+cdef inline double real_dot(const real* a, const real* x, Py_ssize_t n) noexcept nogil:
     cdef double partial[PARTIAL_SUMS]
     cdef double rest = 0
     cdef Py_ssize_t j = 0
@@ -62,6 +57,7 @@ cdef inline double real_dot(const real* a, const other_real* x, Py_ssize_t n) no
 
 
 def dot(x, y):
+    """The real part of the inner product."""
     cdef Span first = span(x, False)
     cdef Span second = span(y, False, first.size)
     return real_dot(<double*>first.data, <double*>second.data, first.size // 8)
@@ -93,6 +89,7 @@ cdef inline double axpby(
 
 
 def combine(out, double a, x, double b, y):
+    """``out = a x + b y``, where ``out`` may be ``x`` or ``y``. Returns its squared norm."""
     cdef Span target = span(out, True)
     cdef const double* u = <double*>span(x, False, target.size).data
     cdef const double* v = <double*>span(y, False, target.size).data
@@ -100,31 +97,15 @@ def combine(out, double a, x, double b, y):
 
 
 def advance(x, double step, p, double a, double b, r):
+    """``x += step p``, and then ``p = a p + b r``. Returns the squared norm of the new p."""
     cdef Span target = span(x, True)
     cdef double* u = <double*>span(p, True, target.size).data
     cdef const double* v = <double*>span(r, False, target.size).data
     return axpby(u, a, u, b, v, <double*>target.data, step, target.size // 8)
 
 
-def quotient_square(x, divisors):
-    cdef Span source = span(x, False)
-    cdef Py_ssize_t j = 0, parts = x.itemsize // 8, n = source.size // 8
-    cdef const double* u = <double*>source.data
-    cdef const double* d = <double*>span(divisors, False, source.size // parts).data
-    cdef vec y, squares = ZERO
-    cdef double square = 0
-    while parts == 1 and j + WIDTH <= n:
-        y = load(u + j, 8) / load(d + j, 8)
-        squares += y * y
-        j += WIDTH
-    while j < n:
-        square += square_of(u[j] / d[j >> (parts - 1)])
-        j += 1
-    return square + across(squares)
-
-
 def scatter_add(out, index, x):
-    # An element is one number, or a row of numbers for several right-hand sides.
+    """``out[index] += x``, where positions may repeat. An element may be a row of numbers."""
     cdef Span positions = span(index, False), source = span(x, False)
     cdef const Py_ssize_t* at = <Py_ssize_t*>positions.data
     cdef const double* summands = <double*>source.data

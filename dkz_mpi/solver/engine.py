@@ -23,7 +23,6 @@ from dkz_mpi.accuracy.inverse import Report
 from dkz_mpi.auto.candidates import Candidates, names
 from dkz_mpi.comm.world import World
 from dkz_mpi.errors import InputError
-from dkz_mpi.inputs.warn import warn
 from dkz_mpi.matrix.cache import MatrixCache, Traits
 from dkz_mpi.matrix.norms import Norms
 from dkz_mpi.monitor.monitor import Watcher
@@ -51,8 +50,6 @@ from dkz_mpi.tree import subnetworks
 from dkz_mpi.tree.layout import Layout
 
 T = TypeVar("T")
-
-_SLOW_WITHOUT_KERNEL = 2000  # rows
 
 
 class Engine:
@@ -142,12 +139,6 @@ class Engine:
                     f"{relaxation.parameters.scaled_rows()[strong[0]]:.4g} on node {strong[0]}, "
                     "so its operator is not positive definite; only leaf_omega and leaves with one "
                     "equation may go higher"
-                )
-            is_slow = "numpy" in self._kernel and self.shape[0] >= _SLOW_WITHOUT_KERNEL
-            if is_slow and self.world.rank == self.coordinator:
-                warn(
-                    "the compiled kernel is not in use, so this will be far "
-                    "slower; install the package again, with a C compiler at hand"
                 )
         return relaxation
 

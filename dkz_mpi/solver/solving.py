@@ -28,8 +28,7 @@ from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Measurement, Outcomes, Result, Seconds, Status, Traffic
-from dkz_mpi.rows.reference import LANES
-from dkz_mpi.rows.select import norm
+from dkz_mpi.rows.select import LANES, norm
 from dkz_mpi.solver import notes as remarks
 from dkz_mpi.solver.batches import Batches
 from dkz_mpi.solver.uncertainty import Uncertainty, to_the_minimum, undetermined

@@ -115,9 +115,9 @@ def test_two_wheels_in_one_environment_are_a_problem(tmp_path, wheels):
     assert ("overwrite each other" in text) == (len(wheels) == 2)
 
 
-def test_a_slow_kernel_on_one_rank_is_named():
-    done = run_words([*odd_rank("DKZ_KERNEL=numpy"), "dkz_mpi.doctor"])
-    assert (done.returncode, "compiled kernel is not in use" in done.stdout) == (1, True)
+def test_another_kernel_on_one_rank_is_named():
+    done = run_words([*odd_rank("DKZ_KERNEL=baseline"), "dkz_mpi.doctor"])
+    assert (done.returncode, "cython-baseline" in done.stdout) == (0, True)
 
 
 @needs_foreign

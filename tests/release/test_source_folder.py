@@ -8,7 +8,6 @@ import pytest
 
 from dkz_mpi.rows import compiled, select
 
-pytestmark = pytest.mark.skipif(select.NAME == "numpy", reason="needs a compiled kernel")
 SHOW = "from dkz_mpi.rows import select as s; print(s.NAME, s.builds()['baseline'].__file__)"
 
 
@@ -27,8 +26,7 @@ def folders(tmp_path):
 
 def build(folder):
     for module in select.builds().values():
-        if module.__file__.endswith(".so"):
-            shutil.copy(module.__file__, folder)
+        shutil.copy(module.__file__, folder)
     (folder / compiled.STAMP).write_text(compiled.digest(folder))
 
 
@@ -36,7 +34,7 @@ def origin(checkout, site):
     """The folder of the kernel that a process in the checkout runs."""
     options = {"cwd": checkout.parents[1], "env": {"PYTHONPATH": str(site.parents[1])}}
     done = launch.python("-c", SHOW, **options)
-    if "KeyError: 'baseline'" in done.stderr:
+    if "run pip install . in their folder" in done.stderr:
         return None
     assert done.stdout.startswith("cython-"), done.stderr
     return Path(done.stdout.split()[1]).parent
@@ -62,3 +60,11 @@ def test_a_build_in_place_comes_first_unless_it_is_stale(folders):
         change(folder)
     build(site)
     assert origin(*folders) == site
+
+
+def test_the_command_says_in_one_line_that_there_is_no_kernel(folders):
+    checkout, _ = folders
+    change(checkout)
+    done = launch.python("-m", "dkz_mpi.run", cwd=checkout.parents[1])
+    assert done.returncode == 2
+    assert done.stderr.count("\n") == done.stderr.count("has not been compiled") == 1

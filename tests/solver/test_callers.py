@@ -40,18 +40,15 @@ def test_a_solver_called_from_its_own_callback_says_so():
     [
         lambda: solve(np.eye(2), [1, 1], method="kaczmarz", omega=2.5, maxiter=1),
         lambda: Solver(np.eye(2), method="kaczmarz", omega=2.5).solve([1, 1], maxiter=1),
-        lambda: solve(np.ones((2000, 1)), np.ones(2000), maxiter=0),
-        lambda: Solver(np.ones((2000, 1))),
     ],
 )
-def test_a_warning_points_at_the_callers_line(call, monkeypatch):
-    monkeypatch.setattr(select, "NAME", "numpy")
+def test_a_warning_points_at_the_callers_line(call):
     with pytest.warns(SolverWarning) as caught:
         call()
     assert {(w.filename, w.lineno) for w in caught} == {(__file__, call.__code__.co_firstlineno)}
 
 
 def test_a_missing_avx_build_leaves_the_others(monkeypatch):
-    monkeypatch.setitem(sys.modules, "dkz_mpi.rows._avx2", None)
-    left = list(select.builds())
-    assert left == ["baseline", "numpy"]
+    load = select.compiled.load
+    monkeypatch.setattr(select.compiled, "load", lambda name: name != "avx2" and load(name))
+    assert list(select.builds()) == ["baseline"]

@@ -9,8 +9,7 @@ from precise import exact, largest, rounded
 from dkz_mpi.precondition.cholesky.lower import single_front
 from dkz_mpi.rows.select import builds
 
-BUILDS = {name: build for name, build in builds().items() if name != "numpy"}
-every_build = pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)
+every_build = pytest.mark.parametrize("build", builds().values(), ids=builds())
 both_kinds = pytest.mark.parametrize("is_complex", [False, True])
 
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from launch import python
 
 from dkz_mpi import InputError, solve
+from dkz_mpi.rows.select import builds
 
 every_method = pytest.mark.parametrize("method", ["auto", "kaczmarz", "cg", "lsq"])
 A = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 2]])
@@ -171,8 +172,7 @@ def test_a_serial_solve_loads_neither_mpi_nor_scipy():
     assert (done.stdout, done.stderr) == ("[]\n", "")
 
 
-def test_the_numpy_kernel_stands_in_and_warns_on_large_input():
+def test_a_kernel_that_the_host_lacks_gives_way_to_its_fastest():
     code = "import numpy, dkz_mpi; r = dkz_mpi.solve(numpy.ones((3000, 1)), [2] * 3000); "
     done = python("-c", code + "print(r.kernel, r.x)", env={"DKZ_KERNEL": "numpy"})
-    assert done.stdout == "numpy [2.]\n"
-    assert "compiled kernel is not in use" in done.stderr
+    assert done.stdout == f"cython-{next(iter(builds()))} [2.]\n"

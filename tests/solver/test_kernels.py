@@ -9,8 +9,9 @@ from precise import exact, largest
 from scipy.sparse import csr_array
 
 import dkz_mpi
-from dkz_mpi.rows.reference import OUT_OF_RANGE, UNORDERED
+from dkz_mpi.rows.block import RowOrigin, RowUpdate
 from dkz_mpi.rows.select import builds, norm
+from dkz_mpi.rows.stored import StoredBlock
 
 every_build = pytest.mark.parametrize("build", builds().values(), ids=builds())
 TYPES = [("f4", "f8"), ("f8", "f8"), ("f4", "c16"), ("f8", "c16"), ("c8", "c16"), ("c16", "c16")]
@@ -35,7 +36,7 @@ def test_the_compiled_kernel_is_in_use():
 @pytest.mark.parametrize(("entry", "scalar"), TYPES)
 @pytest.mark.parametrize("index", [None, "u2", "i4", "i8"])
 def test_passes_equal_their_matrix_forms(build, entry, scalar, index):
-    for n in (1, 3, 4, 5, 6, 7, 8, 13, 32, 77):
+    for n in (1, 2, 3, 4, 5, 6, 7, 8, 13, 32, 77):
         rng, A, kernel = make(build, entry, index, n)
         x, b = (draw(rng, size, scalar == "c16") for size in (n, 9))
         norms = np.empty(9)
@@ -51,27 +52,36 @@ def test_passes_equal_their_matrix_forms(build, entry, scalar, index):
             lower = np.diag(1 / weights[rows]) + np.tril(B @ B.conj().T, -1)
             residual = (0 if rhs is None else rhs[rows]) - B @ x
             y = x.copy()
-            how = rhs, np.sqrt(weights) if rooted else weights, rooted, order, backward
-            kernel.sweep(y, *how)
+            how = np.sqrt(weights) if rooted else weights, rooted, order, backward
+            kernel.sweep(y, [(rhs, None)], *how)
             steps = np.linalg.solve(lower, residual)
             np.testing.assert_allclose(y, x + B.conj().T @ steps, rtol=1e-11, atol=1e-13)
             z, residuals = x.copy(), np.empty_like(b)
             for part in (range(1), range(1, 9))[:: -1 if backward else 1]:
-                kernel.sweep(z, *how, residuals, part)
+                kernel.sweep(z, [(rhs, residuals)], *how, part)
             np.testing.assert_allclose(z, y, rtol=1e-11, atol=1e-13)
             np.testing.assert_allclose((residuals * weights)[rows], steps, rtol=1e-10, atol=1e-13)
 
         u, out = np.empty_like(b), x.copy()
-        kernel.multiply(u, -2.0, x, 3.0, b, 0.5, out)
+        kernel.multiply([RowUpdate(u, -2.0, b, 3.0, 0.5)], x, out)
         np.testing.assert_allclose(u, 3 * b - 2 * A @ x, rtol=1e-12)
         np.testing.assert_allclose(out, x + 0.5 * A.conj().T @ u, rtol=1e-12)
         scales, v, out = rng.random(9), np.empty_like(b), x.copy()
         parts = range(2), range(2, 9)
-        square = sum(kernel.multiply(v, -2.0, x, 3.0, b, 0.5, out, scales, part) for part in parts)
+        update = RowUpdate(v, -2.0, b, 3.0, 0.5)
+        square = sum(kernel.multiply([update], x, out, scales, part)[0] for part in parts)
         assert square == pytest.approx(np.linalg.norm(scales * u) ** 2)
         np.testing.assert_allclose(out, x + 0.5 * A.conj().T @ (scales**2 * u), rtol=1e-11)
-        kernel.accumulate(u, np.zeros_like(x), weights)
-        np.testing.assert_allclose(u, np.tril(A @ A.conj().T, -1) @ weights, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("size", [1e-200, 1, 1e200])
+def test_couplings_are_the_sums_of_the_cosines_with_earlier_rows(is_complex, size):
+    A = draw(np.random.default_rng(0), (9, 5), is_complex) * (np.arange(9) != 3)[:, None]
+    unit = np.delete(A[:8], 3, axis=0)
+    unit /= np.linalg.norm(unit, axis=1)[:, None]
+    found = StoredBlock(A * size, range(9), RowOrigin(0)).couplings(8)
+    np.testing.assert_allclose(found, np.tril(unit @ unit.conj().T, -1).sum(axis=1), atol=1e-3)
 
 
 @every_build
@@ -82,7 +92,7 @@ def test_sides_and_squares_equal_their_matrix_forms(build, entry, scalar, index)
     _, A, kernel = make(build, entry, index, n, 70)
     X, B = draw(rng, (n, 8), scalar == "c16"), draw(rng, (count, 70), scalar == "c16")
     (t, c, f), scales, U, out = rng.standard_normal((3, count)), rng.random(70), 0 * B, X.copy()
-    squares = kernel.multiply_lanes(list(U), t, X, c, list(B), f, out, scales)
+    squares = kernel.multiply(list(map(RowUpdate, U, t, B, c, f)), X, out, scales)
     np.testing.assert_allclose(U.T, t * (A @ X[:, :count]) + c * B.T, atol=1e-12)
     np.testing.assert_allclose(squares, np.linalg.norm(scales * U, axis=1) ** 2)
     np.testing.assert_allclose(
@@ -93,10 +103,10 @@ def test_sides_and_squares_equal_their_matrix_forms(build, entry, scalar, index)
     weights, lanes = 0.1 * scales, [*B[1:], None]
     for backward, rooted, order in [(False, False, None), (True, True, rng.permutation(70))]:
         Y, how = X.copy(), (weights, rooted, order, backward)
-        kernel.sweep_lanes(Y, lanes, *how, list(U), range(2, 69))
+        kernel.sweep(Y, list(zip(lanes, U, strict=True)), *how, range(2, 69))
         for k in range(count):
             y, residuals = X[:, k].copy(), U[k].copy()
-            kernel.sweep(y, lanes[k], *how, residuals, range(2, 69))
+            kernel.sweep(y, [(lanes[k], residuals)], *how, range(2, 69))
             np.testing.assert_allclose([*Y[:, k], *U[k]], [*y, *residuals], atol=1e-12)
 
     rows, columns, x = np.empty(70), np.zeros(n), rng.random(n)
@@ -151,7 +161,7 @@ def test_dense_rows_among_sparse_ones(build, entry):
     kernel = build.Kernel(S.data, S.indices + 2, S.indptr.astype("i8"), 50, 2)
     for t in (0.0, 1.0):
         u, out = np.empty(600), np.zeros(50)
-        kernel.multiply(u, t, x, 1.0, b, 1.0, out)
+        kernel.multiply([RowUpdate(u, t, b, 1.0, 1.0)], x, out)
         np.testing.assert_allclose(u, b + t * (A @ x), atol=1e-13)
         np.testing.assert_allclose(out, u @ A, atol=1e-11)
 
@@ -169,9 +179,8 @@ def test_faulty_column_numbers_are_found_anywhere(build, index, at):
         found = build.Kernel(np.ones(9000), indices, starts, 6, 0).mark_columns(seen)
         return found, np.flatnonzero(seen).tolist()
 
-    assert verdict(None) == (0, [1, 2, 4])
-    assert verdict(4 if at % 3 < 2 else 2)[0] == UNORDERED
-    assert verdict(6)[0] == verdict(-1)[0] == OUT_OF_RANGE
+    assert verdict(None) == (True, [1, 2, 4])
+    assert not any(verdict(column)[0] for column in (4 if at % 3 < 2 else 2, 6, -1))
 
 
 @every_build
@@ -188,7 +197,6 @@ def test_vector_operations(build, is_complex):
         square = build.advance(z, 0.5, p, 2.0, -3.0, y)
         np.testing.assert_allclose([z, p], [out + 0.5 * x, out])
         assert square == pytest.approx(np.linalg.norm(out) ** 2)
-        assert build.quotient_square(x, abs(y)) == pytest.approx(np.linalg.norm(x / y) ** 2)
         out = np.zeros(2 * n, x.dtype)
         build.scatter_add(out, np.arange(2 * n) // 2 * 2, x.repeat(2))
         np.testing.assert_array_equal(out, np.column_stack([2 * x, 0 * x]).ravel())

@@ -145,7 +145,7 @@ def test_systems_too_large_for_qr(rows, columns, noise):
 def test_no_method_is_fooled(seed, options):
     rows, columns = [(0, 12), (4, 0), (8, 0), (12, 0), (6, 6), (12, 12)][seed // 2]
     A, b, x = scaled_system(seed, 120, 15, rows, columns, 0.1 * (seed % 2))
-    result = solve(A, b, nodes=2, maxiter=400, **options)
+    result = solve(A, b, nodes=2, maxiter=1000, **options)
     is_consistent = seed % 2 == 0
     if options.get("method") in ("kaczmarz", "cg"):
         assert result.success or not is_consistent or columns

@@ -60,8 +60,6 @@ class SparseCholesky(Factor):
     def cost(self) -> Cost:
         if not self._gram.is_counted:
             return self._gram.cost_of_counting
-        if not self._gram.counts.is_compiled:
-            return NEVER
         return self._analysis.cost(self._gram, self._terms)
 
     def analyse(self) -> None:

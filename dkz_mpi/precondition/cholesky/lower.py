@@ -18,7 +18,7 @@ from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.precondition.cholesky.plan import Plan, SeparatorNode, Subtree
 from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.rows import double_double
-from dkz_mpi.rows.select import cholesky
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 # The Rayleigh quotient that a pivot must exceed, in double and in double-double precision.
@@ -51,7 +51,7 @@ class Structure:
         pivots = [numbers[: self.own], *(node.numbers[: node.width] for node in self.nodes)]
         self.directory = Directory(world, n, np.concatenate(pivots))
         self.cuts = np.cumsum([len(some) for some in pivots[:-1]])
-        self.fill, highest, stacked = cholesky.room_for(subtree.fronts)
+        self.fill, highest, stacked = kernel.room_for(subtree.fronts)
         self.fill += sum(node.width * len(node.numbers) for node in self.nodes)
         squares = [len(node.numbers) ** 2 for node in self.nodes]
         arriving = sum(len(at) ** 2 for node in self.nodes for at in node.children.values())
@@ -121,7 +121,7 @@ class LowerFactor:
         """Eliminate this rank's own unknowns. Returns their Schur complement and its probes."""
         fronts, entries, position, *_ = self._structure.subtree
         probes, seed = np.zeros((len(position), _PROBES)), self._world.rank + 1
-        factor, zero_pivots, front = cholesky.factorise(
+        factor, zero_pivots, front = kernel.factorise(
             fronts, entries, values, diagonal, probes, self._tolerance, seed, pause
         )
         self._columns.append(FactorColumns(fronts, factor, zero_pivots))
@@ -140,7 +140,7 @@ class LowerFactor:
             for some in gram.rows.chunks(block):
                 rows = np.zeros((len(front), some.shape[0], len(probes)), self._dtype)
                 rows[0][:, places] = some if block.starts is None else some[:, columns].toarray()
-                cholesky.subtract_gram(front, rows, pause)
+                kernel.subtract_gram(front, rows, pause)
         np.negative(front, out=front)
         random = np.random.default_rng(self._world.rank).standard_normal(probes.shape)
         probes += np.sqrt(np.abs(front[0].diagonal()))[:, None] * random
@@ -152,7 +152,7 @@ class LowerFactor:
         size = len(node.numbers)
         front, sums = np.zeros((terms, size, size), self._dtype), np.zeros((size, _PROBES))
         for rank, places in node.children.items():
-            cholesky.extend_add(front, fronts.pop(rank), places)
+            kernel.extend_add(front, fronts.pop(rank), places)
             sums[places] += probes[rank]
         return [front, sums]
 
@@ -169,7 +169,7 @@ class LowerFactor:
         pivots = front[:, each, each]
         double_double.add(pivots, extra)
         front[:, each, each] = pivots
-        zero_pivots = cholesky.eliminate(front, width, probes, self._tolerance, pause)
+        zero_pivots = kernel.eliminate(front, width, probes, self._tolerance, pause)
         values = front[0, :width].reshape(-1)
         values = values if values.size == front.size else values.copy()
         self._columns.append(
@@ -204,7 +204,7 @@ class LowerFactor:
     def _substitute(self, index: int, x: Array, backward: bool) -> None:
         columns = self._columns[index]
         if len(columns.zero_pivots):
-            cholesky.substitute(columns.fronts, columns.values, x, backward)
+            kernel.substitute(columns.fronts, columns.values, x, backward)
 
     def _forward(self, xs: list[Array]) -> None:
         """``x = L^-1 x``, from the subtree up. ``xs`` has the rows of x for each part of L."""
@@ -258,5 +258,5 @@ class LowerFactor:
         columns = self._columns[index]
         if not len(columns.zero_pivots):
             return np.empty(0), later
-        diagonal, front = cholesky.invert(*columns, later, pause)
+        diagonal, front = kernel.invert(*columns, later, pause)
         return diagonal, front

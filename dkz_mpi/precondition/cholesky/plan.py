@@ -22,7 +22,7 @@ from dkz_mpi.precondition.cost import SECONDS
 from dkz_mpi.precondition.gram import metis
 from dkz_mpi.precondition.gram.counts import NARROW, Counts
 from dkz_mpi.precondition.gram.graph import Graph
-from dkz_mpi.rows.select import cholesky
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 _NUMBER_BITS, _DEEPEST = 40, 63  # a sort key has an unknown's depth above the bits of its number
@@ -138,7 +138,7 @@ class Plan:
         """Return the symbolic factor for the positions ``own``, or None above ``most`` entries."""
         position = np.empty(len(self._is_own), np.int32)
         position[self._is_own], position[self._later] = own, np.arange(len(own), len(position))
-        found = cholesky.analyse(*self.arrangement.graph, position, len(own), most, pause)
+        found = kernel.analyse(*self.arrangement.graph, position, len(own), most, pause)
         if found is None:
             return None
         fronts, entries, position = found

@@ -12,7 +12,7 @@ import numpy as np
 
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.precondition.gram.split_matrix import Halo, Ranges
-from dkz_mpi.rows.select import claim_neighbourhoods
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 
@@ -66,7 +66,7 @@ def _roots(links: Any, halo: Halo) -> Array:
     priority = np.uint32((world.rank + 1) * 0x9E3779B1 % 2**32)  # distinct, and in no order
     roots, taken = np.full(halo.width, -1, np.int32), np.zeros(halo.width, bool)
     while True:
-        claims = claim_neighbourhoods(*arrays, taken)
+        claims = kernel.claim_neighbourhoods(*arrays, taken)
         if not world.any(bool(claims.max(initial=-1) >= 0)):
             return roots
         bids = np.where(claims >= 0, priority, np.uint32(0))

@@ -14,7 +14,6 @@ import numpy as np
 from dkz_mpi.comm.world import World
 from dkz_mpi.precondition.cost import STAGE
 from dkz_mpi.rows.columns import as_array
-from dkz_mpi.rows.select import cholesky
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -41,8 +40,6 @@ class Counts(NamedTuple):
     width: float
     """The bandwidth: the furthest that the numbers of two unknowns in a short row are apart."""
     is_complex: bool
-    is_compiled: bool = True
-    """Whether every rank has the compiled kernel, without which there is no sparse factor."""
 
     @property
     def longest(self) -> float:
@@ -122,11 +119,11 @@ def count(world: World, blocks: Sequence[StoredBlock], unknowns: int) -> Counts:
             entries += short.sum()
             pairs += np.einsum("i,i", short, short)
             width = max(width, _width(block, short))
-    flags = any(block.is_complex for block in blocks), cholesky is None
-    world.reduce(figures := np.array([entries, pairs, dense, width, *flags], float), "MAX")
-    entries, pairs, dense, width, is_complex, lacks_kernel = figures.tolist()
+    is_complex: float = any(block.is_complex for block in blocks)
+    world.reduce(figures := np.array([entries, pairs, dense, width, is_complex], float), "MAX")
+    entries, pairs, dense, width, is_complex = figures.tolist()
     sizes = unknowns, world.size, entries, pairs, dense, long_rows, width
-    return Counts(*sizes, bool(is_complex), not lacks_kernel)
+    return Counts(*sizes, bool(is_complex))
 
 
 def _width(block: StoredBlock, lengths: Array) -> float:

@@ -18,7 +18,7 @@ from dkz_mpi.precondition.gram.counts import Counts, count, is_dense, row_length
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.rows import ScaledRows
 from dkz_mpi.rows.columns import as_array
-from dkz_mpi.rows.select import gram
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 _HUB = 10  # a column is dense with so many times both sqrt(n) entries and the mean number
@@ -99,7 +99,7 @@ class SparseGram:
             sparse = [block for block in self._ranks.blocks if block not in self.dense_blocks]
             A = self.rows.selected({b: row_lengths(b) <= counts.longest for b in sparse})
             arrays = A.data, A.indices.astype(np.int32, copy=False), A.indptr.astype(np.int64)
-            if (found := gram(*arrays, size, terms, 1, most, pause)) is None:
+            if (found := kernel.gram(*arrays, size, terms, 1, most, pause)) is None:
                 raise MemoryError
             values, columns, starts = found
             graph = Graph(np.arange(size, dtype=np.int32).repeat(np.diff(starts)), columns)

@@ -11,7 +11,7 @@ from dkz_mpi.inputs.matrices import csr, stack
 from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.reference import LANES
+from dkz_mpi.rows.select import LANES
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 

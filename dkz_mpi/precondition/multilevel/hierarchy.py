@@ -18,7 +18,7 @@ from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.precondition.gram.aggregation import Aggregation, aggregate
 from dkz_mpi.precondition.gram.split_matrix import Halo, SplitMatrix, selected
 from dkz_mpi.precondition.multilevel.exchange import PersistentHalo
-from dkz_mpi.rows.select import gauss_seidel
+from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 _STRONG = 0.35  # a link is strong from this share of the strongest in its row
@@ -62,7 +62,7 @@ class _Level:
         extra = np.maximum(_DOMINANCE * off_rank - diagonal, 0) / 2
         weak, inverses = np.flatnonzero(extra), 1 / (diagonal + extra)
         indices, starts = lower.indices.astype(np.int32), lower.indptr.astype(np.int64)
-        self._sweep = partial(gauss_seidel, lower.data, indices, starts, inverses)
+        self._sweep = partial(kernel.gauss_seidel, lower.data, indices, starts, inverses)
         self._boundary, places = np.unique(np.append(linked, weak), return_inverse=True)
         entries = np.append(links, -extra[weak]), (places, np.append(ghosts, weak))
         self._remainder = csr_array(entries, (len(self._boundary), rows.shape[1]))
