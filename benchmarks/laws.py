@@ -38,7 +38,7 @@ TOLERANCE = 1e-5
 KINDS = "tall", "wide", "sparse", "signal", "network"
 OPTIONS = (
     *("plain", "damp", "penalty", "lasso", "variation", "huber", "huber scale", "huber penalty"),
-    *("huber l1", "chosen", "errors", "sides"),
+    *("huber l1", "chosen", "chosen penalty", "errors", "sides"),
 )
 FORMS: dict[str, Callable[[Any], Any]] = {
     "dense": lambda A: A.toarray(),
@@ -134,7 +134,7 @@ def random_problem(seed: int, most_unknowns: int) -> tuple[Problem, str]:
     kinds = set(KINDS) - ({"tall", "wide"} if n > _MOST_DENSE else set())
     if option in ("huber", "huber scale", "errors"):  # which need equations to spare
         kinds -= {"wide", "signal"}
-    if option in ("penalty", "variation", "huber penalty", "huber l1", "lasso"):
+    if "penalty" in option or option in ("variation", "huber l1", "lasso"):
         kinds -= {"network"}  # which would leave a constant free
     kind = str(rng.choice(sorted(kinds)))
     form = str(rng.choice(sorted(set(FORMS) - ({"dense"} if n > _MOST_DENSE else set()))))
@@ -148,7 +148,7 @@ def random_problem(seed: int, most_unknowns: int) -> tuple[Problem, str]:
     options, column = problem.options, np.sqrt(A.power(2).sum() / n)
     if rng.random() < 0.3:
         problem.weights = 10 ** rng.uniform(-1, 1, m)
-    if option in ("penalty", "variation", "huber penalty", "huber l1"):
+    if "penalty" in option or option in ("variation", "huber l1"):
         problem.penalty = dkz_mpi.differences(n, int(rng.integers(1, min(4, n)))).tocsr()
     if option in ("damp", "penalty", "huber penalty"):
         options["damp"] = column * 10 ** rng.uniform(-2, 1.5)
@@ -159,7 +159,7 @@ def random_problem(seed: int, most_unknowns: int) -> tuple[Problem, str]:
         problem.b += (rng.random(m) < 0.06) * rng.normal(size=m) * 10 ** rng.uniform(0, 3, m)
         if option == "huber scale" or (option != "huber" and rng.random() < 0.5):
             options["loss_scale"] = noise * 10 ** rng.uniform(-1, 1)
-    if option == "chosen":
+    if option.startswith("chosen"):
         options["damp"] = "auto"
     if option == "errors":
         kind_of_errors = seed // len(OPTIONS) % 3
@@ -169,7 +169,8 @@ def random_problem(seed: int, most_unknowns: int) -> tuple[Problem, str]:
     if option == "sides":
         problem.b = np.outer(problem.b, 10 ** rng.uniform(-1, 1, 6)) + rng.normal(size=(m, 6))
     is_determined = problem.is_penalised or kind in ("tall", "sparse", "signal")
-    if option not in ("chosen", "errors", "sides") and is_determined and rng.random() < 0.25:
+    may_bound = is_determined and not option.startswith(("chosen", "errors", "sides"))
+    if may_bound and rng.random() < 0.25:
         problem.bounds = (
             np.full(n, np.quantile(x, 0.2)),
             np.where(np.arange(n) % 2, x.max() + 0.1, np.inf),
@@ -277,7 +278,8 @@ def order(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Chang
     changed = replace(p, A=p.A[rows][:, columns], b=p.b[rows], leaves=p.leaves % 7 + 1)
     changed.weights = None if p.weights is None else p.weights[rows]
     changed.clusters = None if p.clusters is None else p.clusters[rows]
-    changed.penalty = None if p.penalty is None else p.penalty[:, columns]
+    if p.penalty is not None:
+        changed.penalty = p.penalty[rng.permutation(p.penalty.shape[0])][:, columns]
     changed.bounds = p.bounds and tuple(side[columns] for side in p.bounds)
     return Changed(changed, lambda x: x[columns.argsort()])
 

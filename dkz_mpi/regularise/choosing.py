@@ -18,7 +18,7 @@ from dkz_mpi.monitor.monitor import Monitor, cause_of_interruption
 from dkz_mpi.monitor.state import Side
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_interrupt
-from dkz_mpi.parallel.requests import ColumnSquares
+from dkz_mpi.parallel.requests import ColumnSquares, Product, RowVector
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.dense.pooling import triangle
@@ -75,13 +75,14 @@ class WeightChooser:
         is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
-        sides.load(1 if goal.noise or self._is_small else 2, goal.is_nonsmooth)
-        self._probe = TraceProbe(cache, m, may_pool)
+        sides.load(1 if goal.noise or self._is_small else 2, is_written=True)
+        self._probe = TraceProbe(cache, m)
         self._triangle = cache.ranks.shared(lambda of_penalty: triangle(cache, of_penalty))
         self.minimiser = Minimiser(setup, relaxation, cache, sides)
         self._prepare = self._route.shared(prepare)
-        self.estimates: list[Array | None] = [None, None]
+        self._estimates: list[Array | None] = [None, None]
         """Where the last solves for b and for the probe have ended."""
+        self._first_fit = np.zeros(1)
         self._is_cut_short = self._has_factor = False
         """Whether maxiter ended the last trial, and whether a factor has served one."""
 
@@ -96,7 +97,7 @@ class WeightChooser:
         if not curve:
             note = f"the solve was stopped before {goal.chosen} was chosen"
             return ChosenWeight(float(balance[1]), (), note, status, None)
-        weight, end = space.decide(partial(best_on, curve, criterion))
+        weight, end = curve.best or space.decide(partial(best_on, curve, criterion))
         weights, trials = np.union1d(curve.weights, weight), {}
         for each, residual, freedom in np.column_stack([weights, *curve.at(weights)]).tolist():
             root = residual / freedom if freedom > 0 else math.inf
@@ -109,36 +110,52 @@ class WeightChooser:
 
     def _balance(self) -> Array:
         """The weights at which the penalty equals the weakest, usual and strongest column."""
-        space, lengths, penalty = self._route.space, self._cache.lengths, np.ones(1)
+        space, lengths = self._route.space, self._cache.lengths
+        penalty = np.ones(space.length)
         if self._cache.traits.has_penalty:
             request = ColumnSquares(penalty_only=True)
             penalty = np.sqrt(self._route.ask(request, space.zeros()).vector.real)
         ratios = (lengths / penalty)[(lengths > 0) & (penalty > 1 / SAFE_TO_SQUARE)]
-        if self._goal.chosen == "l1":  # which has the units of a gradient
-            ratios *= (self._goal.noise or 0) / math.sqrt(self._criterion.measurements)
-        count, logs = space.sums(len(ratios), float(np.log(ratios).sum()))
+        if not space.any(len(ratios)):
+            return np.ones(3)
+        # An operator's norms are estimates. The nearest power of 10 is the same in every form.
+        usual = space.norm(lengths.copy()) / space.norm(penalty)
         least, most = space.least(ratios.min(initial=np.inf)), space.largest(ratios)
-        return np.array([least, math.exp(logs / count), most]) if count else np.ones(3)
+        balance = np.array([least, 10.0 ** round(math.log10(usual)), most])
+        if self._goal.chosen == "l1":  # which has the units of a gradient
+            balance *= (self._goal.noise or 0) / math.sqrt(self._criterion.measurements)
+        return balance
 
     def _curve(self, balance: Array) -> Curve | None:
         """The cheapest that applies."""
         cache, criterion, space = self._cache, self._criterion, self._route.space
-        x0 = space.zeros() if self._start.x0 is None else self._start.x0.astype(space.dtype)
         is_linear = not self._goal.is_nonsmooth and self._start.bounds is None  # x, in b
-        if self._is_small and is_linear:
-            if cache.traits.has_penalty:
-                # The residuals of a fit have no offset in them. Rounded to 40 bits (Veltkamp),
-                # that has exact differences.
-                fit = self._solve(balance[1], 0)[0].point.x
-                enlarged, self._is_cut_short = (2**13 + 1) * fit, False
-                x0 = enlarged - (enlarged - fit)
-            self._route.A.residual(x0)
+        if is_linear and cache.traits.has_penalty:
+            self._centre(balance[1])
+        x = space.zeros() if self._start.x0 is None else self._start.x0.astype(space.dtype)
+        if is_linear and self._is_small:
+            self._route.A.residual(x)
             return by_decomposition(cache, self._triangle, balance[1], criterion)
         if not criterion.noise:
-            self._probe.deal(x0)
+            x = self._solve(balance[1], 0)[0].point.x if cache.traits.has_penalty else x
+            self._prepare(0.0)
+            self._probe.deal(x)
         is_plain = is_linear and not cache.traits.has_penalty
-        curve = is_plain and by_quadrature(cache, x0, self._probe, criterion, self._is_slow)
+        curve = is_plain and by_quadrature(cache, x, self._probe, criterion, self._is_slow)
         return curve or by_sampling(self._sample, space, criterion, balance)
+
+    def _centre(self, weight: float) -> None:
+        """From here on, solve for the correction to a first fit. That has no offset in it."""
+        fit = self._solve(weight, 0)[0].point.x
+        enlarged = (2**13 + 1) * fit  # rounded to 40 bits (Veltkamp), it has exact differences
+        self._first_fit = enlarged - (enlarged - fit)
+        self._route.A.ask(Product(RowVector.B, -1.0, RowVector.B, 1.0), self._first_fit)
+        self._start, self._estimates, self._is_cut_short = Start(), [None, None], False
+
+    @property
+    def estimate(self) -> Array | None:
+        """Where the last solve for b has ended."""
+        return None if self._estimates[0] is None else self._first_fit + self._estimates[0]
 
     def _is_slow(self, weight: float, steps: int) -> bool:
         """Whether the steps have cost what a few factors would, or show a hopeless condition."""
@@ -154,15 +171,15 @@ class WeightChooser:
     def _solve(self, weight: float, lane: int) -> tuple[Monitor, bool]:
         """From where the lane's last solve has ended. Also returns whether x can serve."""
         goal = self._goal.with_weight(weight)
-        goal = replace(goal, rtol=1e-4 if goal.l1 else 1e-8, check=False, callback=None)
+        goal = replace(goal, rtol=1e-4 if goal.l1 else 1e-10, check=False, callback=None)
         cache, self._route.lane = self._pose(weight), lane
         norm = self._route.A.residual(self._route.space.zeros(), is_zero=True).data_norm
         x0 = self._probe.x0 if lane else self._start.x0
-        start = Start(x0, self._start.bounds, self.estimates[lane])
+        start = Start(x0, self._start.bounds, self._estimates[lane])
         monitor = Monitor(cache, goal, start, Side(norm, self._criterion.withheld))
         status = self.minimiser.run(monitor)
         self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
-        self._route.lane, self.estimates[lane] = 0, monitor.point.x
+        self._route.lane, self._estimates[lane] = 0, monitor.point.x
         check_interrupt(monitor.space)
         return monitor, status.answered or self._is_cut_short
 

@@ -60,11 +60,14 @@ class _Bidiagonal:
         return squares[:, ::2].sum(axis=1), squares.sum(axis=1)
 
     def is_settled(self, weight: float) -> bool:
-        """Whether its bounds agree to three digits of both what is fitted and what is left."""
-        weights = np.array([weight])
+        """Whether its bounds agree to five digits of both what is fitted and what is left.
+
+        A minimum shows by the rise beyond it, so they must also agree to three at a lower weight.
+        """
+        weights, tolerances = np.array([weight, weight / 2.5]), np.array([1e-5, 1e-3])
         (square, upper), lower = self.at(weights), self.at(weights, from_below=True)[1]
         is_exact = self.run.is_spent and not self.run.is_on_grams
-        return is_exact or bool(upper - lower <= 1e-3 * min(square, 1 - upper))
+        return is_exact or all(upper - lower <= tolerances * np.minimum(square, 1 - upper))
 
 
 def by_quadrature(
@@ -96,7 +99,7 @@ def by_quadrature(
         weights = grid(sigma_min / b.scale, cache.norms.frobenius or 1)
         fit = at(weights)
         losses, freedom = space.agreed((criterion.loss(*fit), fit[1][0]))
-        weight = float(weights[losses.argmin()]) / 2.5  # a minimum shows by the rise beyond it
+        weight = float(weights[losses.argmin()])
         if sigma_min > 0.95 * before and criterion.leaves_directions(freedom):
             horizon = 2 * steps  # the least Ritz value stays put at a gap, with more beyond it
         if is_scored and losses[-1] < NO_BETTER * losses.min():
@@ -106,7 +109,9 @@ def by_quadrature(
         if is_settled and (is_spent or steps >= horizon):
             # With noise, the squared cosine between a column and the residual is about 1 / m. If
             # those too short for this weight would fit far more, the score falls further down.
-            cosines = (b.run.cosine * b.run.direction * cache.unit_scales)[cache.lengths < weight]
+            cosines = (b.run.cosine * b.run.direction * cache.unit_scales)[
+                cache.lengths < weight / 2
+            ]
             count, squares = space.sums(len(cosines), float(np.vdot(cosines, cosines).real))
             if not (is_scored and squares * criterion.measurements > 1.5 * count + 10):
                 return Curve(at, weights)

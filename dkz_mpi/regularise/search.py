@@ -28,6 +28,8 @@ class Curve(NamedTuple):
     at: Callable[[Array], tuple[Array, Array]]
     """For each weight: the residual, and its degrees of freedom ``trace(I - H)``."""
     weights: Array
+    best: tuple[float, int] | None = None
+    """As `best_on` returns it, if that is known more closely than the model shows."""
 
 
 class Criterion(NamedTuple):
@@ -64,8 +66,8 @@ def best_on(curve: Curve, criterion: Criterion) -> tuple[float, int]:
     losses = criterion.loss(residuals, freedoms)
     if criterion.noise:
         is_lowest, is_highest = residuals[0] > criterion.noise, residuals[-1] < criterion.noise
-    else:
-        is_lowest, is_highest = losses[[0, -1]] <= (1 + 1e-10) * losses.min()
+    else:  # rounding would decide where a shallower dip lies
+        is_lowest, is_highest = losses[[0, -1]] <= (1 + 3e-8) * losses.min()
     if is_lowest or is_highest:
         return (float(weights[-1]), 1) if is_highest else (float(weights[0]), -1)
     while weights[-1] > (1 + 1e-7) * weights[0]:  # rounding hides a minimum's place beyond that
@@ -86,8 +88,6 @@ def by_sampling(
     ``solve`` returns the residual, its freedom and whether it had a factor, or None for no answer.
     At the weights ``balance``, the penalty equals the weakest, the usual and the strongest column.
     """
-    from scipy.interpolate import make_interp_spline
-
     (least, usual, most), fits = balance.tolist(), dict[float, tuple[float, float, bool]]()
     for direction, edge in ((1, most), (-1, least)):
         weight, last = usual, math.nan
@@ -106,23 +106,36 @@ def by_sampling(
                 is_worth_it = has_factor or losses[max(losses)] < NO_BETTER * best
                 may_fall = is_worth_it and criterion.leaves_directions(freedom)
                 is_past = beyond > 1 and loss > max(NO_BETTER * best, last) and not may_fall
+                is_past = is_past or freedom < 0.1  # b is fitted, and rounding would soon decide
             if is_past or beyond > (1e3 if is_level else 1e10):
                 break
             weight, last = weight * 10.0**direction, loss
 
-    def at(some: Array) -> tuple[Array, Array]:
-        return tuple(np.exp(spline(np.log(some))).T)
-
     while len(fits) > 1:
         weights = np.array(sorted(fits))
-        logs = np.log(np.maximum([fits[each][:2] for each in weights], TINY))
-        degree = min(len(fits) // 2 * 2 - 1, 5)  # SciPy 1.12 takes only odd ones
-        spline = make_interp_spline(np.log(weights), logs, degree)
-        weight, end = space.agreed(best_on(Curve(at, weights), criterion))
-        # Two samples within 3% of the best weight fix the slope there, and so five digits of it.
-        nearest, next_nearest = np.sort(np.abs(weights / weight - 1))[:2]
-        weight *= 1.02 if nearest < 0.01 else 1
-        if end or next_nearest < 0.03 or len(fits) > 50 or not (fit := solve(weight)):
-            return Curve(at, weights)
-        fits[weight] = fit
+        curve = _spline(weights, fits)
+        weight, end = space.agreed(best_on(curve, criterion))
+        # Far samples can make the spline ring. Where there are enough near ones, they decide.
+        if len(near := weights[np.abs(np.log2(weights / weight)) < 1]) > 3 and not end:
+            local = _spline(near, fits)._replace(weights=np.array([weight / 2, weight * 2]))
+            closer, is_at_edge = space.agreed(best_on(local, criterion))
+            weight = weight if is_at_edge else closer
+        # Samples within 3% on both sides of the best weight fix five digits of it.
+        offsets = weights / weight - 1
+        close = offsets[np.abs(offsets) < 0.03]
+        is_found = len(close) > 1 and close[0] <= 0 <= close[-1]
+        beside = weight * (0.99 if close.sum() > 0 else 1.01) if len(close) else weight
+        if end or is_found or len(fits) > 50 or not (fit := solve(beside)):
+            return curve._replace(best=(weight, end))
+        fits[beside] = fit
     return None
+
+
+def _spline(weights: Array, fits: dict[float, tuple[float, float, bool]]) -> Curve:
+    """Through the logarithms of the samples at these weights."""
+    from scipy.interpolate import make_interp_spline
+
+    logs = np.log(np.maximum([fits[each][:2] for each in weights], TINY))
+    degree = min(len(weights) // 2 * 2 - 1, 5)  # SciPy 1.12 takes only odd ones
+    spline = make_interp_spline(np.log(weights), logs, degree)
+    return Curve(lambda some: tuple(np.exp(spline(np.log(some))).T), weights)

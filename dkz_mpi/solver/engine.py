@@ -271,7 +271,7 @@ class Engine:
         chooser = WeightChooser(self._setup, goal, start, self._relaxation, sides, self.cache_for)
         with closing(chooser.minimiser.terms):
             choice = self.world.broadcast(self._conduct(chooser.run), self.coordinator)
-        return choice, chooser.estimates[0]
+        return choice, chooser.estimate
 
     def _conduct(self, job: Callable[[], T]) -> T | None:
         """Run a job on the team, while any other ranks serve it. Collective."""

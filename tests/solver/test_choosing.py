@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from posed import Posed, operator
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dkz_mpi import InputError, differences, solve
 
 
-def blurred(n, noise=0.05):
-    t, rng = np.linspace(0, 1, n), np.random.default_rng(n)
+def blurred(n, noise=0.05, draw=0):
+    t, rng = np.linspace(0, 1, n), np.random.default_rng(n + draw)
     A = np.exp(-0.5 * ((np.linspace(0, 1, 2 * n)[:, None] - t) / 0.02) ** 2) * 20 / n
     e = noise * rng.normal(size=2 * n)
     return A, A @ np.sin(9 * t) + e, np.linalg.norm(e)
@@ -31,11 +31,15 @@ def test_cross_validation_in_random_combinations(seed):
 @pytest.mark.parametrize("noise", [0.05, 1e-4])
 def test_an_estimated_trace_chooses_almost_as_well(penalty, noise, monkeypatch):
     monkeypatch.setattr("dkz_mpi.regularise.choosing.FEW_UNKNOWNS", 0)
-    A, b, _ = blurred(100, noise)
-    result = solve(A, b, damp="auto", penalty=penalty)
-    posed = Posed(A, b, set(), None, penalty and penalty.toarray(), {"real": False})
-    score = kinked.cross_validation(posed)
-    assert result.success and score(result.damp) < 1.01 * score(kinked.best_damp(posed))
+    ratios = []
+    for draw in range(7):  # the signs follow b
+        A, b, _ = blurred(100, noise, draw)
+        result = solve(A, b, damp="auto", penalty=penalty)
+        posed = Posed(A, b, set(), None, penalty and penalty.toarray(), {"real": False})
+        score = kinked.cross_validation(posed)
+        assert result.success
+        ratios.append(score(result.damp) / score(kinked.best_damp(posed)))
+    assert np.median(ratios) < 1.01 and max(ratios) < 1.1
 
 
 def exact_score(A, b):
@@ -102,6 +106,33 @@ def sine(n):
     return sp.eye_array(n).tocsr(), np.sin(np.linspace(0, 2 * np.pi, n)) + noise
 
 
+def test_an_estimated_choice_stands_in_any_order_and_form_and_for_copies():
+    (A, b), L, rng = sine(1500), differences(1500, 2).tocsr(), np.random.default_rng(1)
+    first, columns = solve(A, b, damp="auto", penalty=L), rng.permutation(1500)
+    shuffled = L[rng.permutation(1498)][:, columns]
+    others = [
+        solve(A[:, columns], b, damp="auto", penalty=shuffled).x[columns.argsort()],
+        solve(aslinearoperator(A), b, damp="auto", penalty=L).x,
+        solve(sp.eye_array(3000), [*b, *b], damp="auto", penalty=sp.block_diag([L, L])).x[1500:],
+    ]
+    np.testing.assert_allclose(others, [first.x] * 3, atol=1e-6)
+
+
+def test_rounding_does_not_choose_where_b_can_be_fitted_exactly():
+    """The score of a rough b is level towards 0, until its residual is only rounding."""
+    b = np.cumsum(np.cumsum(np.random.default_rng(0).normal(size=900)))
+    result = solve(sp.eye_array(900), b, damp="auto", penalty=differences(900))
+    assert result.success and min(trial.weight for trial in result.trials) > 1e-4
+
+
+def test_the_minimum_of_a_very_flat_score_is_found_by_sampling_too(monkeypatch):
+    rng, A = np.random.default_rng(0), sp.vstack([differences((40, 40)).tocsr()] * 3)
+    b = A @ rng.normal(size=1600) + 0.02 * rng.normal(size=A.shape[0])
+    by_quadrature = solve(A, b, damp="auto")
+    monkeypatch.setattr("dkz_mpi.regularise.choosing.by_quadrature", lambda *_: None)
+    assert solve(A, b, damp="auto").damp == pytest.approx(by_quadrature.damp, 1e-3)
+
+
 @pytest.mark.parametrize(("n", "order"), [(300, 1), (300, 2), (300, 4), (700, 2)])
 @pytest.mark.parametrize("noise", [False, True])
 def test_what_the_penalty_does_not_see_does_not_change_the_choice(n, order, noise):
@@ -150,7 +181,7 @@ def test_the_laws_hold_for_the_choice(m, n, order):
     assert chosen(operator(A), b) == same and chosen(A, b, precondition="columns") == same
     assert chosen(A[rows][:, columns], b[rows], L[:, columns] if order else None, nodes=3) == same
     twice = sp.block_diag([A, A]), np.tile(b, 2), sp.block_diag([L, L]) if order else None
-    assert chosen(*twice) == (same if n <= 300 else pytest.approx(damp, 0.3))
+    assert chosen(*twice) == same
 
 
 def test_equal_columns_and_equal_data_do_not_bias_the_trace():
