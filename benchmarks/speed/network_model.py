@@ -11,7 +11,7 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Callable
-from time import perf_counter, thread_time
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ def count(side: int) -> dict[str, dict[str, float]]:
     methods = {name: noted(kind, getattr(MPI.Intracomm, name)) for name, kind in kinds.items()}
     comm, found = type("Counting", (MPI.Intracomm,), methods)(MPI.COMM_WORLD), {}
     layout.parts_of = noted("partitioning", layout.parts_of, perf_counter)
-    partition.bisected = noted("cutting", partition.bisected, thread_time)
+    partition.metis.partition = noted("cutting", partition.metis.partition, perf_counter)
     for order in ORDERS:
         A = _my_rows(comm, side, order)
         b = np.random.default_rng(comm.rank).standard_normal(A.shape[0])

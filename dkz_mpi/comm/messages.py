@@ -4,42 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from dkz_mpi.comm.world import World
 from dkz_mpi.system import Array
 
+Spans = Mapping[int, slice]
+"""Each rank's part of a buffer, one after another."""
+
 
 class Messages:
-    """One message to and from each of some ranks. ``what`` names them in a timeout."""
+    """The halo's messages: the parts of ``leaving`` to some ranks, and of ``coming`` from some.
 
-    def __init__(
-        self,
-        world: World,
-        incoming: Mapping[int, Array],
-        outgoing: Mapping[int, Array],
-        tag: int,
-        what: str,
-    ) -> None:
+    An entry of those buffers has the shape and the type of one of ``like``.
+    """
+
+    def __init__(self, world: World, out: Spans, back: Spans, like: Array, tag: int) -> None:
         self._world, here = world, world.name(world.rank)
+        self.leaving, self.coming = (
+            np.zeros((sum(s.stop - s.start for s in spans.values()), *like.shape[1:]), like.dtype)
+            for spans in (out, back)
+        )
         self._requests = [
-            (world.comm.Recv_init(part, rank, tag), f"the {what} from {world.name(rank)} to {here}")
-            for rank, part in incoming.items()
+            (world.comm.Recv_init(self.coming[span], r, tag), f"from {world.name(r)} to {here}")
+            for r, span in back.items()
         ] + [
-            (world.comm.Send_init(part, rank, tag), f"the {what} from {here} to {world.name(rank)}")
-            for rank, part in outgoing.items()
+            (world.comm.Send_init(self.leaving[span], r, tag), f"from {here} to {world.name(r)}")
+            for r, span in out.items()
         ]
-        self._count, self._size = len(outgoing), sum(part.nbytes for part in outgoing.values())
+        self._count = len(out)
 
     def start(self) -> None:
         """Post all receives and sends. The buffers belong to MPI until `finish`."""
         for request, _ in self._requests:
             request.Start()
         self._world.messages += self._count
-        self._world.bytes += self._size
+        self._world.bytes += self.leaving.nbytes
 
     def finish(self) -> None:
         """Wait until all messages have been sent and received."""
         for request, name in self._requests:
-            self._world.wait(request, name, 1.0)
+            self._world.wait(request, f"the halo {name}", 1.0)
 
     def close(self) -> None:
         """Give the requests back to MPI."""

@@ -7,7 +7,6 @@ order, so that a run repeats bit for bit.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -23,28 +22,14 @@ from dkz_mpi.system import Array, even_counts
 _CARRIED = 4  # numbers that can be summed in the messages of a wide exchange
 
 
-class Neighbours(NamedTuple):
-    """Positions in one of this rank's vectors, rank after rank, and each rank's span of them."""
-
-    spans: Mapping[int, slice]
-    places: Places
-
-    @property
-    def total(self) -> int:
-        """The positions of all ranks together."""
-        return max((span.stop for span in self.spans.values()), default=0)
-
-    def cut(self, buffer: Array) -> dict[int, Array]:
-        """Each rank's part of a buffer with one entry for each position."""
-        return {rank: _doubles(buffer[span]) for rank, span in self.spans.items()}
-
-
 class Pattern(NamedTuple):
     """Which unknowns this rank receives from each neighbour, and which it sends to each."""
 
-    owners: Neighbours
-    """The halo's positions among the touched columns, by their owners."""
-    users: Neighbours
+    shipment: Shipment
+    """Of the halo to its owners."""
+    halo: Places
+    """Its positions among the touched columns, by their owners."""
+    exported: Places
     """The positions among the owned unknowns that other ranks touch, by those ranks."""
     own_touched: Places
     """The unknowns that this rank both touches and owns, as positions among the touched."""
@@ -60,8 +45,9 @@ class Pattern(NamedTuple):
         asked = column_sets.as_array(ownership.owned).searchsorted(shipment.send(numbers[halo]))
         halo = halo if shipment.order is None else halo[shipment.order]
         return cls(
-            Neighbours(shipment.departures, column_sets.as_places(halo)),
-            Neighbours(shipment.arrivals, column_sets.as_places(asked)),
+            shipment,
+            column_sets.as_places(halo),
+            column_sets.as_places(asked),
             column_sets.as_places(own),
             column_sets.positions(column_sets.from_sorted(numbers[own]), ownership.owned),
         )
@@ -78,53 +64,41 @@ class ThinExchange:
         self, ownership: Ownership, pattern: Pattern, received: Array, steps: Array
     ) -> None:
         """``received`` and ``steps`` are over the touched columns."""
-        owners, users, own_touched, _ = self._pattern = pattern
-        world, length, dtype = ownership.world, len(ownership.owned), received.dtype
-        self._received, self._steps, lanes = received, steps, received.shape[1:]
-        self._halo, self._exported = (
-            np.zeros((end.total, *lanes), dtype) for end in (owners, users)
-        )
-        self._own: Array | None = None
-        """The unknowns that it both touches and owns, unless all owned ones stand together."""
-        if len(received) - len(self._halo) == length and isinstance(own_touched, slice):
-            self._pooled = steps[own_touched]
-        else:
-            self._pooled = np.zeros((length, *lanes), dtype)
-            self._own = np.zeros((len(received) - len(self._halo), *lanes), dtype)
-        halo, exported = owners.cut(self._halo), users.cut(self._exported)
-        self._out = Messages(world, halo, exported, tags.HALO_OUT, "halo")
-        self._back = Messages(world, exported, halo, tags.HALO_BACK, "halo")
+        self._pattern, self._received, self._steps = pattern, received, steps
+        owners, users = pattern.shipment.departures, pattern.shipment.arrivals
+        self._out = Messages(ownership.world, users, owners, received, tags.HALO_OUT)
+        self._back = Messages(ownership.world, owners, users, received, tags.HALO_BACK)
+        self._shape = len(ownership.owned), *steps.shape[1:]
+        self._is_in_place = isinstance(pattern.own_touched, slice)
+        self._is_in_place &= len(received) - len(self._out.coming) == len(ownership.owned)
+        """Whether all owned unknowns are touched, and stand together."""
 
     def start_dispersion(self, x: Array) -> None:
         """Start to fill ``received`` from the vector whose owned part is ``x``. Collective."""
-        _, users, own_touched, own_owned = self._pattern
-        x = np.ascontiguousarray(x, self._received.dtype)
-        take(self._exported, x, users.places)
+        pattern, x = self._pattern, np.ascontiguousarray(x, self._received.dtype)
+        take(self._out.leaving, x, pattern.exported)
         self._out.start()
-        if self._own is not None:
-            take(self._own, x, own_owned)
-        self._received[own_touched] = x if self._own is None else self._own
+        self._received[pattern.own_touched] = x[pattern.own_owned]
 
     def finish_dispersion(self) -> None:
         """Wait until ``received`` is filled."""
         self._out.finish()
-        self._received[self._pattern.owners.places] = self._halo
+        self._received[self._pattern.halo] = self._out.coming
 
     def start_pooling(self) -> None:
         """Send off the halo's part of the steps. Collective."""
-        take(self._halo, self._steps, self._pattern.owners.places)
+        take(self._back.leaving, self._steps, self._pattern.halo)
         self._back.start()
 
     def finish_pooling(self) -> Array:
         """Return the owned part of the sum of all ranks' steps."""
-        _, users, own_touched, own_owned = self._pattern
-        if self._own is not None:
-            take(self._own, self._steps, own_touched)
-            self._pooled.fill(0)
-            self._pooled[own_owned] = self._own
+        pooled = own = self._steps[self._pattern.own_touched]
+        if not self._is_in_place:
+            pooled = np.zeros(self._shape, own.dtype)
+            pooled[self._pattern.own_owned] = own
         self._back.finish()
-        add(self._pooled, users.places, self._exported)
-        return self._pooled
+        add(pooled, self._pattern.exported, self._back.coming)
+        return pooled
 
     def close(self) -> None:
         """Free the persistent requests."""

@@ -82,7 +82,6 @@ class WeightChooser:
         self._prepare = self._route.shared(prepare)
         self._estimates: list[Array | None] = [None, None]
         """Where the last solves for b and for the probe have ended."""
-        self._first_fit = np.zeros(1)
         self._is_cut_short = self._has_factor = False
         """Whether maxiter ended the last trial, and whether a factor has served one."""
 
@@ -148,14 +147,8 @@ class WeightChooser:
         """From here on, solve for the correction to a first fit. That has no offset in it."""
         fit = self._solve(weight, 0)[0].point.x
         enlarged = (2**13 + 1) * fit  # rounded to 40 bits (Veltkamp), it has exact differences
-        self._first_fit = enlarged - (enlarged - fit)
-        self._route.A.ask(Product(RowVector.B, -1.0, RowVector.B, 1.0), self._first_fit)
+        self._route.A.ask(Product(RowVector.B, -1.0, RowVector.B, 1.0), enlarged - (enlarged - fit))
         self._start, self._estimates, self._is_cut_short = Start(), [None, None], False
-
-    @property
-    def estimate(self) -> Array | None:
-        """Where the last solve for b has ended."""
-        return None if self._estimates[0] is None else self._first_fit + self._estimates[0]
 
     def _is_slow(self, weight: float, steps: int) -> bool:
         """Whether the steps have cost what a few factors would, or show a hopeless condition."""

@@ -245,8 +245,7 @@ class Engine:
             if chosen_before and chosen_before.asked == goal.choice_inputs:
                 self.choice = chosen_before
             else:
-                self.choice, x = self._choose(goal, start, sides, dtype)
-                start = start._replace(x=x if start.x is None else start.x)
+                self.choice = self._choose(goal, start, sides, dtype)
             left = goal.time_limit and max(goal.time_limit - (perf_counter() - began), 1e-9)
             goal = replace(goal.with_weight(self.choice.weight), time_limit=left)
         context = Context(setup, goal, self.cache_for(goal.weight_of("damp")), self._relaxation)
@@ -265,13 +264,11 @@ class Engine:
 
     def _choose(
         self, goal: Goal, start: Start, sides: RightSides, dtype: np.dtype[Any]
-    ) -> tuple[ChosenWeight, Array | None]:
-        """The weight that is to be chosen, and this rank's part of an x near its solution."""
+    ) -> ChosenWeight:
         self._ranks.attach(self.network.open(dtype))
         chooser = WeightChooser(self._setup, goal, start, self._relaxation, sides, self.cache_for)
         with closing(chooser.minimiser.terms):
-            choice = self.world.broadcast(self._conduct(chooser.run), self.coordinator)
-        return choice, chooser.estimate
+            return self.world.broadcast(self._conduct(chooser.run), self.coordinator)
 
     def _conduct(self, job: Callable[[], T]) -> T | None:
         """Run a job on the team, while any other ranks serve it. Collective."""

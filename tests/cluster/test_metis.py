@@ -15,6 +15,7 @@ from dkz_mpi.precondition.gram import metis
 
 UNDER_FIRE = """
 import os, signal, subprocess, threading, time
+import numpy as np
 from dkz_mpi import differences
 from dkz_mpi.precondition.gram import metis
 
@@ -30,7 +31,7 @@ try:
     while not caught:
         time.sleep(0.01)
     order = metis.nested_dissection(graph.indptr, graph.indices)
-    parts = metis.partition(graph.indptr, graph.indices, 4, graph.diagonal() + 1)
+    parts = metis.partition(graph.astype(bool), np.ones(4), graph.diagonal() + 1)
 finally:
     fire.kill()
     fire.wait()
@@ -78,6 +79,6 @@ def test_sigterm_during_metis_saves_and_writes_x(start, system, tmp_path, ranks)
 
 def test_more_parts_than_can_be_filled_print_nothing(capfd):
     path = sp.diags_array([np.ones(15), np.ones(15)], offsets=[-1, 1], format="csr")
-    parts = metis.partition(path.indptr, path.indices, 8, np.r_[10**6, np.ones(15)])
+    parts = metis.partition(path, np.ones(8), np.r_[10**6, np.ones(15)])
     assert len(parts) == 16 and set(parts) < set(range(8))
     assert capfd.readouterr() == ("", "")

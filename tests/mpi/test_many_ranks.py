@@ -24,14 +24,14 @@ def slabs(*shape):
 @pytest.fixture
 def graphs_cut(world, monkeypatch):
     """A function that gives the entries of each graph that has been cut, on any rank."""
-    entries, real = [], partition.bisected
+    entries, real = [], partition.metis.partition
 
     def noted(links, *rest):
         if links.nnz:
             entries.append(links.nnz)
         return real(links, *rest)
 
-    monkeypatch.setattr(partition, "bisected", noted)
+    monkeypatch.setattr(partition.metis, "partition", noted)
     return lambda: world.allreduce(entries)
 
 

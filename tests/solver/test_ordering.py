@@ -7,8 +7,8 @@ from scipy.sparse.linalg import splu
 
 from dkz_mpi import differences, solve
 from dkz_mpi.precondition.cholesky import ordering
-from dkz_mpi.precondition.gram.bisection import bisected
 from dkz_mpi.precondition.gram.graph import Graph
+from dkz_mpi.precondition.gram.metis import partition
 
 
 def fill(gram, positions):
@@ -34,9 +34,9 @@ def test_bisection_gives_each_part_its_share_and_cuts_few_edges(bounds, least_cu
     D, bounds = sp.block_diag([differences((30, 30)).tocsr()] * 2, "csr"), np.array(bounds)
     D = D[:, np.random.default_rng(0).permutation(1800)]
     links = sp.csr_array(-sp.triu(D.T @ D, 1))
-    parts = bisected(sp.csr_array(links + links.T), np.ones(1800), bounds)
+    parts = bounds[partition(sp.csr_array(links + links.T), np.diff(bounds), np.ones(1800))]
     shares = np.diff(bounds) / (bounds[-1] - bounds[0])
-    np.testing.assert_allclose(np.bincount(parts)[bounds[:-1]], 1800 * shares, atol=1)
+    np.testing.assert_allclose(np.bincount(parts)[bounds[:-1]], 1800 * shares, rtol=0.01)
     assert np.count_nonzero(D @ parts) <= 1.5 * least_cut
 
 

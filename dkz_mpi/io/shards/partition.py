@@ -46,5 +46,5 @@ def row_order(A: Any, parts: int) -> Array:
     front = reverse_cuthill_mckee(graph, symmetric_mode=True)
     graph, is_row = graph[front][:, front], front < m
     weights = np.append(np.minimum(widths, -(-A.nnz // parts)), np.zeros(n, int))[front]
-    part = metis.partition(graph.indptr, graph.indices, parts, weights)
+    part = metis.partition(graph, np.ones(parts), weights)
     return np.asarray(front[is_row][np.argsort(part[is_row], kind="stable")])

@@ -31,10 +31,15 @@ def nested_dissection(starts: Array, neighbours: Array) -> Array:
     return _call("nested_dissection", {"starts": starts, "neighbours": neighbours})
 
 
-def partition(starts: Array, neighbours: Array, parts: int, weights: Array) -> Array:
-    """The part of each vertex, by recursive bisection. The vertices' weights are whole numbers."""
-    arrays = {"starts": starts, "neighbours": neighbours, "vweights": weights}
-    return _call("part_graph", arrays, nparts=parts, recursive=True)
+def partition(graph: Any, sizes: Array, weights: Array) -> Array:
+    """The part of each vertex, by recursive bisection into parts of these relative ``sizes``.
+
+    The entries of the symmetric CSR ``graph``, and its vertices' ``weights``, are whole numbers.
+    """
+    arrays = {"starts": graph.indptr, "neighbours": graph.indices}
+    arrays |= {"vweights": weights, "eweights": graph.data}
+    shares = (sizes / sizes.sum()).tolist()
+    return _call("part_graph", arrays, nparts=len(shares), tpwgts=shares, recursive=True)
 
 
 def _call(function: str, arrays: dict[str, Array], **arguments: Any) -> Array:

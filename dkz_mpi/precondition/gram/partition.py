@@ -1,7 +1,7 @@
 """Partition a graph over the ranks, with few edges between the parts. All is collective.
 
 Each group of ranks is cut into 16 at a time, starting from all ranks. Its graph is coarsened by
-aggregation until it is small, and the group's first rank cuts that. So what a rank holds
+aggregation until it is small, and METIS cuts that on the group's first rank. So what a rank holds
 does not grow with the job.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Directory, Shipment
+from dkz_mpi.precondition.gram import metis
 from dkz_mpi.precondition.gram.aggregation import aggregate
-from dkz_mpi.precondition.gram.bisection import bisected
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.split_matrix import Ranges, SplitMatrix, selected
 from dkz_mpi.system import Array
@@ -25,7 +25,7 @@ _ENTRIES_A_PART = 20_000  # in the graph that it gets, which is about a thousand
 def work_of_partition(entries: float, ranks: int) -> float:
     """The work of `parts_of`, for so many entries on a rank. All others wait while one cuts."""
     cuts = min(ranks, 1 << _HALVINGS) - 1
-    return 60 * entries + 100 * min(entries, _ENTRIES_A_PART) * cuts
+    return 60 * entries + 100 * min(entries, _ENTRIES_A_PART) * cuts + metis.START
 
 
 def parts_of(cancellable: Cancellable, directory: Directory, graph: Graph) -> Array:
@@ -81,10 +81,11 @@ def _subgroups(
     numbers, degrees, weights = vertices.send(lists[lengths > 0]).T
     neighbours, strengths = edges.send(halo.numbers[links.indices]), edges.send(links.data)
     with cancellable.working():
-        starts = np.append(0, degrees.cumsum())
-        graph = csr(strengths, numbers.searchsorted(neighbours), starts, len(numbers))
         stop = bounds[bounds.searchsorted(world.rank, "right")]
-        ends = finer[(finer >= world.rank) & (finer <= stop)]
-        parts = bisected(graph, weights, ends)
+        ends, parts = finer[(finer >= world.rank) & (finer <= stop)], numbers
+        if len(numbers):
+            starts = np.append(0, degrees.cumsum())
+            graph = csr(strengths, numbers.searchsorted(neighbours), starts, len(numbers))
+            parts = ends[metis.partition(graph, np.diff(ends), weights)]
     found[lengths > 0] = vertices.answer(parts)
     return np.asarray(found)

@@ -6,14 +6,18 @@ Each rank has a range of consecutive unknowns. A column counts first among those
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkz_mpi.comm import tags
+from dkz_mpi.comm.messages import Messages
 from dkz_mpi.comm.world import World
 from dkz_mpi.inputs.matrices import csr
 from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.directory import Merge, Shipment
+from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.system import Array
 
@@ -69,6 +73,8 @@ class Halo:
         self._shipment = Shipment(ranges.world, ranges.owners(ghosts))
         self._exported = self._shipment.send(ghosts) - ranges.first
         self.width = ranges.size + len(ghosts)
+        self._ranks: Ranks | None = None
+        self._open: dict[object, Messages] = {}
 
     @property
     def numbers(self) -> Array:
@@ -76,8 +82,24 @@ class Halo:
         first = self.ranges.first
         return np.concatenate([np.arange(first, first + self.ranges.size), self.ghosts])
 
+    def persistent(self, ranks: Ranks) -> Halo:
+        """The same for vectors that travel in every cycle, by requests that last for a solve."""
+        other = copy(self)
+        other._ranks, other._open = ranks, {}
+        return other
+
     def _move(self, items: Array, to_owners: bool) -> Array:
-        return self._shipment.send(items) if to_owners else self._shipment.answer(items)
+        shipment, key = self._shipment, (items.dtype, to_owners)
+        if self._ranks is None:
+            return shipment.send(items) if to_owners else shipment.answer(items)
+        if key not in self._open:
+            out, back = (shipment.departures, shipment.arrivals)[:: 1 if to_owners else -1]
+            self._open[key] = Messages(self.ranges.world, out, back, items, tags.BULK)
+            self._ranks.route.at_close.callback(lambda: self._open.pop(key).close())
+        (messages := self._open[key]).leaving[:] = items
+        messages.start()
+        messages.finish()
+        return messages.coming
 
     def fill(self, x: Array) -> Array:
         """Set the ghosts' entries of x, and return it."""

@@ -17,7 +17,6 @@ from dkz_mpi.parallel.cancellable import Cancellable
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.precondition.gram.aggregation import Aggregation, aggregate
 from dkz_mpi.precondition.gram.split_matrix import Halo, SplitMatrix, selected
-from dkz_mpi.precondition.multilevel.exchange import PersistentHalo
 from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
@@ -52,7 +51,7 @@ class _Level:
         from scipy.sparse import csr_array
 
         (rows, halo), own, size = matrix, matrix.row_numbers(), len(smooth)
-        self._halo = PersistentHalo(ranks, halo)
+        self._halo = halo.persistent(ranks)
         sizes, out = np.abs(halo.extended(smooth)), np.flatnonzero(rows.indices >= size)
         links, ghosts, linked = rows.data[out], rows.indices[out], own[out]
         sums = np.bincount(linked, np.abs(links) * sizes[ghosts], size)
@@ -100,7 +99,7 @@ class Hierarchy:
             transfer, matrix, smooth = _coarsen(
                 cancellable, matrix, smooth, kept, len(self._transfers), most
             )
-            self._transfers.append(transfer._replace(halo=PersistentHalo(ranks, transfer.halo)))
+            self._transfers.append(transfer._replace(halo=transfer.halo.persistent(ranks)))
             self.entries += 2 * transfer.prolongation.nnz
         with cancellable.working():
             whole = matrix.rows.toarray()
