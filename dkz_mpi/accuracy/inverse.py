@@ -26,7 +26,6 @@ from dkz_mpi.parallel import lanes
 from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.parallel.generic import generic_vector
 from dkz_mpi.parallel.operator import Operator
-from dkz_mpi.parallel.unit_vectors import unit_vectors
 from dkz_mpi.precondition.base import Factor, Preconditioner
 from dkz_mpi.precondition.diagonal import preconditioned
 from dkz_mpi.system import Array
@@ -89,10 +88,15 @@ class Inverse:
 
         Each batch comes after the rows and columns at which this rank's part of it is 1.
         """
-        self.planned = self.solves + int(self._space.sums(int(wanted.sum()))[0])
-        for rows, units in unit_vectors(self._space, np.flatnonzero(wanted)):
-            units = units[:, self._space.total(units.sum(axis=0)) > 0]
-            yield (rows, units[rows].argmax(axis=1)), units
+        places, team = np.flatnonzero(wanted), self._space.team
+        counts = team.allgather(len(places))
+        numbers = sum(counts[: team.rank]) + np.arange(len(places))
+        self.planned = self.solves + sum(counts)
+        for first in range(0, sum(counts), BATCH):
+            now = (numbers >= first) & (numbers < first + BATCH)
+            units = np.zeros((len(wanted), min(BATCH, sum(counts) - first)))
+            units[at := (places[now], numbers[now] - first)] = 1
+            yield at, units
 
     def columns(self, units: Array, rtol: float = _ERROR) -> Array:
         """The columns of the inverse that some unit vectors pick, each times its length in A."""

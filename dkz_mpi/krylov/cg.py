@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from dkz_mpi.parallel.space import Space
-from dkz_mpi.rows.select import combine, kernel
+from dkz_mpi.rows.select import combine
 from dkz_mpi.system import Array
 
 
@@ -54,8 +54,7 @@ class ConjugateGradients:
             z, (rz,) = self.r, self._space.sums(square)
         # y += alpha p, and p = z + beta p
         beta = rz / self.rz if self.rz else 0.0
-        if y is None:
-            combine(self.p, beta, self.p, 1.0, z)
-        else:
-            kernel.advance(y, self.alpha * scale, self.p, beta, 1.0, z)
+        if y is not None:
+            combine(y, 1.0, y, self.alpha * scale, self.p)
+        combine(self.p, beta, self.p, 1.0, z)
         self.rz, self.pp = rz, rz + beta * beta * self.pp

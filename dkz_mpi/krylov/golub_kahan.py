@@ -26,7 +26,7 @@ from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.precondition.diagonal import Preconditioning
-from dkz_mpi.rows.select import EPSILON, combine, kernel, norm
+from dkz_mpi.rows.select import EPSILON, combine, norm
 from dkz_mpi.system import Array
 
 
@@ -127,7 +127,8 @@ class GolubKahan:
 
         # x += (phi / rho) w, and w = v - (theta / rho) w
         self._w = self._M.null_space.project(self._w)
-        kernel.advance(x, phi / rho, self._w, -theta / rho, 1 / alpha if alpha else 0.0, self._z)
+        combine(x, 1.0, x, phi / rho, self._w)
+        combine(self._w, -theta / rho, self._w, 1 / alpha if alpha else 0.0, self._z)
 
         self._estimate_sigma_min(rho, theta)
         self.sigma_max = max(self.sigma_max, math.hypot(self.alpha, beta))

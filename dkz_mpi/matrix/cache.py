@@ -28,8 +28,6 @@ class Traits(NamedTuple):
 
     shape: tuple[int, int]
     entries: int
-    pairs: float
-    """Of a small system: the sum of the rows' squared numbers of entries."""
     ranks: int
     hosts: int
     precision: float

@@ -102,4 +102,4 @@ class Factor(Preconditioner):
 
     @abstractmethod
     def variances(self) -> Array:
-        """The diagonal of the inverse for unit columns, with NaN where A does not determine x."""
+        """The diagonal of the inverse for unit columns, with NaN where it does not show that."""

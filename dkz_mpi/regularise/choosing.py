@@ -167,8 +167,7 @@ class WeightChooser:
         goal = replace(goal, rtol=1e-4 if goal.l1 else 1e-10, check=False, callback=None)
         cache, self._route.lane = self._pose(weight), lane
         norm = self._route.A.residual(self._route.space.zeros(), is_zero=True).data_norm
-        x0 = self._probe.x0 if lane else self._start.x0
-        start = Start(x0, self._start.bounds, self._estimates[lane])
+        start = Start(None if lane else self._start.x0, self._start.bounds, self._estimates[lane])
         monitor = Monitor(cache, goal, start, Side(norm, self._criterion.withheld))
         status = self.minimiser.run(monitor)
         self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
@@ -184,9 +183,8 @@ class WeightChooser:
             return None  # for so high a condition that iterating is hopeless
         (data, can_serve), (probed, can_probe) = self._solve(weight, 0), self._solve(weight, 1)
         self._has_factor = bool(candidates.made(candidates.factors))
-        damping = probed.cache.damp * probed.space.norm(probed.point.x - probed.point.x0)
-        least = np.hypot(probed.point.stacked_residual, damping)
-        freedom = float(self._probe.freedom(least, np.array(weight), probed.cache))
+        damping = probed.cache.damp * probed.point.norm
+        freedom = float(self._probe.freedom(np.hypot(probed.point.stacked_residual, damping) ** 2))
         fit = data.point.residual, freedom, self._has_factor
         return fit if can_serve and can_probe and freedom > 0 else None
 

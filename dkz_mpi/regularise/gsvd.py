@@ -17,7 +17,6 @@ from dkz_mpi.regularise.search import Criterion, Curve, grid
 from dkz_mpi.system import Array
 
 FEW_UNKNOWNS = 600  # up to which a decomposition takes about a fifth of a second
-_WIDEST_SPREAD = 1e3  # of the columns, for an ordinary SVD
 
 
 def decompose(data: Array, penalty: Array | None, zero: float) -> tuple[Array, Array, float, int]:
@@ -30,14 +29,8 @@ def decompose(data: Array, penalty: Array | None, zero: float) -> tuple[Array, A
 
     A, r = data[:, :-1], data[:, -1]
     if penalty is None:
-        # An ordinary SVD serves, unless its errors in the long columns would drown the short ones.
-        sizes, is_wide = np.abs(A).max(axis=0), A.shape[1] > max(len(A), FEW_UNKNOWNS)
-        shortest = sizes[sizes > 0].min(initial=np.inf)
-        if is_wide or sizes.max() <= _WIDEST_SPREAD * shortest:
-            U, sigma, _ = svd(A, full_matrices=False)
-            U, sigma = U[:, sigma > zero * sigma[0]], sigma[sigma > zero * sigma[0]]
-            beta = U.conj().T @ r
-            return sigma, np.abs(beta), norm(r - U @ beta), len(sigma)
+        if A.shape[1] > max(len(A), FEW_UNKNOWNS):  # x then lies in the span of the few rows
+            A = qr(A.conj().T, mode="raw")[1].conj().T
         penalty = np.eye(A.shape[1], A.shape[1] + 1)
     stacked = np.vstack([A, penalty[:, :-1]])
     scales = inverse(np.abs(stacked).max(axis=0))

@@ -80,16 +80,15 @@ def by_quadrature(
     """Run until the best weight can be trusted. None once that ``is_slow(weight, steps)``."""
     space, is_scored = cache.ranks.space, not criterion.noise
     cache.grams.make(cache.lengths)
-    starts = [x0, 0 * x0 if probe.x0 is None else probe.x0] if is_scored else [x0]
+    starts = [x0, 0 * x0] if is_scored else [x0]
     runs = [_Bidiagonal(cache, lane, start) for lane, start in enumerate(starts)]
     b, z = runs[0], runs[-1]
 
     def at(weights: Array) -> tuple[Array, Array]:
         residual = np.hypot(b.norm * np.sqrt(b.at(weights)[0]), criterion.withheld)
-        if not is_scored:
-            return residual, weights * np.nan
-        least = z.at(weights, from_below=probe.x0 is not None)[1]  # the bound that stays finite
-        return residual, probe.freedom(z.norm * np.sqrt(least), weights, cache)
+        return residual, probe.freedom(
+            z.norm**2 * z.at(weights)[1] if is_scored else weights * np.nan
+        )
 
     steps, horizon, sigma_min = 24, 0, math.inf  # the second is the fewest that it must take
     while True:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dkz_mpi.rows.select import combine, kernel
+from dkz_mpi.rows.select import combine
 from dkz_mpi.system import Array
 
 Columns: TypeAlias = "range | Array"
@@ -88,7 +88,7 @@ def add(out: Array, places: Places, x: Array) -> None:
     if isinstance(places, slice):
         combine(part := out[places], 1.0, part, 1.0, x)
     else:
-        kernel.scatter_add(out, places, x)
+        np.add.at(out, places, x)
 
 
 def lanes_of(x: Array) -> Iterable[Array]:

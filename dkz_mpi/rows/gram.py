@@ -21,7 +21,7 @@ class Gram:
     """``U + U^T`` for a CSR triangle U, over the columns ``block.numbers``."""
 
     def __init__(self, triangle: Any) -> None:
-        whole = triangle + triangle.T
+        whole = (triangle + triangle.T).sorted_indices()
         starts = whole.indptr.astype(np.int64)
         self._kernel = kernel.Kernel(whole.data, whole.indices, starts, whole.shape[1], 0)
 

@@ -4,7 +4,6 @@ include "simd.pxi"
 include "types.pxi"
 include "vectors.pxi"
 include "row.pxi"
-include "dense.pxi"
 include "ascent.pxi"
 include "survey.pxi"
 include "passes.pxi"
@@ -18,7 +17,7 @@ include "cholesky/solves.pxi"
 
 
 cdef class Kernel:
-    """Dense rows (``indices`` and ``starts`` are None), or CSR rows.
+    """Dense rows (``indices`` and ``starts`` are None), or CSR rows whose columns ascend.
 
     Vectors have ``columns`` entries, the first of which belongs to column number ``first``. An x
     with `LANES` columns has one for each of several right-hand sides, and then so has ``out``.

@@ -31,7 +31,7 @@ cdef inline void one_row(
         if is_root:
             c[lane] = times(job.gamma[lane] * w, c[lane])
     if out:
-        row_add(a, at, n, c, out, lanes)
+        row_add(a, at, n, ahead, c, out, lanes)
 
 
 cdef inline void each_row(
@@ -42,7 +42,7 @@ cdef inline void each_row(
     cdef scalar* out = <scalar*>job.out - lanes * block.first if job.out else NULL
     cdef const int64_t* starts = block.starts
     cdef const int64_t* order = NULL if kind == MULTIPLY else job.order
-    cdef Py_ssize_t left, i, start, stride = -1 if kind != MULTIPLY and job.backward else 1
+    cdef Py_ssize_t left, i, start, low, stride = -1 if kind != MULTIPLY and job.backward else 1
     cdef Py_ssize_t n = block.columns, lead = block.lead, ahead = stride * block.reach
     cdef Py_ssize_t position = job.start if stride > 0 else job.stop - 1
     cdef const entry* a
@@ -58,7 +58,14 @@ cdef inline void each_row(
         a, at, position = values + start, indices + start, position + stride
         # In a short row the loops would cost more than the arithmetic. A constant n unrolls them.
         if lanes > 1 or sizeof(scalar) > 8 or not 2 <= n <= 7:
-            one_row(&job, i, a, at, n, ahead, x, out, kind, lanes)
+            if kind != ASCEND and column is not int8_t and n and at[n - 1] - at[0] == n - 1:
+                low = lanes * at[0]  # consecutive columns make a dense row
+                one_row(
+                    &job, i, a, <const int8_t*>at, n, ahead, x + low if x else NULL,
+                    out + low if out else NULL, kind, lanes
+                )
+            else:
+                one_row(&job, i, a, at, n, ahead, x, out, kind, lanes)
         elif n == 2:
             one_row(&job, i, a, at, 2, ahead, x, out, kind, 1)
         elif n == 3:
@@ -74,10 +81,14 @@ cdef inline void each_row(
     shared.squares = job.squares
 
 
-cdef void any_rows(
+cdef void run(
     const Storage* block, Pass* job, const entry* values, const column* indices, scalar* x
 ) noexcept nogil:
-    if job.lanes > 1:  # each of these is compiled on its own
+    if x:
+        x -= job.lanes * block.first
+    if job.kind == SQUARE:  # each of these is compiled on its own
+        square_rows(block, job, values, indices)
+    elif job.lanes > 1:
         each_row(block, job, values, indices, x, SWEEP if job.kind == SWEEP else MULTIPLY, LANES)
     elif job.kind == SWEEP:
         each_row(block, job, values, indices, x, SWEEP, 1)
@@ -85,49 +96,6 @@ cdef void any_rows(
         each_row(block, job, values, indices, x, MULTIPLY, 1)
     else:
         each_row(block, job, values, indices, x, ASCEND, 1)
-
-
-cdef inline Py_ssize_t dense_run(
-    const int64_t* starts, const column* at, Py_ssize_t i, Py_ssize_t stop
-) noexcept nogil:
-    # How many sparse rows from i on have every column of one and the same span, and no other.
-    cdef Py_ssize_t k = i, n = starts[i + 1] - starts[i]
-    while k < stop and n and starts[k + 1] - starts[k] == n:
-        if at[starts[k]] != at[starts[i]] or at[starts[k + 1] - 1] != at[starts[i]] + n - 1:
-            break
-        k += 1
-    return k - i
-
-
-cdef void run(
-    const Storage* block, Pass* job, const entry* values, const column* indices, scalar* x
-) noexcept nogil:
-    # A product takes real dense rows four at a time. Sparse rows that turn out to be dense are
-    # looked for after every 256 rows, or sooner if those are long.
-    cdef Py_ssize_t i = job.start, stop = job.stop, start, end, n = block.columns, low = 0
-    cdef const int64_t* starts = block.starts
-    if job.kind == SQUARE:
-        square_rows(block, job, values, indices)
-        return
-    if x:
-        x -= job.lanes * block.first
-    if scalar is double and (entry is float or entry is double):
-        while job.kind == MULTIPLY and job.lanes == 1 and i < stop:
-            start, end = i * n, stop
-            if column is not int8_t:
-                start, n = starts[i], starts[i + 1] - starts[i]
-                end = i + dense_run(starts, indices, i, stop) if n >= SHORTEST_GROUPED else i
-                low = indices[start] - block.first if n else 0
-            if n >= SHORTEST_GROUPED and end - i >= 4:
-                end = i + (end - i) // 4 * 4
-                job.squares[0] += multiply_dense(job, values + start, i, end, n, low)
-            else:
-                end = min(i + max(1, min(256, 65536 // max(n, 1))), stop)
-                job.start, job.stop = i, end
-                any_rows(block, job, values, indices, x)
-            i = end
-    job.start, job.stop = i, stop
-    any_rows(block, job, values, indices, x)
 
 
 cdef void run_indexed(

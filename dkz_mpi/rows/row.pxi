@@ -45,8 +45,10 @@ cdef inline void row_dot(
     cdef scalar sums[2 * LANES]
     cdef int k, partials = 2 if lanes > 1 else 4
     cdef Py_ssize_t j = 0
-    if column is int8_t and scalar is double:
-        partials = 2 * LANES // lanes
+    if column is int8_t and scalar is double and (entry is float or entry is double):
+        if lanes == 1:
+            dots[0] += real_dot(a, x, n, ahead)
+            return
     if n >= max(partials, 8):
         for k in range(partials * lanes):
             sums[k] = 0
@@ -84,11 +86,16 @@ cdef inline void add_entry(scalar* sums, entry a, const scalar* x, int lanes) no
 
 
 cdef inline void row_add(
-    const entry* a, const column* at, Py_ssize_t n, const scalar* c, scalar* x, int lanes
+    const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead, const scalar* c, scalar* x,
+    int lanes
 ) noexcept nogil:
     # x += conj(a) c, for an x with so many `lanes`.
     cdef Py_ssize_t j = 0
     cdef int k
+    if column is int8_t and scalar is double and (entry is float or entry is double):
+        if lanes == 1:
+            add_real(x, c[0], a, n, ahead)
+            return
     while column is not int8_t and j + 4 <= n:
         for k in range(4):
             add_entry(x + lanes * place(at, j + k), conjugate(a[j + k]), c, lanes)

@@ -34,6 +34,7 @@ cdef extern from *:
     ctypedef double vec "dkz_vec"
     enum:
         WIDTH "DKZ_WIDTH"
+        STRIDE "(4 * DKZ_WIDTH)"
     const vec ZERO "dkz_zero"
     vec load "DKZ_LOAD"(const void*, size_t entry_size) noexcept nogil
     void store "DKZ_STORE"(void*, vec) noexcept nogil

@@ -150,9 +150,8 @@ class StoredBlock(Block):
         return lone
 
     def pairs(self) -> float:
-        """The sum of the rows' squared numbers of entries."""
-        if self.starts is None:
-            return float(self.values.size * self.values.shape[1])
+        """The sum of the sparse rows' squared numbers of entries."""
+        assert self.starts is not None
         return norm(np.diff(self.starts).astype(float)) ** 2
 
     def chunks(self, height: int) -> Iterator[tuple[slice, Matrix]]:

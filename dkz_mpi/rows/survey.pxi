@@ -25,7 +25,7 @@ cdef void row_norms(const Storage* block, const real* a, int parts, double* norm
         if block.starts:
             start = block.starts[i] * parts
             n = block.starts[i + 1] * parts - start
-        norms[i] = safe_norm(real_dot(a + start, a + start, n), a + start, n)
+        norms[i] = safe_norm(real_dot(a + start, a + start, n, n), a + start, n)
 
 
 cdef bint mark_columns(const Storage* block, const column* at, uint8_t* seen) noexcept nogil:

@@ -18,6 +18,10 @@ ctypedef fused real:
     float
     double
 
+ctypedef fused other_real:
+    float
+    double
+
 ctypedef fused entry:
     float
     double

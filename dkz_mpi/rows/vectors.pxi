@@ -4,10 +4,6 @@
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 
-cdef enum:
-    PARTIAL_SUMS = 32  # independent ones, since the compiler may not reorder a sum to vectorise it
-
-
 cdef struct Span:
     void* data
     Py_ssize_t size
@@ -26,66 +22,46 @@ cdef Span span(object array, bint writable, Py_ssize_t size=-1) except *:
     return found
 
 
-cdef inline double total(double* partial) noexcept nogil:
-    cdef int k
-    for k in range(PARTIAL_SUMS // 2):
-        partial[k] += partial[k + PARTIAL_SUMS // 2]
-    for k in range(PARTIAL_SUMS // 4):
-        partial[k] += partial[k + PARTIAL_SUMS // 4]
-    for k in range(PARTIAL_SUMS // 8):
-        partial[k] += partial[k + PARTIAL_SUMS // 8]
-    return (partial[0] + partial[1]) + (partial[2] + partial[3])
+cdef inline double real_dot(
+    const real* a, const other_real* x, Py_ssize_t n, Py_ssize_t ahead
+) noexcept nogil:
+    # It fetches half as many from `ahead` on, and `add_real` the other half. The
+    # partial sums are independent, since the compiler may not reorder a sum to vectorise it.
+    cdef vec sums[4]
+    cdef double total = 0
+    cdef Py_ssize_t i, j, k
+    if n >= STRIDE:
+        sums[0] = sums[1] = sums[2] = sums[3] = ZERO
+        for j in range(n // STRIDE):
+            prefetch(a + ahead + j * STRIDE // 2)
+            for k in range(4):
+                i = j * STRIDE + k * WIDTH
+                sums[k] += load(a + i, sizeof(real)) * load(x + i, sizeof(x[0]))
+        total = across((sums[0] + sums[1]) + (sums[2] + sums[3]))
+    for j in range(n - n % STRIDE, n):
+        total += <double>a[j] * x[j]
+    return total
 
 
-cdef inline double real_dot(const real* a, const real* x, Py_ssize_t n) noexcept nogil:
-    cdef double partial[PARTIAL_SUMS]
-    cdef double rest = 0
-    cdef Py_ssize_t j = 0
-    cdef int k
-    if n >= PARTIAL_SUMS:
-        for k in range(PARTIAL_SUMS):
-            partial[k] = 0
-        while j + PARTIAL_SUMS <= n:
-            for k in range(PARTIAL_SUMS):
-                partial[k] += <double>a[j + k] * x[j + k]
-            j += PARTIAL_SUMS
-        rest = total(partial)
-    while j < n:
-        rest += <double>a[j] * x[j]
-        j += 1
-    return rest
+cdef inline void add_real(
+    double* x, double c, const real* a, Py_ssize_t n, Py_ssize_t ahead
+) noexcept nogil:
+    # x += c a
+    cdef Py_ssize_t i, j, k
+    for j in range(n // STRIDE):
+        prefetch(a + ahead + (n + j * STRIDE) // 2)
+        for k in range(4):
+            i = j * STRIDE + k * WIDTH
+            store(x + i, load(x + i, 8) + c * load(a + i, sizeof(real)))
+    for j in range(n - n % STRIDE, n):
+        x[j] += c * a[j]
 
 
 def dot(x, y):
     """The real part of the inner product."""
     cdef Span first = span(x, False)
     cdef Span second = span(y, False, first.size)
-    return real_dot(<double*>first.data, <double*>second.data, first.size // 8)
-
-
-cdef inline double axpby(
-    double* out, double a, const double* u, double b, const double* v, double* x, double step,
-    Py_ssize_t n
-) noexcept nogil:
-    # x += step u if there is an x, then out = a u + b v. Returns the square of out.
-    cdef vec y, squares = ZERO
-    cdef double square = 0
-    cdef Py_ssize_t j = 0
-    while j + WIDTH <= n:
-        y = load(u + j, 8)
-        if x:
-            store(x + j, load(x + j, 8) + step * y)
-        y = a * y + b * load(v + j, 8)
-        store(out + j, y)
-        squares += y * y
-        j += WIDTH
-    while j < n:
-        if x:
-            x[j] += step * u[j]
-        out[j] = a * u[j] + b * v[j]
-        square += out[j] * out[j]
-        j += 1
-    return square + across(squares)
+    return real_dot(<double*>first.data, <double*>second.data, first.size // 8, 0)
 
 
 def combine(out, double a, x, double b, y):
@@ -93,25 +69,15 @@ def combine(out, double a, x, double b, y):
     cdef Span target = span(out, True)
     cdef const double* u = <double*>span(x, False, target.size).data
     cdef const double* v = <double*>span(y, False, target.size).data
-    return axpby(<double*>target.data, a, u, b, v, NULL, 0, target.size // 8)
-
-
-def advance(x, double step, p, double a, double b, r):
-    """``x += step p``, and then ``p = a p + b r``. Returns the squared norm of the new p."""
-    cdef Span target = span(x, True)
-    cdef double* u = <double*>span(p, True, target.size).data
-    cdef const double* v = <double*>span(r, False, target.size).data
-    return axpby(u, a, u, b, v, <double*>target.data, step, target.size // 8)
-
-
-def scatter_add(out, index, x):
-    """``out[index] += x``, where positions may repeat. An element may be a row of numbers."""
-    cdef Span positions = span(index, False), source = span(x, False)
-    cdef const Py_ssize_t* at = <Py_ssize_t*>positions.data
-    cdef const double* summands = <double*>source.data
-    cdef double* sums = <double*>span(out, True).data
-    cdef Py_ssize_t j, k, n = positions.size // sizeof(Py_ssize_t)
-    cdef Py_ssize_t size = source.size // (8 * n) if n else 0
-    for j in range(n):
-        for k in range(size):
-            sums[size * at[j] + k] += summands[size * j + k]
+    cdef double* w = <double*>target.data
+    cdef vec some, squares = ZERO
+    cdef double square = 0
+    cdef Py_ssize_t j, n = target.size // 8
+    for j in range(n // WIDTH):
+        some = a * load(u + j * WIDTH, 8) + b * load(v + j * WIDTH, 8)
+        store(w + j * WIDTH, some)
+        squares += some * some
+    for j in range(n - n % WIDTH, n):
+        w[j] = a * u[j] + b * v[j]
+        square += w[j] * w[j]
+    return square + across(squares)

@@ -41,7 +41,6 @@ from dkz_mpi.regularise.choosing import ChosenWeight, WeightChooser
 from dkz_mpi.relaxation import row_order
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.parameters import Parameters
-from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Result, Seconds, Traffic
 from dkz_mpi.rows import select
 from dkz_mpi.solver.solving import Context, Solving
@@ -147,20 +146,18 @@ class Engine:
         blocks, placement = self.network.forest.blocks.values(), self._placement
         mine = (
             sum(block.entries for block in blocks),
-            sum(block.pairs() for block in self._ranks.blocks if self.shape[1] <= SMALL),
             max((block.precision for block in blocks), default=0.0),
             any(block.is_complex for block in blocks),
             next(filter(None, (block.mismatch for block in blocks)), ""),
             select.NAME,
         )
-        entries, pairs, precisions, complexes, mismatches, kernels = zip(
+        entries, precisions, complexes, mismatches, kernels = zip(
             *self.world.allgather(mine), strict=True
         )
         penalty_rows = self.shape[1] if self._has_identity else placement.penalty_rows
         traits = Traits(
             shape=(placement.equations + penalty_rows, self.shape[1]),
             entries=sum(entries),
-            pairs=sum(pairs),
             ranks=self.world.size,
             hosts=len(set(self.world.hosts)),
             precision=max(precisions),

@@ -27,13 +27,13 @@ def test_cross_validation_in_random_combinations(seed):
     assert result.success and kinked.gap(posed, result.x, posed.expected()[0]) < 1e-5
 
 
-@pytest.mark.parametrize("penalty", [None, differences(100)])
+@pytest.mark.parametrize("penalty", [None, differences(300)])
 @pytest.mark.parametrize("noise", [0.05, 1e-4])
 def test_an_estimated_trace_chooses_almost_as_well(penalty, noise, monkeypatch):
     monkeypatch.setattr("dkz_mpi.regularise.choosing.FEW_UNKNOWNS", 0)
     ratios = []
     for draw in range(7):  # the signs follow b
-        A, b, _ = blurred(100, noise, draw)
+        A, b, _ = blurred(300, noise, draw)
         result = solve(A, b, damp="auto", penalty=penalty)
         posed = Posed(A, b, set(), None, penalty and penalty.toarray(), {"real": False})
         score = kinked.cross_validation(posed)

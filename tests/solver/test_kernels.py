@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 import dkz_mpi
 from dkz_mpi.rows.block import RowOrigin, RowUpdate
+from dkz_mpi.rows.gram import Gram, triangle_of
 from dkz_mpi.rows.select import builds, norm
 from dkz_mpi.rows.stored import StoredBlock
 
@@ -191,15 +192,9 @@ def test_vector_operations(build, is_complex):
         x, y = draw(rng, n, is_complex), draw(rng, n, is_complex)
         assert build.dot(x, y) == pytest.approx((x.conj() * y).sum().real)
         out = x.copy()
-        build.combine(out, 2.0, out, -3.0, y)
+        square = build.combine(out, 2.0, out, -3.0, y)
         np.testing.assert_allclose(out, 2 * x - 3 * y)
-        z, p = out.copy(), x.copy()
-        square = build.advance(z, 0.5, p, 2.0, -3.0, y)
-        np.testing.assert_allclose([z, p], [out + 0.5 * x, out])
         assert square == pytest.approx(np.linalg.norm(out) ** 2)
-        out = np.zeros(2 * n, x.dtype)
-        build.scatter_add(out, np.arange(2 * n) // 2 * 2, x.repeat(2))
-        np.testing.assert_array_equal(out, np.column_stack([2 * x, 0 * x]).ravel())
 
 
 @every_build
@@ -265,3 +260,14 @@ def test_gauss_seidel_there_and_back(build, n, is_complex):
     expected = x + np.linalg.solve(np.triu(G), rest)
     build.gauss_seidel(*rows, b.copy(), x, True)
     np.testing.assert_allclose(x, expected, atol=1e-11)
+
+
+def test_a_block_s_own_gram_matrix_multiplies_as_its_rows_do():
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        A = rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.1) + np.eye(30)
+        block = StoredBlock(csr_array(A), range(30), RowOrigin(0))
+        block.restrict(range(30))
+        x, out = rng.normal(size=30), np.zeros(30)
+        Gram(triangle_of(block, 1000)).add_product(x, out)
+        np.testing.assert_allclose(out, A.T @ (A @ x))

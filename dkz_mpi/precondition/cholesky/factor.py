@@ -12,7 +12,6 @@ from dkz_mpi.comm import alerts
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.cancellable import Interruption
 from dkz_mpi.parallel.generic import generic_vector
-from dkz_mpi.parallel.unit_vectors import unit_vectors
 from dkz_mpi.precondition.active_set import ActiveSet
 from dkz_mpi.precondition.base import Factor, Spectrum
 from dkz_mpi.precondition.cholesky.gram_inverse import GramInverse
@@ -208,26 +207,18 @@ class SparseCholesky(Factor):
         So they come from the unshifted factor, which holds an unknown at 0 for each null vector.
         """
         assert self._pseudoinverse is not None
-        space, lengths = self._ranks.space, self.cache.lengths[:, None]
-        found, needs_solve = np.zeros(space.length), np.ones(space.length, bool)
-        if self._pseudoinverse.has_pivot_for_each:
-            try:
-                inverse = self._factored(self._spare, 0.0) if self._delta else self._inverse
-                short, of_long_rows = inverse.diagonal()
-            finally:
-                self._spare.drop()
-            found = short + of_long_rows
-            if self._gram.counts.long_rows:  # whose correction cancels digits
-                needs_solve = found < 1e-10 * space.largest(short)
-            else:
-                needs_solve = found <= 0
-        found[self.null_space.undetermined] = np.nan
-        places = np.flatnonzero(needs_solve & ~np.isnan(found))
-        for some, units in unit_vectors(space, places):
-            # e_j^H (A^H A)^+ e_j
-            solved = self.apply(units * lengths) * lengths
-            found[some] = (solved * units).real.sum(axis=1)[some]
-        return found
+        space = self._ranks.space
+        if not self._pseudoinverse.has_pivot_for_each:
+            return np.full(space.length, np.nan)
+        try:
+            inverse = self._factored(self._spare, 0.0) if self._delta else self._inverse
+            short, of_long_rows = inverse.diagonal()
+        finally:
+            self._spare.drop()
+        # The correction for long rows cancels digits.
+        least = 1e-10 * space.largest(short) if self._gram.counts.long_rows else 0.0
+        found = short + of_long_rows
+        return np.where((found > least) & ~np.asarray(self.null_space.undetermined), found, np.nan)
 
 
 class DoubleDoubleCholesky(SparseCholesky):

@@ -7,14 +7,13 @@ number, dependent columns, and rows of very uneven length.
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dkz_mpi.matrix.cache import MatrixCache, Traits
+from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import NullSpace
 from dkz_mpi.parallel.cancellable import Interruption
@@ -22,7 +21,7 @@ from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.parallel.space import alone
 from dkz_mpi.precondition.active_set import ActiveSet
 from dkz_mpi.precondition.base import Factor, Spectrum
-from dkz_mpi.precondition.cost import SECONDS, Cost
+from dkz_mpi.precondition.cost import NEVER, SECONDS, Cost
 from dkz_mpi.precondition.dense import pooling
 from dkz_mpi.precondition.dense.dependence import Dependence
 from dkz_mpi.precondition.dense.pooling import QrInput
@@ -39,12 +38,11 @@ _NEGLIGIBLE_PIVOT = 1e-9  # where the damping alone leaves one so small, it no l
 _CORRECTIONS = 6  # steps of iterative refinement for the null vectors
 
 
-class DenseFactor(Factor):
-    """A dense triangular factor on the coordinator, to which each rank sends n^2 numbers."""
+class DenseQr(Factor):
+    """QR of the rows, which does not square the condition. Each rank sends n^2 numbers."""
 
     can_correct_from_rows = True
-    _worst_condition: float
-    _worst_for_variances: float
+    _worst_for_variances = _worst_condition = 1e100
 
     def __init__(self, cache: MatrixCache) -> None:
         super().__init__(cache)
@@ -55,18 +53,11 @@ class DenseFactor(Factor):
         self._triangle: Triangle | None = None
         self._pool = self._ranks.shared(self._pool_everywhere, type(self).__name__)
 
-    @staticmethod
-    @abstractmethod
-    def work(traits: Traits) -> float:
-        """The work of the factorisation, or infinity if it does not apply to such an A."""
-
-    @abstractmethod
-    def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
-        """Reduce the rows onto the coordinator. Returns a function that factors them there."""
-
     def cost(self) -> Cost:
-        traits = self.cache.traits
-        return Cost.known(self.work(traits) + (20 + _levels(traits)) * traits.shape[1] ** 2)
+        (m, n), ranks = self.cache.traits.shape, self.cache.traits.ranks
+        levels = math.ceil(math.log2(ranks))  # of a binomial tree
+        work = m * n * (2 + n / 8) / ranks + (1 + levels) * n**3 / 6 + (20 + levels) * n * n
+        return Cost.known(work) if n <= _MOST_FOR_QR else NEVER
 
     def update(self) -> None:
         make = self._reduce(self._whole(self.cache.unit_scales))
@@ -161,40 +152,8 @@ class DenseFactor(Factor):
     def variances(self) -> Array:
         return self._ranks.space.ownership.part_of(self._on_coordinator(Triangle.variances))
 
-
-class DenseCholesky(DenseFactor):
-    """Cholesky of the dense Gram matrix, where a sparse factor's stages would cost more."""
-
-    # The Gram matrix squares the condition. Up to the first its inverse gives standard errors, and
-    # up to the second it still corrects x.
-    _worst_for_variances, _worst_condition = 1e3, 1e6
-
-    @staticmethod
-    def work(traits: Traits) -> float:
-        m, n = traits.shape
-        own = (3 * traits.entries + min(4 * traits.pairs, m * n * n / 50)) / traits.ranks
-        return own + n**3 / 60 if n <= SMALL else math.inf
-
     def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
-        gram = self._pool(scales, None)
-        gram[np.diag_indices(len(gram))] += (self.cache.damp * scales) ** 2
-        return partial(Triangle.of_gram, gram, scales)
-
-
-class DenseQr(DenseFactor):
-    """QR of the rows themselves, so that the condition number is not squared."""
-
-    _worst_for_variances = _worst_condition = 1e100
-
-    @staticmethod
-    def work(traits: Traits) -> float:
-        m, n = traits.shape
-        work = m * n * (2 + n / 8) / traits.ranks + (1 + _levels(traits)) * n**3 / 6
-        if n <= SMALL:  # where Cholesky's method is to be tried first
-            return max(work, 1.01 * DenseCholesky.work(traits))
-        return work if n <= _MOST_FOR_QR else math.inf
-
-    def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
+        """Reduce the rows onto the coordinator. Returns a function that factors them there."""
         space, damp = self._ranks.space, self.cache.damp
         # LAPACK cannot be interrupted.
         if space.agreed(self._ranks.cancellable.seconds_left() < SECONDS * len(scales) ** 3 / 3):
@@ -256,12 +215,25 @@ class DenseQr(DenseFactor):
                 return
 
 
+class DenseCholesky(DenseQr):
+    """Cholesky of the Gram matrix, for few unknowns. It serves all faces of any bounds."""
+
+    # The Gram matrix squares the condition. Up to the first its inverse gives standard errors, and
+    # up to the second it still corrects x.
+    _worst_for_variances, _worst_condition = 1e3, 1e6
+
+    def cost(self) -> Cost:
+        (m, n), entries, ranks, *_ = self.cache.traits
+        work = (3 * entries + min(4 * entries**2 / m, m * n * n / 50)) / ranks + n**3 / 60
+        work = min(work + 20 * n * n, 0.99 * super().cost().least)  # so that it is tried first
+        return Cost.known(work) if n <= SMALL else NEVER
+
+    def _reduce(self, scales: Array) -> Callable[[], Triangle | None]:
+        gram = self._pool(scales, None) + np.diag(self.cache.damp * scales) ** 2
+        return partial(Triangle.of_gram, gram, scales)
+
+
 def _project(ranks: Ranks, triangle: Any, x: Array) -> Array:
     """Remove from x its part in the null space of the ``triangle``, which the coordinator has."""
     whole = ranks.space.ownership.whole(x)
     return ranks.space.ownership.part_of(ranks.space.decide(lambda: triangle.null.project(whole)))
-
-
-def _levels(traits: Traits) -> int:
-    """The depth of a binomial tree over the ranks."""
-    return math.ceil(math.log2(traits.ranks))

@@ -220,16 +220,9 @@ def room_for(fronts):
     """Return the entries of the factor, the rows of the largest front, and the stack's size."""
     import numpy as np
 
-    cdef Fronts f = read_fronts(fronts)
-    cdef Py_ssize_t s, update, now = 0, entries = 0, highest = 0, stacked = 0
-    sizes = np.zeros(f.count, np.int64)
-    cdef int64_t* from_children = longs(sizes)
-    for s in range(f.count):
-        update = triangle(height_of(&f, s) - width_of(&f, s))
-        entries += width_of(&f, s) * height_of(&f, s)
-        highest, now = max(highest, height_of(&f, s)), now - from_children[s]
-        stacked = max(stacked, now + update)
-        if f.parents[s] >= 0:
-            from_children[f.parents[s]] += update
-            now += update
-    return entries, highest, stacked
+    widths, heights, parents = np.diff(fronts[0]), np.diff(fronts[1]), fronts[3]
+    updates = (heights - widths) * (heights - widths + 1) // 2
+    # A front takes its children's updates from the stack, and leaves its own there for its parent.
+    taken = np.bincount(parents + 1, updates, len(parents) + 1)[1:].astype(np.int64)
+    stacked = (updates * (parents >= 0) - taken).cumsum() + updates * (parents < 0)
+    return int(widths @ heights), int(heights.max(initial=0)), int(stacked.max(initial=0))

@@ -8,18 +8,9 @@ cdef inline void subtract_dot(
     double* x, const double* a, const double* y, Py_ssize_t n, int parts
 ) noexcept nogil:
     # x -= a^H y
-    cdef vec sums = ZERO
-    cdef double re = 0, im = 0, other = 0
-    cdef Py_ssize_t i = 0
-    if n * parts >= WIDTH:
-        while i + WIDTH <= n * parts:
-            sums += load(a + i, 8) * load(y + i, 8)
-            i += WIDTH
-        re = across(sums)
-    while i < n * parts:
-        re += a[i] * y[i]
-        i += 1
-    x[0] -= re
+    cdef double im = 0, other = 0
+    cdef Py_ssize_t i
+    x[0] -= real_dot(a, y, n * parts, 0)
     if parts == 2:
         for i in range(n):
             im += a[2 * i] * y[2 * i + 1]
