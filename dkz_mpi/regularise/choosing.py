@@ -24,7 +24,7 @@ from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.dense.pooling import triangle
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
-from dkz_mpi.regularise.probe import TraceProbe
+from dkz_mpi.regularise.probe import deal_signs
 from dkz_mpi.regularise.quadrature import by_quadrature
 from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_sampling
 from dkz_mpi.relaxation.controller import Controller
@@ -76,7 +76,8 @@ class WeightChooser:
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
         sides.load(1 if goal.noise or self._is_small else 2, is_written=True)
-        self._probe = TraceProbe(cache, m)
+        self._deal = self._route.shared(partial(deal_signs, self._route, traits.has_penalty))
+        self._zero_rows = math.nan  # until there are signs
         self._triangle = cache.ranks.shared(lambda of_penalty: triangle(cache, of_penalty))
         self.minimiser = Minimiser(setup, relaxation, cache, sides)
         self._prepare = self._route.shared(prepare)
@@ -127,20 +128,21 @@ class WeightChooser:
 
     def _curve(self, balance: Array) -> Curve | None:
         """The cheapest that applies."""
-        cache, criterion, space = self._cache, self._criterion, self._route.space
+        cache, criterion, A, space = self._cache, self._criterion, self._route.A, self._route.space
         is_linear = not self._goal.is_nonsmooth and self._start.bounds is None  # x, in b
         if is_linear and cache.traits.has_penalty:
             self._centre(balance[1])
         x = space.zeros() if self._start.x0 is None else self._start.x0.astype(space.dtype)
         if is_linear and self._is_small:
-            self._route.A.residual(x)
+            A.residual(x)
             return by_decomposition(cache, self._triangle, balance[1], criterion)
         if not criterion.noise:
             x = self._solve(balance[1], 0)[0].point.x if cache.traits.has_penalty else x
             self._prepare(0.0)
-            self._probe.deal(x)
+            A.keep_image(A.residual(x, 1.0).vector.copy(), RowVector.U)  # the keys are A A^H r
+            self._zero_rows = criterion.measurements - self._deal()
         is_plain = is_linear and not cache.traits.has_penalty
-        curve = is_plain and by_quadrature(cache, x, self._probe, criterion, self._is_slow)
+        curve = is_plain and by_quadrature(cache, x, self._zero_rows, criterion, self._is_slow)
         return curve or by_sampling(self._sample, space, criterion, balance)
 
     def _centre(self, weight: float) -> None:
@@ -184,7 +186,7 @@ class WeightChooser:
         (data, can_serve), (probed, can_probe) = self._solve(weight, 0), self._solve(weight, 1)
         self._has_factor = bool(candidates.made(candidates.factors))
         damping = probed.cache.damp * probed.point.norm
-        freedom = float(self._probe.freedom(np.hypot(probed.point.stacked_residual, damping) ** 2))
+        freedom = self._zero_rows + probed.point.stacked_residual**2 + damping**2
         fit = data.point.residual, freedom, self._has_factor
         return fit if can_serve and can_probe and freedom > 0 else None
 

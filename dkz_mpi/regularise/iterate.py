@@ -26,14 +26,12 @@ class Sizes(NamedTuple):
 
     value: float
     """Half of the objective."""
-    residual: float
-    """The norm of the winsorised residuals, with the damping rows."""
     objective: float
-    """The root of its square plus the l1 term."""
+    """The root of the squared winsorised residuals, with the damping rows, plus the l1 term."""
     x: float
     """The norm of x for unit columns. Its floor lets a solution of 0 pass."""
     fit: float
-    """For an error in A x: the objective's root, or the residual if Huber's scale depends on it."""
+    """For an error in A x: that root, without l1 if Huber's scale depends on the residual."""
 
 
 class Iterate:
@@ -92,7 +90,7 @@ class Iterate:
         objective = math.hypot(residual, math.sqrt(of_l1))
         fit = objective if parameters.scale == math.inf else residual
         value = sum(values) + of_l1 + damping * damping / 2
-        return Sizes(value, residual, objective, max(size, 1e-6 * objective), fit)
+        return Sizes(value, objective, max(size, 1e-6 * objective), fit)
 
     def set_zeros(self) -> None:
         """Make exact the zeros of x - x0 that the penalty's rows have found."""

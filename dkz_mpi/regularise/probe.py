@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from dkz_mpi.comm.world import World
-from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.generic import generic_at
 from dkz_mpi.parallel.requests import RowVector
+from dkz_mpi.parallel.route import Route
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS
 from dkz_mpi.system import Array
 
@@ -36,36 +36,19 @@ def signs(keys: Array, numbers: Array, frequency: float, world: World) -> Array:
     return np.asarray(z * np.sqrt(count / (square or 1)))
 
 
-class TraceProbe:
-    """It has lane 1. Every rank makes one. The rest is collective over the team."""
+def deal_signs(route: Route, has_penalty: bool) -> int:
+    """Make them the b of lane 1, by the keys that the rows have in u. Collective over all ranks.
 
-    def __init__(self, cache: MatrixCache, measurements: int) -> None:
-        self._route, self._measurements = cache.ranks.route, measurements
-        # Without a penalty the keys are smooth and exact. With one, they are noise from a solve.
-        self._frequency = 400 if cache.traits.has_penalty else 1e4
-        self._put, self._count = self._route.shared(self._put_everywhere), 0
-
-    def deal(self, x: Array) -> None:
-        """The keys are ``A A^H r``. Any penalty must have the weight 0, and r no offset."""
-        A = self._route.A
-        A.keep_image(A.residual(x, 1.0).vector.copy(), RowVector.U)
-        self._put()
-
-    def _put_everywhere(self) -> None:
-        route, parts = self._route, []
-        for block in route.network.forest.blocks.values():
-            route.row_vector(block, RowVector.B, 1).fill(0)
-            if not block.is_penalty:
-                parts.append((block, np.flatnonzero(block.norms < np.inf)))
-        keys = [route.row_vector(block, RowVector.U, 0)[rows] for block, rows in parts]
-        numbers = [block.start + rows for block, rows in parts]
-        z = signs(np.hstack([[], *keys]), np.hstack([[], *numbers]), self._frequency, route.world)
-        self._count = sum(route.world.allgather(len(z)))
-        for block, rows in parts:
-            mine, z = np.split(z, [len(rows)])
-            roots = 1 if block.scales is None else block.scales[rows]
-            route.row_vector(block, RowVector.B, 1)[rows] = mine / roots
-
-    def freedom(self, least_objective: Array) -> Array:
-        """``trace(I - H)``. A row of zeros has no sign, and adds 1."""
-        return self._measurements - self._count + least_objective
+    Returns how many there are. A row of zeros gets none, and adds 1 to the trace.
+    """
+    blocks = [block for block in route.network.forest.blocks.values() if not block.is_penalty]
+    parts = [(block, np.flatnonzero(block.norms < np.inf)) for block in blocks]
+    keys = np.hstack([[], *(route.row_vector(b, RowVector.U, 0)[rows] for b, rows in parts)])
+    numbers = np.hstack([[], *(block.start + rows for block, rows in parts)])
+    # Without a penalty the keys are smooth and exact. With one, they are noise from a solve.
+    z = signs(keys, numbers, 400 if has_penalty else 1e4, route.world)
+    for block, rows in parts:
+        side, (mine, z) = route.row_vector(block, RowVector.B, 1), np.split(z, [len(rows)])
+        side.fill(0)
+        side[rows] = mine if block.scales is None else mine / block.scales[rows]
+    return sum(route.world.allgather(len(keys)))

@@ -16,7 +16,6 @@ from dkz_mpi.krylov.golub_kahan import GolubKahan
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.precondition.diagonal import unscaled
-from dkz_mpi.regularise.probe import TraceProbe
 from dkz_mpi.regularise.search import NO_BETTER, Criterion, Curve, grid
 from dkz_mpi.system import Array
 
@@ -73,7 +72,7 @@ class _Bidiagonal:
 def by_quadrature(
     cache: MatrixCache,
     x0: Array,
-    probe: TraceProbe,
+    zero_rows: float,
     criterion: Criterion,
     is_slow: Callable[[float, int], bool],
 ) -> Curve | None:
@@ -86,9 +85,7 @@ def by_quadrature(
 
     def at(weights: Array) -> tuple[Array, Array]:
         residual = np.hypot(b.norm * np.sqrt(b.at(weights)[0]), criterion.withheld)
-        return residual, probe.freedom(
-            z.norm**2 * z.at(weights)[1] if is_scored else weights * np.nan
-        )
+        return residual, zero_rows + z.norm**2 * z.at(weights)[1]
 
     steps, horizon, sigma_min = 24, 0, math.inf  # the second is the fewest that it must take
     while True:

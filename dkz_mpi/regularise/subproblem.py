@@ -37,8 +37,7 @@ class Subproblems:
         self._cache = self._outer.cache
         self._M: Preconditioning | None = None
         """That of an earlier step, which serves until it has taken the `_spare_passes`."""
-        self._spare_passes = self._budget = 0.0
-        """The second is the work that a factor may take at once."""
+        self._spare_passes = 0.0
         self.is_factored = False
         """Whether the last step came from a factor, and so is accurate in every direction."""
         self.nullity: int | None = None
@@ -63,20 +62,16 @@ class Subproblems:
         return inner.point.x
 
     def _solve_afresh(self, stages: Stages, first: Status | None) -> None:
-        facts, candidates, name = stages.facts, stages.candidates, self._outer.log.preconditioner
-        # The kind that served the last step is made again. Else the steps that remain are likely
-        # to cost what all so far have.
-        others = [M for M in (*candidates.factors, *candidates.others) if M.name != name]
-        if not candidates.prepare(self._budget, others):
-            stages.prepare(worth(facts, self._outer.passes, 0.0) + spare_work(facts))
+        facts, candidates = stages.facts, stages.candidates
+        # The steps that remain are likely to cost what all so far have.
+        spare = CONSTANTS.affordable if self._outer.log.preconditioner == "factor" else 0.0
+        stages.prepare(worth(facts, 0.0, self._outer.passes) + max(spare, spare_work(facts)))
         status = stages.run(first)
         if factor := candidates.made(candidates.factors):
             # Weights make no null vectors. So a factor with new ones has lost them to rounding.
             is_sound = self.nullity in (None, factor.null_space.dimension)
             self.is_factored = is_sound and (status.answered or status is Status.STOPPED)
         work = stages.used[-1].cost().least if stages.used else 0.0
-        # Enough for double-double, but not for a dense QR of a large sparse matrix.
-        self._budget = CONSTANTS.times_spent * work + CONSTANTS.affordable
         # Under Huber's loss alone, few weights change much from one step to the next.
         if work and not (facts.has_bounds or facts.is_small or self._outer.goal.l1):
             self._M, self._spare_passes = stages.last, work / facts.one_pass / 2

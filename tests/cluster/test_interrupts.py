@@ -14,7 +14,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 from dkz_mpi import Solver, solve
-from dkz_mpi.precondition.dense.factor import DenseFactor
+from dkz_mpi.precondition.dense.factor import DenseQr
 
 COUNT = int(os.environ.get("DKZ_INTERRUPTS", 11))  # one for each kind of solve
 START = """
@@ -204,7 +204,7 @@ def test_one_process_is_cut_off_at_once_and_its_solver_recovers(handle, system, 
     solver = Solver(A, method="lsq", precondition="factor")
     handle(raising(error))
     with monkeypatch.context() as patch, pytest.raises(TimeoutError) as caught:
-        patch.setattr(DenseFactor, "update", lambda *_: reached.append(ring()))
+        patch.setattr(DenseQr, "update", lambda *_: reached.append(ring()))
         solver.solve(b)
     assert caught.value is error and not reached
     np.testing.assert_allclose(solver.solve(b).x, 1)
