@@ -26,6 +26,7 @@ from dkz_mpi.parallel.route import Route
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.result import Measurement, Outcome, Status
+from dkz_mpi.rows.select import dot
 from dkz_mpi.system import Array
 
 Watch = Callable[["Monitor"], Status | None]
@@ -291,11 +292,14 @@ class Monitor:
 
     def centred_share(self) -> float:
         """The lesser of ``|v - mean(v)| / |v|`` for x and for b. An offset makes it small."""
-        x, of_x = self.point.x, 1.0
+        of_x = 1.0
         if self.space.unknowns > 1 and 0 < self.point.norm < math.inf:
-            mine = complex(x.sum()) / self.point.norm
-            total = abs(complex(*self.space.sums(mine.real, mine.imag)))
-            of_x = centred_norm(total, self.space.unknowns)
+            x = self.point.x / self.point.norm  # which is that of the last x that was measured
+            mine = complex(x.sum())
+            real, imag, square = self.space.sums(mine.real, mine.imag, dot(x, x))
+            of_x = centred_norm(
+                math.hypot(real, imag) / math.sqrt(square or 1), self.space.unknowns
+            )
         return min(of_x, self._centred_share_of_b)
 
     @cached_property

@@ -103,3 +103,12 @@ def test_an_error_in_a_product_is_raised_and_the_solver_lives_on():
     with pytest.raises(ZeroDivisionError):
         solver.solve(B)
     assert distance(solver.solve(B).x, X) < 1e-7
+
+
+def test_an_offset_costs_no_digits_when_the_bound_is_renewed_between_measurements():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A, b, x0 = rng.normal(size=(5, 9)), rng.normal(size=5), np.full(9, 1e6)
+        result, expected = solve(operator(A), b + A @ x0, x0=x0), np.linalg.pinv(A) @ b
+        assert result.success
+        assert np.linalg.norm(result.x - x0 - expected) < 1e-5 * np.linalg.norm(expected)
