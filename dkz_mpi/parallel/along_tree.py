@@ -17,7 +17,7 @@ import numpy as np
 from dkz_mpi.errors import RankLostError
 from dkz_mpi.node_update import NodeUpdate
 from dkz_mpi.parallel.forest import Forest
-from dkz_mpi.parallel.ownership import Ownership
+from dkz_mpi.parallel.ownership import SoleOwnership
 from dkz_mpi.parallel.requests import Call, Reply, Request, Requests, RowVector, Sweep
 from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
 from dkz_mpi.parallel.space import alone
@@ -48,8 +48,7 @@ class TreeNetwork(Network):
             for index in forest.columns if is_observed else forest.columns.keys() & {0}:
                 forest.columns[index] = range(unknowns)
             forest.settle()
-        owned = range(unknowns if self.world.rank == self.coordinator else 0)
-        self.ownership = Ownership(self.world, unknowns, owned if self.world.size > 1 else None)
+            self.ownership = SoleOwnership(self.world, unknowns, self.coordinator)
 
     def open(self, dtype: np.dtype[Any]) -> Route:
         return TreeRoute(self, dtype)

@@ -51,6 +51,29 @@ class Ownership:
         return whole[column_sets.positions(self.owned, range(self.unknowns))]
 
 
+class SoleOwnership(Ownership):
+    """The rank ``owner`` owns every unknown."""
+
+    def __init__(self, world: World, unknowns: int, owner: int) -> None:
+        super().__init__(world, unknowns)
+        self.owned, self._owner = range(unknowns if world.rank == owner else 0), owner
+
+    def to_blocks(self, x: Array) -> Array:
+        block = np.empty((len(self.block), *x.shape[1:]), x.dtype)
+        return blocks.scatter(self.world, self.unknowns, block, self._owner, x)
+
+    def from_blocks(self, block: Array) -> Array:
+        x = np.empty((len(self.owned), *block.shape[1:]), block.dtype)
+        parts = blocks.cut(x, self.world.size) if len(x) else {}
+        self.world.swap({self._owner: np.ascontiguousarray(block)}, parts)
+        return x
+
+    def whole(self, x: Array) -> Array:
+        x = np.ascontiguousarray(x) if len(x) else np.empty((self.unknowns, *x.shape[1:]), x.dtype)
+        self.world.broadcast_array(x, self._owner)
+        return x
+
+
 def assign(
     world: World, unknowns: int, touched: Columns, counts: Sequence[int]
 ) -> tuple[Ownership, Array]:

@@ -37,7 +37,8 @@ def condition_and_rank(
         return max(spectrum.sigma_max / spectrum.sigma_min, 1.0), spectrum.rank
     probe = cache.kept(Probe)
     if not probe.is_complete:
-        return estimate, None
+        known = None if cache.damp else cache.kept(Candidates).null_space()
+        return estimate, None if known is None else cache.nonzero_columns - known.dimension
     nullity, sigma_min = probe.dimension, probe.sigma_min
     if cache.damp:
         nullity, sigma_min = 0, max(cache.sigma_min_by_damping, 0 if nullity else sigma_min)

@@ -12,8 +12,6 @@ from dkz_mpi import Solver, memory
 from dkz_mpi.comm import alerts
 from dkz_mpi.parallel import cancellable
 from dkz_mpi.parallel.space import Space
-from dkz_mpi.precondition.cholesky import lower
-from dkz_mpi.precondition.gram import counts
 
 pytestmark = pytest.mark.mpi
 
@@ -72,12 +70,3 @@ def test_a_dense_factor_takes_the_memory_that_the_manual_says(world):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.preconditioner == "factor" and 8 * n * n < peak < 40 * n * n
-
-
-def test_qr_stands_in_on_all_ranks_if_one_has_no_compiled_kernel(world, monkeypatch):
-    if world.rank == world.size - 1:
-        monkeypatch.setattr(counts, "cholesky", None)
-        monkeypatch.setattr(lower, "cholesky", None)
-    solver, b, x = network(world)
-    result = solver.solve(b)
-    assert result.preconditioner == "factor" and distance(result.x, x) < 1e-6

@@ -11,8 +11,8 @@ from structured import grid, links
 from dkz_mpi import InputError, Solver, differences, solve
 from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.cancellable import MemoryShortage
-from dkz_mpi.parallel.generic import generic_by_key
 from dkz_mpi.precondition.cholesky.factor import SparseCholesky
+from dkz_mpi.regularise.probe import signs
 
 pytestmark = pytest.mark.mpi
 
@@ -203,14 +203,15 @@ def test_a_solver_goes_from_the_lasso_to_plain_solves_and_back(world):
         assert result.residual_norm == pytest.approx(expected.residual_norm, 1e-6)
 
 
-@pytest.mark.parametrize("levels", [1, 7, 5000])
-def test_draws_follow_their_keys_and_equal_keys_get_their_own(world, levels):
-    rng, mine = np.random.default_rng(0), share(world, 3000, 1)
-    keys = np.append(rng.normal(size=levels), np.inf)[rng.integers(levels + 1, size=3000)]
-    alone, order = generic_by_key(keys, World()), rng.permutation(3000)
-    moved = np.concatenate(world.allgather(generic_by_key(3 * keys[order][mine], World(world))))
-    assert sorted(zip(keys[order], moved, strict=True)) == sorted(zip(keys, alone, strict=True))
-    assert len(set(alone)) == 3000 and abs(np.sign(alone).mean()) < 0.06
+@pytest.mark.parametrize("levels", [1, 7, 10**6])
+def test_signs_follow_their_keys_and_equal_keys_get_their_own(world, levels):
+    rng, mine, numbers = np.random.default_rng(0), share(world, 3000, 1), np.arange(3000)
+    keys = rng.normal(size=levels)[rng.integers(levels, size=3000)]
+    alone = signs(keys, numbers, 400, World())
+    order = rng.permutation(3000) if levels > 3000 else numbers
+    moved = world.allgather(signs(3 * keys[order][mine], numbers[mine], 400, World(world)))
+    np.testing.assert_allclose(np.concatenate(moved), alone[order], atol=1e-9)
+    assert alone @ alone == pytest.approx(3000) and abs(alone.mean()) < 0.06
 
 
 def test_confidential_rows_get_nearly_the_same_damping(world):
@@ -218,7 +219,9 @@ def test_confidential_rows_get_nearly_the_same_damping(world):
     A, mine = N(size=(300, 60)), share(world, 300)
     b = A @ N(size=60) + 5 * N(size=300)
     result = solve(A[mine], b[mine], comm=world, damp="auto", precondition="columns")
-    assert result.success and result.damp == pytest.approx(solve(A, b, damp="auto").damp, 0.1)
+    # Random signs give the damping of n unknowns a relative deviation of 1 / sqrt(2 n).
+    assert result.damp == pytest.approx(solve(A, b, damp="auto").damp, 2 / np.sqrt(2 * 60))
+    assert result.success and distance(A @ result.x, A @ solve(A, b, damp="auto").x) < 0.04
 
 
 @pytest.mark.parametrize("penalty", [None, differences(700)])
