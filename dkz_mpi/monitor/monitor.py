@@ -294,12 +294,11 @@ class Monitor:
         """The lesser of ``|v - mean(v)| / |v|`` for x and for b. An offset makes it small."""
         of_x = 1.0
         if self.space.unknowns > 1 and 0 < self.point.norm < math.inf:
-            x = self.point.x / self.point.norm  # which is that of the last x that was measured
+            x = self.point.x / self.point.norm  # of the last x measured, so only about right
             mine = complex(x.sum())
             real, imag, square = self.space.sums(mine.real, mine.imag, dot(x, x))
-            of_x = centred_norm(
-                math.hypot(real, imag) / math.sqrt(square or 1), self.space.unknowns
-            )
+            total = math.hypot(real, imag) / math.sqrt(square or 1)
+            of_x = centred_norm(total, self.space.unknowns)
         return min(of_x, self._centred_share_of_b)
 
     @cached_property

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dkz_mpi.comm.world import World
-from dkz_mpi.inputs.matrices import csr, stack
+from dkz_mpi.inputs.matrices import csr, index_dtype
 from dkz_mpi.memory import require_memory
 from dkz_mpi.system import Array, Matrix, Rows, even_counts
 
@@ -88,19 +88,37 @@ class Generated:
             return [self._rows(rows) for rows in ranges if rows]
 
     def _rows(self, rows: range) -> Rows:
-        size, parts, b = self.recipe.chunk, [], np.zeros(len(rows))
+        size, unknowns = self.recipe.chunk, self.shape[1]
+        b, starts = np.zeros(len(rows)), np.zeros(len(rows) + 1, np.int64)
+        # Sparse rows grow in place, so that they are never held twice.
+        values: Array = np.empty(0)
+        indices = np.empty(0, index_dtype(unknowns))
         for k in range(rows.start // size, (rows.stop - 1) // size + 1):
             first, last = max(rows.start, k * size), min(rows.stop, (k + 1) * size)
             part = slice(first - k * size, last - k * size)
             place = slice(first - rows.start, last - rows.start)
-            parts.append(A := self.recipe.make(k)[part])
+            A = self.recipe.make(k)[part]
             if isinstance(A, np.ndarray):
+                values = values if values.size else np.empty((len(rows), unknowns))
+                values[place] = A
                 b[place] = (A * self.solution).sum(axis=1)  # BLAS rounds by the shape of the block
+            else:
+                starts[1:][place] = np.diff(A.indptr)
+                _extend(values, A.data)
+                _extend(indices, A.indices)
             if self._sigma:
                 b[place] += self._sigma * generator(self._seed, 2, k).standard_normal(size)[part]
-        A = stack(parts)
-        if not isinstance(A, np.ndarray) and A.nnz:  # from only that stretch of x which A touches
-            low = A.indices.min()
-            x = self.recipe.solution(np.arange(low, A.indices.max() + 1))
-            b += csr(A.data, A.indices - low, A.indptr, len(x)) @ x
-        return Rows(rows.start, A, b)
+        if isinstance(A, np.ndarray):
+            return Rows(rows.start, values, b)
+        starts = starts.cumsum()
+        if len(indices):  # b = A x, from only that stretch of x which these rows touch
+            low = indices.min()
+            x = self.recipe.solution(np.arange(low, indices.max() + 1))
+            b += csr(values, indices - low, starts, len(x)) @ x
+        return Rows(rows.start, csr(values, indices, starts, unknowns), b)
+
+
+def _extend(array: Array, more: Array) -> None:
+    end = len(array)
+    array.resize(end + len(more), refcheck=False)
+    array[end:] = more
