@@ -24,10 +24,11 @@ from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.terms import Absolute, Squares
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Status
-from dkz_mpi.rows.select import EPSILON, combine, dot
+from dkz_mpi.rows.select import combine, dot
 from dkz_mpi.system import Array
 
 _FEW = 20  # iterations
+_SETTLED = 1e-3  # the share of its yardstick at which a move counts as none
 
 
 def opening_length(traits: Traits) -> int:
@@ -76,7 +77,7 @@ class PrimalDual:
         steps = self._tau * self._metric
         for _ in range(5 * min(monitor.log.iteration, length)):
             change, move = self._sweep_penalty(steps), self._primal(steps) - self._anchor
-            if not change > math.sqrt(monitor.space.dot(move, move / steps)) / 1000:
+            if not change > _SETTLED * math.sqrt(monitor.space.dot(move, move / steps)):
                 break
         while goes_on and monitor.log.iteration < length:
             goes_on = self._step()
@@ -108,7 +109,7 @@ class PrimalDual:
         self._adapt(primal, dual)
         if not size:  # around an x of 0 the duals creep on
             return self._count < _FEW and dual > 0
-        return math.hypot(primal, dual) > max(self._monitor.goal.rtol / 1e3, 100 * EPSILON) * size
+        return math.hypot(primal, dual) > _SETTLED * self._iterate.rtol * size
 
     def _adapt(self, primal: float, dual: float) -> None:
         """Balance the two moves, ever more gently."""

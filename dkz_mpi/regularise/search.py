@@ -20,6 +20,7 @@ from dkz_mpi.rows.select import TINY
 from dkz_mpi.system import Array
 
 NO_BETTER = 1.001  # the ratio within which two weights predict alike
+_RESOLUTION = 1e-7  # beyond which rounding hides the place of a minimum, and the slope of a score
 
 
 class Curve(NamedTuple):
@@ -70,7 +71,7 @@ def best_on(curve: Curve, criterion: Criterion) -> tuple[float, int]:
         is_lowest, is_highest = losses[[0, -1]] <= (1 + 3e-8) * losses.min()
     if is_lowest or is_highest:
         return (float(weights[-1]), 1) if is_highest else (float(weights[0]), -1)
-    while weights[-1] > (1 + 1e-7) * weights[0]:  # rounding hides a minimum's place beyond that
+    while weights[-1] > (1 + _RESOLUTION) * weights[0]:
         k = min(max(int(losses.argmin()), 1), len(weights) - 2)
         weights = np.geomspace(weights[k - 1], weights[k + 1], 33)
         losses = criterion.loss(*curve.at(weights))
@@ -95,7 +96,7 @@ def by_sampling(
             residual, freedom, has_factor = fits[weight] = fit
             losses = {each: float(criterion.loss(*fits[each][:2])) for each in fits}
             loss, best, beyond = losses[weight], min(losses.values()), (weight / edge) ** direction
-            is_level = abs(loss - last) <= (0.1 if criterion.noise else 1e-7) * loss
+            is_level = abs(loss - last) <= (0.1 if criterion.noise else _RESOLUTION) * loss
             if criterion.noise:
                 is_past = direction * (residual - criterion.noise) > 0
             elif direction > 0:  # the residual can only rise, and its freedom only to m
@@ -124,7 +125,7 @@ def by_sampling(
         offsets = weights / weight - 1
         close = offsets[np.abs(offsets) < 0.03]
         is_found = len(close) > 1 and close[0] <= 0 <= close[-1]
-        beside = weight * (0.99 if close.sum() > 0 else 1.01) if len(close) else weight
+        beside = weight * (1 + (-1 if close.sum() > 0 else 1) / 100) if len(close) else weight
         if end or is_found or len(fits) > 50 or not (fit := solve(beside)):
             return curve._replace(best=(weight, end))
         fits[beside] = fit
