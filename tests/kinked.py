@@ -1,18 +1,15 @@
 """Problems with l1, the Huber loss, a chosen weight or a covariance, and independent answers."""
 
-import runpy
 import warnings
 from contextlib import suppress
 
 import numpy as np
-from launch import ROOT
 from paper import draw
 from posed import pose
 from scipy.optimize import minimize_scalar
 
 from dkz_mpi import Status
 
-LAWS = runpy.run_path(str(ROOT / "benchmarks" / "laws.py"))
 FEATURES = (
     *("weights", "damp", "penalty", "diagonal", "complex", "real", "bounds", "operator", "x0"),
     *("sparse", "tree", "no factor", "units"),

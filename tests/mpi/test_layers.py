@@ -1,6 +1,7 @@
 """On real ranks: l1, the Huber loss, a chosen weight and covariances, against other solvers."""
 
 import kinked
+import laws
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -46,7 +47,7 @@ def test_kinks_in_random_combinations(world, seed):
 # Case 57 chooses a damping with precondition="columns", where ranks may not pool an exact score.
 @pytest.mark.parametrize("seed", [*range(48, 57), 58, 59, 69])
 def test_a_law_holds_for_each_option(world, seed):
-    _, unanswered, faults = kinked.LAWS["try_case"](seed, 40, world)
+    _, unanswered, faults = laws.try_case(seed, 40, world)
     assert not any(world.allgather(unanswered + faults))
 
 

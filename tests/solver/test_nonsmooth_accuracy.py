@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+import laws
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from kinked import LAWS
+from law_problems import random_problem
 from paper import distance, generated
 from scipy.sparse.linalg import aslinearoperator
 
@@ -224,7 +225,7 @@ def test_resumed_trend_filtering_ends_at_the_same_x(tmp_path, order, preconditio
 @pytest.mark.parametrize("start", [None, 0.0, 100.0])
 @pytest.mark.costly
 def test_of_several_scales_the_least_is_taken(start):
-    problem, _ = LAWS["random_problem"](788, 30)
+    problem, _ = random_problem(788, 30)
     m, n = problem.A.shape
 
     def excess(scale):
@@ -267,5 +268,5 @@ def test_a_rank_that_cannot_be_counted_gives_no_scale():
     ],
 )
 def test_hard_cases_of_the_study(seed, unknowns):
-    _, unanswered, faults = LAWS["try_case"](seed, unknowns)
+    _, unanswered, faults = laws.try_case(seed, unknowns)
     assert not unanswered and not faults

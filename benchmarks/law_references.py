@@ -1,0 +1,89 @@
+"""Independent answers to the problems of law_problems.py: dense formulas, and CVXPY."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from law_problems import TOLERANCE, Problem
+
+import dkz_mpi
+
+
+def by_formula(problem: Problem) -> tuple[Any, Any]:
+    """The shortest least-squares solution, and its standard errors."""
+    A, b = problem.A.toarray() * problem.roots[:, None], (problem.b.T * problem.roots).T
+    inverse = np.linalg.pinv(A, 1e-10)
+    freedom = max(len(A) - round(np.einsum("ij,ji", inverse, A)), 1)
+    x = inverse @ b
+    m, r, labels = len(A), b - A @ x, problem.clusters
+    if labels is None and "errors" not in problem.options:
+        return x, np.linalg.norm(inverse, axis=1) * np.linalg.norm(r) / np.sqrt(freedom)
+    labels = np.arange(m) if labels is None else labels
+    count, scores = labels.max() + 1, sp.csr_array((r, (labels, np.arange(m)))) @ inverse.T
+    return x, np.linalg.norm(scores, axis=0) * np.sqrt(count / (count - 1) * (m - 1) / freedom)
+
+
+def exact_score(problem: Problem, damp: float) -> float:
+    """That of generalised cross-validation, ``m |(I - H) b|^2 / trace(I - H)^2``."""
+    A, b = problem.A.toarray() * problem.roots[:, None], problem.b * problem.roots
+    m, n = A.shape
+    # I - H = Q Q^T, for the first m rows of the orthogonal complement of [A; damp L].
+    Q = np.linalg.qr(np.vstack([A, damp * problem.L.toarray()]), "complete")[0][:m, n:]
+    return float(m * np.linalg.norm(Q @ (Q.T @ b)) ** 2 / (Q**2).sum() ** 2)
+
+
+def by_convex_solver(problem: Problem, result: dkz_mpi.Result) -> Any:
+    """For the weight and the scale that the ``result`` has chosen. None if CVXPY fails."""
+    import cvxpy as cp
+
+    x = cp.Variable(problem.A.shape[1])
+    r, away = cp.multiply(problem.roots, problem.b - problem.A @ x), problem.L @ x
+    objective = cp.sum(cp.huber(r, result.loss_scale)) if result.loss_scale else cp.sum_squares(r)
+    if result.damp:
+        objective += cp.sum_squares(result.damp * away)
+    if result.l1:
+        objective += result.l1 * cp.norm1(away)
+    box = []
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        box = [x >= lower, x[upper < np.inf] <= upper[upper < np.inf]]
+    posed = cp.Problem(cp.Minimize(objective), box)
+    for tolerance in (1e-12, 1e-9):
+        with suppress(cp.SolverError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            posed.solve(
+                "CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance
+            )
+            if posed.status == "optimal":
+                return x.value if problem.bounds is None else x.value.clip(*problem.bounds)
+    return None
+
+
+def against_reference(problem: Problem, result: dkz_mpi.Result) -> list[str]:
+    """What is wrong. An x that differs from CVXPY's stands if its objective is no higher."""
+    if not (problem.is_penalised or result.loss_scale or problem.bounds is not None):
+        x, errors = by_formula(problem)
+        faults = unless_near("x", problem.distance(result.x, x))
+        if result.standard_errors is not None:
+            faults += unless_near(
+                "errors", np.nanmax(abs(result.standard_errors / errors - 1), initial=0)
+            )
+        return faults
+    x = by_convex_solver(problem, result)
+    if x is None:
+        print(f"  CVXPY has no answer for {problem.A.shape[1]} unknowns", flush=True)
+        return []
+    rounding = 1e-15 * result.l1 * (abs(problem.L) @ abs(x)).sum()  # all there is of an exact fit
+    if problem.objective(result.x, result) <= problem.objective(x, result) + rounding:
+        return []
+    if (result.l1 or result.loss_scale) and problem.is_as_good(result.x, x, result):
+        return []
+    return unless_near("x", problem.distance(result.x, x))
+
+
+def unless_near(name: str, distance: float, tolerance: float = TOLERANCE) -> list[str]:
+    return [] if distance <= tolerance else [f"{name} off by {distance:.1e}"]
