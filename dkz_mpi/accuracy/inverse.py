@@ -22,10 +22,8 @@ from dkz_mpi.krylov.cg import ConjugateGradients
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.matrix.null_space import NullSpace
-from dkz_mpi.parallel import lanes
 from dkz_mpi.parallel.cancellable import check_interrupt
 from dkz_mpi.parallel.generic import generic_vector
-from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.precondition.base import Factor, Preconditioner
 from dkz_mpi.precondition.diagonal import preconditioned
 from dkz_mpi.system import Array
@@ -57,7 +55,6 @@ class Inverse:
     """Solves with H, given all of its ``null_space``, and perhaps a preconditioner M.
 
     ``sigma_min`` is a lower bound on the singular values of A with M, or else with unit columns.
-    Iterations run ``width`` at a time, so that they share their passes over A.
     """
 
     def __init__(
@@ -66,11 +63,10 @@ class Inverse:
         M: Preconditioner | None,
         null_space: NullSpace,
         sigma_min: float,
-        width: int,
         report: Report | None,
     ) -> None:
         self._cache, self._space, self._null_space = cache, cache.ranks.space, null_space
-        self._sigma_min, self._width, self._report = sigma_min, width, report
+        self._sigma_min, self._report = sigma_min, report
         self._apply = preconditioned(cache, M).apply
         self.factor = M if isinstance(M, Factor) else None
         self.solves = self.steps = self.planned = 0
@@ -127,10 +123,7 @@ class Inverse:
         if direct := self._direct_solve:
             found = direct(sides)
         else:
-            found = np.full_like(sides, np.nan)
-            pairs = zip(sides.T, found.T, strict=True)
-            tasks = [partial(self._iterate, side, out, rtol) for side, out in pairs]
-            lanes.run(self._cache.ranks.route, tasks, self._width)
+            found = np.column_stack([self._iterate(side, rtol) for side in sides.T])
         check_interrupt(self._space)
         return found
 
@@ -160,12 +153,12 @@ class Inverse:
         is_exact = abs(space.dot(residual, M(residual))) <= _ERROR**2 * space.dot(side, y)
         return solve if is_exact else None
 
-    def _iterate(self, side: Array, out: Array, rtol: float, A: Operator) -> None:
-        """Conjugate gradients on ``H y = side``, clear of the null space. y goes to ``out``."""
+    def _iterate(self, side: Array, rtol: float) -> Array:
+        """Conjugate gradients on ``H y = side``, clear of the null space. NaN if they fail."""
         space, project, y = self._space, self._null_space.project, self._space.zeros()
         cg = ConjugateGradients(
             space,
-            partial(hessian_product, A, space, self._cache.damp),
+            partial(hessian_product, self._cache.ranks.route.A, space, self._cache.damp),
             project(side.copy()),
             lambda r: project(self._apply(project(r))),
         )
@@ -179,9 +172,10 @@ class Inverse:
             self.steps += 1
         if cg.rz <= allowed * energy:
             # Without rounding, side^H y would equal that sum, which keeps its accuracy better.
-            out[...] = y * (energy / space.dot(side.copy(), y) if energy else 1)
+            y *= energy / space.dot(side.copy(), y) if energy else 1
         else:
-            self.has_failed = True
+            y[...], self.has_failed = np.nan, True
         self.solves += 1
         if self._report and space.is_coordinator:
             self._report(self.solves, max(self.planned, self.solves), self.steps / self.solves)
+        return y

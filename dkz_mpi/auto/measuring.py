@@ -24,7 +24,7 @@ def measure_beside_lsqr(
 ) -> None:
     """The x that this leaves has yet to be judged. Collective over the team."""
     point = monitor.point
-    # A projection would leave the bounds, and other right-hand sides would start a second probe.
+    # A projection would leave the bounds, and a checkpoint of several columns has no fallback.
     if point.bounds is not None or monitor.side.column is not None:
         candidates.measure(M)
         return

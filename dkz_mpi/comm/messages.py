@@ -5,25 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dkz_mpi.comm.world import World
-from dkz_mpi.system import Array
 
 Spans = Mapping[int, slice]
 """Each rank's part of a buffer, one after another."""
 
 
 class Messages:
-    """The halo's messages: the parts of ``leaving`` to some ranks, and of ``coming`` from some.
+    """The parts of ``leaving`` to some ranks, and of ``coming`` from some."""
 
-    An entry of those buffers has the shape and the type of one of ``like``.
-    """
-
-    def __init__(self, world: World, out: Spans, back: Spans, like: Array, tag: int) -> None:
+    def __init__(self, world: World, out: Spans, back: Spans, dtype: DTypeLike, tag: int) -> None:
         self._world, here = world, world.name(world.rank)
         self.leaving, self.coming = (
-            np.zeros((sum(s.stop - s.start for s in spans.values()), *like.shape[1:]), like.dtype)
-            for spans in (out, back)
+            np.zeros(sum(s.stop - s.start for s in spans.values()), dtype) for spans in (out, back)
         )
         self._requests = [
             (world.comm.Recv_init(self.coming[span], r, tag), f"from {world.name(r)} to {here}")

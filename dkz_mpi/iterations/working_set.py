@@ -48,7 +48,7 @@ class WorkingSet:
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._copies = monitor, monitor.cache.kept(ColumnCopies)
-        self._suits = self._copies.suits and monitor.side.column is None
+        self._suits = self._copies.suits
         self._chosen: Array | None = None
         self._size = 0.0
         self._copied = self._looked = monitor.log.iteration

@@ -132,14 +132,14 @@ class MatrixCache:
         return math.hypot(norm, self.damp * self.ranks.space.norm(x)) if self.damp else norm
 
     def centred_share_of_b(self, norm: float) -> float:
-        """``|b - mean(b)| / |b|`` for the present lane's b, which has this weighted ``norm``."""
-        return self._centred_norm(norm, self.ranks.route.lane) if norm else 1.0
+        """``|b - mean(b)| / |b|`` for the present b, which has this weighted ``norm``."""
+        return self._centred_norm(norm) if norm else 1.0
 
-    def _centred_norm_everywhere(self, norm: float, lane: int) -> float:
+    def _centred_norm_everywhere(self, norm: float) -> float:
         sums = np.zeros(2, complex)
         for block in self.ranks.network.forest.blocks.values():
             if not block.is_penalty:
-                b, scales = self.ranks.route.row_vector(block, RowVector.B, lane), block.scales
+                b, scales = self.ranks.route.row_vector(block, RowVector.B), block.scales
                 if scales is None:
                     sums += b.sum() / norm, block.rows
                 else:
@@ -148,18 +148,18 @@ class MatrixCache:
         return centred_norm(abs(sums[0]), sums[1].real) if self.traits.shape[0] > 1 else 1.0
 
     def coupled_norm_of_b(self) -> float:
-        """The norm of the present lane's b, with each entry times the length of its row.
+        """The norm of the present b, with each entry times the length of its row.
 
         The columns count as scaled to length 1, and the rows so that their mean square is n.
         """
         if not self.norms.scaled_row_range[1]:  # which has the blocks measure those lengths
             return 0.0
-        return math.sqrt(self.traits.shape[0]) * self._coupled_norm(self.ranks.route.lane)
+        return math.sqrt(self.traits.shape[0]) * self._coupled_norm()
 
-    def _coupled_norm_everywhere(self, lane: int) -> float:
+    def _coupled_norm_everywhere(self) -> float:
         network, mine = self.ranks.network, 0.0
         for block in network.forest.blocks.values():
-            b = self.ranks.route.row_vector(block, RowVector.B, lane)
+            b = self.ranks.route.row_vector(block, RowVector.B)
             lengths = np.nan_to_num(np.asarray(network.caches[block].row_norms), posinf=0.0)
             weighted = lengths if block.scales is None else lengths * block.scales
             mine = math.hypot(mine, block.weighted_norm(b * weighted, 0.0))
@@ -170,17 +170,17 @@ class MatrixCache:
 
         ``factor`` is a power of 2.
         """
-        total = self._gradient(factor, self.ranks.route.lane, x=x)
+        total = self._gradient(factor, x=x)
         if self.damp:
             ones, each = np.ones_like(x), np.arange(len(x) + 1)
             rows = ones, each[:-1].astype(np.int32), each, np.full(len(x), self.damp)
             kernel.add_gradient_double_double(total, *rows, x0, x, factor)
         return np.asarray(total.sum(axis=0))
 
-    def _gradient_everywhere(self, factor: float, lane: int, x: Array | None = None) -> Array:
+    def _gradient_everywhere(self, factor: float, x: Array | None = None) -> Array:
         route = self.ranks.route
         return self.ranks.local_rows.gradient_double_double(
-            lambda block: route.row_vector(block, RowVector.B, lane),
+            lambda block: route.row_vector(block, RowVector.B),
             route.nothing if x is None else x,
             factor,
         )

@@ -20,7 +20,6 @@ from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Log, Point, Side, Snapshot, Step
 from dkz_mpi.monitor.tolerance import Tolerance
 from dkz_mpi.options import Goal
-from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.requests import Reply, Sweep
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.parallel.space import Space
@@ -56,18 +55,11 @@ class Monitor:
     """
 
     def __init__(
-        self,
-        cache: MatrixCache,
-        goal: Goal,
-        start: Start,
-        side: Side,
-        A: Operator | None = None,
-        *,
-        keeps_best: bool = False,
+        self, cache: MatrixCache, goal: Goal, start: Start, side: Side, *, keeps_best: bool = False
     ) -> None:
         self.cache, self.goal, self.side = cache, goal, side
         self.route, self.space = cache.ranks.route, cache.ranks.space
-        self.A = A or self.route.A
+        self.A = self.route.A
         self.point = Point(self.space, start)
         self.log = Log(list(start.history), start.history[-1].iteration if start.history else 0)
         self.tolerance = Tolerance(self.A, self.space, cache.norms, goal, side.norm)
@@ -256,7 +248,7 @@ class Monitor:
         """The true residual, for a watcher. The solve goes on as if nobody had looked."""
         log = self.log
         if not (log.history and log.history[-1].iteration == log.iteration):
-            reply = self.route.A.residual(self.point.x, keep=False)
+            reply = self.A.residual(self.point.x, keep=False)
             log.add_residual(math.hypot(reply.data_norm, self.side.withheld))
             is_wanted = self.goal.maxiter is None or self._is_near_limit()
             if self.best and is_wanted and self.fallback is None:

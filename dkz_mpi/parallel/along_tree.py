@@ -18,13 +18,12 @@ from dkz_mpi.errors import RankLostError
 from dkz_mpi.node_update import NodeUpdate
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.ownership import SoleOwnership
-from dkz_mpi.parallel.requests import Call, Reply, Request, Requests, RowVector, Sweep
+from dkz_mpi.parallel.requests import Call, Reply, Request, RowVector, Sweep
 from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
 from dkz_mpi.parallel.space import alone
 from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.parallel.traversal import Traversal
 from dkz_mpi.parallel.workspace import Workspace
-from dkz_mpi.rows.columns import lanes_of
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -32,7 +31,7 @@ from dkz_mpi.tree.subnetworks import Subnetwork
 T = TypeVar("T")
 P = ParamSpec("P")
 
-_END, _LANES = Call(-1), Call(-2)  # the second says that the next pass is for several lanes
+_END = Call(-1)
 
 
 class TreeNetwork(Network):
@@ -64,26 +63,12 @@ class TreeRoute(Route):
         self._is_between_passes = True
 
     def ask(self, request: Request, x: Array) -> Reply:
-        return self._pass(self._traversal, {self.lane: request}, x)[0]
-
-    def _pass(self, traversal: Traversal, requests: Requests, x: Array) -> list[Reply]:
-        root, self._is_between_passes = traversal.roots[0], False
+        root, self._is_between_passes = self._traversal.roots[0], False
         root.received[...] = x
-        if traversal is not self._traversal:
-            self._traversal.run({0: _LANES})
-        traversal.run(requests)
-        self._is_between_passes = True
-        found = zip(requests.values(), lanes_of(root.x), traversal.workspace.sums, strict=False)
-        return [
-            Reply(
-                vector,
-                hypot(sums.norm, getattr(each, "own_norm", 0)),
-                sums.data_norm,
-                sums.unit_norm,
-                sums.gain,
-            )
-            for each, vector, sums in found
-        ]
+        self._traversal.run(request)
+        sums, self._is_between_passes = self._traversal.workspace.sums, True
+        norm = hypot(sums.norm, getattr(request, "own_norm", 0))
+        return Reply(root.x, norm, sums.data_norm, sums.unit_norm, sums.gain)
 
     def observe(self, node_update: NodeUpdate | None, trace: Trace | None) -> None:
         """Have the iterations run the caller's update, or be recorded. Every rank calls this."""
@@ -96,7 +81,7 @@ class TreeRoute(Route):
 
         def start(*args: P.args, **local: P.kwargs) -> T:
             self._is_between_passes = False
-            self._traversal.run({0: call})
+            self._traversal.run(call)
             self.world.broadcast(args, self.network.coordinator)
             answer = task(*args, **local)
             self._is_between_passes = True
@@ -115,7 +100,7 @@ class TreeRoute(Route):
                 if isinstance(caught, RankLostError) or not can_tell:
                     raise
                 error = caught
-            self._traversal.run({0: _END})
+            self._traversal.run(_END)
         else:
             error = self._serve()
         self.world.agree(error)
@@ -125,9 +110,7 @@ class TreeRoute(Route):
         """Carry out the coordinator's requests until the last. Returns any error that all know."""
         error = None
         while (request := self._traversal.run(None)) != _END:
-            if request == _LANES:
-                self._traversals[1].run(None)
-            elif isinstance(request, Call):
+            if isinstance(request, Call):
                 args: tuple[object, ...] = self.world.broadcast(None, self.network.coordinator)
                 try:
                     self._tasks[request.task](*args)
@@ -161,5 +144,5 @@ class TreeRoute(Route):
     def _apply(self, traversal: Traversal, vectors: Mapping[int, Array]) -> dict[int, Array]:
         for position, root in traversal.roots.items():
             root.received[...] = vectors[position]
-        traversal.run({0: Sweep(RowVector.ZERO)})
+        traversal.run(Sweep(RowVector.ZERO))
         return {position: root.x for position, root in traversal.roots.items()}

@@ -49,7 +49,7 @@ class DataRows(BlockColumns[Block]):
         for block, rows, places in self._parts:
             out = np.zeros(len(block.numbers), x.dtype)
             update = RowUpdate(u[rows], -1.0, u[rows], 1.0, factor)
-            block.multiply([update], np.ascontiguousarray(x[places]), out)
+            block.multiply(update, np.ascontiguousarray(x[places]), out)
             sums[places] += out
         return self._pool(sums)
 
@@ -63,7 +63,7 @@ class DataRows(BlockColumns[Block]):
                 continue
             images = np.zeros((mine.shape[1], block.rows), mine.dtype)
             for u, x in zip(images, mine.T.copy(), strict=True):
-                block.multiply([RowUpdate(u)], x)
+                block.multiply(RowUpdate(u), x)
             yield rows, images.T
 
     def combinations(self, u: Array, groups: Array, count: int) -> Array:

@@ -66,9 +66,9 @@ class ThinExchange:
         """``received`` and ``steps`` are over the touched columns."""
         self._pattern, self._received, self._steps = pattern, received, steps
         owners, users = pattern.shipment.departures, pattern.shipment.arrivals
-        self._out = Messages(ownership.world, users, owners, received, tags.HALO_OUT)
-        self._back = Messages(ownership.world, owners, users, received, tags.HALO_BACK)
-        self._shape = len(ownership.owned), *steps.shape[1:]
+        self._out = Messages(ownership.world, users, owners, received.dtype, tags.HALO_OUT)
+        self._back = Messages(ownership.world, owners, users, received.dtype, tags.HALO_BACK)
+        self._length = len(ownership.owned)
         self._is_in_place = isinstance(pattern.own_touched, slice)
         self._is_in_place &= len(received) - len(self._out.coming) == len(ownership.owned)
         """Whether all owned unknowns are touched, and stand together."""
@@ -94,7 +94,7 @@ class ThinExchange:
         """Return the owned part of the sum of all ranks' steps."""
         pooled = own = self._steps[self._pattern.own_touched]
         if not self._is_in_place:
-            pooled = np.zeros(self._shape, own.dtype)
+            pooled = np.zeros(self._length, own.dtype)
             pooled[self._pattern.own_owned] = own
         self._back.finish()
         add(pooled, self._pattern.exported, self._back.coming)
@@ -119,8 +119,7 @@ class WideExchange:
         self._is_entry = np.arange(_CARRIED + counts[0]) < _CARRIED + counts[:, None]
         self._is_entry[:, :_CARRIED] = False
         # A row for each rank: the numbers to be summed, and then that rank's block of a vector.
-        shape = 2, *self._is_entry.shape, *received.shape[1:]
-        self._outgoing, self._incoming = np.zeros(shape, received.dtype)
+        self._outgoing, self._incoming = np.zeros((2, *self._is_entry.shape), received.dtype)
         self._own = slice(_CARRIED, _CARRIED + len(ownership.block))
         self._pooled = np.zeros_like(self._outgoing[0, self._own])
         self._started: Literal["dispersion", "pooling"] | None = None
@@ -138,8 +137,7 @@ class WideExchange:
         world, outgoing, incoming = self._world, self._outgoing, self._incoming
         if self._started is None or len(values) > _CARRIED:
             return None
-        if values:
-            outgoing[:, : len(values)] = values
+        outgoing[:, : len(values)] = values
         if self._started == "dispersion":
             world.wait(world.comm.Iallgather(_doubles(outgoing[0]), _doubles(incoming)))
             self._received[...] = incoming[self._is_entry]

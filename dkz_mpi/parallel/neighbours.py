@@ -8,8 +8,7 @@ still sends along its own path.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -17,20 +16,11 @@ import numpy as np
 from dkz_mpi.parallel import ownership
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.halo import Pattern, ThinExchange, WideExchange
-from dkz_mpi.parallel.requests import (
-    Reply,
-    Request,
-    Requests,
-    RowVector,
-    Sweep,
-    norms_wanted,
-    reads_x,
-)
+from dkz_mpi.parallel.requests import Reply, Request, RowVector, Sweep, norms_wanted, reads_x
 from dkz_mpi.parallel.route import Head, Network, Route, SubnetworkSteps
 from dkz_mpi.parallel.space import Space
-from dkz_mpi.parallel.traversal import Traversal
 from dkz_mpi.parallel.workspace import Sums
-from dkz_mpi.rows.columns import as_array, lanes_of
+from dkz_mpi.rows.columns import as_array
 from dkz_mpi.rows.select import dot, in_range
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
@@ -77,28 +67,17 @@ class NeighbourRoute(Route):
         self.space = Space(network.ownership, dtype, self.world, self._announce)
         self._announced: Array | None = None
         self._sends_early = network.pattern is None or len(set(self.world.hosts)) > 1
-        self._pattern, self._root = network.pattern, network.root
-        self._exchanges: dict[Traversal, ThinExchange | WideExchange] = {}
-        self._exchange = self._connect(self._traversal)
-        if isinstance(self._exchange, WideExchange):
+        root, owned = self._traversal.roots[network.root], network.ownership
+        self._exchange: ThinExchange | WideExchange
+        if network.pattern is None:
+            self._exchange = WideExchange(owned, root.received, root.x)
             self.space.carry = self._exchange.carry
-
-    def load(self, rhs: Mapping[int, Array], lanes: int = 1) -> None:
-        super().load(rhs, lanes)
-        for traversal in self._traversals[1:]:
-            self._connect(traversal)
-
-    def _connect(self, traversal: Traversal) -> ThinExchange | WideExchange:
-        root, owned = traversal.roots[self._root], self.network.ownership
-        if self._pattern is None:
-            self._exchanges[traversal] = WideExchange(owned, root.received, root.x)
         else:
-            self._exchanges[traversal] = ThinExchange(owned, self._pattern, root.received, root.x)
-        return self._exchanges[traversal]
+            self._exchange = ThinExchange(owned, network.pattern, root.received, root.x)
 
     def _announce(self, x: Array) -> None:
-        """Start to disperse x early, for one right-hand side. On one host, halos gain nothing."""
-        if self._sends_early and len(self._traversals) == 1:
+        """Start to disperse x early. On one host, halos gain nothing."""
+        if self._sends_early:
             self._finish_announced()
             self._exchange.start_dispersion(x)
             self._announced = x
@@ -110,44 +89,29 @@ class NeighbourRoute(Route):
             self._announced = None
 
     def ask(self, request: Request, x: Array) -> Reply:
-        return self._pass(self._traversal, {self.lane: request}, x)[0]
-
-    def _pass(self, traversal: Traversal, requests: Requests, x: Array) -> list[Reply]:
-        exchange, is_under_way = self._exchanges[traversal], self._announced is x
+        exchange, traversal, is_under_way = self._exchange, self._traversal, self._announced is x
         self._finish_announced()
-        if not is_under_way and any(map(reads_x, requests.values())):
+        if reads_x(request) and not is_under_way:
             exchange.start_dispersion(x)
             exchange.finish_dispersion()
-        request, mine = traversal.run(requests), traversal.workspace.sums
+        traversal.run(request)
         if traversal.pools_vector:
             exchange.start_pooling()
+        mine = traversal.workspace.sums
         if isinstance(request, Sweep) and request.tracked:
-            return self._tracked(lanes_of(exchange.finish_pooling()), mine)
+            return self._tracked(exchange.finish_pooling(), mine)
         # The norms that are wanted are summed while the vector travels.
-        count, norms = max(map(norms_wanted, requests.values())), list[float]()
-        for each, sums in zip(requests.values(), mine, strict=True):
-            norms += (
-                math.hypot(sums.norm, getattr(each, "own_norm", 0)),
-                sums.data_norm,
-                sums.unit_norm,
-            )[:count]
-        totals = self.space.hypots(*norms) if count else ()
-        pooled = exchange.finish_pooling() if traversal.pools_vector else x[:0]
-        vectors = zip(range(len(mine)), lanes_of(pooled), strict=False)
-        return [Reply(vector, *totals[k * count : (k + 1) * count]) for k, vector in vectors]
+        norm = math.hypot(mine.norm, getattr(request, "own_norm", 0))
+        norms = (norm, mine.data_norm, mine.unit_norm)[: norms_wanted(request)]
+        totals = self.space.hypots(*norms) if norms else ()
+        return Reply(exchange.finish_pooling() if traversal.pools_vector else x[:0], *totals)
 
-    def _tracked(self, steps: Iterable[Array], mine: Sequence[Sums]) -> list[Reply]:
-        """The replies to tracked sweeps. One sum gives the steps' lengths too."""
-        pairs, replies = list(zip(steps, mine, strict=False)), []
-        figures = [
-            (dot(step, step), sums.unit_norm * sums.unit_norm, sums.gain) for step, sums in pairs
-        ]
-        totals = self.space.sums(*chain(*figures))
-        for k, (step, _) in enumerate(pairs):
-            square, unit_square, gain = totals[3 * k : 3 * k + 3]
-            length = math.sqrt(square) if in_range(square) else 0.0
-            replies.append(Reply(step, unit_norm=math.sqrt(unit_square), gain=gain, length=length))
-        return replies
+    def _tracked(self, step: Array, mine: Sums) -> Reply:
+        """The reply to a tracked sweep. One sum gives the step's length too."""
+        figures = dot(step, step), mine.unit_norm * mine.unit_norm, mine.gain
+        square, unit_square, gain = self.space.sums(*figures)
+        length = math.sqrt(square) if in_range(square) else 0.0
+        return Reply(step, unit_norm=math.sqrt(unit_square), gain=gain, length=length)
 
     def shared(self, task: Callable[P, T]) -> Callable[P, T]:
         return task
@@ -155,8 +119,7 @@ class NeighbourRoute(Route):
     def _close(self) -> None:
         self._finish_announced()
         super()._close()
-        for exchange in self._exchanges.values():
-            exchange.close()
+        self._exchange.close()
 
     def subnetwork_steps(self, subnetworks: Sequence[Subnetwork]) -> Iterator[SubnetworkSteps]:
         """Yield one subnetwork after another, with the other leaves idle. Often there is one."""

@@ -15,7 +15,7 @@ from dkz_mpi.system import Array
 
 
 class Operator:
-    """``ask`` carries out a request: at once, or together with other right-hand sides."""
+    """``ask`` carries out a request."""
 
     def __init__(self, ask: Callable[[Request, Array], Reply]) -> None:
         self.ask = ask
@@ -39,9 +39,10 @@ class Operator:
             Product(target, alpha, RowVector.B, 1.0, gradient, True, False, False, on_subset), x
         )
 
-    def kept_residual(self, like: Array, gradient: float) -> Reply:
+    def kept_residual(
+        self, like: Array, gradient: float, kept: RowVector = RowVector.RESIDUAL
+    ) -> Reply:
         """`residual`, from that which the rows keep. ``like`` is any split vector."""
-        kept = RowVector.RESIDUAL
         return self.ask(Product(kept, 0.0, kept, 1.0, gradient, all_norms=True), like)
 
     def homogeneous_residual(self, x: Array, gradient: float = 0.0, *, keep: bool = False) -> Reply:

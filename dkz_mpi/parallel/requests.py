@@ -6,7 +6,6 @@ Along the tree, a request travels as the header of the messages that disperse x.
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias, get_args
 
@@ -25,6 +24,8 @@ class RowVector(IntEnum):
     SCRATCH = 4
     PROBE = 5
     """The left vector of a probe, which may run beside a solve."""
+    SIGNS = 6
+    """The random signs by which cross-validation estimates its trace."""
 
 
 class Sweep(NamedTuple):
@@ -131,8 +132,6 @@ Request: TypeAlias = (
     | DualStep
     | Call
 )
-Requests: TypeAlias = Mapping[int, Request]
-"""Those that share a pass, by lane. They may differ only in their row vectors and factors."""
 
 
 class Reply(NamedTuple):
@@ -191,23 +190,17 @@ HEADER_BYTES = 40
 _KINDS: tuple[Any, ...] = get_args(Request)
 _CODES: dict[type, str] = {RowVector: "B", bool: "?", int: "i", float: "d"}
 _FIELD_TYPES = [tuple(map(type, kind._field_defaults.values())) for kind in _KINDS]
-_FORMATS = [struct.Struct("=BB" + "".join(map(_CODES.__getitem__, f))) for f in _FIELD_TYPES]
+_FORMATS = [struct.Struct("=B" + "".join(map(_CODES.__getitem__, f))) for f in _FIELD_TYPES]
 
 
-def encode(requests: Requests, width: int) -> bytes:
-    """A header with room for ``width`` requests. Each starts with its kind, counted from 1."""
-    header = b""
-    for lane, request in requests.items():
-        kind = _KINDS.index(type(request))
-        header += _FORMATS[kind].pack(kind + 1, lane, *request).ljust(HEADER_BYTES, b"\0")
-    return header.ljust(width * HEADER_BYTES, b"\0")
+def encode(request: Request) -> bytes:
+    """A header, which starts with the kind of request."""
+    kind = _KINDS.index(type(request))
+    return _FORMATS[kind].pack(kind, *request).ljust(HEADER_BYTES, b"\0")
 
 
-def decode(header: bytes) -> Requests:
+def decode(header: bytes) -> Request:
     """The reverse of `encode`."""
-    requests = {}
-    for at in range(0, len(header), HEADER_BYTES):
-        if kind := header[at]:
-            _, lane, *fields = _FORMATS[kind - 1].unpack_from(header, at)
-            requests[lane] = _KINDS[kind - 1]._make(fields)
-    return requests
+    kind, *fields = _FORMATS[header[0]].unpack_from(header)
+    request: Request = _KINDS[kind]._make(fields)
+    return request

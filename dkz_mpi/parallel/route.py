@@ -1,7 +1,6 @@
 """How estimates disperse and steps pool: what `along_tree` and `neighbours` have in common.
 
-The *team* is the ranks that own unknowns and run the method. A *lane* holds one of several
-right-hand sides that share a pass over the rows.
+The *team* is the ranks that own unknowns and run the method.
 """
 
 from __future__ import annotations
@@ -19,13 +18,12 @@ from dkz_mpi.comm import alerts
 from dkz_mpi.parallel.forest import Forest
 from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.parallel.ownership import Ownership
-from dkz_mpi.parallel.requests import Reply, Request, Requests, RowVector
+from dkz_mpi.parallel.requests import Reply, Request, RowVector
 from dkz_mpi.parallel.space import Space
 from dkz_mpi.parallel.traversal import Traversal
 from dkz_mpi.parallel.workspace import BlockCache, RowVectors, Workspace, row_vectors
 from dkz_mpi.rows.block import Block
 from dkz_mpi.rows.columns import Columns, Places
-from dkz_mpi.rows.select import LANES
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.subnetworks import Subnetwork
@@ -105,61 +103,42 @@ class Route(ABC):
         """The time of all requests so far, in passes of a product over all rows."""
         self.amplification = 1.0
         """How much the leaves' over-relaxation can magnify a rounding error."""
-        self.lane = 0
-        """The lane of the right-hand side that the next request is for."""
         self.at_close = ExitStack()
         """What is to be freed when this solve ends."""
-        self._vectors: RowVectors = {}
+        self._vectors: dict[int, RowVectors] = {}
         self._traversal = Traversal(self, network.forest, Workspace(self._vectors, network.caches))
-        self._traversals = [self._traversal]
         self.nothing = np.empty(0, dtype)
         """The part of a vector that a rank outside the team has."""
 
-    def load(self, rhs: Mapping[int, Array], lanes: int = 1) -> None:
-        """Take each block's part of b, keyed by its first row, and make room for the ``lanes``.
-
-        With several, each has a copy of b, to be written to. Every rank calls this, before `relax`.
-        """
+    def load(self, rhs: Mapping[int, Array]) -> None:
+        """Take each block's part of b, keyed by its first row. Every rank calls this."""
         for start, b in rhs.items():
-            copies = [b.astype(self.dtype, copy=lanes > 1) for _ in range(lanes)]
-            self._vectors[start] = list(map(row_vectors, copies))
-        if lanes > 1:
-            workspace = Workspace(self._vectors, self.network.caches, LANES)
-            self._traversals.append(Traversal(self, self.network.forest, workspace))
+            self._vectors[start] = row_vectors(b.astype(self.dtype, copy=False))
 
-    def row_vector(self, block: Block, which: RowVector, lane: int) -> Array:
+    def row_vector(self, block: Block, which: RowVector) -> Array:
         """One of the vectors that this solve keeps beside a block."""
-        return self._vectors[block.start][lane][which]
+        return self._vectors[block.start][which]
+
+    def swap(self, one: RowVector, other: RowVector) -> None:
+        """Exchange two of them, for each block. Every rank calls this."""
+        for vectors in self._vectors.values():
+            vectors[one], vectors[other] = vectors[other], vectors[one]
 
     @abstractmethod
     def ask(self, request: Request, x: Array) -> Reply:
         """One dispersion of x and one pooling. Collective over the team."""
 
-    def ask_lanes(self, wanted: Mapping[int, tuple[Request, Array]]) -> list[Reply]:
-        """One pass for the requests of up to `LANES` lanes. Collective over the team."""
-        vectors = np.zeros((self.space.length, LANES), self.dtype)
-        for k, (_, x) in enumerate(wanted.values()):
-            vectors[:, k] = x
-        requests = {lane: request for lane, (request, _) in wanted.items()}
-        return self._pass(self._traversals[1], requests, vectors)
-
-    @abstractmethod
-    def _pass(self, traversal: Traversal, requests: Requests, x: Array) -> list[Reply]:
-        """The reply to each."""
-
     def relax(self, leaf_omega: Array) -> None:
         """Scale each node's net step by its ``leaf_omega``. Every rank must set the same."""
         tree, self._leaf_omega = self.network.layout.tree, leaf_omega
-        for traversal in self._traversals:
-            traversal.relax(tree, leaf_omega)
+        self._traversal.relax(tree, leaf_omega)
         total = sum(tree.path_weights[v] * leaf_omega[v] for v in tree.leaves)
         self.amplification = max(1.0, total)
 
     def _close(self) -> None:
         """Give the requests back to MPI, after a solve that did not break off."""
         self.at_close.close()
-        for traversal in self._traversals:
-            traversal.close()
+        self._traversal.close()
         self.world.in_flight.remove(self)
         # What a signal asked for still stands.
         raised = self.world.take_alerts() | self.space.alerts(alerts.SIGNALLED)

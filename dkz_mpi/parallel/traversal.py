@@ -11,8 +11,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable
-from math import prod
-from operator import attrgetter, is_
+from operator import attrgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -28,7 +27,6 @@ from dkz_mpi.parallel.requests import (
     HEADER_BYTES,
     Call,
     Request,
-    Requests,
     Sweep,
     cost,
     decode,
@@ -37,12 +35,12 @@ from dkz_mpi.parallel.requests import (
 )
 from dkz_mpi.parallel.trace import Trace
 from dkz_mpi.parallel.workspace import Sums, Workspace
-from dkz_mpi.rows.columns import Places, add, aligned_zeros, take
+from dkz_mpi.rows.columns import Places, add, take
 from dkz_mpi.system import Array
 from dkz_mpi.tree.layout import Layout
 from dkz_mpi.tree.tree import Tree
 
-_REPLY_HEADER = struct.Struct("=q4d")  # for each lane: the alerts, and its `Sums`
+_REPLY_HEADER = struct.Struct("=q4d")  # the alerts, and the `Sums`
 
 
 class _Solve(Protocol):
@@ -78,24 +76,16 @@ class _RemoteEdge:
     def __init__(self, traversal: Traversal, child: int, dtype: DTypeLike) -> None:
         self._traversal, forest = traversal, traversal.forest
         self._world, self._workspace = forest.world, traversal.workspace
-        parent, self._header_bytes = (
-            forest.stages[child].parent,
-            HEADER_BYTES * self._workspace.width,
-        )
+        parent = forest.stages[child].parent
         is_child_here = forest.stages[child].rank == forest.world.rank
         here, there = (child, parent) if is_child_here else (parent, child)
         self._places = slice(0) if is_child_here else forest.places[child]
 
-        shape, head = (
-            (len(forest.columns[child]), *self._workspace.entry_shape),
-            self._header_bytes // 8,
-        )
-        doubles = head + prod(shape) * np.dtype(dtype).itemsize // 8
-        outgoing, incoming = (aligned_zeros((doubles,), float, 8 * head) for _ in range(2))
+        head = HEADER_BYTES // 8
+        doubles = head + len(forest.columns[child]) * np.dtype(dtype).itemsize // 8
+        outgoing, incoming = np.zeros(doubles), np.zeros(doubles)
         self._header_out, self.header_in = (v[:head].data.cast("B") for v in (outgoing, incoming))
-        self.vector_out, self.vector_in = (
-            v[head:].view(dtype).reshape(shape) for v in (outgoing, incoming)
-        )
+        self.vector_out, self.vector_in = (v[head:].view(dtype) for v in (outgoing, incoming))
 
         comm, peer = forest.world.comm, forest.stages[there].rank
         self.name = f"the edge from {forest.name(there)} to {forest.name(here)}"
@@ -117,7 +107,7 @@ class _RemoteEdge:
         self._sent = self._whole if with_vector else self._header_only
         self._sent.Start()
         self._world.messages += 1
-        self._world.bytes += self._header_bytes + (self.vector_out.nbytes if with_vector else 0)
+        self._world.bytes += HEADER_BYTES + (self.vector_out.nbytes if with_vector else 0)
 
     def wait_until_sent(self) -> None:
         self._world.wait(self._sent, self.name, self._patience)
@@ -134,20 +124,17 @@ class _RemoteEdge:
 
     def send_step(self) -> None:
         """The alerts and the norms that this rank has so far go with it, and so reach a root."""
-        alerts = self._world.take_alerts()
-        for k, sums in enumerate(self._workspace.sums):
-            figures = sums.norm, sums.data_norm, sums.unit_norm, sums.gain
-            sums.norm = sums.data_norm = sums.unit_norm = sums.gain = 0.0
-            _REPLY_HEADER.pack_into(self._header_out, k * HEADER_BYTES, alerts, *figures)
+        sums, self._workspace.sums = self._workspace.sums, Sums()
+        figures = sums.norm, sums.data_norm, sums.unit_norm, sums.gain
+        _REPLY_HEADER.pack_into(self._header_out, 0, self._world.take_alerts(), *figures)
         self._send(self._traversal.pools_vector)
 
     def add_step(self, x: Array) -> None:
         self._world.wait(self.incoming, self.name, self._patience)
-        for k, sums in enumerate(self._workspace.sums):
-            alerts, *figures = _REPLY_HEADER.unpack_from(self.header_in, k * HEADER_BYTES)
-            self._world.alerts |= alerts
-            if any(figures):
-                sums.add(*figures)
+        alerts, *figures = _REPLY_HEADER.unpack_from(self.header_in)
+        self._world.alerts |= alerts
+        if any(figures):
+            self._workspace.sums.add(*figures)
         if self._traversal.pools_vector:
             add(x, self._places, self.vector_in)
 
@@ -185,8 +172,8 @@ class Traversal:
         for index in forest.local:
             parent = forest.stages[index].parent
             if parent < 0 or parent in stages:
-                shape = len(forest.columns[index]), *self.workspace.entry_shape
-                stages[index] = Node(aligned_zeros(shape, dtype), aligned_zeros(shape, dtype))
+                length = len(forest.columns[index])
+                stages[index] = Node(np.zeros(length, dtype), np.zeros(length, dtype))
             else:
                 self._uplinks.append(edge := _RemoteEdge(self, index, dtype))
                 stages[index] = Node(edge.vector_in, edge.vector_out, parent=edge)
@@ -216,17 +203,17 @@ class Traversal:
             self._is_leaf[index] = not tree.children[stage.node]
         self.header = b""
 
-    def run(self, requests: Requests | None) -> Request:
-        """Carry out the requests; with None, those from above. Returns the first. Collective."""
+    def run(self, request: Request | None) -> Request:
+        """Carry out a request, or with None the one from above, and return it. Collective."""
         workspace, nodes = self.workspace, self._nodes
         for edge in self._uplinks:
             edge.incoming.Start()
-        if requests is None:
+        if request is None:
             self._uplinks[0].receive_estimate()
             if (header := self._uplinks[0].header_in) != self.header:
                 self._prepare(decode(header.tobytes()))
-        elif not (self.header and _are_same(requests, workspace.requests)):
-            self._prepare(requests)
+        elif not (self.header and request is workspace.request):
+            self._prepare(request)
         if not self.is_pass:
             kaczmarz.disperse(nodes, _unchanged)
             return workspace.request
@@ -235,7 +222,7 @@ class Traversal:
         for edge in self._downlinks:
             edge.incoming.Start()
         if self._update is not kaczmarz.update:  # which adds to no sum
-            workspace.sums = [Sums() for _ in workspace.requests]
+            workspace.sums = Sums()
         if self._update is not None:
             kaczmarz.disperse(nodes, self._update)
             kaczmarz.pool(nodes, self._finish)
@@ -254,14 +241,10 @@ class Traversal:
             if block is not None:
                 self.workspace.apply(block, node.received, node.x)
 
-    def _prepare(self, requests: Requests) -> None:
-        workspace, request = self.workspace, next(iter(requests.values()))
-        workspace.requests, workspace.request, self._update = requests, request, None
-        workspace.sums = [Sums() for _ in requests]
-        self._cost = cost(request) * min(workspace.width, 2)  # all lanes take as long as two
-        self.header = encode(requests, workspace.width)
-        self.is_pass = not isinstance(request, Call)
-        self.pools_vector = any(map(returns_vector, requests.values()))
+    def _prepare(self, request: Request) -> None:
+        self.workspace.request, self.workspace.sums, self._update = request, Sums(), None
+        self.header, self._cost = encode(request), cost(request)
+        self.is_pass, self.pools_vector = not isinstance(request, Call), returns_vector(request)
         if isinstance(request, Sweep):
             self._prepare_sweep(request)
 
@@ -276,7 +259,7 @@ class Traversal:
         if request.iteration and self._own_update:
             self._own_update.iteration = request.iteration
             self._update, self._finish = self._own_update.update, self._own_update.finish
-        elif request == plain and not workspace.entry_shape:
+        elif request == plain:
             self._update, self._finish = kaczmarz.update, kaczmarz.take_step
         else:
             self._update, self._finish = workspace.update, workspace.finish
@@ -292,10 +275,6 @@ class Traversal:
         for node in self._nodes:
             node.children, node.parent = [], None
         self._uplinks, self._downlinks = [], []
-
-
-def _are_same(one: Requests, other: Requests) -> bool:
-    return [*one] == [*other] and all(map(is_, one.values(), other.values()))
 
 
 def _unchanged(node: Node) -> Array:

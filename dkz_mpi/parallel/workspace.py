@@ -28,19 +28,16 @@ from dkz_mpi.parallel.requests import (
 from dkz_mpi.rows.ascent import Ascent
 from dkz_mpi.rows.block import Block, RowUpdate
 from dkz_mpi.rows.column_subset import ColumnSubset
-from dkz_mpi.rows.columns import lanes_of
 from dkz_mpi.rows.gram import Gram
 from dkz_mpi.rows.select import dot, norm
 from dkz_mpi.rows.sweeper import Sweeper
 from dkz_mpi.system import Array
 
-LaneVectors = Mapping[RowVector, Array]
-RowVectors = dict[int, list[LaneVectors]]
-"""By a block's first row, and then by lane."""
+RowVectors = dict[RowVector, Array]
 
 
-def row_vectors(b: Array) -> LaneVectors:
-    """For one lane. All but b are made when a request first uses them."""
+def row_vectors(b: Array) -> RowVectors:
+    """For one block. All but b are made when a request first uses them."""
     return defaultdict(lambda: np.empty_like(b), {RowVector.ZERO: b[:0], RowVector.B: b})
 
 
@@ -70,36 +67,26 @@ class Sums:
 
 
 class Workspace:
-    """Carries out the present ``requests`` in one pass, and adds up the `Sums` of each.
+    """Carries out the present ``request``, and adds up its ``sums``.
 
-    Its ``width`` is 1, or else `LANES`. x and the pooled vector then have a column for each lane.
+    The ``vectors`` are keyed by each block's first row.
     """
 
     def __init__(
-        self, vectors: RowVectors, caches: Mapping[Block, BlockCache], width: int = 1
+        self, vectors: Mapping[int, RowVectors], caches: Mapping[Block, BlockCache]
     ) -> None:
-        self._vectors, self._caches, self.width = vectors, caches, width
-        self.entry_shape = (width,) if width > 1 else ()
-        self.requests: Mapping[int, Any] = {}
+        self._vectors, self._caches = vectors, caches
         self.request: Request = Call()
-        """The first of them, which stands for what they have in common."""
-        self.sums = list[Sums]()
+        self.sums = Sums()
         self.path_weights: dict[Node, float] = {}
         """The share of each node's step that reaches the root."""
         self._own_steps: dict[Node, Array] = {}
-
-    def _lanes(self, block: Block) -> list[tuple[Any, LaneVectors, Sums]]:
-        """Each request, with the block's vectors in its lane."""
-        pairs = zip(self.requests.items(), self.sums, strict=True)
-        return [
-            (request, self._vectors[block.start][lane], sums) for (lane, request), sums in pairs
-        ]
 
     def rhs(self, sweeper: Sweeper, request: Sweep) -> Array | None:
         """The right-hand side of a sweep. None stands for zeros."""
         if request.rhs == RowVector.ZERO:
             return None
-        return self._vectors[sweeper.block.start][min(self.requests)][request.rhs]
+        return self._vectors[sweeper.block.start][request.rhs]
 
     def update(self, node: Node) -> Array:
         """`kaczmarz.update`, with the variations that the present `Sweep` asks for."""
@@ -125,26 +112,24 @@ class Workspace:
         share = self.path_weights[node]
         if node.children:
             own = self._own_steps.pop(node)
-            self._add_to_gain(share / node.weight, node.x, own)
-            self._add_to_gain(-share / 2, own, own)
+            self.sums.gain += share * (dot(node.x, own) / node.weight - dot(own, own) / 2)
         else:
-            self._add_to_gain(share / 2 / node.weight**2, node.x, node.x)
+            self.sums.gain += share / 2 / node.weight**2 * dot(node.x, node.x)
 
     def _sweep(self, node: Node, sweeper: Sweeper, request: Sweep, backward: bool) -> None:
-        lanes, share = self._lanes(sweeper.block), self.path_weights[node]
+        vectors, share = self._vectors[sweeper.block.start], self.path_weights[node]
+        b, scratch = node.b, vectors[RowVector.SCRATCH]
         sweeper.select(request.part, request.parts, request.noisy_omega)
-        sides = [_side(sweeper, each, vectors) for each, vectors, _ in lanes]
-        totals = sweeper.sweep_selected(node.x, sides, backward)
-        for (_, vectors, sums), (_, residuals), total in zip(lanes, sides, totals, strict=True):
-            if request.damped:
-                sweeper.move_extra(vectors[RowVector.U], vectors[RowVector.SCRATCH], share)
-            elif request.tracked:
-                unit_norm, decrease = sweeper.progress(total, residuals)
-                sums.add(0.0, 0.0, unit_norm, share * decrease / 2)
-
-    def _add_to_gain(self, factor: float, x: Array, y: Array) -> None:
-        for sums, one, other in zip(self.sums, lanes_of(x), lanes_of(y), strict=False):
-            sums.gain += factor * dot(one, other)
+        if request.damped:  # b - damp u, with the rows' own unknowns u
+            np.subtract(vectors[RowVector.B], sweeper.extra * vectors[RowVector.U], out=scratch)
+            sweeper.sweep_selected(node.x, scratch, scratch, backward)
+            sweeper.move_extra(vectors[RowVector.U], scratch, share)
+            return
+        residuals = scratch if request.tracked and np.ndim(sweeper.omega) else None
+        total = sweeper.sweep_selected(node.x, b, residuals, backward)
+        if request.tracked:
+            unit_norm, decrease = sweeper.progress(total, residuals)
+            self.sums.add(0.0, 0.0, unit_norm, share * decrease / 2)
 
     def apply(self, block: Block, x: Array, out: Array) -> None:
         """Add a block's part of the reply to ``out``, for any request but a sweep."""
@@ -158,8 +143,7 @@ class Workspace:
             case GramProduct() if cache.gram:
                 cache.gram.add_product(x, out)
             case GramProduct():
-                images = (vectors[RowVector.SCRATCH] for _, vectors, _ in self._lanes(block))
-                block.multiply([RowUpdate(u, gamma=1.0) for u in images], x, out)
+                self._multiply(block, Product(gamma=1.0), x, out)
             case ColumnSquares(factor, is_sample=True):
                 block.add_sample_of_columns(out, factor)
             case ColumnSquares(factor, unit_rows, only) if block.is_penalty or not only:
@@ -177,30 +161,15 @@ class Workspace:
                 cache.ascent and block.is_penalty == on_penalty
             ):
                 square = cache.ascent.step(x, out, length, limit, symmetric)
-                self.sums[0].add(sqrt(square), 0.0, 0.0, 0.0)
+                self.sums.add(sqrt(square), 0.0, 0.0, 0.0)
 
     def _multiply(self, block: Block, request: Product, x: Array, out: Array) -> None:
-        lanes, cache = self._lanes(block), self._caches[block]
-        updates = [
-            RowUpdate(v[r.target], r.alpha, v[r.source], r.beta, r.gamma) for r, v, _ in lanes
-        ]
+        vectors, cache = self._vectors[block.start], self._caches[block]
+        u, source = vectors[request.target], vectors[request.source]
+        update = RowUpdate(u, request.alpha, source, request.beta, request.gamma)
         rows = cache.subset if request.on_subset and cache.subset else block
-        norms = rows.multiply(updates, x, out if any(each.gamma for each in updates) else None)
-        for (each, _, sums), update, size in zip(lanes, updates, norms, strict=True):
-            unit_norm = 0.0
-            if each.all_norms:
-                row_norms = cache.row_norms if each.unit_columns else block.norms
-                unit_norm = norm(update.u / row_norms)
-            sums.add(size, 0.0 if block.is_penalty else size, unit_norm, 0.0)
-
-
-def _side(
-    sweeper: Sweeper, request: Sweep, vectors: LaneVectors
-) -> tuple[Array | None, Array | None]:
-    """The right-hand side of a sweep, and where to leave each row's residual."""
-    scratch = vectors[RowVector.SCRATCH]
-    if request.damped:  # b - damp u, with the rows' own unknowns u
-        np.subtract(vectors[RowVector.B], sweeper.extra * vectors[RowVector.U], out=scratch)
-        return scratch, scratch
-    rhs = None if request.rhs == RowVector.ZERO else vectors[request.rhs]
-    return rhs, scratch if request.tracked and np.ndim(sweeper.omega) else None
+        size, unit_norm = rows.multiply(update, x, out if request.gamma else None), 0.0
+        if request.all_norms:
+            row_norms: Any = cache.row_norms if request.unit_columns else block.norms
+            unit_norm = norm(u / row_norms)
+        self.sums.add(size, 0.0 if block.is_penalty else size, unit_norm, 0.0)

@@ -1,4 +1,4 @@
-"""The right-hand sides of one solve, and putting each into a lane of the route."""
+"""The right-hand sides of one solve, and handing each to the route."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class RightSides:
     """The columns of b, checked and measured. Making one is collective.
 
     ``rhs`` has an array for each of this rank's ranges of rows. A row of zeros says nothing about
-    x, but a huge fill value in its b would hide the other rows in its rounding. So the lanes get
+    x, but a huge fill value in its b would hide the other rows in its rounding. So the route gets
     such an entry capped, and the reported residual gets back what is `withheld`.
     """
 
@@ -34,7 +34,6 @@ class RightSides:
         self, ranks: Ranks, placement: Placement, rhs: Sequence[Array], start: Start, real: bool
     ) -> None:
         self._ranks, self._world, self._placement, self._rhs = ranks, ranks.world, placement, rhs
-        self.lanes = 1
         self.blocks = list(ranks.network.forest.blocks.values())
         starts = [x for x in (start.x0, start.x) if x is not None]
         counted = [block for block in self.blocks if not block.is_penalty]
@@ -119,26 +118,26 @@ class RightSides:
         self._world.reduce(squares)
         return np.asarray(largest * np.sqrt(squares))
 
-    def load(self, lanes: int, is_written: bool = False) -> None:
+    def load(self, is_written: bool = False) -> None:
         """Give the route its row vectors, with a copy of b if that ``is_written`` to.
 
         Every rank calls this.
         """
-        self.lanes, parts_of_b = lanes, {}
+        parts_of_b = {}
         for block in self.blocks:
             b = self._posed(block, 0)
             parts_of_b[block.start] = np.zeros(block.rows) if b is None else np.ascontiguousarray(b)
             if self.count > 1 or is_written:
                 parts_of_b[block.start] = parts_of_b[block.start].copy()
-        self._ranks.route.load(parts_of_b, lanes)
+        self._ranks.route.load(parts_of_b)
 
-    def put(self, lane: int, column: int, clear: bool) -> None:
-        """Put a column into a lane. With ``clear``, the rows' own unknowns start at 0."""
+    def put(self, column: int, clear: bool) -> None:
+        """Make a column the b of the route. With ``clear``, the rows' own unknowns start at 0."""
         for block in self.blocks:
             if self.count > 1 and (b := self._posed(block, column)) is not None:
-                self._ranks.route.row_vector(block, RowVector.B, lane)[...] = b
+                self._ranks.route.row_vector(block, RowVector.B)[...] = b
             if clear:
-                self._ranks.route.row_vector(block, RowVector.U, lane).fill(0)
+                self._ranks.route.row_vector(block, RowVector.U).fill(0)
 
 
 def _own_norms(blocks: Sequence[Block], count: int, of: Callable[[Block, slice], Any]) -> Array:

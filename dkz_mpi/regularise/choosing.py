@@ -24,7 +24,7 @@ from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.dense.pooling import triangle
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
-from dkz_mpi.regularise.probe import deal_signs
+from dkz_mpi.regularise.probe import store_signs
 from dkz_mpi.regularise.quadrature import by_quadrature
 from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_sampling
 from dkz_mpi.relaxation.controller import Controller
@@ -75,8 +75,13 @@ class WeightChooser:
         is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
-        sides.load(1 if goal.noise or self._is_small else 2, is_written=True)
-        self._deal = self._route.shared(partial(deal_signs, self._route, traits.has_penalty))
+        sides.load(is_written=True)
+        self._store_signs = self._route.shared(
+            partial(store_signs, self._route, traits.has_penalty)
+        )
+        self._swap_sides = self._route.shared(
+            partial(self._route.swap, RowVector.B, RowVector.SIGNS)
+        )
         self._zero_rows = math.nan  # until there are signs
         self._triangle = cache.ranks.shared(lambda of_penalty: triangle(cache, of_penalty))
         self.minimiser = Minimiser(setup, relaxation, cache, sides)
@@ -137,17 +142,17 @@ class WeightChooser:
             A.residual(x)
             return by_decomposition(cache, self._triangle, balance[1], criterion)
         if not criterion.noise:
-            x = self._solve(balance[1], 0)[0].point.x if cache.traits.has_penalty else x
+            x = self._solve(balance[1])[0].point.x if cache.traits.has_penalty else x
             self._prepare(0.0)
             A.keep_image(A.residual(x, 1.0).vector.copy(), RowVector.U)  # the keys are A A^H r
-            self._zero_rows = criterion.measurements - self._deal()
+            self._zero_rows = criterion.measurements - self._store_signs()
         is_plain = is_linear and not cache.traits.has_penalty
         curve = is_plain and by_quadrature(cache, x, self._zero_rows, criterion, self._is_slow)
         return curve or by_sampling(self._sample, space, criterion, balance)
 
     def _centre(self, weight: float) -> None:
         """From here on, solve for the correction to a first fit. That has no offset in it."""
-        fit = self._solve(weight, 0)[0].point.x
+        fit = self._solve(weight)[0].point.x
         enlarged = (2**13 + 1) * fit  # rounded to 40 bits (Veltkamp), it has exact differences
         self._route.A.ask(Product(RowVector.B, -1.0, RowVector.B, 1.0), enlarged - (enlarged - fit))
         self._start, self._estimates, self._is_cut_short = Start(), [None, None], False
@@ -163,27 +168,30 @@ class WeightChooser:
         cache.kept(Candidates).begin_solve(self._setup, goal, has_bounds)
         return cache
 
-    def _solve(self, weight: float, lane: int) -> tuple[Monitor, bool]:
-        """From where the lane's last solve has ended. Also returns whether x can serve."""
+    def _solve(self, weight: float, is_probe: bool = False) -> tuple[Monitor, bool]:
+        """From where the last solve for that b has ended. Also returns whether x can serve."""
         goal = self._goal.with_weight(weight)
         goal = replace(goal, rtol=1e-4 if goal.l1 else 1e-10, check=False, callback=None)
-        cache, self._route.lane = self._pose(weight), lane
+        cache, (x0, bounds, *_) = self._pose(weight), self._start
         norm = self._route.A.residual(self._route.space.zeros(), is_zero=True).data_norm
-        start = Start(None if lane else self._start.x0, self._start.bounds, self._estimates[lane])
+        start = Start(None if is_probe else x0, bounds, self._estimates[is_probe])
         monitor = Monitor(cache, goal, start, Side(norm, self._criterion.withheld))
         status = self.minimiser.run(monitor)
         self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
-        self._route.lane, self._estimates[lane] = 0, monitor.point.x
+        self._estimates[is_probe] = monitor.point.x
         check_interrupt(monitor.space)
         return monitor, status.answered or self._is_cut_short
 
     def _sample(self, weight: float) -> tuple[float, float, bool] | None:
         if self._criterion.noise:
-            return self._solve(weight, 0)[0].point.residual, 1.0, False
+            return self._solve(weight)[0].point.residual, 1.0, False
         candidates = self._pose(weight).kept(Candidates)
         if self._has_factor and not candidates.factor(CONSTANTS.last_resort):
             return None  # for so high a condition that iterating is hopeless
-        (data, can_serve), (probed, can_probe) = self._solve(weight, 0), self._solve(weight, 1)
+        data, can_serve = self._solve(weight)
+        self._swap_sides()
+        probed, can_probe = self._solve(weight, is_probe=True)
+        self._swap_sides()
         self._has_factor = bool(candidates.made(candidates.factors))
         damping = probed.cache.damp * probed.point.norm
         freedom = self._zero_rows + probed.point.stacked_residual**2 + damping**2

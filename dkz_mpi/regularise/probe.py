@@ -36,19 +36,21 @@ def signs(keys: Array, numbers: Array, frequency: float, world: World) -> Array:
     return np.asarray(z * np.sqrt(count / (square or 1)))
 
 
-def deal_signs(route: Route, has_penalty: bool) -> int:
-    """Make them the b of lane 1, by the keys that the rows have in u. Collective over all ranks.
+def store_signs(route: Route, has_penalty: bool) -> int:
+    """Fill `RowVector.SIGNS`, from the keys that the rows have in u. Collective over all ranks.
 
     Returns how many there are. A row of zeros gets none, and adds 1 to the trace.
     """
     blocks = [block for block in route.network.forest.blocks.values() if not block.is_penalty]
     parts = [(block, np.flatnonzero(block.norms < np.inf)) for block in blocks]
-    keys = np.hstack([[], *(route.row_vector(b, RowVector.U, 0)[rows] for b, rows in parts)])
+    keys = np.hstack([[], *(route.row_vector(b, RowVector.U)[rows] for b, rows in parts)])
     numbers = np.hstack([[], *(block.start + rows for block, rows in parts)])
     # Without a penalty the keys are smooth and exact. With one, they are noise from a solve.
     z = signs(keys, numbers, 400 if has_penalty else 1e4, route.world)
+    for block in route.network.forest.blocks.values():
+        route.row_vector(block, RowVector.SIGNS).fill(0)
     for block, rows in parts:
-        side, (mine, z) = route.row_vector(block, RowVector.B, 1), np.split(z, [len(rows)])
-        side.fill(0)
-        side[rows] = mine if block.scales is None else mine / block.scales[rows]
+        mine, z = np.split(z, [len(rows)])
+        roots = 1 if block.scales is None else block.scales[rows]
+        route.row_vector(block, RowVector.SIGNS)[rows] = mine / roots
     return sum(route.world.allgather(len(keys)))

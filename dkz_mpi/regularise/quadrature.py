@@ -9,38 +9,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from dkz_mpi.krylov.golub_kahan import GolubKahan
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.parallel.cancellable import check_interrupt
+from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.precondition.diagonal import unscaled
 from dkz_mpi.regularise.search import NO_BETTER, Criterion, Curve, grid
 from dkz_mpi.system import Array
 
 
 class _Bidiagonal:
-    """The process for one lane's residual at x0, of which it keeps only the bidiagonal B."""
+    """The process from the rows' vector r, of which it keeps only the bidiagonal B."""
 
-    def __init__(self, cache: MatrixCache, lane: int, x0: Array) -> None:
-        self._route, self._lane, M = cache.ranks.route, lane, unscaled(cache)
-        self._route.lane, self.scale = lane, float(M.scales)
-        A, space = self._route.A, self._route.space
-        self.norm = A.residual(x0).norm
+    def __init__(self, cache: MatrixCache, r: RowVector, u: RowVector) -> None:
+        A, space, M = cache.ranks.route.A, cache.ranks.space, unscaled(cache)
+        self._x, self.scale = space.zeros(), float(M.scales)
+        self.norm = A.kept_residual(self._x, 0.0, r).norm
         factor = 1 / (self.norm or 1)
-        descent = A.residual(x0, factor).vector
-        self.run = GolubKahan(
-            A, space, M, descent=descent, residual=self.norm, factor=factor, grams=cache.grams
-        )
-        self._entries, self._x = [self.run.alpha], space.zeros()
+        first: dict[str, Any] = {
+            "descent": A.kept_residual(self._x, factor, r).vector,
+            "factor": factor,
+        }
+        self.run = GolubKahan(A, space, M, **first, residual=self.norm, grams=cache.grams, r=r, u=u)
+        self._entries = [self.run.alpha]
 
     def extend(self, steps: int) -> None:
-        self._route.lane = self._lane
         while self.run.steps < steps and not self.run.is_spent:
             self.run.step(self._x)
             self._entries += self.run.beta, self.run.alpha
-        self._route.lane = 0
 
     def at(self, weights: Array, from_below: bool = False) -> tuple[Array, Array]:
         """The squared residual, and a bound on the objective, both for ``|r| = 1``."""
@@ -79,8 +79,10 @@ def by_quadrature(
     """Run until the best weight can be trusted. None once that ``is_slow(weight, steps)``."""
     space, is_scored = cache.ranks.space, not criterion.noise
     cache.grams.make(cache.lengths)
-    starts = [x0, 0 * x0] if is_scored else [x0]
-    runs = [_Bidiagonal(cache, lane, start) for lane, start in enumerate(starts)]
+    cache.ranks.route.A.residual(x0)
+    runs = [_Bidiagonal(cache, RowVector.RESIDUAL, RowVector.U)]
+    if is_scored:
+        runs.append(_Bidiagonal(cache, RowVector.SIGNS, RowVector.PROBE))
     b, z = runs[0], runs[-1]
 
     def at(weights: Array) -> tuple[Array, Array]:

@@ -50,8 +50,8 @@ class Squares:
 
     def __init__(self, block: Block, route: Route) -> None:
         self.block, self.roots, self._route = block, block.scales, route
-        self.rhs = route.row_vector(block, RowVector.B, 0)
-        self.u = route.row_vector(block, RowVector.U, 0)
+        self.rhs = route.row_vector(block, RowVector.B)
+        self.u = route.row_vector(block, RowVector.U)
         """The image of a step."""
         self.b, self.r = self.rhs.copy(), np.zeros_like(self.rhs)
 
@@ -64,7 +64,7 @@ class Squares:
 
     def take_residual(self) -> None:
         """That which the rows have just kept."""
-        self.r[...] = self._route.row_vector(self.block, RowVector.RESIDUAL, 0)
+        self.r[...] = self._route.row_vector(self.block, RowVector.RESIDUAL)
 
     def advance(self, length: float) -> None:
         self.r -= length * self.u

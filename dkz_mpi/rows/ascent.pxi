@@ -6,7 +6,7 @@ cdef inline void ascend_row(
     # For the row a, with the residual r and the weight w. With q = length |a|^2 in the metric,
     #     v = dual + r / q,    dual = clip(v) + q w / (1 + q w) (v - clip(v))
     # where clip cuts the modulus to the limit. Then x += length metric conj(a) times the change.
-    cdef scalar* duals = <scalar*>job.u[0]
+    cdef scalar* duals = <scalar*>job.u
     cdef double q = job.length * job.row_squares[i]
     cdef double stiffness = q * job.weights[i] * job.weights[i] if job.weights else q
     cdef Py_ssize_t j, k
@@ -21,7 +21,7 @@ cdef inline void ascend_row(
         dual = dual + times(stiffness / (1 + stiffness), v - dual)
     cdef scalar change = dual - duals[i]
     duals[i] = dual
-    job.squares[0] += q * square_of(change)
+    job.square += q * square_of(change)
     for j in range(n):
         k = place(at, j)
         x[k] = x[k] + times(job.length * job.metric[k], times(conjugate(a[j]), change))

@@ -104,7 +104,7 @@ class ByProducts(Ascent):
             squares = length * self._overlaps[piece] * self._squares[rows]
             weights = 1.0 if self._roots is None else self._roots[rows] ** 2
             with block.unweighted():
-                block.multiply([RowUpdate(whole, -1.0, self._b, 1.0)], x, None, piece)
+                block.multiply(RowUpdate(whole, -1.0, self._b, 1.0), x, None, piece)
                 # v = dual + r / q, and then dual = clip(v) + q w / (1 + q w) (v - clip(v))
                 v, stiffness = (
                     duals + change / np.where(squares, squares, np.inf),
@@ -113,7 +113,7 @@ class ByProducts(Ascent):
                 sizes = np.abs(v.view(complex)).repeat(2) if block.source.parts == 2 else np.abs(v)
                 clipped = v * (limit / np.maximum(sizes, limit)) if limit else 0.0
                 change[...] = clipped + (v - clipped) * (stiffness / (1 + stiffness)) - duals
-                block.multiply([RowUpdate(whole, 0.0, whole, 1.0, 1.0)], x, back, piece)
+                block.multiply(RowUpdate(whole, 0.0, whole, 1.0, 1.0), x, back, piece)
             move = length * self._metric * back
             expected, met = dot(change, squares * change), dot(back, move)
             if expected:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -113,20 +113,13 @@ class Block(ABC):
         return 1 / np.where(self.norms < TINY, np.inf, self.norms)
 
     def multiply(
-        self,
-        updates: Sequence[RowUpdate],
-        x: Array,
-        out: Array | None = None,
-        part: range | None = None,
-    ) -> list[float]:
-        """Make the ``updates`` in one pass over the rows ``part``. Returns their weighted norms.
-
-        With more than one, x and ``out`` have a column for each, and `LANES` in all.
-        """
+        self, update: RowUpdate, x: Array, out: Array | None = None, part: range | None = None
+    ) -> float:
+        """Make the ``update`` in one pass over the rows ``part``. Returns u's weighted norm."""
         if self.scales is not None and self._is_weightless:
-            return [0.0 for _ in self._product(updates, x, None, part)]
-        squares = zip(updates, self._product(updates, x, out, part), strict=True)
-        return [self.weighted_norm(update.u, square, part) for update, square in squares]
+            self._product(update, x, None, part)
+            return 0.0
+        return self.weighted_norm(update.u, self._product(update, x, out, part), part)
 
     def weighted_norm(self, u: Array, square: float, part: range | None = None) -> float:
         """Return the weighted norm of u from its ``square``, or anew if that left the range."""
@@ -151,10 +144,8 @@ class Block(ABC):
         return np.asarray(np.sqrt(squares, out=squares))
 
     @abstractmethod
-    def _product(
-        self, updates: Sequence[RowUpdate], x: Array, out: Array | None, part: range | None
-    ) -> Sequence[float]:
-        """Do as `multiply`, but return the sums of squares, which may have left the range."""
+    def _product(self, update: RowUpdate, x: Array, out: Array | None, part: range | None) -> float:
+        """Do as `multiply`, but return the sum of squares, which may have left the range."""
 
     @abstractmethod
     def _column_squares(self, factor: float, scales: Array | None) -> Array:

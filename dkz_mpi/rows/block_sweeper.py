@@ -12,14 +12,13 @@ limit of Landweber's iteration, where each step's 1 / t is a lower bound on sigm
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from dkz_mpi.rows.block import RowUpdate
 from dkz_mpi.rows.matrix_free import OperatorBlock
 from dkz_mpi.rows.select import combine, norm
-from dkz_mpi.rows.sweeper import Sides, Sweeper, mixed_order
+from dkz_mpi.rows.sweeper import Sweeper, mixed_order
 from dkz_mpi.system import Array
 
 
@@ -42,17 +41,16 @@ class BlockSweeper(Sweeper):
 
     def _sweep_all(self, x: Array, b: Array | None) -> None:
         self.select(0, 1, 1.0)
-        self.sweep_selected(x, [(b, None)], False)
+        self.sweep_selected(x, b, None, False)
 
-    def sweep_selected(self, x: Array, sides: Sides, backward: bool) -> Sequence[float]:
-        """Returns the decrease of ``|x - z|^2``. Any residuals get ``omega t W r``."""
-        ((rhs, residuals),) = sides
-        assert rhs is not None
+    def sweep_selected(self, x: Array, b: Array | None, r: Array | None, backward: bool) -> float:
+        """Returns the decrease of ``|x - z|^2``. Any r gets ``omega t W r``."""
+        assert b is not None
         assert self.order is not None
-        r = np.empty_like(rhs) if residuals is None else residuals
+        r = np.empty_like(b) if r is None else r
         order = self.order if self._part is None else self.order[self._part]
         self._unit_norm = 0.0
-        return [sum(self._step(k, x, rhs, r) for k in order)]
+        return sum(self._step(k, x, b, r) for k in order)
 
     def _step(self, k: int, x: Array, b: Array, r: Array) -> float:
         block, piece, d = self.block, self.block.pieces[k], np.zeros_like(x)
@@ -65,7 +63,7 @@ class BlockSweeper(Sweeper):
         lengths = block.norms[rows][is_counted] * roots[is_counted]
         unit = math.hypot(norm(lengths) / math.sqrt(len(lengths)), self._damp)
         # r = b - A x, and d = A^H W r
-        block.multiply([RowUpdate(r, -1.0, b, 1.0, 1 / unit)], x, d, piece)
+        block.multiply(RowUpdate(r, -1.0, b, 1.0, 1 / unit), x, d, piece)
         size = norm(r[rows] * roots)
         # sigma = |d| / |r|. Damping gives each row an unknown, whose part of d is damp W^(1/2) r.
         sigma = math.hypot(norm(d) / (size or 1), self._damp / unit)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from dkz_mpi.rows.block import RowUpdate
@@ -21,18 +19,18 @@ class ColumnSubset:
         self._kernel = kernel.Kernel(values, None, None, len(self._places), 0)
         self._fixed, others = np.zeros(block.rows), np.where(chosen, 0.0, x)
         if others.any():
-            block.multiply([RowUpdate(self._fixed)], others)
+            block.multiply(RowUpdate(self._fixed), others)
 
-    def multiply(self, updates: Sequence[RowUpdate], x: Array, out: Array | None) -> list[float]:
-        """As `Block.multiply` for one update, but only the chosen entries of ``out`` change.
+    def multiply(self, update: RowUpdate, x: Array, out: Array | None) -> float:
+        """As `Block.multiply`, but only the chosen entries of ``out`` change.
 
         The other unknowns have their fixed values if beta is not 0, and else are 0.
         """
-        (update,), places, block = updates, self._places, self._block
+        places, block = self._places, self._block
         if update.beta and update.rhs is not None:
             update = update._replace(rhs=update.rhs + update.alpha / update.beta * self._fixed)
         adjoint = np.zeros(len(places))
-        (square,) = self._kernel.multiply([update], x[places], adjoint, block.scales)
+        square = self._kernel.multiply(update, x[places], adjoint, block.scales)
         if out is not None:
             out[places] += adjoint
-        return [block.weighted_norm(update.u, square)]
+        return block.weighted_norm(update.u, square)

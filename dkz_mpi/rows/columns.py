@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from math import prod
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from dkz_mpi.rows.select import combine
 from dkz_mpi.system import Array
@@ -67,14 +65,6 @@ def as_places(index: Array) -> Places:
     return index.astype(np.intp, copy=False)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, start: int = 0) -> Array:
-    """Zeros whose byte ``start`` begins a cache line, which eight right-hand sides just fill."""
-    size, line = prod(shape) * np.dtype(dtype).itemsize, 64
-    room = np.zeros(size + line, np.uint8)
-    first = -(room.__array_interface__["data"][0] + start) % line
-    return room[first : first + size].view(dtype).reshape(shape)
-
-
 def take(out: Array, x: Array, places: Places) -> None:
     """``out = x[places]``."""
     if isinstance(places, slice):
@@ -89,8 +79,3 @@ def add(out: Array, places: Places, x: Array) -> None:
         combine(part := out[places], 1.0, part, 1.0, x)
     else:
         np.add.at(out, places, x)
-
-
-def lanes_of(x: Array) -> Iterable[Array]:
-    """Each right-hand side's part of a vector or of a matrix x, as a contiguous vector."""
-    return [x] if x.ndim == 1 else np.ascontiguousarray(x.T)

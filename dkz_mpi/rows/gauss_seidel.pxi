@@ -8,21 +8,21 @@ cdef inline void relax(
     # An entry of x has `width` doubles: one if it is real, and two if it is complex.
     cdef Py_ssize_t i, k, count
     cdef double values[2]
-    cdef int lane
+    cdef int part
     for count in range(n):
         # x_i = (r_i - sum over j < i of L_ij x_j) / D_i, and then r_j -= L_ij x_i for j < i.
         i = n - 1 - count if backward else count
-        for lane in range(width):
-            values[lane] = r[width * i + lane]
+        for part in range(width):
+            values[part] = r[width * i + part]
         for k in range(firsts[i], firsts[i + 1]):
-            for lane in range(width):
-                values[lane] -= a[k] * out[width * <Py_ssize_t>at[k] + lane]
-        for lane in range(width):
-            values[lane] *= factors[i]
-        for lane in range(width):
-            out[width * i + lane] = values[lane]
-        for lane in range(width):
-            r[width * i + lane] = 0
+            for part in range(width):
+                values[part] -= a[k] * out[width * <Py_ssize_t>at[k] + part]
+        for part in range(width):
+            values[part] *= factors[i]
+        for part in range(width):
+            out[width * i + part] = values[part]
+        for part in range(width):
+            r[width * i + part] = 0
         for k in range(firsts[i], firsts[i + 1]):
             subtract_multiple(r + width * <Py_ssize_t>at[k], values, &a[k], 1, width, 1)
 

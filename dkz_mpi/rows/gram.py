@@ -26,10 +26,8 @@ class Gram:
         self._kernel = kernel.Kernel(whole.data, whole.indices, starts, whole.shape[1], 0)
 
     def add_product(self, x: Array, out: Array) -> None:
-        """``out += A^T W A x``, where x is a vector or has `LANES` columns."""
-        columns = out.reshape(len(out), -1).T.copy()
-        self._kernel.multiply([RowUpdate(u, 1.0, u, 1.0) for u in columns], x, None)
-        out.T[:] = columns
+        """``out += A^T W A x``."""
+        self._kernel.multiply(RowUpdate(out, 1.0, out, 1.0), x, None)
 
 
 def suits(block: object) -> bool:

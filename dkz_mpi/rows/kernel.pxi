@@ -19,8 +19,7 @@ include "cholesky/solves.pxi"
 cdef class Kernel:
     """Dense rows (``indices`` and ``starts`` are None), or CSR rows whose columns ascend.
 
-    Vectors have ``columns`` entries, the first of which belongs to column number ``first``. An x
-    with `LANES` columns has one for each of several right-hand sides, and then so has ``out``.
+    Vectors have ``columns`` entries, the first of which belongs to column number ``first``.
     """
 
     cdef Storage block
@@ -59,24 +58,22 @@ cdef class Kernel:
             return mark_columns(&self.block, <const int32_t*>self.block.indices, seen)
         return mark_columns(&self.block, <const int64_t*>self.block.indices, seen)
 
-    def sweep(self, x, sides, weights, bint rooted, order, bint backward, part=None):
+    def sweep(self, x, b, weights, bint rooted, order, bint backward, part=None, residuals=None):
         """Apply each row's Kaczmarz update to x in turn, for the places ``part`` in the order.
 
-        ``sides`` is one b, where None means zeros, or a list of `Sides`. ``weights`` has omega over
-        |a|^2, or if ``rooted`` its root. Returns, for each side, the sum of the weights times the
-        squared residuals.
+        No b means zeros. ``weights`` has omega over |a|^2, or if ``rooted`` its root. Returns the
+        sum of the weights times the squares of the ``residuals`` that the rows meet.
         """
         cdef Pass job = self.prepare(SWEEP, x, x, weights, order, part)
         job.rooted, job.backward = rooted, backward
-        sides = sides if isinstance(sides, list) else [(sides, None)]
-        return self.dispatch(&job, x.itemsize, [(u, -1, b, 1, 1) for b, u in sides])
+        return self.dispatch(&job, x.itemsize, (residuals, -1, b, 1, 1))
 
-    def multiply(self, updates, x, out, roots=None, part=None):
-        """Make each `RowUpdate` for the rows ``part``. Returns its squared weighted norm."""
+    def multiply(self, update, x, out, roots=None, part=None):
+        """Make the `RowUpdate` for the rows ``part``. Returns its squared weighted norm."""
         cdef Pass job = self.prepare(MULTIPLY, x, out, roots, None, part)
-        if not any([update.alpha for update in updates]):
+        if not update.alpha:
             job.x = NULL
-        return self.dispatch(&job, x.itemsize, updates)
+        return self.dispatch(&job, x.itemsize, update)
 
     def ascend(self, x, metric, length, limit, b, duals, squares, roots, order, bint backward):
         """`ascend_row` for each row, given their ``squares`` in the ``metric``.
@@ -87,43 +84,39 @@ cdef class Kernel:
         job.length, job.limit, job.backward = length, limit, backward
         job.metric = <double*>span(metric, False, 8 * self.block.columns).data - self.block.first
         job.row_squares = <double*>span(squares, False, 8 * self.block.rows).data
-        return self.dispatch(&job, x.itemsize, [(duals, -1, b, 1, 1)])[0]
+        return self.dispatch(&job, x.itemsize, (duals, -1, b, 1, 1))
 
     def row_squares(self, u, x):
         """``u[i] = |row * x|^2``, where a nonzero entry of A counts for at least 1e-300."""
         cdef Pass job = self.prepare(SQUARE, x, None, None, None, None)
-        self.dispatch(&job, 8, [(u, 0, None, 0, 0)])
+        self.dispatch(&job, 8, (u, 0, None, 0, 0))
 
     def column_squares(self, out, double factor, roots):
         """Add the squared norms of the weighted columns of ``factor * A``, floored likewise."""
         cdef Pass job = self.prepare(SQUARE, out, out, roots, None, None)
-        self.dispatch(&job, 8, [(None, 0, None, 0, factor)])
+        self.dispatch(&job, 8, (None, 0, None, 0, factor))
 
     cdef Pass prepare(self, Kind kind, x, out, weights, order, part) except *:
         cdef Pass job
         cdef Py_ssize_t rows = self.block.rows
         memset(&job, 0, sizeof(Pass))
-        job.kind, job.lanes = kind, 1 if x.ndim == 1 else LANES
+        job.kind = kind
         job.start, job.stop = (0, rows) if part is None else (part.start, part.stop)
         if not 0 <= job.start <= job.stop <= rows:
             raise ValueError(f"{part} is no part of {rows} rows")
-        job.x = span(x, False, job.lanes * x.itemsize * self.block.columns).data
-        job.out = span(out, True, job.lanes * x.itemsize * self.block.columns).data
+        job.x = span(x, False, x.itemsize * self.block.columns).data
+        job.out = span(out, True, x.itemsize * self.block.columns).data
         job.weights = <double*>span(weights, False, 8 * rows).data
         job.order = <int64_t*>span(order, False, 8 * rows).data
         return job
 
-    cdef list dispatch(self, Pass* job, Py_ssize_t size, updates):
+    cdef double dispatch(self, Pass* job, Py_ssize_t size, update) except *:
         cdef const void* a = self.block.values
-        cdef Py_ssize_t lane, length = size * self.block.rows
-        if len(updates) > job.lanes:
-            raise ValueError("x has too few columns")
         if size != 16 and (size != 8 or (self.is_complex and job.kind != SQUARE)):
             raise TypeError("vectors are float64, or complex128 beside complex rows")
-        for lane, update in enumerate(updates):
-            u, job.alpha[lane], b, job.beta[lane], job.gamma[lane] = update
-            job.u[lane] = span(u, True, length).data
-            job.rhs[lane] = span(b if job.beta[lane] else None, False, length).data
+        u, job.alpha, b, job.beta, job.gamma = update
+        job.u = span(u, True, size * self.block.rows).data
+        job.rhs = span(b if job.beta else None, False, size * self.block.rows).data
         if self.is_complex and self.entry_size == 8:
             run_indexed(&self.block, job, <const complex64*>a, self.width, <complex128*>job.x)
         elif self.is_complex:
@@ -136,4 +129,4 @@ cdef class Kernel:
             run_indexed(&self.block, job, <const float*>a, self.width, <double*>job.x)
         else:
             run_indexed(&self.block, job, <const double*>a, self.width, <double*>job.x)
-        return [job.squares[lane] for lane in range(len(updates))]
+        return job.square

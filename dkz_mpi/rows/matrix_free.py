@@ -97,22 +97,20 @@ class OperatorBlock(Block):
         """``A^H y``, without the weights."""
         back, u = np.zeros(len(self.columns), self._dtype), y.astype(self._dtype, copy=False)
         with self.unweighted():
-            self.multiply([RowUpdate(u, 0.0, u, 1.0, 1.0)], back, back)
+            self.multiply(RowUpdate(u, 0.0, u, 1.0, 1.0), back, back)
         return back
 
-    def _product(
-        self, updates: Sequence[RowUpdate], x: Array, out: Array | None, part: range | None
-    ) -> Sequence[float]:
+    def _product(self, update: RowUpdate, x: Array, out: Array | None, part: range | None) -> float:
         """A ``part`` must be one of the `pieces`. A failure is kept until all ranks can be told."""
-        (update,), pieces = updates, self.pieces if part is None else [part]
+        pieces = self.pieces if part is None else [part]
         try:
             if self.failure is None:
-                return [sum(self._multiply_piece(piece, update, x, out) for piece in pieces)]
+                return sum(self._multiply_piece(piece, update, x, out) for piece in pieces)
         except Exception as error:
             self.failure = error
         for vector in (update.u, out) if out is not None else (update.u,):
             vector.fill(np.nan)
-        return [math.nan]
+        return math.nan
 
     def _multiply_piece(
         self, piece: range, update: RowUpdate, x: Array, out: Array | None
@@ -141,7 +139,7 @@ class OperatorBlock(Block):
 
         def forward(z: Array) -> Array:
             u = np.empty(self.rows, self._dtype)
-            self.multiply([RowUpdate(u)], z.astype(self._dtype))
+            self.multiply(RowUpdate(u), z.astype(self._dtype))
             return u
 
         return _squares(forward(z * column_scales) for z in _probes(len(self.columns), self.start))
@@ -149,7 +147,7 @@ class OperatorBlock(Block):
     def dense_rows(self, r: Array) -> Iterator[Array]:
         columns = np.empty((len(self.columns), self.rows), r.dtype)
         for j, column in enumerate(columns):
-            self.multiply([RowUpdate(column)], np.eye(1, len(columns), j, r.dtype)[0])
+            self.multiply(RowUpdate(column), np.eye(1, len(columns), j, r.dtype)[0])
         yield np.column_stack([columns.T, r]) * (1 if self.scales is None else self.scales[:, None])
 
     @property

@@ -1,45 +1,36 @@
 # The pass over the rows of a dense or CSR block, which is a Kaczmarz sweep or a pair of products.
-# It serves one right-hand side, or several *lanes* whose entries of x are interleaved.
 
 cdef inline void one_row(
     Pass* job, Py_ssize_t i, const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead,
-    scalar* x, scalar* out, Kind kind, int lanes
+    scalar* x, scalar* out, Kind kind
 ) noexcept nogil:
-    # For the row a, with n entries. With the weight w, each lane gets
+    # For the row a, with n entries. With the weight w, it makes
     #     r = alpha a x + beta b,    out += gamma w r conj(a)
     # In a sweep, out is x, r is b - a x, and w is omega / |a|^2. That is the paper's update.
-    cdef scalar r[LANES]
-    cdef scalar c[LANES]
+    cdef scalar r = times(job.beta, (<const scalar*>job.rhs)[i]) if job.rhs else 0
+    cdef scalar c = row_dot(a, at, n, ahead, x) if x else 0
     cdef double w = job.weights[i] if job.weights else 1
     cdef bint is_root = job.rooted or kind == MULTIPLY  # whether that is only the root of w
-    cdef int lane
-    for lane in range(lanes):
-        r[lane] = c[lane] = 0
-        if job.rhs[lane]:
-            r[lane] = times(job.beta[lane], (<const scalar*>job.rhs[lane])[i])
-    if x:
-        row_dot(a, at, n, ahead, x, c, lanes)
     if kind == ASCEND:
-        ascend_row(job, i, a, at, n, r[0] - c[0], x)
+        ascend_row(job, i, a, at, n, r - c, x)
         return
-    for lane in range(lanes):
-        r[lane] = r[lane] - c[lane] if kind == SWEEP else r[lane] + times(job.alpha[lane], c[lane])
-        if job.u[lane]:
-            (<scalar*>job.u[lane])[i] = r[lane]
-        c[lane] = times(w, r[lane])
-        job.squares[lane] += real_product(c[lane], c[lane] if is_root else r[lane])
-        if is_root:
-            c[lane] = times(job.gamma[lane] * w, c[lane])
+    r = r - c if kind == SWEEP else r + times(job.alpha, c)
+    if job.u:
+        (<scalar*>job.u)[i] = r
+    c = times(w, r)
+    job.square += real_product(c, c if is_root else r)
+    if is_root:
+        c = times(job.gamma * w, c)
     if out:
-        row_add(a, at, n, ahead, c, out, lanes)
+        row_add(a, at, n, ahead, c, out)
 
 
 cdef inline void each_row(
     const Storage* block, Pass* shared, const entry* values, const column* indices, scalar* x,
-    Kind kind, int lanes
+    Kind kind
 ) noexcept nogil:
     cdef Pass job = shared[0]  # a copy, which the compiler knows that no store will change
-    cdef scalar* out = <scalar*>job.out - lanes * block.first if job.out else NULL
+    cdef scalar* out = <scalar*>job.out - block.first if job.out else NULL
     cdef const int64_t* starts = block.starts
     cdef const int64_t* order = NULL if kind == MULTIPLY else job.order
     cdef Py_ssize_t left, i, start, low, stride = -1 if kind != MULTIPLY and job.backward else 1
@@ -57,45 +48,43 @@ cdef inline void each_row(
             ahead = (ahead * n if column is int8_t else starts[ahead]) - start
         a, at, position = values + start, indices + start, position + stride
         # In a short row the loops would cost more than the arithmetic. A constant n unrolls them.
-        if lanes > 1 or sizeof(scalar) > 8 or not 2 <= n <= 7:
+        if sizeof(scalar) > 8 or not 2 <= n <= 7:
             if kind != ASCEND and column is not int8_t and n and at[n - 1] - at[0] == n - 1:
-                low = lanes * at[0]  # consecutive columns make a dense row
+                low = at[0]  # consecutive columns make a dense row
                 one_row(
                     &job, i, a, <const int8_t*>at, n, ahead, x + low if x else NULL,
-                    out + low if out else NULL, kind, lanes
+                    out + low if out else NULL, kind
                 )
             else:
-                one_row(&job, i, a, at, n, ahead, x, out, kind, lanes)
+                one_row(&job, i, a, at, n, ahead, x, out, kind)
         elif n == 2:
-            one_row(&job, i, a, at, 2, ahead, x, out, kind, 1)
+            one_row(&job, i, a, at, 2, ahead, x, out, kind)
         elif n == 3:
-            one_row(&job, i, a, at, 3, ahead, x, out, kind, 1)
+            one_row(&job, i, a, at, 3, ahead, x, out, kind)
         elif n == 4:
-            one_row(&job, i, a, at, 4, ahead, x, out, kind, 1)
+            one_row(&job, i, a, at, 4, ahead, x, out, kind)
         elif n == 5:
-            one_row(&job, i, a, at, 5, ahead, x, out, kind, 1)
+            one_row(&job, i, a, at, 5, ahead, x, out, kind)
         elif n == 6:
-            one_row(&job, i, a, at, 6, ahead, x, out, kind, 1)
+            one_row(&job, i, a, at, 6, ahead, x, out, kind)
         else:
-            one_row(&job, i, a, at, 7, ahead, x, out, kind, 1)
-    shared.squares = job.squares
+            one_row(&job, i, a, at, 7, ahead, x, out, kind)
+    shared.square = job.square
 
 
 cdef void run(
     const Storage* block, Pass* job, const entry* values, const column* indices, scalar* x
 ) noexcept nogil:
     if x:
-        x -= job.lanes * block.first
+        x -= block.first
     if job.kind == SQUARE:  # each of these is compiled on its own
         square_rows(block, job, values, indices)
-    elif job.lanes > 1:
-        each_row(block, job, values, indices, x, SWEEP if job.kind == SWEEP else MULTIPLY, LANES)
     elif job.kind == SWEEP:
-        each_row(block, job, values, indices, x, SWEEP, 1)
+        each_row(block, job, values, indices, x, SWEEP)
     elif job.kind == MULTIPLY:
-        each_row(block, job, values, indices, x, MULTIPLY, 1)
+        each_row(block, job, values, indices, x, MULTIPLY)
     else:
-        each_row(block, job, values, indices, x, ASCEND, 1)
+        each_row(block, job, values, indices, x, ASCEND)
 
 
 cdef void run_indexed(

@@ -36,72 +36,44 @@ cdef inline void fetch(const entry* a, const column* at, Py_ssize_t j) noexcept 
         prefetch(at + j)
 
 
-cdef inline void row_dot(
-    const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead, const scalar* x,
-    scalar* dots, int lanes
+cdef inline scalar row_dot(
+    const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead, const scalar* x
 ) noexcept nogil:
-    # dots += a x, for an x with so many `lanes`. It fetches the entries from `ahead` on. The partial
-    # sums are independent, since the compiler may not reorder a sum to vectorise it.
-    cdef scalar sums[2 * LANES]
-    cdef int k, partials = 2 if lanes > 1 else 4
-    cdef Py_ssize_t j = 0
+    # a x. It fetches the entries from `ahead` on. The partial sums are independent, since the
+    # compiler may not reorder a sum to vectorise it.
+    cdef scalar sums[4]
+    cdef scalar total = 0
+    cdef Py_ssize_t k, j = 0
     if column is int8_t and scalar is double and (entry is float or entry is double):
-        if lanes == 1:
-            dots[0] += real_dot(a, x, n, ahead)
-            return
-    if n >= max(partials, 8):
-        for k in range(partials * lanes):
-            sums[k] = 0
-        while j + partials <= n:
+        return real_dot(a, x, n, ahead)
+    if n >= 8:
+        sums[0] = sums[1] = sums[2] = sums[3] = 0
+        while j + 4 <= n:
             fetch(a, at, ahead + j)
-            for k in range(partials):
-                add_entry(sums + k * lanes, a[j + k], x + lanes * place(at, j + k), lanes)
-            j += partials
-        for k in range(partials):
-            add_entry(dots, <double>1, sums + k * lanes, lanes)
+            for k in range(4):
+                sums[k] = sums[k] + times(a[j + k], x[place(at, j + k)])
+            j += 4
+        total = sums[0] + sums[1] + sums[2] + sums[3]
     fetch(a, at, ahead + j)
     for j in range(j, n):
-        add_entry(dots, a[j], x + lanes * place(at, j), lanes)
-
-
-cdef inline void add_entry(scalar* sums, entry a, const scalar* x, int lanes) noexcept nogil:
-    # sums += a x. Lanes go by vector instructions, as re(a) x + im(a) i x.
-    cdef const double* doubles = <const double*>x
-    cdef double* to = <double*>sums
-    cdef double turned[2 * LANES]
-    cdef vec product
-    cdef int k
-    if lanes == 1:
-        sums[0] = sums[0] + times(a, x[0])
-        return
-    if entry is complex64 or entry is complex128:
-        for k in range(2 * LANES):
-            turned[k] = doubles[k ^ 1] * (a.imag if k & 1 else -a.imag)
-    for k in range(LANES * <int>sizeof(scalar) // 8 // WIDTH):
-        if entry is float or entry is double:
-            product = <double>a * load(doubles + k * WIDTH, 8)
-        else:
-            product = <double>a.real * load(doubles + k * WIDTH, 8) + load(turned + k * WIDTH, 8)
-        store(to + k * WIDTH, load(to + k * WIDTH, 8) + product)
+        total = total + times(a[j], x[place(at, j)])
+    return total
 
 
 cdef inline void row_add(
-    const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead, const scalar* c, scalar* x,
-    int lanes
+    const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead, scalar c, scalar* x
 ) noexcept nogil:
-    # x += conj(a) c, for an x with so many `lanes`.
-    cdef Py_ssize_t j = 0
-    cdef int k
+    # x += conj(a) c
+    cdef Py_ssize_t k, j = 0
     if column is int8_t and scalar is double and (entry is float or entry is double):
-        if lanes == 1:
-            add_real(x, c[0], a, n, ahead)
-            return
+        add_real(x, c, a, n, ahead)
+        return
     while column is not int8_t and j + 4 <= n:
         for k in range(4):
-            add_entry(x + lanes * place(at, j + k), conjugate(a[j + k]), c, lanes)
+            x[place(at, j + k)] += times(conjugate(a[j + k]), c)
         j += 4
     for j in range(j, n):
-        add_entry(x + lanes * place(at, j), conjugate(a[j]), c, lanes)
+        x[place(at, j)] += times(conjugate(a[j]), c)
 
 
 cdef inline double real_product(scalar x, scalar y) noexcept nogil:

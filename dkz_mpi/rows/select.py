@@ -19,10 +19,6 @@ SAFE_TO_SQUARE = 1e100
 """A number between this and its inverse can be squared, and multiplied by a third like it."""
 
 
-LANES = 8
-"""How many right-hand sides can go through a pass side by side."""
-
-
 def builds() -> dict[str, Any]:
     """Every build that can run here, by name, fastest first. Not every platform has them all."""
     if (baseline := compiled.load("baseline")) is None:

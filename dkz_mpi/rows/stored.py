@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -115,13 +115,11 @@ class StoredBlock(Block):
         inverses, omega = self.inverse_norms(), 2.0**-40
         x = np.zeros(self._length, np.result_type(self.values, np.float64))
         r = np.where(inverses, self.norms, 0).astype(x.dtype)
-        self.kernel.sweep(x, [(r, r)], inverses * omega**0.5, True, None, False, range(rows))
+        self.kernel.sweep(x, r, inverses * omega**0.5, True, None, False, range(rows), r)
         return np.asarray((1 - r[:rows] * inverses[:rows])[inverses[:rows] > 0] / omega)
 
-    def _product(
-        self, updates: Sequence[RowUpdate], x: Array, out: Array | None, part: range | None
-    ) -> Sequence[float]:
-        return list(self.kernel.multiply(updates, x, out, self.scales, part))
+    def _product(self, update: RowUpdate, x: Array, out: Array | None, part: range | None) -> float:
+        return float(self.kernel.multiply(update, x, out, self.scales, part))
 
     def _column_squares(self, factor: float, scales: Array | None) -> Array:
         squares = np.zeros(self._length)

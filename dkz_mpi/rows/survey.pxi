@@ -49,7 +49,7 @@ cdef void square_rows(
     # gamma W^(1/2) A, added to out. These vectors are real.
     cdef const double* x = <const double*>job.x - block.first
     cdef double* out = <double*>job.out - block.first
-    cdef double* u = <double*>job.u[0]
+    cdef double* u = <double*>job.u
     cdef const entry* a
     cdef const column* at
     cdef Py_ssize_t i, j, k, start, n = block.columns
@@ -60,7 +60,7 @@ cdef void square_rows(
         if column is not int8_t:
             start, n = block.starts[i], block.starts[i + 1] - block.starts[i]
         a, at = values + start, indices + start
-        factor = job.gamma[0] * job.weights[i] if job.weights else job.gamma[0]
+        factor = job.gamma * job.weights[i] if job.weights else job.gamma
         if u:
             sums[0] = sums[1] = sums[2] = sums[3] = 0
             for j in range(0, n - n % 4, 4):

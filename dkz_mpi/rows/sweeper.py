@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,9 +19,6 @@ from dkz_mpi.system import Array, share
 _SHORT, _SHORTEST = 0.7, 0.2
 IN_CACHE = 1 << 18  # entries
 RUN = 128  # rows kept together in a mixed order, since memory is slow to jump about in
-
-Sides = list[tuple[Array | None, Array | None]]
-"""For each right-hand side: b, and any vector for the residuals that the rows meet."""
 
 
 def mixed_order(rows: int, run: int) -> Array:
@@ -64,8 +61,8 @@ class Sweeper(ABC):
         self._part, self._taper = share(self.count, parts, part) if parts > 1 else None, taper
 
     @abstractmethod
-    def sweep_selected(self, x: Array, sides: Sides, backward: bool) -> Sequence[float]:
-        """`sweep`, as `select` has said. Returns a total for each side, which `progress` takes."""
+    def sweep_selected(self, x: Array, b: Array | None, r: Array | None, backward: bool) -> float:
+        """`sweep`, as `select` has said. Returns a total for `progress`, and any residuals in r."""
 
     @abstractmethod
     def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
@@ -130,10 +127,10 @@ class RowSweeper(Sweeper):
         usual = float(np.median(lengths[counted])) if counted.any() else 1.0
         return np.asarray(np.clip(lengths / (_SHORT * usual), _SHORTEST, 1) ** 2)
 
-    def sweep_selected(self, x: Array, sides: Sides, backward: bool) -> Sequence[float]:
+    def sweep_selected(self, x: Array, b: Array | None, r: Array | None, backward: bool) -> float:
         order = self.mixed if self.order is None and self._taper != 1 else self.order
         how = self._weights, self._rooted, order, backward, self._part
-        return list(self.block.kernel.sweep(x, sides, *how))
+        return float(self.block.kernel.sweep(x, b, *how, r))
 
     def progress(self, total: float, residuals: Array | None) -> tuple[float, float]:
         """The decrease is the sum of ``omega (2 - omega) |r_i|^2 / |a_i|^2``.

@@ -9,7 +9,6 @@ from libc.string cimport memcpy, memset
 
 cdef enum:
     BETWEEN_PAUSES = 200_000_000  # multiplications in a long call, which take about 10 ms
-    LANES = 8  # right-hand sides in one pass, whose entries of x fill a cache line
 
 ctypedef float complex complex64
 ctypedef double complex complex128
@@ -53,17 +52,13 @@ cdef struct Pass:
     Kind kind
     bint backward, rooted
     Py_ssize_t start, stop  # of the rows, or of their places in the order
-    int lanes  # 1 or LANES: the numbers in an entry of x and of out
     void* x
     void* out
     const double* weights  # or their roots
     const int64_t* order
-    const void* rhs[LANES]
-    void* u[LANES]
-    double alpha[LANES]
-    double beta[LANES]
-    double gamma[LANES]
-    double squares[LANES]
+    const void* rhs
+    void* u
+    double alpha, beta, gamma, square
     const double* metric  # these four are for an ascent
     const double* row_squares
     double length, limit

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -20,21 +19,19 @@ from dkz_mpi.monitor.noise_floor import NoiseFloor
 from dkz_mpi.monitor.state import Side, Snapshot
 from dkz_mpi.monitor.unmatched import UnmatchedAdjoint, status_despite_mismatch
 from dkz_mpi.options import Goal, Setup
-from dkz_mpi.parallel import lanes
-from dkz_mpi.parallel.operator import Operator
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.result import Measurement, Outcomes, Result, Seconds, Status, Traffic
-from dkz_mpi.rows.select import LANES, norm
+from dkz_mpi.rows.select import norm
 from dkz_mpi.solver import notes as remarks
 from dkz_mpi.solver.batches import Batches
 from dkz_mpi.solver.uncertainty import Uncertainty, to_the_minimum, undetermined
 from dkz_mpi.system import Array
 
-_PASSES_A_COLUMN = 2  # the least that iterating costs, with the columns side by side
+_PASSES_A_COLUMN = 2  # the least that iterating costs
 _FEW_COLUMNS = 4  # up to which each is solved on its own, factor or not
 
 
@@ -62,9 +59,7 @@ class Solving:
         route = self._route = cache.ranks.route
         self._sides, self._start = sides, start
         self._precondition = asked_preconditioner(context.setup, goal)
-        has_lanes = (sides.count > 2 or goal.wants_standard_errors) and not goal.is_nonsmooth
-        has_lanes = has_lanes and cache.traits.is_stored and not route.is_observed
-        sides.load(LANES if has_lanes else 1, goal.is_nonsmooth)
+        sides.load(goal.is_nonsmooth)
         is_swept = context.setup.method == "kaczmarz"
         relaxation.attach(route, goal.weight_of("damp") if is_swept else 0.0)
         self.minimiser = Minimiser(context.setup, relaxation, cache, sides)
@@ -77,7 +72,7 @@ class Solving:
         self._outcomes = Outcomes(sides.norms)
         self._minima = sides.norms.copy()
         """The residuals with the penalty's or the damping rows."""
-        self._active: dict[int, Monitor] = {}
+        self._active: Monitor | None = None
         self._longest: list[Measurement] = []
         self._factors: list[float] = []
         self._omega, self._preconditioner = relaxation.omega, "none"
@@ -104,8 +99,8 @@ class Solving:
         route.space.deadline = perf_counter() + (goal.time_limit or np.inf)
         if goal.wants_errors:
             self.uncertainty.prepare()
-        tasks = (partial(self._solve, column) for column in self._unsolved())
-        lanes.run(route, tasks, self._sides.lanes if self._sides.count > 1 else 1)
+        for column in self._unsolved():
+            self._solve(column)
         notes = self._find_uncertainty() if goal.wants_errors else []
         notes += remarks.on_memory(self._candidates)
         notes += dict.fromkeys(self._causes)
@@ -190,13 +185,13 @@ class Solving:
     def _watch_batch(self, column: int) -> None:
         """Let the watchers see one of its columns, so that they can save or stop."""
         if self._watches or self._context.goal.time_limit:
-            monitor, outcome = self._monitor(column, self._route.A), self._outcomes[column]
+            monitor, outcome = self._monitor(column), self._outcomes[column]
             monitor.adopt(outcome)
             for watch in self._watches:
                 self._stop = self._stop or watch(monitor)
             self._stop = self._stop or (monitor.limit() if monitor.goal.maxiter is None else None)
 
-    def _monitor(self, column: int, A: Operator) -> Monitor:
+    def _monitor(self, column: int) -> Monitor:
         setup, goal, cache, _ = self._context
         # With an unmatched adjoint, any method may raise the residual.
         keeps_best = (
@@ -204,16 +199,16 @@ class Solving:
         ) and not goal.is_nonsmooth
         side = Side(float(self._sides.posed_norms[column]), float(self._sides.withheld[column]))
         if self._sides.count == 1:
-            return Monitor(cache, goal, self._start, side, A, keeps_best=keeps_best)
+            return Monitor(cache, goal, self._start, side, keeps_best=keeps_best)
         side = side._replace(column=column, snapshot=self._snapshot)
-        return Monitor(cache, goal, self._start.of_column(column), side, A, keeps_best=keeps_best)
+        return Monitor(cache, goal, self._start.of_column(column), side, keeps_best=keeps_best)
 
-    def _solve(self, column: int, A: Operator) -> None:
+    def _solve(self, column: int) -> None:
         setup, goal, _, relaxation = self._context
         has_own_unknowns = setup.method == "kaczmarz" and bool(goal.damp)
         if self._sides.count > 1 or has_own_unknowns:
-            self._put(self._route.lane, column, has_own_unknowns)
-        self._active[column] = monitor = self._monitor(column, A)
+            self._put(column, has_own_unknowns)
+        self._active = monitor = self._monitor(column)
         monitor.watches, monitor.stop = self._watches, self._stop
         if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
             monitor.watches = [*self._watches, NoiseFloor(goal.noise)]
@@ -224,11 +219,9 @@ class Solving:
             status = to_the_minimum(monitor, status, self.minimiser.run)
         if monitor.cache.traits.mismatch:
             status = status_despite_mismatch(monitor, status)
-        del self._active[column]
+        self._active = None
         if monitor.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
             self._stop = monitor.stop
-            for other in self._active.values():
-                other.stop = other.stop or monitor.stop
         self._keep(column, monitor, status)
 
     def _keep(self, column: int, monitor: Monitor, status: Status) -> None:
@@ -265,12 +258,10 @@ class Solving:
         history = list(
             map(Measurement, outcomes.iterations.tolist(), outcomes.residual_norm.tolist())
         )
-        for column, monitor in self._active.items():
-            if monitor.log.history and not monitor.point.has_overflowed:
-                x[:, column] = monitor.point.x
-                history[column] = Measurement(
-                    monitor.log.iteration, monitor.log.history[-1].residual_norm
-                )
+        if (monitor := self._active) and monitor.log.history and not monitor.point.has_overflowed:
+            column, log = monitor.side.column or 0, monitor.log
+            x[:, column] = monitor.point.x
+            history[column] = Measurement(log.iteration, log.history[-1].residual_norm)
         return x, history
 
     def _find_uncertainty(self) -> list[str]:

@@ -225,7 +225,7 @@ class Uncertainty:
         check_interrupt(self._space)
         if null_space is None:
             return None
-        return Inverse(cache, M, null_space, sigma_min, self._sides.lanes, self._report)
+        return Inverse(cache, M, null_space, sigma_min, self._report)
 
     def _notes(self, inverse: Inverse) -> Iterator[str]:
         clusters = self._goal.clusters

@@ -1,13 +1,13 @@
 """On real ranks: l1, the Huber loss, a chosen weight and covariances, against other solvers."""
 
 import kinked
-import laws
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from paper import distance, share
 from posed import pose
 from structured import grid, links
+from study import try_case
 
 from dkz_mpi import InputError, Solver, differences, solve
 from dkz_mpi.comm.world import World
@@ -47,7 +47,7 @@ def test_kinks_in_random_combinations(world, seed):
 # Case 57 chooses a damping with precondition="columns", where ranks may not pool an exact score.
 @pytest.mark.parametrize("seed", [*range(48, 57), 58, 59, 69])
 def test_a_law_holds_for_each_option(world, seed):
-    _, unanswered, faults = laws.try_case(seed, 40, world)
+    _, unanswered, faults = try_case(seed, 40, world)
     assert not any(world.allgather(unanswered + faults))
 
 

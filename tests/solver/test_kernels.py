@@ -54,23 +54,23 @@ def test_passes_equal_their_matrix_forms(build, entry, scalar, index):
             residual = (0 if rhs is None else rhs[rows]) - B @ x
             y = x.copy()
             how = np.sqrt(weights) if rooted else weights, rooted, order, backward
-            kernel.sweep(y, [(rhs, None)], *how)
+            kernel.sweep(y, rhs, *how)
             steps = np.linalg.solve(lower, residual)
             np.testing.assert_allclose(y, x + B.conj().T @ steps, rtol=1e-11, atol=1e-13)
             z, residuals = x.copy(), np.empty_like(b)
             for part in (range(1), range(1, 9))[:: -1 if backward else 1]:
-                kernel.sweep(z, [(rhs, residuals)], *how, part)
+                kernel.sweep(z, rhs, *how, part, residuals)
             np.testing.assert_allclose(z, y, rtol=1e-11, atol=1e-13)
             np.testing.assert_allclose((residuals * weights)[rows], steps, rtol=1e-10, atol=1e-13)
 
         u, out = np.empty_like(b), x.copy()
-        kernel.multiply([RowUpdate(u, -2.0, b, 3.0, 0.5)], x, out)
+        kernel.multiply(RowUpdate(u, -2.0, b, 3.0, 0.5), x, out)
         np.testing.assert_allclose(u, 3 * b - 2 * A @ x, rtol=1e-12)
         np.testing.assert_allclose(out, x + 0.5 * A.conj().T @ u, rtol=1e-12)
         scales, v, out = rng.random(9), np.empty_like(b), x.copy()
         parts = range(2), range(2, 9)
         update = RowUpdate(v, -2.0, b, 3.0, 0.5)
-        square = sum(kernel.multiply([update], x, out, scales, part)[0] for part in parts)
+        square = sum(kernel.multiply(update, x, out, scales, part) for part in parts)
         assert square == pytest.approx(np.linalg.norm(scales * u) ** 2)
         np.testing.assert_allclose(out, x + 0.5 * A.conj().T @ (scales**2 * u), rtol=1e-11)
 
@@ -88,29 +88,9 @@ def test_couplings_are_the_sums_of_the_cosines_with_earlier_rows(is_complex, siz
 @every_build
 @pytest.mark.parametrize(("entry", "scalar"), TYPES)
 @pytest.mark.parametrize("index", [None, "u2", "i4", "i8"])
-def test_sides_and_squares_equal_their_matrix_forms(build, entry, scalar, index):
-    rng, n, count = np.random.default_rng(0), 7, 5
-    _, A, kernel = make(build, entry, index, n, 70)
-    X, B = draw(rng, (n, 8), scalar == "c16"), draw(rng, (count, 70), scalar == "c16")
-    (t, c, f), scales, U, out = rng.standard_normal((3, count)), rng.random(70), 0 * B, X.copy()
-    squares = kernel.multiply(list(map(RowUpdate, U, t, B, c, f)), X, out, scales)
-    np.testing.assert_allclose(U.T, t * (A @ X[:, :count]) + c * B.T, atol=1e-12)
-    np.testing.assert_allclose(squares, np.linalg.norm(scales * U, axis=1) ** 2)
-    np.testing.assert_allclose(
-        (out - X)[:, :count], f * (A.conj().T @ (scales**2 * U).T), atol=1e-11
-    )
-    assert (out == X)[:, count:].all()
-
-    weights, lanes = 0.1 * scales, [*B[1:], None]
-    for backward, rooted, order in [(False, False, None), (True, True, rng.permutation(70))]:
-        Y, how = X.copy(), (weights, rooted, order, backward)
-        kernel.sweep(Y, list(zip(lanes, U, strict=True)), *how, range(2, 69))
-        for k in range(count):
-            y, residuals = X[:, k].copy(), U[k].copy()
-            kernel.sweep(y, [(lanes[k], residuals)], *how, range(2, 69))
-            np.testing.assert_allclose([*Y[:, k], *U[k]], [*y, *residuals], atol=1e-12)
-
-    rows, columns, x = np.empty(70), np.zeros(n), rng.random(n)
+def test_squares_equal_their_matrix_forms(build, entry, scalar, index):
+    rng, A, kernel = make(build, entry, index, 7, 70)
+    rows, columns, x, scales = np.empty(70), np.zeros(7), rng.random(7), rng.random(70)
     kernel.row_squares(rows, x)
     kernel.column_squares(columns, 2.0, scales)
     np.testing.assert_allclose(rows, np.linalg.norm(A * x, axis=1) ** 2)
@@ -162,7 +142,7 @@ def test_dense_rows_among_sparse_ones(build, entry):
     kernel = build.Kernel(S.data, S.indices + 2, S.indptr.astype("i8"), 50, 2)
     for t in (0.0, 1.0):
         u, out = np.empty(600), np.zeros(50)
-        kernel.multiply([RowUpdate(u, t, b, 1.0, 1.0)], x, out)
+        kernel.multiply(RowUpdate(u, t, b, 1.0, 1.0), x, out)
         np.testing.assert_allclose(u, b + t * (A @ x), atol=1e-13)
         np.testing.assert_allclose(out, u @ A, atol=1e-11)
 

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-import laws
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from law_problems import random_problem
+from cases import random_problem
 from paper import distance, generated
 from scipy.sparse.linalg import aslinearoperator
+from study import try_case
 
 from dkz_mpi import differences, solve
 from dkz_mpi.problems.tomography import phantom
@@ -268,5 +268,5 @@ def test_a_rank_that_cannot_be_counted_gives_no_scale():
     ],
 )
 def test_hard_cases_of_the_study(seed, unknowns):
-    _, unanswered, faults = laws.try_case(seed, unknowns)
+    _, unanswered, faults = try_case(seed, unknowns)
     assert not unanswered and not faults

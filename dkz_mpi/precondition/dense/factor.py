@@ -124,7 +124,7 @@ class DenseQr(Factor):
         scales, damp = self._whole(self.cache.unit_scales), self.cache.damp
         unit_offset = self._unit_offset(offset)
         rhs = self._whole(damping) * factor * pooling.LAST if damp else damping
-        root = self._pool(scales, QrInput(graded=True, rhs=factor, lane=self._ranks.route.lane))
+        root = self._pool(scales, QrInput(graded=True, rhs=factor))
 
         def solve(triangle: Triangle) -> Array:
             if not damp:

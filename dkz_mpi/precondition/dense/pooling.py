@@ -63,14 +63,13 @@ class QrInput(NamedTuple):
     unit_rows: bool = False
     rhs: float = 0.0
     """If not 0, this multiple of the kept residual, times `LAST`, is one more column."""
-    lane: int = 0
     candidates: tuple[Array, Array] | None = None
     """Some columns, and the vectors whose `null_residuals` take their place."""
 
 
 def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput) -> Array:
     """A square matrix R with ``R^H R = A^H A``, by QR of ever fewer rows (TSQR)."""
-    graded, unit_rows, rhs, lane, candidates = form
+    graded, unit_rows, rhs, candidates = form
     n = len(scales)
     width = n + 1 if rhs else n
     height = max(n, 4 * min(n, 256), _CHUNK // n)
@@ -81,7 +80,7 @@ def square_root(ranks: Ranks, scales: Array, dtype: np.dtype[Any], form: QrInput
                 dense = np.zeros((rows.shape[0], width), dtype)
                 dense[:, :n] = rows if isinstance(rows, np.ndarray) else rows.toarray()
                 if rhs:
-                    residual = ranks.route.row_vector(block, RowVector.RESIDUAL, lane)[part]
+                    residual = ranks.route.row_vector(block, RowVector.RESIDUAL)[part]
                     roots = 1 if block.scales is None else block.scales[part]
                     dense[:, n] = residual * roots * rhs * LAST
                 if unit_rows:
@@ -105,7 +104,7 @@ def triangle(cache: MatrixCache, of_penalty: bool) -> Array:
         R = np.zeros(shape, ranks.route.dtype)
         for block in ranks.network.forest.blocks.values():
             if block.is_penalty == of_penalty:
-                r = ranks.route.row_vector(block, RowVector.RESIDUAL, 0)
+                r = ranks.route.row_vector(block, RowVector.RESIDUAL)
                 with block.unweighted(of_penalty):
                     for some in block.dense_rows(r):
                         rows = np.zeros((len(some), n + 1), R.dtype)

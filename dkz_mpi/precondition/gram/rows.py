@@ -11,7 +11,6 @@ from dkz_mpi.inputs.matrices import csr, stack
 from dkz_mpi.parallel.directory import Directory
 from dkz_mpi.parallel.ranks import Ranks
 from dkz_mpi.rows import columns as column_sets
-from dkz_mpi.rows.select import LANES
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -95,7 +94,7 @@ class ScaledRows:
                 rows = np.linalg.eigh(rows @ rows.conj().T)[1].conj().T @ rows
             found = np.empty((total, support.sum()), self.dtype)
         # A few at a time, since memory that is touched for the first time is slow.
-        step = max(CHUNK // self._ownership.unknowns, LANES)
+        step = max(CHUNK // self._ownership.unknowns, 8)
         for first in range(0, total, step):
             some = np.zeros((len(self.numbers), min(step, total - first)), self.dtype)
             own = rows[max(first - offset, 0) : max(first + step - offset, 0)]

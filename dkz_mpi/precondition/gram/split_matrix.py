@@ -94,7 +94,7 @@ class Halo:
             return shipment.send(items) if to_owners else shipment.answer(items)
         if key not in self._open:
             out, back = (shipment.departures, shipment.arrivals)[:: 1 if to_owners else -1]
-            self._open[key] = Messages(self.ranges.world, out, back, items, tags.BULK)
+            self._open[key] = Messages(self.ranges.world, out, back, items.dtype, tags.BULK)
             self._ranks.route.at_close.callback(lambda: self._open.pop(key).close())
         (messages := self._open[key]).leaving[:] = items
         messages.start()

@@ -1,4 +1,4 @@
-"""Seeded problems for the study in laws.py, with every option and every form of A."""
+"""Seeded problems for study.py, with every option and every form of A."""
 
 from __future__ import annotations
 

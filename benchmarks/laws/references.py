@@ -1,4 +1,4 @@
-"""Independent answers to the problems of law_problems.py: dense formulas, and CVXPY."""
+"""Independent answers to the problems of cases.py: dense formulas, and CVXPY."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from law_problems import TOLERANCE, Problem
+from cases import TOLERANCE, Problem
 
 import dkz_mpi
 

@@ -1,6 +1,6 @@
 """Try the laws of a solve on seeded problems, with every option and every form of A.
 
-Usage: python benchmarks/laws.py [--cases 3000] [--first 0] [--unknowns 20000] [--options A,B]
+Usage: python benchmarks/laws/study.py [--cases 3000] [--first 0] [--unknowns 20000] [--options A,B]
 
 Each case solves a problem, and compares x with that of CVXPY or of a dense formula. It then changes
 the problem in a way whose effect on the answer is known, and solves again:
@@ -31,8 +31,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from law_problems import FORMS, MOST_DENSE, OPTIONS, TOLERANCE, Problem, random_problem
-from law_references import against_reference, exact_score, unless_near
+from cases import FORMS, MOST_DENSE, OPTIONS, TOLERANCE, Problem, random_problem
+from references import against_reference, exact_score, unless_near
 
 import dkz_mpi
 
