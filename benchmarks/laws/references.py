@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cases import TOLERANCE, Problem
+from scipy.sparse.linalg import splu
 
 import dkz_mpi
 
@@ -27,13 +28,18 @@ def by_formula(problem: Problem) -> tuple[Any, Any]:
     return x, np.linalg.norm(scores, axis=0) * np.sqrt(count / (count - 1) * (m - 1) / freedom)
 
 
-def exact_score(problem: Problem, damp: float) -> float:
-    """That of generalised cross-validation, ``m |(I - H) b|^2 / trace(I - H)^2``."""
-    A, b = problem.A.toarray() * problem.roots[:, None], problem.b * problem.roots
-    m, n = A.shape
-    # I - H = Q Q^T, for the first m rows of the orthogonal complement of [A; damp L].
-    Q = np.linalg.qr(np.vstack([A, damp * problem.L.toarray()]), "complete")[0][:m, n:]
-    return float(m * np.linalg.norm(Q @ (Q.T @ b)) ** 2 / (Q**2).sum() ** 2)
+def score(problem: Problem, damp: float) -> float:
+    """That of generalised cross-validation, ``m |(I - H) b|^2 / trace(I - H)^2``.
+
+    The trace is exact up to 3,000 rows. Beyond, it is the mean over 200 vectors of random signs.
+    """
+    A, b = sp.diags_array(problem.roots) @ problem.A, problem.b * problem.roots
+    (m, n), penalty = A.shape, damp**2 * problem.L.T @ problem.L
+    Z = np.eye(m) if m <= 3000 else np.random.default_rng(0).choice([-1, 1], (m, 200)) / 200**0.5
+    # r + A x = b and A^T r = damp^2 L^T L x give r = (I - H) b.
+    augmented = sp.bmat([[sp.eye_array(m), A], [A.T, -penalty]], "csc")
+    r = splu(augmented).solve(np.pad(np.column_stack([b, Z]), ((0, n), (0, 0))))[:m]
+    return float(m * r[:, 0] @ r[:, 0] / (Z * r[:, 1:]).sum() ** 2)
 
 
 def by_convex_solver(problem: Problem, result: dkz_mpi.Result) -> Any:

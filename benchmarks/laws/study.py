@@ -17,8 +17,9 @@ the problem in a way whose effect on the answer is known, and solves again:
 One case in 17 may have up to --unknowns, and the others up to 60. A solve that takes over two
 minutes counts as no answer.
 
-Copies can take damp="auto" from the exact score to the estimated one. Such a case breaks the law of
-size like any other, and its line also says how much higher the exact score is at the new damping.
+Beyond 600 unknowns, damp="auto" estimates its score from random signs, which another order or more
+copies change. A case that breaks those two laws for this reason is counted apart, as estimated. Its
+line says how much higher the true score is at the new damping.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from cases import FORMS, MOST_DENSE, OPTIONS, TOLERANCE, Problem, random_problem
-from references import against_reference, exact_score, unless_near
+from references import against_reference, score, unless_near
 
 import dkz_mpi
 
@@ -134,9 +135,6 @@ def against_law(
         faults += unless_near("x", p.distance(x, first.x))
     if faults and p.options.get("damp") == "auto":
         faults.append(f"damp moved by {second.damp / first.damp - 1:.1e}")
-        if p.A.shape[1] <= MOST_DENSE:
-            rise = exact_score(p, second.damp) / exact_score(p, first.damp) - 1
-            faults.append(f"score up by {rise:.1e}")
     if first.loss_scale:
         difference = abs(second.loss_scale / changed.unit - first.loss_scale)
         faults += unless_near("scale", difference / (first.loss_scale + 1e-3), 10 * TOLERANCE)
@@ -152,6 +150,7 @@ class Outcome(NamedTuple):
     description: str
     unanswered: list[str]
     faults: list[str]
+    estimated: tuple[str, ...] = ()
 
 
 def try_case(seed: int, most_unknowns: int, comm: Any = None) -> Outcome:
@@ -169,8 +168,12 @@ def try_case(seed: int, most_unknowns: int, comm: Any = None) -> Outcome:
     second, name = changed.problem.solve(comm), law.__name__
     if not second.success:
         return Outcome(description, [f"{name}: {second.status}"], faults)
-    faults += [f"{name}: {fault}" for fault in against_law(problem, first, changed, second)]
-    return Outcome(description, [], faults)
+    broken = [f"{name}: {fault}" for fault in against_law(problem, first, changed, second)]
+    is_estimated = problem.options.get("damp") == "auto" and changed.problem.A.shape[1] > MOST_DENSE
+    if broken and is_estimated and law in (order, size):
+        rise = score(problem, second.damp) / score(problem, first.damp) - 1
+        return Outcome(description, [], faults, (*broken, f"score up by {rise:.1e}"))
+    return Outcome(description, [], faults + broken)
 
 
 def main() -> None:
@@ -183,12 +186,13 @@ def main() -> None:
     for seed in range(args.first, args.first + args.cases):
         if OPTIONS[seed % len(OPTIONS)] in args.options.split(","):
             most = min(args.unknowns, 60) if seed % 17 else args.unknowns
-            description, unanswered, faults = try_case(seed, most)
+            description, unanswered, faults, estimated = try_case(seed, most)
             counts.update(cases=1, unanswered=bool(unanswered), wrong=bool(faults))
+            counts.update(estimated=bool(estimated))
             if not counts["cases"] % 250:
                 print(f"  {counts['cases']} cases so far", flush=True)
-            if unanswered or faults:
-                print(f"{seed}: {description}:", "; ".join(unanswered + faults), flush=True)
+            if found := [*unanswered, *faults, *estimated]:
+                print(f"{seed}: {description}:", "; ".join(found), flush=True)
     print(", ".join(f"{name} {count:d}" for name, count in counts.items()))
 
 

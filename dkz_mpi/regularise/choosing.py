@@ -24,9 +24,9 @@ from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.dense.pooling import triangle
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
-from dkz_mpi.regularise.probe import store_signs
 from dkz_mpi.regularise.quadrature import by_quadrature
 from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_sampling
+from dkz_mpi.regularise.signs import store_signs
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
 from dkz_mpi.rows.select import SAFE_TO_SQUARE
@@ -76,9 +76,7 @@ class WeightChooser:
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
         sides.load(is_written=True)
-        self._store_signs = self._route.shared(
-            partial(store_signs, self._route, traits.has_penalty)
-        )
+        self._store_signs = self._route.shared(partial(store_signs, self._route))
         self._swap_sides = self._route.shared(
             partial(self._route.swap, RowVector.B, RowVector.SIGNS)
         )
@@ -142,9 +140,6 @@ class WeightChooser:
             A.residual(x)
             return by_decomposition(cache, self._triangle, balance[1], criterion)
         if not criterion.noise:
-            x = self._solve(balance[1])[0].point.x if cache.traits.has_penalty else x
-            self._prepare(0.0)
-            A.keep_image(A.residual(x, 1.0).vector.copy(), RowVector.U)  # the keys are A A^H r
             self._zero_rows = criterion.measurements - self._store_signs()
         is_plain = is_linear and not cache.traits.has_penalty
         curve = is_plain and by_quadrature(cache, x, self._zero_rows, criterion, self._is_slow)

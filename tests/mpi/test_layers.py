@@ -10,10 +10,8 @@ from structured import grid, links
 from study import try_case
 
 from dkz_mpi import InputError, Solver, differences, solve
-from dkz_mpi.comm.world import World
 from dkz_mpi.parallel.cancellable import MemoryShortage
 from dkz_mpi.precondition.cholesky.factor import SparseCholesky
-from dkz_mpi.regularise.probe import signs
 
 pytestmark = pytest.mark.mpi
 
@@ -47,7 +45,7 @@ def test_kinks_in_random_combinations(world, seed):
 # Case 57 chooses a damping with precondition="columns", where ranks may not pool an exact score.
 @pytest.mark.parametrize("seed", [*range(48, 57), 58, 59, 69])
 def test_a_law_holds_for_each_option(world, seed):
-    _, unanswered, faults = try_case(seed, 40, world)
+    _, unanswered, faults, _ = try_case(seed, 40, world)
     assert not any(world.allgather(unanswered + faults))
 
 
@@ -202,17 +200,6 @@ def test_a_solver_goes_from_the_lasso_to_plain_solves_and_back(world):
         if options != {"l1": 2}:  # whose minimiser is not unique
             np.testing.assert_allclose(result.x, expected.x[result.indices], atol=1e-5)
         assert result.residual_norm == pytest.approx(expected.residual_norm, 1e-6)
-
-
-@pytest.mark.parametrize("levels", [1, 7, 10**6])
-def test_signs_follow_their_keys_and_equal_keys_get_their_own(world, levels):
-    rng, mine, numbers = np.random.default_rng(0), share(world, 3000, 1), np.arange(3000)
-    keys = rng.normal(size=levels)[rng.integers(levels, size=3000)]
-    alone = signs(keys, numbers, 400, World())
-    order = rng.permutation(3000) if levels > 3000 else numbers
-    moved = world.allgather(signs(3 * keys[order][mine], numbers[mine], 400, World(world)))
-    np.testing.assert_allclose(np.concatenate(moved), alone[order], atol=1e-9)
-    assert alone @ alone == pytest.approx(3000) and abs(alone.mean()) < 0.06
 
 
 def test_confidential_rows_get_nearly_the_same_damping(world):

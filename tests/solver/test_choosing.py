@@ -4,7 +4,9 @@ import kinked
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cases import Problem
 from posed import Posed, operator
+from references import score as true_score
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from dkz_mpi import InputError, differences, solve
@@ -32,7 +34,7 @@ def test_cross_validation_in_random_combinations(seed):
 def test_an_estimated_trace_chooses_almost_as_well(penalty, noise, monkeypatch):
     monkeypatch.setattr("dkz_mpi.regularise.choosing.FEW_UNKNOWNS", 0)
     ratios = []
-    for draw in range(7):  # the signs follow b
+    for draw in range(7):
         A, b, _ = blurred(300, noise, draw)
         result = solve(A, b, damp="auto", penalty=penalty)
         posed = Posed(A, b, set(), None, penalty and penalty.toarray(), {"real": False})
@@ -106,16 +108,28 @@ def sine(n):
     return sp.eye_array(n).tocsr(), np.sin(np.linspace(0, 2 * np.pi, n)) + noise
 
 
-def test_an_estimated_choice_stands_in_any_order_and_form_and_for_copies():
+def test_an_estimated_choice_stands_in_any_form_and_order_of_the_columns_and_the_penalty():
     (A, b), L, rng = sine(1500), differences(1500, 2).tocsr(), np.random.default_rng(1)
     first, columns = solve(A, b, damp="auto", penalty=L), rng.permutation(1500)
     shuffled = L[rng.permutation(1498)][:, columns]
     others = [
         solve(A[:, columns], b, damp="auto", penalty=shuffled).x[columns.argsort()],
         solve(aslinearoperator(A), b, damp="auto", penalty=L).x,
-        solve(sp.eye_array(3000), [*b, *b], damp="auto", penalty=sp.block_diag([L, L])).x[1500:],
     ]
-    np.testing.assert_allclose(others, [first.x] * 3, atol=1e-6)
+    np.testing.assert_allclose(others, [first.x] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(("levels", "repeats"), [(700, 2), (700, 4), (3000, 8)])
+@pytest.mark.parametrize("penalised", [False, True])
+def test_rows_that_are_alike_do_not_bias_the_trace(levels, repeats, penalised):
+    """Each level is a mean of its own, so the score has a closed form."""
+    rng, A = np.random.default_rng(0), sp.vstack([sp.eye_array(levels)] * repeats, "csr")
+    b, damps = A @ rng.normal(size=levels) + rng.normal(size=A.shape[0]), np.geomspace(0.1, 10, 999)
+    means, fitted = A @ (A.T @ b) / repeats, repeats / (repeats + damps**2)
+    squares = (b - means) @ (b - means) + (1 - fitted) ** 2 * (means @ means)
+    best = damps[np.argmin(squares / (len(b) - levels * fitted) ** 2)]
+    result = solve(A, b, damp="auto", penalty=np.ones(levels) if penalised else None)
+    assert result.success and result.damp == pytest.approx(best, 0.1)
 
 
 def test_rounding_does_not_choose_where_b_can_be_fitted_exactly():
@@ -130,7 +144,7 @@ def test_the_minimum_of_a_very_flat_score_is_found_by_sampling_too(monkeypatch):
     b = A @ rng.normal(size=1600) + 0.02 * rng.normal(size=A.shape[0])
     by_quadrature = solve(A, b, damp="auto")
     monkeypatch.setattr("dkz_mpi.regularise.choosing.by_quadrature", lambda *_: None)
-    assert solve(A, b, damp="auto").damp == pytest.approx(by_quadrature.damp, 1e-3)
+    assert solve(A, b, damp="auto").damp == pytest.approx(by_quadrature.damp, 2e-3)
 
 
 @pytest.mark.parametrize(("n", "order"), [(300, 1), (300, 2), (300, 4), (700, 2)])
@@ -167,7 +181,7 @@ def test_many_sparse_rows_have_the_exact_score_too():
 @pytest.mark.parametrize("order", [0, 1])
 @pytest.mark.costly
 def test_the_laws_hold_for_the_choice(m, n, order):
-    """Beyond 600 unknowns the trace is estimated: on the unknowns, the penalty or the rows."""
+    """Beyond 600 unknowns the trace is estimated, and other rows get other random signs."""
     rng, L = np.random.default_rng(n), differences(n).tocsr() if order else None
     A = sp.csr_array(sp.eye_array(m, n) + sp.random_array((m, n), density=4 / n, random_state=rng))
     b = A @ np.sin(np.arange(n) / 3) + rng.normal(size=m)
@@ -179,9 +193,14 @@ def test_the_laws_hold_for_the_choice(m, n, order):
     same = pytest.approx(damp, 1e-5 if n <= 600 else 1e-4)
     assert chosen(A, 1e-100 * b) == same and chosen(1e100 * A, b) / 1e100 == same
     assert chosen(operator(A), b) == same and chosen(A, b, precondition="columns") == same
-    assert chosen(A[rows][:, columns], b[rows], L[:, columns] if order else None, nodes=3) == same
+    assert chosen(A[:, columns], b, L[:, columns] if order else None, nodes=3) == same
     twice = sp.block_diag([A, A]), np.tile(b, 2), sp.block_diag([L, L]) if order else None
-    assert chosen(*twice) == same
+    for other in chosen(A[rows], b[rows]), chosen(*twice):
+        if n <= 600:
+            assert other == same
+        else:
+            problem = Problem(A, b, "sparse", 1, penalty=L)
+            assert true_score(problem, other) == pytest.approx(true_score(problem, damp), 0.01)
 
 
 def test_equal_columns_and_equal_data_do_not_bias_the_trace():

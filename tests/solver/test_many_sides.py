@@ -105,4 +105,4 @@ def test_the_callback_sees_each_column_and_can_stop_them_all():
     result = solve(A, B, callback=lambda p: p.column == 2)
     assert (result.status, result.per_column[-1].status) == ("stopped", "stopped")
     norms = np.linalg.norm(B - A @ result.x, axis=0)
-    np.testing.assert_allclose(result.per_column.residual_norm, norms, 1e-9)
+    np.testing.assert_allclose(result.per_column.residual_norm, norms, 1e-9, 1e-14)

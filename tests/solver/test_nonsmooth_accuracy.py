@@ -268,5 +268,5 @@ def test_a_rank_that_cannot_be_counted_gives_no_scale():
     ],
 )
 def test_hard_cases_of_the_study(seed, unknowns):
-    _, unanswered, faults = try_case(seed, unknowns)
+    _, unanswered, faults, _ = try_case(seed, unknowns)
     assert not unanswered and not faults
