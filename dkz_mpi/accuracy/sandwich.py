@@ -16,6 +16,7 @@ from dkz_mpi.accuracy.inverse import BATCH, Inverse
 from dkz_mpi.matrix.cache import MatrixCache
 from dkz_mpi.matrix.norms import by_rows
 from dkz_mpi.parallel.data_rows import DataRows
+from dkz_mpi.parallel.requests import Product, RowVector
 from dkz_mpi.posing.clusters import Clusters
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.system import Array
@@ -30,10 +31,9 @@ class Sandwich:
     def __init__(self, cache: MatrixCache, sides: RightSides, clusters: Clusters | None) -> None:
         self._cache, self._sides, self._clusters = cache, sides, clusters
         route = self._route = cache.ranks.route
-        self._subtract = route.shared(self._subtract_everywhere)
+        self._put = route.shared(sides.put)
         self._products = route.shared(self._products_everywhere)
         self._scores = route.shared(self._scores_everywhere)
-        self._residual = route.nothing
 
     def correction(self, freedom: float) -> float:
         """The factor c, where N - K is the ``freedom``."""
@@ -47,8 +47,10 @@ class Sandwich:
 
         An error in x changes the scores in the first order. So r gets one step of refinement.
         """
-        gradient = self._subtract(side, norm or 1.0, x=x)
-        self._subtract(None, 1.0, x=inverse.solve(gradient[:, None])[:, 0])
+        A, kept, scale = self._route.A, RowVector.RESIDUAL, 1 / (norm or 1)
+        self._put(side, False)
+        step = inverse.solve(A.residual(x.copy(), scale).vector[:, None].copy())[:, 0]
+        A.ask(Product(kept, -1.0, kept, scale), step)
 
     def covariance(self, columns: Array) -> Array:
         """That of the unknowns which have these `Inverse.columns`."""
@@ -81,15 +83,13 @@ class Sandwich:
         places = self._clusters.places
         return places.repeat(self._rows.count // (len(places) or 1))
 
-    def _subtract_everywhere(self, side: int | None, norm: float, x: Array | None = None) -> Array:
-        """``r = (b - A x) / norm`` for a ``side``, or else ``r -= A x``. Returns ``A^H W r``."""
-        rows, nothing = self._rows, self._route.nothing
-        if side is not None:
-            parts = [np.asarray(self._sides.of(block, side)) for block in rows.blocks]
-            self._residual = np.concatenate([nothing, *parts])
-        gradient = rows.subtract(self._residual, nothing if x is None else x, 1 / norm)
-        self._residual /= norm
-        return gradient
+    def _weighted_residual(self) -> Array:
+        """``W r``, over this rank's rows."""
+        parts = [self._route.nothing]
+        for block in self._rows.blocks:
+            r = self._route.row_vector(block, RowVector.RESIDUAL)
+            parts.append(r if block.scales is None else r * block.scales**2)
+        return np.concatenate(parts)
 
     def _products_everywhere(
         self, width: int, is_diagonal: bool, columns: Array | None = None
@@ -100,7 +100,7 @@ class Sandwich:
         def products(Q: Array) -> Array:
             return np.asarray((np.abs(Q) ** 2).sum(axis=0) if is_diagonal else Q.conj().T @ Q)
 
-        weighted, clusters = self._rows.weighted(self._residual).conj(), self._clusters
+        weighted, clusters = self._weighted_residual().conj(), self._clusters
         empty = np.empty((0, width), self._route.dtype)
         images = self._rows.images(empty if columns is None else columns)
         if clusters is None:
@@ -118,4 +118,4 @@ class Sandwich:
         """Those of ``count`` clusters from the ``first``, as columns."""
         assert self._clusters is not None
         numbers = np.append(self._clusters.directory.numbers, -1)[self._places]
-        return self._rows.combinations(self._rows.weighted(self._residual), numbers - first, count)
+        return self._rows.combinations(self._weighted_residual(), numbers - first, count)

@@ -24,8 +24,7 @@ def measure_beside_lsqr(
 ) -> None:
     """The x that this leaves has yet to be judged. Collective over the team."""
     point = monitor.point
-    # A projection would leave the bounds, and a checkpoint of several columns has no fallback.
-    if point.bounds is not None or monitor.side.column is not None:
+    if point.bounds is not None:  # which a projection would leave
         candidates.measure(M)
         return
     monitor.fallback = before = point.x.copy()

@@ -40,23 +40,17 @@ class LocalGrams:
 
     def _make_everywhere(self) -> bool:
         world, blocks, caches = self._ranks.world, self._ranks.blocks, self._ranks.network.caches
-        before, sizes = sum(block.entries for block in blocks), {}
-        candidates = [block for block in blocks if gram.suits(block)]
+        before = after = sum(block.entries for block in blocks)
+        grams = {}
         with world.together():
-            for block in candidates:
+            for block in filter(gram.suits, blocks):
                 most = block.entries // _SHRINKING
-                if caches[block].gram is not None:
-                    sizes[block] = 0
-                elif len(block.columns) < most and block.pairs() <= _LONGEST * block.entries:
-                    sizes[block] = gram.estimate_size(block, most)
-            sizes = {b: size for b, size in sizes.items() if size < b.entries // _SHRINKING}
-        after = before + sum(size - block.entries for block, size in sizes.items())
+                may_shrink = len(block.columns) < most and block.pairs() <= _LONGEST * block.entries
+                if may_shrink and (found := caches[block].gram or gram.gram_of(block, most)):
+                    grams[block], after = found, after + found.entries - block.entries
         befores, afters = zip(*world.allgather((before, after)), strict=True)
         if 2 * max(afters) >= max(befores):
             return False
-        with world.together():
-            for block in sizes:
-                if caches[block].gram is None:
-                    triangle = gram.triangle_of(block, block.entries // 2)
-                    caches[block].gram = None if triangle is None else gram.Gram(triangle)
+        for block, found in grams.items():
+            caches[block].gram = found
         return True

@@ -256,18 +256,18 @@ class Monitor:
             self._uncounted += 1
         return log.history[-1].residual_norm
 
-    def adopt(self, outcome: Outcome) -> None:
+    def adopt(self, x: Array, outcome: Outcome) -> None:
         """Show a watcher how a batch has left this right-hand side."""
         measured = Measurement(outcome.iterations, outcome.residual_norm)
         self.log = Log([measured], outcome.iterations, [outcome.method])
-        self.predicted = outcome.residual_norm
+        self.point.x[...], self.predicted = x, outcome.residual_norm
 
     def snapshot(self) -> Snapshot:
         """A copy of x and its history, for all right-hand sides."""
-        if self.side.snapshot:
-            return self.side.snapshot()
         self.look()
         x = self.point.x if self.fallback is None else self.fallback
+        if self.side.snapshot:
+            return self.side.snapshot(x, self.log.history[-1])
         return x.copy(), list(self.log.history)
 
     @property

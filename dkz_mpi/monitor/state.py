@@ -28,8 +28,8 @@ class Side(NamedTuple):
     """The norm of what `RightSides` has kept out of b, and the true residual has in addition."""
     column: int | None = None
     """Which of several it is."""
-    snapshot: Callable[[], Snapshot] | None = None
-    """Of them all."""
+    snapshot: Callable[[Array, Measurement], Snapshot] | None = None
+    """Of them all, given the x of this one and its last measurement."""
 
 
 class Step(NamedTuple):

@@ -35,24 +35,6 @@ class DataRows(BlockColumns[Block]):
             for k, block in enumerate(self.blocks)
         ]
 
-    def weighted(self, u: Array) -> Array:
-        """``W u``. Not collective."""
-        u = u.copy()
-        for block, rows, _ in self._parts:
-            u[rows] *= 1 if block.scales is None else block.scales**2
-        return u
-
-    def subtract(self, u: Array, x: Array, factor: float = 0.0) -> Array:
-        """``u -= A x``, in place. Returns ``factor * A^H W u``."""
-        x = self._disperse(x)
-        sums = np.zeros_like(x)
-        for block, rows, places in self._parts:
-            out = np.zeros(len(block.numbers), x.dtype)
-            update = RowUpdate(u[rows], -1.0, u[rows], 1.0, factor)
-            block.multiply(update, np.ascontiguousarray(x[places]), out)
-            sums[places] += out
-        return self._pool(sums)
-
     def images(self, vectors: Array) -> Iterator[tuple[slice, Array]]:
         """Yield some of the rows at a time, and their part of ``A vectors``."""
         vectors = self._disperse(vectors)

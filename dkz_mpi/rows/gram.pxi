@@ -37,21 +37,19 @@ cdef enum:
 
 
 cdef void sort_tails(
-    const int32_t* at, const int64_t* starts, Py_ssize_t rows, Py_ssize_t n, Py_ssize_t mask,
+    const int32_t* at, const int64_t* starts, Py_ssize_t rows, Py_ssize_t n,
     Tail* tails, int64_t* ends
 ) noexcept nogil:
     # A counting sort of the tails by their first column. Column j's give row j of the Gram matrix.
     cdef Py_ssize_t i, j, k
     for k in range(starts[rows]):
-        if at[k] & mask == mask >> 1:
-            ends[at[k] + 2] += 1
+        ends[at[k] + 2] += 1
     for j in range(n):
         ends[j + 2] += ends[j + 1]
     for i in range(rows):
         for k in range(starts[i], starts[i + 1]):
-            if at[k] & mask == mask >> 1:
-                tails[ends[at[k] + 1]] = Tail(k, starts[i + 1])
-                ends[at[k] + 1] += 1
+            tails[ends[at[k] + 1]] = Tail(k, starts[i + 1])
+            ends[at[k] + 1] += 1
 
 
 cdef inline Py_ssize_t sum_tails(
@@ -83,15 +81,14 @@ cdef inline Py_ssize_t sum_tails(
     return size
 
 
-def gram(values, indices, starts, Py_ssize_t n, int terms, Py_ssize_t every, double most, pause):
+def gram(values, indices, starts, Py_ssize_t n, int terms, double most, pause):
     """Return the upper triangle U with ``U + U^H = A^H A`` in CSR form, for CSR rows A.
 
-    Each value has 1 or 2 ``terms`` (double or double-double). Only one in ``every`` rows is filled,
-    and that is a power of 2. Returns None if there are more than ``most`` entries.
+    Each value has 1 or 2 ``terms`` (double or double-double). Returns None above ``most`` entries.
     """
     import numpy as np
 
-    cdef Py_ssize_t j, k, p, size, count = 0, entries = len(indices), room = entries // every + n
+    cdef Py_ssize_t j, k, p, size, count = 0, entries = len(indices), room = entries + n
     cdef int parts = values.itemsize // 8, width = parts * terms
     cdef const double* a = <double*>span(values, False, 8 * parts * entries).data
     cdef const int32_t* at = <int32_t*>span(indices, False, 4 * entries).data
@@ -110,10 +107,8 @@ def gram(values, indices, starts, Py_ssize_t n, int terms, Py_ssize_t every, dou
     numbers, columns = np.empty((room, terms), values.dtype), np.empty(room, np.int32)
     cdef double* out = <double*>span(numbers, True).data
     cdef int32_t* found = <int32_t*>span(columns, True).data
-    sort_tails(
-        at, <int64_t*>span(starts, False, 8 * len(starts)).data, len(starts) - 1, n, every - 1,
-        tails, ends
-    )
+    cdef const int64_t* row_starts = <int64_t*>span(starts, False, 8 * len(starts)).data
+    sort_tails(at, row_starts, len(starts) - 1, n, tails, ends)
     for j in range(n):
         if count + n - j > room:
             room *= 2

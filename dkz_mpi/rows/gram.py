@@ -14,13 +14,13 @@ from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
 _CHUNK = 1 << 22  # entries of A; the kernel needs 8 or 16 bytes for each
-_SAMPLE = 32  # one in so many columns tells the size, if that leaves as many
 
 
 class Gram:
     """``U + U^T`` for a CSR triangle U, over the columns ``block.numbers``."""
 
     def __init__(self, triangle: Any) -> None:
+        self.entries: int = triangle.nnz
         whole = (triangle + triangle.T).sorted_indices()
         starts = whole.indptr.astype(np.int64)
         self._kernel = kernel.Kernel(whole.data, whole.indices, starts, whole.shape[1], 0)
@@ -37,20 +37,8 @@ def suits(block: object) -> bool:
     return len(block.numbers) < 2**31
 
 
-def estimate_size(block: StoredBlock, most: int) -> int:
-    """Estimate the entries of the triangle U from a sample. Returns ``most`` if it has more."""
-    every = min(_SAMPLE, 1 << (len(block.columns) // (2 * _SAMPLE)).bit_length())
-    sample = triangle_of(block, most // every, every)
-    # It misses a few dense columns, such as covariates, each of which fills its row of U.
-    assert block.starts is not None
-    rows = min(block.rows, 1000)
-    dense = np.flatnonzero(np.bincount(block.places(slice(block.starts[rows]))) > rows / 2)
-    missed = int((len(block.numbers) - dense).sum()) if every > 1 else 0
-    return most if sample is None else every * int(sample.nnz) + missed
-
-
-def triangle_of(block: StoredBlock, most: int, every: int = 1) -> Any:
-    """Return U, with one in ``every`` of its rows, or None above ``most`` entries."""
+def gram_of(block: StoredBlock, most: int) -> Gram | None:
+    """Return it, or None if its triangle has more than the ``most`` entries."""
     assert block.starts is not None
     cuts = block.starts.searchsorted(np.arange(_CHUNK, block.entries, _CHUNK)).tolist()
     total: Any = None
@@ -61,11 +49,11 @@ def triangle_of(block: StoredBlock, most: int, every: int = 1) -> Any:
         if block.scales is not None:
             values = values * block.scales[start:stop].repeat(np.diff(starts))
         rows = values, block.places(entries, np.int32), starts - starts[0]
-        found = kernel.gram(*rows, len(block.numbers), 1, every, most, None)
+        found = kernel.gram(*rows, len(block.numbers), 1, most, None)
         if found is None:
             return None
         part: Any = csr(found[0][:, 0], found[1], found[2], len(block.numbers))
         total = part if total is None else total + part
         if total.nnz > most:
             return None
-    return total
+    return Gram(total)

@@ -64,15 +64,11 @@ cdef inline void row_add(
     const entry* a, const column* at, Py_ssize_t n, Py_ssize_t ahead, scalar c, scalar* x
 ) noexcept nogil:
     # x += conj(a) c
-    cdef Py_ssize_t k, j = 0
+    cdef Py_ssize_t j
     if column is int8_t and scalar is double and (entry is float or entry is double):
         add_real(x, c, a, n, ahead)
         return
-    while column is not int8_t and j + 4 <= n:
-        for k in range(4):
-            x[place(at, j + k)] += times(conjugate(a[j + k]), c)
-        j += 4
-    for j in range(j, n):
+    for j in range(n):
         x[place(at, j)] += times(conjugate(a[j]), c)
 
 

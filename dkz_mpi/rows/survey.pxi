@@ -52,9 +52,8 @@ cdef void square_rows(
     cdef double* u = <double*>job.u
     cdef const entry* a
     cdef const column* at
-    cdef Py_ssize_t i, j, k, start, n = block.columns
-    cdef double factor
-    cdef double[4] sums
+    cdef Py_ssize_t i, j, start, n = block.columns
+    cdef double factor, square
     for i in range(block.rows):
         start = i * n
         if column is not int8_t:
@@ -62,13 +61,10 @@ cdef void square_rows(
         a, at = values + start, indices + start
         factor = job.gamma * job.weights[i] if job.weights else job.gamma
         if u:
-            sums[0] = sums[1] = sums[2] = sums[3] = 0
-            for j in range(0, n - n % 4, 4):
-                for k in range(4):
-                    sums[k] += floored_square(a[j + k], x[place(at, j + k)])
-            for j in range(n - n % 4, n):
-                sums[0] += floored_square(a[j], x[place(at, j)])
-            u[i] = (sums[0] + sums[1]) + (sums[2] + sums[3])
+            square = 0
+            for j in range(n):
+                square += floored_square(a[j], x[place(at, j)])
+            u[i] = square
         elif factor != 0:
             for j in range(n):
                 out[place(at, j)] += floored_square(a[j], factor)

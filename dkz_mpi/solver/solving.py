@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -72,7 +73,6 @@ class Solving:
         self._outcomes = Outcomes(sides.norms)
         self._minima = sides.norms.copy()
         """The residuals with the penalty's or the damping rows."""
-        self._active: Monitor | None = None
         self._longest: list[Measurement] = []
         self._factors: list[float] = []
         self._omega, self._preconditioner = relaxation.omega, "none"
@@ -186,7 +186,7 @@ class Solving:
         """Let the watchers see one of its columns, so that they can save or stop."""
         if self._watches or self._context.goal.time_limit:
             monitor, outcome = self._monitor(column), self._outcomes[column]
-            monitor.adopt(outcome)
+            monitor.adopt(self.x[:, column], outcome)
             for watch in self._watches:
                 self._stop = self._stop or watch(monitor)
             self._stop = self._stop or (monitor.limit() if monitor.goal.maxiter is None else None)
@@ -200,7 +200,7 @@ class Solving:
         side = Side(float(self._sides.posed_norms[column]), float(self._sides.withheld[column]))
         if self._sides.count == 1:
             return Monitor(cache, goal, self._start, side, keeps_best=keeps_best)
-        side = side._replace(column=column, snapshot=self._snapshot)
+        side = side._replace(column=column, snapshot=partial(self._snapshot, column))
         return Monitor(cache, goal, self._start.of_column(column), side, keeps_best=keeps_best)
 
     def _solve(self, column: int) -> None:
@@ -208,7 +208,7 @@ class Solving:
         has_own_unknowns = setup.method == "kaczmarz" and bool(goal.damp)
         if self._sides.count > 1 or has_own_unknowns:
             self._put(column, has_own_unknowns)
-        self._active = monitor = self._monitor(column)
+        monitor = self._monitor(column)
         monitor.watches, monitor.stop = self._watches, self._stop
         if goal.noise and setup.method == "auto" and relaxation.choice.is_image:
             monitor.watches = [*self._watches, NoiseFloor(goal.noise)]
@@ -219,7 +219,6 @@ class Solving:
             status = to_the_minimum(monitor, status, self.minimiser.run)
         if monitor.cache.traits.mismatch:
             status = status_despite_mismatch(monitor, status)
-        self._active = None
         if monitor.stop in (Status.STOPPED, Status.INTERRUPTED, Status.TIME_LIMIT):
             self._stop = monitor.stop
         self._keep(column, monitor, status)
@@ -252,16 +251,12 @@ class Solving:
         if monitor.log.condition is not None:
             self._estimate = max(self._estimate or 1.0, monitor.log.condition)
 
-    def _snapshot(self) -> Snapshot:
-        """All columns as they stand, and the last measurement of each."""
+    def _snapshot(self, column: int, estimate: Array, last: Measurement) -> Snapshot:
+        """All columns as they stand, and the last measurement of each. One is being solved."""
         x, outcomes = self.x.copy(), self._outcomes
-        history = list(
-            map(Measurement, outcomes.iterations.tolist(), outcomes.residual_norm.tolist())
-        )
-        if (monitor := self._active) and monitor.log.history and not monitor.point.has_overflowed:
-            column, log = monitor.side.column or 0, monitor.log
-            x[:, column] = monitor.point.x
-            history[column] = Measurement(log.iteration, log.history[-1].residual_norm)
+        figures = outcomes.iterations.tolist(), outcomes.residual_norm.tolist()
+        history = list(map(Measurement, *figures))
+        x[:, column], history[column] = estimate, last
         return x, history
 
     def _find_uncertainty(self) -> list[str]:

@@ -17,7 +17,7 @@ def factored(build, A, pivots, terms=1, extra=None, pause=None, seed=0):
     """In a random order. Returns the columns of A in the order of the factor, too."""
     S, n = sp.csr_array(A), A.shape[1]
     arrays = S.data, S.indices, S.indptr.astype("i8")
-    values, columns, starts = build.gram(*arrays, n, terms, 1, 1e9, None)
+    values, columns, starts = build.gram(*arrays, n, terms, 1e9, None)
     rows = np.arange(n, dtype="i4").repeat(np.diff(starts))
     wanted = np.random.default_rng(seed).permutation(n).astype("i4")
     fronts, entries, position = build.analyse(rows, columns, wanted, pivots, 1e9, None)

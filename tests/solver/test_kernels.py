@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 import dkz_mpi
 from dkz_mpi.rows.block import RowOrigin, RowUpdate
-from dkz_mpi.rows.gram import Gram, triangle_of
+from dkz_mpi.rows.gram import gram_of
 from dkz_mpi.rows.select import builds, norm
 from dkz_mpi.rows.stored import StoredBlock
 
@@ -195,13 +195,11 @@ def sparse_rows(n, is_complex=False):
 
 @every_build
 @pytest.mark.parametrize("n", [1, 2, 7, 40])
-def test_the_gram_matrix_and_a_sample_of_it(build, n):
+def test_the_gram_matrix_has_its_entries_or_is_given_up(build, n):
     _, A, rows = sparse_rows(n)
-    values, *pattern = build.gram(*rows, 1, 1, np.inf, None)
-    size, sample = len(values), build.gram(*rows, 1, 4, np.inf, None)
+    size = len(build.gram(*rows, 1, np.inf, None)[0])
     assert size == np.count_nonzero(np.triu(A.T @ A))
-    assert build.gram(*rows, 1, 1, size, None) and build.gram(*rows, 1, 1, size - 1, None) is None
-    assert (np.diff(sample[2]) == np.diff(pattern[1]) * (np.arange(n) % 4 == 1)).all()
+    assert build.gram(*rows, 1, size, None) and build.gram(*rows, 1, size - 1, None) is None
 
 
 @every_build
@@ -209,7 +207,7 @@ def test_the_gram_matrix_and_a_sample_of_it(build, n):
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_gram_matrix_has_the_precision_that_was_asked_for(build, is_complex, terms):
     _, A, rows = sparse_rows(12, is_complex)
-    values, *pattern = build.gram(*rows, terms, 1, np.inf, None)
+    values, *pattern = build.gram(*rows, terms, np.inf, None)
     error = exact(A.conj().T) * exact(A)
     for plane in values.T:
         upper = csr_array((plane, *pattern), (12, 12)).toarray()
@@ -249,5 +247,5 @@ def test_a_block_s_own_gram_matrix_multiplies_as_its_rows_do():
         block = StoredBlock(csr_array(A), range(30), RowOrigin(0))
         block.restrict(range(30))
         x, out = rng.normal(size=30), np.zeros(30)
-        Gram(triangle_of(block, 1000)).add_product(x, out)
+        gram_of(block, 1000).add_product(x, out)
         np.testing.assert_allclose(out, A.T @ (A @ x))

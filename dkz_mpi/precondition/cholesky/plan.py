@@ -20,15 +20,14 @@ from dkz_mpi.precondition.cholesky import ordering
 from dkz_mpi.precondition.cholesky.arrangement import Arrangement
 from dkz_mpi.precondition.cost import SECONDS
 from dkz_mpi.precondition.gram import metis
-from dkz_mpi.precondition.gram.counts import NARROW, Counts
+from dkz_mpi.precondition.gram.counts import Counts
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.rows.select import kernel
 from dkz_mpi.system import Array
 
 _NUMBER_BITS, _DEEPEST = 40, 63  # a sort key has an unknown's depth above the bits of its number
-_LITTLE_FILL = 3  # times the matrix's entries, up to which the unknowns' own order is kept
 # Work for each entry and each unknown of a rank's graph.
-_OWN_WORK, _DEGREE_WORK, _DISSECTION_WORK = (20, 50), (100, 400), (500, 4000)
+_DEGREE_WORK, _DISSECTION_WORK = (100, 400), (500, 4000)
 _MESH = 10  # dissecting a mesh takes so many times s^3 products, for a first separator of s
 _MOST_GUESSED = 30  # times the work of ordering
 
@@ -85,14 +84,12 @@ class Plan:
         self.pivots = len(keys) - len(later)
         self.height = math.ceil(math.log2(world.size))
         self.nodes = _nodes(world, groups, keys[self._later], self.height)
-        self._is_banded = self._lies_near_diagonal()
-        s = 0 if self._is_banded else arrangement.breadth()
+        s = arrangement.breadth()
         guess = min(_MESH * s**3, self.pivots * s**2 / 2) / counts.flops  # dissected, or as a band
         # Minimum degree is quicker, but with large separators it leaves several times the work.
-        self._ordering, self._work_by_library = ordering.minimum_degree, self._work(_DEGREE_WORK)
+        self._ordering, self.work_of_ordering = ordering.minimum_degree, self._work(_DEGREE_WORK)
         if guess > (dissection := self._work(_DISSECTION_WORK) + metis.START):
-            self._ordering, self._work_by_library = ordering.nested_dissection, dissection
-        self.work_of_ordering = self._work(_OWN_WORK) if self._is_banded else self._work_by_library
+            self._ordering, self.work_of_ordering = ordering.nested_dissection, dissection
         self.guessed_work = min(guess, _MOST_GUESSED * self.work_of_ordering)
         """On its own unknowns, as for a mesh. It is capped, so any graph is ordered at last."""
 
@@ -108,31 +105,23 @@ class Plan:
         return rates[0] * len(self.arrangement.graph.rows) + rates[1] * self.pivots
 
     def order(self, cancellable: Cancellable) -> Subtree:
-        """Order this rank's own unknowns: as they come, or else by a library. Collective."""
+        """Order this rank's own unknowns. Collective."""
         size, entries = self.pivots, len(self.arrangement.graph.rows)
         cancellable.reserve(80 * entries + 300 * size)
         each = 8 * self._counts.real_parts
         most = cancellable.room(each * (size * len(self._is_own) + 1.0)) / each
         with cancellable.working() as pause:
-            found, position = None, np.arange(size)
-            if self._is_banded:
-                found = self._analysed(position, min(_LITTLE_FILL * entries + size, most), pause)
+            position = np.arange(size)
             # Neither library can be interrupted.
-            if not found and self._work_by_library * SECONDS < cancellable.seconds_left():
+            if self.work_of_ordering * SECONDS < cancellable.seconds_left():
                 position = self._ordering(self._own_graph(), size)
-            if not (found := found or self._analysed(position, most, pause)):
+            if not (found := self._analysed(position, most, pause)):
                 raise MemoryError
         return found
 
     def _own_graph(self) -> Graph:
         places = self._is_own.cumsum(dtype=np.int32) - 1
         return self.arrangement.graph.among(self._is_own).renamed(places)
-
-    def _lies_near_diagonal(self) -> bool:
-        """Whether a sample of the entries between own unknowns lies near the diagonal."""
-        graph = self.arrangement.graph
-        sample = Graph(*(ends[:: 1 + len(ends) // 1000] for ends in graph)).among(self._is_own)
-        return int(np.abs(sample.rows - sample.columns).max(initial=0)) <= NARROW
 
     def _analysed(self, own: Array, most: float, pause: Callable[[], None]) -> Subtree | None:
         """Return the symbolic factor for the positions ``own``, or None above ``most`` entries."""

@@ -99,7 +99,7 @@ class SparseGram:
             sparse = [block for block in self._ranks.blocks if block not in self.dense_blocks]
             A = self.rows.selected({b: row_lengths(b) <= counts.longest for b in sparse})
             arrays = A.data, A.indices.astype(np.int32, copy=False), A.indptr.astype(np.int64)
-            if (found := kernel.gram(*arrays, size, terms, 1, most, pause)) is None:
+            if (found := kernel.gram(*arrays, size, terms, most, pause)) is None:
                 raise MemoryError
             values, columns, starts = found
             graph = Graph(np.arange(size, dtype=np.int32).repeat(np.diff(starts)), columns)
