@@ -15,7 +15,7 @@ from dkz_mpi.system import Array
 
 _WORST_CONDITION = 1e4  # its square leaves half the digits
 _LONGEST = 24  # entries in a row, on average; making the matrix takes about that many passes
-_SHRINKING = 3  # by which a block must shrink, and by a little less the work of the busiest rank
+_SHRINKING = 2  # by which a block must shrink, and so must the work of the busiest rank
 
 
 class LocalGrams:
@@ -49,7 +49,7 @@ class LocalGrams:
                 if may_shrink and (found := caches[block].gram or gram.gram_of(block, most)):
                     grams[block], after = found, after + found.entries - block.entries
         befores, afters = zip(*world.allgather((before, after)), strict=True)
-        if 2 * max(afters) >= max(befores):
+        if _SHRINKING * max(afters) >= max(befores):
             return False
         for block, found in grams.items():
             caches[block].gram = found

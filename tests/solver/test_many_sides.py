@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from paper import draw
 
 from dkz_mpi import Solver, solve
+from dkz_mpi.solver.engine import Engine
 
 
 def system(seed, m=60, n=20, k=11):
@@ -106,3 +107,19 @@ def test_the_callback_sees_each_column_and_can_stop_them_all():
     assert (result.status, result.per_column[-1].status) == ("stopped", "stopped")
     norms = np.linalg.norm(B - A @ result.x, axis=0)
     np.testing.assert_allclose(result.per_column.residual_norm, norms, 1e-9, 1e-14)
+
+
+@pytest.mark.parametrize("precondition", ["factor", "none"])
+def test_a_snapshot_has_each_column_with_its_own_residual(monkeypatch, precondition):
+    """As a checkpoint takes it: after a batch with a factor, or else during a column's solve."""
+    (A, B), taken, solve_all = system(0, k=20), [], Engine.solve
+
+    def watched(engine, rhs, goal, start, _watchers):
+        return solve_all(engine, rhs, goal, start, [lambda _: lambda m: taken.append(m.snapshot())])
+
+    monkeypatch.setattr(Engine, "solve", watched)
+    assert solve(A, B, precondition=precondition).success and taken
+    for x, history in taken:
+        expected = np.linalg.norm(B - A @ x, axis=0)
+        off = [entry.residual_norm for entry in history] - expected
+        assert (abs(off) <= 1e-9 * np.linalg.norm(B, axis=0)).all()
