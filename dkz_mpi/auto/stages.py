@@ -162,12 +162,8 @@ class Stages:
         return 2 if self.facts.is_strict and not is_known else 1
 
     def _progress(self) -> SolveProgress:
-        monitor, candidates, probe, checked = (
-            self.monitor,
-            self.candidates,
-            self._probe,
-            self._checked,
-        )
+        monitor, candidates = self.monitor, self.candidates
+        probe, checked = self._probe, self._checked
         progress = SolveProgress(
             tuple(self._runs),
             monitor.passes,

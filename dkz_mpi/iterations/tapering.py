@@ -30,10 +30,8 @@ def tapered_sweeps(
 ) -> Status:
     """If it ``ends_when_level``, then as soon as the lowest relaxation gains no more."""
     steps, schedule, x = Steps(monitor), _Schedule(), monitor.point.x
-    parts, leaves = (
-        relaxation.choice.projections,
-        int(relaxation.parameters.is_leaf_with_rows.sum()),
-    )
+    parts = relaxation.choice.projections
+    leaves = int(relaxation.parameters.is_leaf_with_rows.sum())
     before = np.empty_like(x)
     while True:
         before[...], omega, earlier = x, schedule.omega, steps.signal

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -28,13 +27,12 @@ class _Bidiagonal:
     def __init__(self, cache: MatrixCache, r: RowVector, u: RowVector) -> None:
         A, space, M = cache.ranks.route.A, cache.ranks.space, unscaled(cache)
         self._x, self.scale = space.zeros(), float(M.scales)
-        self.norm = A.kept_residual(self._x, 0.0, r).norm
-        factor = 1 / (self.norm or 1)
-        first: dict[str, Any] = {
-            "descent": A.kept_residual(self._x, factor, r).vector,
-            "factor": factor,
-        }
-        self.run = GolubKahan(A, space, M, **first, residual=self.norm, grams=cache.grams, r=r, u=u)
+        self.norm = norm = A.kept_residual(self._x, 0.0, r).norm
+        factor = 1 / (norm or 1)
+        descent = A.kept_residual(self._x, factor, r).vector
+        self.run = GolubKahan(
+            A, space, M, descent=descent, residual=norm, factor=factor, grams=cache.grams, r=r, u=u
+        )
         self._entries = [self.run.alpha]
 
     def extend(self, steps: int) -> None:

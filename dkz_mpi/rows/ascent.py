@@ -106,10 +106,8 @@ class ByProducts(Ascent):
             with block.unweighted():
                 block.multiply(RowUpdate(whole, -1.0, self._b, 1.0), x, None, piece)
                 # v = dual + r / q, and then dual = clip(v) + q w / (1 + q w) (v - clip(v))
-                v, stiffness = (
-                    duals + change / np.where(squares, squares, np.inf),
-                    squares * weights,
-                )
+                v = duals + change / np.where(squares, squares, np.inf)
+                stiffness = squares * weights
                 sizes = np.abs(v.view(complex)).repeat(2) if block.source.parts == 2 else np.abs(v)
                 clipped = v * (limit / np.maximum(sizes, limit)) if limit else 0.0
                 change[...] = clipped + (v - clipped) * (stiffness / (1 + stiffness)) - duals

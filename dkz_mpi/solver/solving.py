@@ -231,10 +231,8 @@ class Solving:
             self.x[:, column] = monitor.point.x
         outcomes.status[column] = status
         outcomes.method[column] = "+".join(monitor.log.methods) or self._context.setup.method
-        outcomes.iterations[column], outcomes.residual_norm[column] = (
-            monitor.log.iteration,
-            monitor.point.residual,
-        )
+        outcomes.iterations[column] = monitor.log.iteration
+        outcomes.residual_norm[column] = monitor.point.residual
         outcomes.gradient_norm[column] = (
             np.nan if monitor.point.gradient is None else monitor.point.gradient
         )

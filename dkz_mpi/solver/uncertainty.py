@@ -192,10 +192,8 @@ class Uncertainty:
     def _of_named(self, values: Array) -> Array:
         """On every rank, the rows of a split array for the unknowns in ``covariance``."""
         owned, named = as_array(self._space.ownership.owned), np.array(self._goal.covariance)
-        found, is_mine = (
-            np.zeros((len(named), *values.shape[1:]), values.dtype),
-            np.isin(named, owned),
-        )
+        found = np.zeros((len(named), *values.shape[1:]), values.dtype)
+        is_mine = np.isin(named, owned)
         found[is_mine] = values[owned.searchsorted(named[is_mine])]
         return self._space.total(found)
 

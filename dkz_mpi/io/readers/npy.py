@@ -63,10 +63,8 @@ class _Slices:
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         (lines, part), width = index, self.shape[1]
-        firsts, length = (
-            range(lines.start * width, lines.stop * width, width),
-            part.stop - part.start,
-        )
+        firsts = range(lines.start * width, lines.stop * width, width)
+        length = part.stop - part.start
         if length < width > _SHORT_LINE:
             return np.stack([self._read(first + part.start, length) for first in firsts])
         return self._read(firsts.start, len(firsts) * width).reshape(-1, width)[:, part]

@@ -89,10 +89,8 @@ def _partitioned(given: _Arrangement) -> tuple[_Arrangement, str]:
     if before and rows > parts:
         A = InMemory(A.where, matrix[order := row_order(matrix, parts)])
         if (after := halo(A.whole(), edges := _edges(A, parts))) < before:
-            b, origins = (
-                b and InMemory(b.where, sides[order]),
-                order if origins is None else origins[order],
-            )
+            b = b and InMemory(b.where, sides[order])
+            origins = order if origins is None else origins[order]
             return _Arrangement(A, b, edges, origins), f"{note} {after:,} partitioned"
     return given, f"{note} partitioning finds none thinner; no row has moved"
 

@@ -126,10 +126,24 @@ cdef class Blas:
         # Multiplies x from the `side` L or R by the inverse of a triangle, in the `form` N, T or C.
         self.trsm(side, "L", form, "N", &m, &n, PLUS, lower.data, &lower.height, x.data, &x.height)
 
-    cdef int subtract_square(
+    cdef inline int subtract_square(
         self, Dense c, Dense a, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k
     ) except -1:
         # c[:m, :n] -= a[:m, :k] a[:n, :k]^H, on and below the diagonal.
+        cdef Py_ssize_t j, p
+        if self.terms == 2 or (k > 2 and n > 2 and m * k > 48):
+            return self.subtract_panels(c, a, m, n, k)
+        for j in range(n):  # too little to repay a call of BLAS
+            for p in range(k):
+                subtract_multiple(
+                    corner(c, j, j).data, corner(a, j, p).data, corner(a, j, p).data, -1, m - j,
+                    self.parts
+                )
+        return 0
+
+    cdef int subtract_panels(
+        self, Dense c, Dense a, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k
+    ) except -1:
         cdef Py_ssize_t j, p = 0
         cdef int width, depth
         cdef Dense top

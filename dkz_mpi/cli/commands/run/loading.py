@@ -120,10 +120,8 @@ class Loader:
         layout = lay_out(fitted, None) if fitted else lay_out(setup.shape, setup.nodes)
         if isinstance(setup.omega, tuple):
             facts.setdefault("tree", replace(layout.tree, rows=tuple(layout.counts)))
-        sides, loading = (
-            getattr(source, "sides", 1),
-            Loading(world, sites, files.table_flags(args), []),
-        )
+        sides = getattr(source, "sides", 1)
+        loading = Loading(world, sites, files.table_flags(args), [])
         names = Names(getattr(source, "column_names", None), getattr(source, "side_names", None))
         read = partial(self._vector, loading, unknowns, names.unknowns)
         x0 = None if args.x0 is None else read("x0", args.x0, sides)
