@@ -17,7 +17,9 @@ if platform.machine() == "x86_64" and "universal" not in sysconfig.get_platform(
 
 # C99 complex products call a library routine that sorts out infinities.
 MACROS = [("CYTHON_CCOMPLEX", "0")]
-if not MSVC:  # the passes count on their constant arguments being folded in
+# The passes count on their constant arguments being folded in. Before 3.3, Cython has recursive
+# helpers that cannot be inlined so.
+if not MSVC:
     MACROS.append(("CYTHON_INLINE", "inline __attribute__((always_inline))"))
 
 COMPILED = runpy.run_path("dkz_mpi/rows/compiled.py")
