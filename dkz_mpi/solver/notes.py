@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dkz_mpi.accuracy.probe import Probe
 from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.matrix.cache import MatrixCache
-from dkz_mpi.matrix.norms import EVEN_ROWS
+from dkz_mpi.matrix.norms import EVEN_ROWS, spread
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.options import Goal, Setup
@@ -117,7 +117,7 @@ def on_the_shortest(cache: MatrixCache, space: Space, rank: int | None) -> Itera
     """Rounding errors in long columns can outweigh whole short ones. Collective over the team."""
     if rank is None or rank == space.unknowns:
         return
-    if (uneven := cache.column_spread) > _WIDEST:
+    if (uneven := spread(space, cache.norms.columns)) > _WIDEST:
         yield (
             f"many x fit equally well, and the columns' lengths differ by a factor of "
             f"{uneven:.0e}. "

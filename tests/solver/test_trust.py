@@ -8,9 +8,11 @@ import scipy.sparse as sp
 from launch import ROOT
 from paper import distance, with_rank
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from structured import grid, second_differences
+from structured import N, grid, local_rows, second_differences
 
 from dkz_mpi import solve
+from dkz_mpi.auto import candidates
+from dkz_mpi.precondition.cholesky.factor import DoubleDoubleCholesky, SparseCholesky
 
 LARGE = runpy.run_path(str(ROOT / "benchmarks" / "large_systems.py"))
 WAYS = {
@@ -158,3 +160,24 @@ def test_a_probe_that_starts_slowly_calls_for_no_factor_after_a_short_solve(work
     assert (result.status, result.preconditioner) == ("least_squares", "columns")
     expected = sp.linalg.lsqr(A, b, atol=1e-14, btol=1e-14)[0]
     assert distance(A @ result.x, A @ expected) < 1e-6
+
+
+@pytest.mark.parametrize("seed", [2, 4, 24])
+def test_a_damping_near_the_rounding_does_not_split_the_null_space(seed, monkeypatch):
+    """As beyond the size that QR takes. Some pivots of the null vectors are 0, and some are not."""
+    monkeypatch.setattr(candidates, "FACTORS", [SparseCholesky, DoubleDoubleCholesky])
+    rng = np.random.default_rng(seed)
+    A = sp.csr_array(local_rows(rng, N // 2, 9))
+    b, x0 = rng.standard_normal(N // 2), rng.standard_normal(N)
+    result = solve(A, b, x0=x0, damp=1e-12)
+    assert result.success and result.preconditioner == "factor" and not result.notes
+    assert distance(result.x, x0 + np.linalg.pinv(A.toarray(), 1e-13) @ (b - A @ x0)) < 1e-7
+
+
+def test_the_steps_of_a_factor_that_has_failed_are_undone(monkeypatch):
+    """They lie in the null space, so LSQR would leave them in x, and the check would not see it."""
+    A, b, correct = grid(20, 20), normal(760), SparseCholesky.correct
+    monkeypatch.setattr(candidates, "FACTORS", [SparseCholesky])
+    monkeypatch.setattr(SparseCholesky, "correct", lambda *given: correct(*given) * 0.1 + 1e3)
+    result = solve(A, b, precondition="factor")
+    assert result.success and distance(result.x, lstsq(A.toarray(), b)) < 1e-6

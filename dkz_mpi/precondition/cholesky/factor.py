@@ -123,7 +123,9 @@ class SparseCholesky(Factor):
         cache = self.cache
         kind = complex if cache.traits.is_complex else float
         start = np.asarray(generic_vector(self._ranks.space, 1) * (cache.unit_scales > 0), kind)
-        if sigma_min := self._sigma_min(found, start):
+        # A damping near the rounding may hold some null vectors, and leave zero pivots for others.
+        least = self._least_shift / 300 if cache.damp and found.null_space.dimension else 0.0
+        if (sigma_min := self._sigma_min(found, start)) and sigma_min > least:
             rank = cache.nonzero_columns - found.null_space.dimension
             sigma_max = self._sigma_max(start)
             self.spectrum = Spectrum(sigma_min, sigma_max, rank)
