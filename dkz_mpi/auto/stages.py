@@ -321,12 +321,10 @@ class Stages:
         self.last, monitor.log.preconditioner = preconditioned(monitor.cache, factor), factor.name
         waiting = Semiconvergence(monitor, factor) if stage.variant == "may wait" else None
         iterate = partial(refine, monitor, factor, waiting.postpones if waiting else None)
-        before = (
-            monitor.point.x.copy() if monitor.cache.damp or factor.null_space.dimension else None
-        )
+        before = monitor.point.x.copy()
         status = monitor.run("lsq", iterate, self.ends_refinement, certifies=True)
         has_failed = status is Status.STALLED and monitor.log.stall is not Stall.TOLERANCE
-        if has_failed and before is not None:
+        if has_failed and (monitor.cache.damp or factor.null_space.dimension):
             # Its steps may have strayed into the null space, where no later stage would see them.
             monitor.point.move_to(before)
             monitor.measure()
