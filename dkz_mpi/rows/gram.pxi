@@ -32,10 +32,6 @@ cdef struct Tail:  # the entries of a row of A, from one of them to its end
     uint32_t start, stop
 
 
-cdef enum:
-    TAILS_AHEAD = 12
-
-
 cdef void sort_tails(
     const int32_t* at, const int64_t* starts, Py_ssize_t rows, Py_ssize_t n,
     Tail* tails, int64_t* ends
@@ -63,8 +59,6 @@ cdef inline Py_ssize_t sum_tails(
     cdef double none[2]
     none[0] = none[1] = 0
     for p in range(count):
-        prefetch(a + parts * tails[p + TAILS_AHEAD].start)
-        prefetch(at + tails[p + TAILS_AHEAD].start)
         re, im = a[parts * tails[p].start], -a[parts * tails[p].start + parts - 1]
         for k in range(tails[p].start, tails[p].stop):
             if marks[at[k]] != mark:
@@ -96,7 +90,7 @@ def gram(values, indices, starts, Py_ssize_t n, int terms, double most, pause):
     if max(entries, n) >= 2**31:
         raise ValueError("too many entries or columns for a Gram matrix")
     arrays = (
-        np.empty(entries + TAILS_AHEAD, np.int64), np.zeros(n + 2, np.int64), np.zeros(n * width),
+        np.empty(entries, np.int64), np.zeros(n + 2, np.int64), np.zeros(n * width),
         np.zeros(n, np.int32), np.zeros(n + 1, np.int64),
     )
     cdef Tail* tails = <Tail*>span(arrays[0], True).data

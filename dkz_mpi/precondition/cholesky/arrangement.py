@@ -10,7 +10,6 @@ from dkz_mpi.precondition.cholesky import ordering
 from dkz_mpi.precondition.gram.graph import Graph
 from dkz_mpi.precondition.gram.matrix import SparseGram
 from dkz_mpi.precondition.gram.partition import parts_of
-from dkz_mpi.rows.columns import SPREAD
 from dkz_mpi.system import Array
 
 # Cross sections of its own graph that a rank of a compact input shares: a cube shares three faces,
@@ -45,7 +44,7 @@ class Arrangement:
             if would_share < shared:
                 self._shipment = Shipment(world, to)
                 ends = Graph(*map(self.moved, self.graph.renamed(directory.numbers.astype("i4"))))
-                numbers, self.graph = _numbered(ends, directory.numbers[in_dense_rows], n)
+                numbers, self.graph = _numbered(ends, directory.numbers[in_dense_rows])
                 directory, self._breadth = Directory(world, n, numbers), None
         ranks = np.tile(np.array([-world.rank, world.rank], np.int32), (len(directory.numbers), 1))
         spans = directory.pool(ranks, np.maximum, -world.size)
@@ -94,12 +93,7 @@ def _destinations(cancellable: Cancellable, gram: SparseGram, degrees: Array) ->
     return to, sum(world.allgather(int(mine)))
 
 
-def _numbered(ends: Graph, others: Array, unknowns: int) -> tuple[Array, Graph]:
+def _numbered(ends: Graph, others: Array) -> tuple[Array, Graph]:
     """Return the ascending unknowns of a graph and ``others``, and the graph renumbered so."""
-    if unknowns > SPREAD * len(ends.rows):
-        numbers = np.unique(np.concatenate([*ends, others]))
-        return numbers, Graph(*(numbers.searchsorted(end).astype(np.int32) for end in ends))
-    seen = np.zeros(unknowns, bool)
-    seen[ends.rows] = seen[ends.columns] = seen[others] = True
-    places = seen.cumsum(dtype=np.int32) - 1
-    return np.flatnonzero(seen), ends.renamed(places)
+    numbers, places = np.unique(np.concatenate([*ends, others]), return_inverse=True)
+    return numbers, Graph(*places[: 2 * len(ends.rows)].astype(np.int32).reshape(2, -1))

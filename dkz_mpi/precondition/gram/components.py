@@ -47,13 +47,10 @@ class Components:
     def __init__(self, cache: MatrixCache, labels: Array) -> None:
         space = cache.ranks.space
         self._cache, self._team = cache, space.team
-        # Most networks are one run of equal labels, over which NumPy sums quickest.
-        self._starts = np.flatnonzero(np.diff(labels, prepend=-1))
-        self._run_lengths = np.diff(self._starts, append=len(labels))
-        names, self._of_run = np.unique(labels[self._starts], return_inverse=True)
+        names, self._parts = np.unique(labels, return_inverse=True)
         # A component that is the largest on some rank may span them all, and is summed by a
         # reduction. Any other is summed by the rank whose block has its first unknown.
-        largest = names[np.argsort(np.bincount(self._of_run, self._run_lengths))[-1:]]
+        largest = names[np.argsort(np.bincount(self._parts))[-1:]]
         wide = np.unique(np.concatenate(self._team.allgather(largest)))
         self._is_wide, self._wide_count = np.isin(names, wide), len(wide)
         self._among_wide, self._narrow = wide.searchsorted(names[self._is_wide]), None
@@ -66,13 +63,13 @@ class Components:
             np.zeros((count, *x.shape[1:]), np.result_type(x, float))
             for count in (len(self._is_wide), self._wide_count)
         )
-        np.add.at(sums, self._of_run, np.add.reduceat(x, self._starts, dtype=sums.dtype))
+        np.add.at(sums, self._parts, x.astype(sums.dtype, copy=False))
         wide[self._among_wide] = sums[self._is_wide]
         self._team.reduce(wide)
         sums[self._is_wide] = wide[self._among_wide]
         if narrow := self._narrow:
             sums[~self._is_wide] = narrow.fetch(narrow.pool(sums[~self._is_wide], np.add))
-        return sums[self._of_run].repeat(self._run_lengths, axis=0)
+        return sums[self._parts]
 
     def where_null(self, signs: Array, fixed: Array | bool = False) -> Array:
         """Return ``signs``, with 0 on each component where they are no null vector of A.
