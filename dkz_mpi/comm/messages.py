@@ -14,7 +14,7 @@ Spans = Mapping[int, slice]
 
 
 class Messages:
-    """The parts of ``leaving`` to some ranks, and of ``coming`` from some."""
+    """Sends each rank its part of ``leaving``, and receives its part of ``coming``."""
 
     def __init__(self, world: World, out: Spans, back: Spans, dtype: DTypeLike, tag: int) -> None:
         self._world, here = world, world.name(world.rank)

@@ -15,7 +15,7 @@ from dkz_mpi.system import Array
 
 
 class Operator:
-    """``ask`` carries out a request."""
+    """The matrix A on its ranks. ``ask`` makes one pass over its rows, for a request and an x."""
 
     def __init__(self, ask: Callable[[Request, Array], Reply]) -> None:
         self.ask = ask
@@ -71,9 +71,9 @@ class Operator:
         """
         return self.ask(Product(u, alpha, old, beta, 1.0, own_norm=own_norm), v)
 
-    def keep_image(self, x: Array, target: RowVector = RowVector.RESIDUAL) -> None:
-        """``target = A x``."""
-        self.ask(Product(target), x)
+    def keep_image(self, x: Array) -> None:
+        """``u = A x``, which the rows keep."""
+        self.ask(Product(RowVector.U), x)
 
     def centre_penalty(self, x0: Array) -> None:
         """Make ``L x0`` the right-hand side of the penalty's rows L."""

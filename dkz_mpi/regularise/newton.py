@@ -18,7 +18,7 @@ from dkz_mpi.accuracy import criteria
 from dkz_mpi.monitor.patience import Stagnation
 from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Step
-from dkz_mpi.parallel.requests import RowNorms, RowVector
+from dkz_mpi.parallel.requests import RowNorms
 from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.noise_scale import NoiseScale
 from dkz_mpi.regularise.primal_dual import opening_length
@@ -130,7 +130,7 @@ class Newton:
     def _search(self, step: Array) -> tuple[float, float]:
         """Go to the minimum on the line. Returns the first slope, and the largest dual variable."""
         monitor, space, parameters = self._monitor, self._monitor.space, self._iterate.parameters
-        monitor.A.keep_image(step, RowVector.U)
+        monitor.A.keep_image(step)
         damped = monitor.cache.damp * step
         linear = space.dot(damped, monitor.cache.damp * self._iterate.offset)
         quadratic = space.dot(damped, damped)

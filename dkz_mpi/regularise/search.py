@@ -125,7 +125,7 @@ def by_sampling(
         offsets = weights / weight - 1
         close = offsets[np.abs(offsets) < 0.03]
         is_found = len(close) > 1 and close[0] <= 0 <= close[-1]
-        beside = weight * (1 + (-1 if close.sum() > 0 else 1) / 100) if len(close) else weight
+        beside = weight * (0.99 if close.sum() > 0 else 1.01) if len(close) else weight
         if end or is_found or len(fits) > 50 or not (fit := solve(beside)):
             return curve._replace(best=(weight, end))
         fits[beside] = fit

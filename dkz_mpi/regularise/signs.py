@@ -1,6 +1,6 @@
 """Random signs z, for which ``z^H (I - H) z`` estimates the trace of I - H (Girard, 1989).
 
-They are the right-hand side of a second problem, and that form is its least objective.
+H takes b to the fit A x. With z in place of b, that form is the least objective.
 
 A sign depends on the number of its row alone. Signs made from the data would be the same in any
 order of the rows, but alike on rows that are alike, and that biases the estimate.

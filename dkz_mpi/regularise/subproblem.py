@@ -15,7 +15,6 @@ from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Side, Step
 from dkz_mpi.options import Setup
-from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.diagonal import Preconditioning
 from dkz_mpi.regularise.iterate import Iterate
@@ -79,7 +78,7 @@ class Subproblems:
     def exact_step(self, needs_rank: bool) -> tuple[Array, Status]:
         """By a whole plain solve for the next x, with its check for weak directions."""
         outer, point, self._M = self._outer, self._outer.point, None
-        outer.A.keep_image(point.x, RowVector.U)
+        outer.A.keep_image(point.x)
         inner = self._pose(Start(point.x0, point.bounds, point.x), is_exact=True)
         status = named.solve(inner, self._setup, self._relaxation)
         candidates = inner.cache.kept(Candidates)

@@ -38,7 +38,7 @@ def suits(block: object) -> bool:
 
 
 def gram_of(block: StoredBlock, most: int) -> Gram | None:
-    """Return it, or None if its triangle has more than the ``most`` entries."""
+    """Return the block's ``A^T W A``, or None if its triangle has over ``most`` entries."""
     assert block.starts is not None
     cuts = block.starts.searchsorted(np.arange(_CHUNK, block.entries, _CHUNK)).tolist()
     total: Any = None

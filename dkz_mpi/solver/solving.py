@@ -250,7 +250,7 @@ class Solving:
             self._estimate = max(self._estimate or 1.0, monitor.log.condition)
 
     def _snapshot(self, column: int, estimate: Array, last: Measurement) -> Snapshot:
-        """All columns as they stand, and the last measurement of each. One is being solved."""
+        """All columns of x and their last measurements, with those given for one ``column``."""
         x, outcomes = self.x.copy(), self._outcomes
         figures = outcomes.iterations.tolist(), outcomes.residual_norm.tolist()
         history = list(map(Measurement, *figures))

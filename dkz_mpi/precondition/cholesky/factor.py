@@ -28,7 +28,7 @@ from dkz_mpi.relaxation.row_order import SMALL
 from dkz_mpi.system import Array
 
 _WIDEST_SPREAD = 1e140  # of the rows' lengths; beyond it a short row's gradient underflows
-_ROOM = 300  # by which a singular value may lie below the least shift, and still show
+_SHIFT_RATIO = 300  # of the least shift to the second, which is tried in double-double
 
 
 class SparseCholesky(Factor):
@@ -108,7 +108,7 @@ class SparseCholesky(Factor):
             self._try_shift(delta, zero_pivots)
             # Twice the precision leaves room below a singular value that is near delta.
             if not self.is_made and self._terms == 2:
-                self._try_shift(delta / _ROOM, zero_pivots)
+                self._try_shift(delta / _SHIFT_RATIO, zero_pivots)
 
     def _try_shift(self, delta: float, zero_pivots: int) -> bool:
         """Try the factor of ``A^H A + delta^2 I``. Returns whether it is accurate."""
@@ -125,7 +125,9 @@ class SparseCholesky(Factor):
         kind = complex if cache.traits.is_complex else float
         start = np.asarray(generic_vector(self._ranks.space, 1) * (cache.unit_scales > 0), kind)
         # A damping near the rounding may hold some null vectors, and leave zero pivots for others.
-        least = self._least_shift / _ROOM if cache.damp and found.null_space.dimension else 0.0
+        least = (
+            self._least_shift / _SHIFT_RATIO if cache.damp and found.null_space.dimension else 0.0
+        )
         if (sigma_min := self._sigma_min(found, start)) and sigma_min > least:
             rank = cache.nonzero_columns - found.null_space.dimension
             sigma_max = self._sigma_max(start)
