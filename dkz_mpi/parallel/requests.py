@@ -111,8 +111,6 @@ class DualStep(NamedTuple):
     on_penalty: bool = False
     limit: float = 0.0
     """The bound on the modulus of a dual unknown of the penalty."""
-    symmetric: bool = False
-    """Whether to sweep forth and back, which is slower and always stable."""
 
 
 class Call(NamedTuple):

@@ -157,10 +157,10 @@ class Workspace:
             case DualMetric() if cache.ascent and block.is_penalty:
                 with block.unweighted():
                     cache.ascent.measure(x)
-            case DualStep(length, on_penalty, limit, symmetric) if (
+            case DualStep(length, on_penalty, limit) if (
                 cache.ascent and block.is_penalty == on_penalty
             ):
-                square = cache.ascent.step(x, out, length, limit, symmetric)
+                square = cache.ascent.step(x, out, length, limit)
                 self.sums.add(sqrt(square), 0.0, 0.0, 0.0)
 
     def _multiply(self, block: Block, request: Product, x: Array, out: Array) -> None:

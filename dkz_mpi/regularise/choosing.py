@@ -25,7 +25,7 @@ from dkz_mpi.precondition.dense.pooling import triangle
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.regularise.quadrature import by_quadrature
-from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_sampling
+from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_root_finding, by_sampling
 from dkz_mpi.regularise.signs import store_signs
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
@@ -87,7 +87,7 @@ class WeightChooser:
         self._estimates: list[Array | None] = [None, None]
         """Where the last solves for b and for the probe have ended."""
         self._is_cut_short = self._has_factor = False
-        """Whether maxiter ended the last trial, and whether a factor has served one."""
+        """Whether maxiter has ended a trial, and whether a factor has served one."""
 
     def run(self) -> ChosenWeight:
         goal, space, criterion = self._goal, self._route.space, self._criterion
@@ -98,7 +98,7 @@ class WeightChooser:
         except (Interruption, MemoryShortage):
             status = cause_of_interruption(space) or status
         if not curve:
-            note = f"the solve was stopped before {goal.chosen} was chosen"
+            note = f"{goal.chosen} was not chosen, since a trial was stopped or found no answer"
             return ChosenWeight(float(balance[1]), (), note, status, None)
         weight, end = curve.best or space.decide(partial(best_on, curve, criterion))
         weights, trials = np.union1d(curve.weights, weight), {}
@@ -107,9 +107,10 @@ class WeightChooser:
             score = None if goal.noise else criterion.measurements * root * root
             trials[each] = Trial(each, residual, score)
         note = self._note(trials[weight], end)
-        asked = None if self._is_cut_short else goal.choice_inputs
+        if self._is_cut_short:
+            return ChosenWeight(weight, (*trials.values(),), note, Status.MAX_ITERATIONS, None)
         outcome = Status.ABOVE_NOISE if goal.noise and end < 0 else None
-        return ChosenWeight(weight, (*trials.values(),), note, outcome, asked)
+        return ChosenWeight(weight, (*trials.values(),), note, outcome, goal.choice_inputs)
 
     def _balance(self) -> Array:
         """The weights at which the penalty equals the weakest, usual and strongest column."""
@@ -143,6 +144,8 @@ class WeightChooser:
             self._zero_rows = criterion.measurements - self._store_signs()
         is_plain = is_linear and not cache.traits.has_penalty
         curve = is_plain and by_quadrature(cache, x, self._zero_rows, criterion, self._is_slow)
+        if criterion.noise:
+            return curve or by_root_finding(self._residual, criterion.noise, balance)
         return curve or by_sampling(self._sample, space, criterion, balance)
 
     def _centre(self, weight: float) -> None:
@@ -166,20 +169,25 @@ class WeightChooser:
     def _solve(self, weight: float, is_probe: bool = False) -> tuple[Monitor, bool]:
         """From where the last solve for that b has ended. Also returns whether x can serve."""
         goal = self._goal.with_weight(weight)
-        goal = replace(goal, rtol=1e-4 if goal.l1 else 1e-10, check=False, callback=None)
+        goal = goal if goal.is_nonsmooth else replace(goal, rtol=1e-10, check=False)
+        goal = replace(goal, callback=None)
         cache, (x0, bounds, *_) = self._pose(weight), self._start
         norm = self._route.A.residual(self._route.space.zeros(), is_zero=True).data_norm
         start = Start(None if is_probe else x0, bounds, self._estimates[is_probe])
         monitor = Monitor(cache, goal, start, Side(norm, self._criterion.withheld))
         status = self.minimiser.run(monitor)
-        self._is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
+        is_cut_short = status is Status.MAX_ITERATIONS and goal.maxiter is not None
+        self._is_cut_short |= is_cut_short
         self._estimates[is_probe] = monitor.point.x
         check_interrupt(monitor.space)
-        return monitor, status.answered or self._is_cut_short
+        return monitor, status.answered or is_cut_short
+
+    def _residual(self, weight: float) -> tuple[float, float]:
+        monitor, can_serve = self._solve(weight)
+        error = 0.01 if self._is_cut_short else max(self._goal.rtol, 1e-10)
+        return monitor.point.residual if can_serve else math.nan, error
 
     def _sample(self, weight: float) -> tuple[float, float, bool] | None:
-        if self._criterion.noise:
-            return self._solve(weight)[0].point.residual, 1.0, False
         candidates = self._pose(weight).kept(Candidates)
         if self._has_factor and not candidates.factor(CONSTANTS.last_resort):
             return None  # for so high a condition that iterating is hopeless

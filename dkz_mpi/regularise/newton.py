@@ -48,23 +48,27 @@ class Newton:
         monitor, steps, goal = self._monitor, self._steps, self._monitor.goal
         if not self._start():
             return monitor.stalled(Stall.OVERFLOW)
-        stagnation, miss = Stagnation(), math.inf
+        stagnation, miss, is_accurate = Stagnation(), math.inf, False
+        needs_check = goal.check and goal.rtol <= criteria.LOOSE
         # Patience is long, since the miss stays level while a scale falls through many decades.
         while stagnation.count <= 300 or goal.is_fixed_count:
-            if miss > 1 or goal.is_fixed_count:
-                step = steps.inexact_step()
-                is_accurate = steps.is_factored or not goal.check or goal.rtol > criteria.LOOSE
+            # A rough step can be small because it has missed a weak direction. So one that passes
+            # is followed by an accurate one, and that by the check unless a factor has served.
+            has_passed = miss <= 1 and not goal.is_fixed_count
+            if not (has_passed and is_accurate):
+                step, is_accurate = steps.newton_step(in_full=has_passed)
+                is_checked = (is_accurate and steps.is_factored) or not needs_check
             else:
-                step, status = steps.exact_step(self._scale.needs_rank and steps.nullity is None)
-                is_accurate, parameters = status.answered, self._iterate.parameters
+                step, status = steps.checked_step(self._scale.needs_rank and steps.nullity is None)
+                is_checked, parameters = status.answered, self._iterate.parameters
                 if status is Status.STALLED and parameters.sigma > 1e5:  # too uneven for the check
                     self._terms.each(Absolute.update_multipliers, parameters)
                     self._iterate.change(sigma=math.sqrt(parameters.sigma))
-                elif not is_accurate:
+                elif not is_checked:
                     return status
             miss = self._take(step)
             del step  # before the next factor takes its memory
-            if miss <= 1 and is_accurate and not goal.is_fixed_count:
+            if miss <= 1 and is_checked and not goal.is_fixed_count:
                 return Status.LEAST_SQUARES
             stagnation.see(miss)
             if math.isnan(miss) or monitor.count(Step(1.0, gradient=miss, distance=miss)):
@@ -82,7 +86,7 @@ class Newton:
         # A checkpoint has only x. On the path, the rows that are to be 0 are about mu / lambda.
         if self._is_resumed and fresh.limit and (size := self._terms.harmonic_mean(True)):
             iterate.change(sigma=fresh.limit / size, mu=fresh.limit * size)
-            self._steps.inexact_step()  # only a factor can bear so large a sigma
+            self._steps.newton_step()  # only a factor can bear so large a sigma
             iterate.parameters = iterate.parameters if self._steps.is_factored else fresh
         least, most = min(monitor.side.norm or 1, 1), max(iterate.sizes().fit, 1)
         return is_in_range and in_range(least * least) and in_range(most * most)

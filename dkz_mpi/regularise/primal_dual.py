@@ -2,7 +2,8 @@
 
 Each row has a dual variable y, and ``g = A^H y`` includes the rows of the penalty. An iteration is
 
-    y  <- a Kaczmarz sweep over A, and one over the penalty that clips y (Liu, Xu and Yin, 2021)
+    y  <- a symmetric Kaczmarz sweep over A, and one over the penalty that clips y
+          (Liu, Xu and Yin, 2021)
     x  =  clip(anchor + tau D g), within the bounds
     anchor += 1.3 (x - anchor), which is stable up to the golden ratio
 
@@ -46,8 +47,7 @@ class PrimalDual:
     def __init__(self, iterate: Iterate) -> None:
         self._iterate, self._monitor, self._x = iterate, iterate.monitor, iterate.x
         monitor, A, space = self._monitor, self._monitor.A, self._monitor.space
-        self._count, self._tau, self._adaptivity, self._is_symmetric = 0, 2.0, 0.3, False
-        self._limit, self._least_move = iterate.parameters.limit, math.inf
+        self._count, self._tau, self._limit = 0, 2.0, iterate.parameters.limit
         self._anchor, self._g, self._free_g = self._x.copy(), space.zeros(), space.zeros()
         """The last lacks what the bounds hold back."""
         if monitor.log.iteration:
@@ -92,7 +92,7 @@ class PrimalDual:
         self._count += 1
         tau, steps = self._tau, self._tau * self._metric
         ahead = steps * self._free_g + self._anchor
-        data = self._monitor.A.ask(DualStep(tau, symmetric=self._is_symmetric), ahead)
+        data = self._monitor.A.ask(DualStep(tau), ahead)
         self._g += data.vector
         dual = math.hypot(data.norm, self._sweep_penalty(steps))
         x = self._primal(steps)
@@ -106,18 +106,8 @@ class PrimalDual:
         combine(self._anchor, 1.0, self._anchor, 1.3, move)
         if self._count <= 2:  # whose moves say nothing of the balance
             return True
-        self._adapt(primal, dual)
+        if primal > 0 and dual > 0:  # balance the two moves, ever more gently
+            self._tau *= min(max(primal / dual, 1 / 4), 4) ** (0.3 / (1 + self._count / 30))
         if not size:  # around an x of 0 the duals creep on
             return self._count < _FEW and dual > 0
         return math.hypot(primal, dual) > _SETTLED * self._iterate.rtol * size
-
-    def _adapt(self, primal: float, dual: float) -> None:
-        """Balance the two moves, ever more gently."""
-        moved = math.hypot(primal, dual)
-        if moved > 4 * self._least_move:  # the iteration is unstable
-            self._is_symmetric, self._least_move = True, moved
-            self._adaptivity /= 2
-        self._least_move = min(self._least_move, moved)
-        if primal > 0 and dual > 0:
-            imbalance = min(max(primal / dual, 1 / 4), 4)
-            self._tau *= imbalance ** (self._adaptivity / (1 + self._count / 30))

@@ -78,6 +78,39 @@ def best_on(curve: Curve, criterion: Criterion) -> tuple[float, int]:
     return float(weights[losses.argmin()]), 0
 
 
+def by_root_finding(
+    solve: Callable[[float], tuple[float, float]], noise: float, balance: Array
+) -> Curve | None:
+    """Outwards by decades until the residual has passed the noise, and then by Brent's method.
+
+    ``solve`` returns the residual, or NaN for no answer, and its relative error.
+    """
+    from scipy.optimize import brentq
+
+    (least, usual, most), fits = balance.tolist(), dict[float, tuple[float, float]]()
+
+    def excess(decades: float) -> float:
+        weight = usual * 10.0**decades
+        residual, error = fits[weight] = fits.get(weight) or solve(weight)
+        return residual / noise - 1 if abs(residual / noise - 1) > error else 0.0
+
+    here, direction = 0.0, -1 if excess(0) > 0 else 1
+    while end := direction if direction * excess(here) < 0 else 0:
+        weight = usual * 10.0**here
+        if weight > 1e3 * most or weight < least / 1e3:
+            # The upper end is a success, so there the residual must have come to rest.
+            level = fits[weight][1] * 10 if end > 0 else excess(here) / 10
+            if abs(excess(here) - excess(here - direction)) <= level:
+                break
+        here += direction
+    if excess(here) and not end:
+        here = brentq(excess, here - direction, here, xtol=_RESOLUTION, disp=False)
+    weights, best = np.array(sorted(fits)), usual * 10.0**here
+    residuals = [fits[each][0] for each in weights]
+    curve = Curve(lambda some: (np.array(residuals), np.ones(len(some))), weights, (best, end))
+    return None if math.isnan(fits[best][0]) else curve
+
+
 def by_sampling(
     solve: Callable[[float], tuple[float, float, bool] | None],
     space: Space,
@@ -96,10 +129,8 @@ def by_sampling(
             residual, freedom, has_factor = fits[weight] = fit
             losses = {each: float(criterion.loss(*fits[each][:2])) for each in fits}
             loss, best, beyond = losses[weight], min(losses.values()), (weight / edge) ** direction
-            is_level = abs(loss - last) <= (0.1 if criterion.noise else _RESOLUTION) * loss
-            if criterion.noise:
-                is_past = direction * (residual - criterion.noise) > 0
-            elif direction > 0:  # the residual can only rise, and its freedom only to m
+            is_level = abs(loss - last) <= _RESOLUTION * loss
+            if direction > 0:  # the residual can only rise, and its freedom only to m
                 is_past = residual / criterion.measurements > best
             else:
                 # Beyond a gap in the spectrum the score may fall again. That is worth a look if a

@@ -16,7 +16,8 @@ from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Side, Step
 from dkz_mpi.options import Setup
 from dkz_mpi.posing.starting import Start
-from dkz_mpi.precondition.diagonal import Preconditioning
+from dkz_mpi.precondition.diagonal import Preconditioning, unscaled
+from dkz_mpi.regularise.complex_step import correct
 from dkz_mpi.regularise.iterate import Iterate
 from dkz_mpi.regularise.terms import Squares
 from dkz_mpi.relaxation.controller import Controller
@@ -38,30 +39,36 @@ class Subproblems:
         """That of an earlier step, which serves until it has taken the `_spare_passes`."""
         self._spare_passes = 0.0
         self.is_factored = False
-        """Whether the last step came from a factor, and so is accurate in every direction."""
+        """Whether the last step came from a factor."""
         self.nullity: int | None = None
         """Of A, once a preconditioner or a probe has shown it."""
 
-    def inexact_step(self) -> Array:
-        """By one correction with a factor, or by a few steps of LSQR."""
+    def newton_step(self, in_full: bool = False) -> tuple[Array, bool]:
+        """By one correction with a factor, or by LSQR: a few steps, unless it is asked ``in_full``.
+
+        Also returns whether the step is accurate, even in the directions of little curvature.
+        """
         outer, x, bounds = self._outer, self._outer.point.x, self._outer.point.bounds
         bounds = bounds and (bounds[0] - x, bounds[1] - x)
         inner = self._pose(Start(-self._iterate.offset, bounds, outer.space.zeros()), False)
-        stages, first = _InexactStages(inner, self._setup, self._relaxation), inner.begin()
+        forcing, is_complex = self._iterate.rtol if in_full else _FORCING, self._terms.are_complex
+        stages = _InexactStages(inner, self._setup, self._relaxation)
+        stages.forcing = _FORCING if is_complex else forcing
+        is_complete = self._solve(stages) is not Status.MAX_ITERATIONS
+        if is_complex:
+            is_complete = correct(inner, self._terms, stages.last or unscaled(inner.cache), forcing)
+        self._finish(inner)
+        return inner.point.x, is_complete and (in_full or (self.is_factored and not is_complex))
+
+    def _solve(self, stages: _InexactStages) -> Status:
+        facts, candidates, first = stages.facts, stages.candidates, stages.monitor.begin()
         self.is_factored = False
         if self._M:
             stages.most_passes = self._spare_passes
-            stages.iterate(self._M)
-            self._spare_passes -= inner.passes
-        else:
-            self._solve_afresh(stages, first)
-        if self._spare_passes <= 0:
-            self._M = None
-        self._finish(inner)
-        return inner.point.x
-
-    def _solve_afresh(self, stages: Stages, first: Status | None) -> None:
-        facts, candidates = stages.facts, stages.candidates
+            status = stages.iterate(self._M)
+            self._spare_passes -= stages.monitor.passes
+            self._M = self._M if self._spare_passes > 0 else None
+            return status
         # The steps that remain are likely to cost what all so far have.
         spare = CONSTANTS.affordable if self._outer.log.preconditioner == "factor" else 0.0
         stages.prepare(worth(facts, 0.0, self._outer.passes) + max(spare, spare_work(facts)))
@@ -74,12 +81,13 @@ class Subproblems:
         # Under Huber's loss alone, few weights change much from one step to the next.
         if work and not (facts.has_bounds or facts.is_small or self._outer.goal.l1):
             self._M, self._spare_passes = stages.last, work / facts.one_pass / 2
+        return status
 
-    def exact_step(self, needs_rank: bool) -> tuple[Array, Status]:
-        """By a whole plain solve for the next x, with its check for weak directions."""
+    def checked_step(self, needs_rank: bool) -> tuple[Array, Status]:
+        """That of IRLS, by a whole plain solve with its check for the weak directions of A."""
         outer, point, self._M = self._outer, self._outer.point, None
         outer.A.keep_image(point.x)
-        inner = self._pose(Start(point.x0, point.bounds, point.x), is_exact=True)
+        inner = self._pose(Start(point.x0, point.bounds, point.x), is_checked=True)
         status = named.solve(inner, self._setup, self._relaxation)
         candidates = inner.cache.kept(Candidates)
         if needs_rank and status.answered and not candidates.null_space():
@@ -89,10 +97,10 @@ class Subproblems:
         self._finish(inner)
         return inner.point.x - point.x, status
 
-    def _pose(self, start: Start, is_exact: bool) -> Monitor:
-        """Give the rows their model: for the next x if it ``is_exact``, or else for the step."""
+    def _pose(self, start: Start, is_checked: bool) -> Monitor:
+        """Give the rows their model: for the next x if it ``is_checked``, or else for the step."""
         outer, goal = self._outer, self._outer.goal
-        rhs_norm = math.hypot(*self._terms.each(Squares.pose, self._iterate.parameters, is_exact))
+        rhs_norm = math.hypot(*self._terms.each(Squares.pose, self._iterate.parameters, is_checked))
         if not self._M:
             self._cache = self._terms.new_cache(outer.cache.damp)
         plain = replace(
@@ -101,8 +109,8 @@ class Subproblems:
             loss="linear",
             loss_scale=None,
             damp=goal.damp or 1.0,  # so that no small residual ends it
-            rtol=goal.rtol if is_exact else EPSILON,
-            check=goal.check and is_exact,
+            rtol=goal.rtol if is_checked else EPSILON,
+            check=goal.check and is_checked,
             min_norm=goal.min_norm and not goal.l1 and start.bounds is None,
             maxiter=goal.maxiter and max(goal.maxiter, outer.log.iteration + 1),
         )
@@ -124,11 +132,11 @@ class _InexactStages(Stages):
     def __init__(self, monitor: Monitor, setup: Setup, relaxation: Controller) -> None:
         super().__init__(monitor, setup, relaxation)
         self.facts, self._first_gradient = self.facts._replace(may_regularise=False), 0.0
-        self.most_passes = math.inf
+        self.forcing, self.most_passes = _FORCING, math.inf
 
     def hands_over(self, step: Step) -> bool:
         self._first_gradient = self._first_gradient or step.gradient
-        if step.gradient <= _FORCING * self._first_gradient:
+        if step.gradient <= self.forcing * self._first_gradient:
             return self.ends_refinement(step)
         if self.most_passes < math.inf:
             return self.monitor.passes > self.most_passes

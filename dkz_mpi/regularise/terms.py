@@ -25,7 +25,7 @@ from dkz_mpi.parallel.requests import RowVector
 from dkz_mpi.parallel.route import Route
 from dkz_mpi.rows.ascent import ascent
 from dkz_mpi.rows.block import Block
-from dkz_mpi.rows.select import EPSILON, dot, in_range, norm
+from dkz_mpi.rows.select import EPSILON, TINY, dot, in_range, norm
 from dkz_mpi.rows.stored import StoredBlock
 from dkz_mpi.system import Array
 
@@ -47,6 +47,8 @@ class TermParameters(NamedTuple):
 
 class Squares:
     """It keeps the block's own weights and b, since a model may take their place for a while."""
+
+    is_complex = False
 
     def __init__(self, block: Block, route: Route) -> None:
         self.block, self.roots, self._route = block, block.scales, route
@@ -88,7 +90,7 @@ class Squares:
         If that ``is_for_x`` and not for the step, u has the image of x. The weights are then those
         of IRLS, with which a solve meets only the weak directions that are A's own.
         """
-        roots, self.rhs[...] = self.model(parameters, is_for_x)
+        roots, self.rhs[...] = self.model(parameters, is_for_x or self.is_complex)
         if is_for_x:
             self.rhs += self.u
         self._route.network.reweigh(self.block, roots)
@@ -109,15 +111,18 @@ class Nonsmooth(Squares, ABC):
     """Beyond the kink a term has no curvature, but its row may be about to come back.
 
     So its weight falls with the slack ``1 - y sign(v)``, where this y has Newton steps of its own
-    (Chan, Golub and Mulet, 1999). A complex term is straight only along its radius, and keeps the
-    whole weight, as in IRLS. ``parts`` rows are one complex equation, and so share a modulus.
+    (Chan, Golub and Mulet, 1999). A complex term is straight only along its radius, so it is posed
+    with the weight of IRLS. ``parts`` rows are one complex equation, and so share a modulus.
     """
 
     def __init__(self, block: Block, route: Route, parts: int) -> None:
         super().__init__(block, route)
-        self.parts, self._is_complex = parts, parts == 2 or self.b.dtype.kind == "c"
+        self.parts, self.is_complex = parts, parts == 2 or self.b.dtype.kind == "c"
         self._y: Array | float = 0.0
         self._multipliers: Array | float = 0.0
+
+    @abstractmethod
+    def model(self, parameters: TermParameters, is_irls: bool) -> tuple[Array, Array]: ...
 
     @abstractmethod
     def _gain_and_tau(self, parameters: TermParameters) -> tuple[Array | float, Array | float]:
@@ -144,21 +149,43 @@ class Nonsmooth(Squares, ABC):
         rho = 1 + (excess + np.abs(excess + 2j * np.sqrt(tau))) / 2  # far quicker than hypot
         return v / rho, rho
 
-    def _curvature(self, y: Array, rho: Array, is_irls: bool = False) -> Array:
-        """``dy / dv``."""
-        if is_irls or self._is_complex:
+    def _signs(self, v: Array) -> Array:
+        return v / np.maximum(self.moduli(v), TINY)
+
+    def _along(self, signs: Array, u: Array | float) -> Array:
+        """``Re(conj(signs) u)``."""
+        product = (signs.conj() * u).real
+        return np.asarray(product if self.parts == 1 else product.reshape(-1, 2).sum(1).repeat(2))
+
+    def _curvature(self, y: Array, rho: Array, is_irls: bool) -> Array:
+        """``dy / dv``, along the radius. That around it is the weight of IRLS."""
+        if is_irls:
             return 1 / rho
-        slack = np.maximum(1 - self._y * np.sign(y), _LEAST)
+        slack = np.maximum(1 - self._along(self._signs(y), self._y), _LEAST)
         return np.asarray(slack / (rho - 1 + slack))
+
+    def pose(self, parameters: TermParameters, is_for_x: bool) -> float:
+        if self.is_complex:
+            radial, around = (self.model(parameters, irls)[0] for irls in (False, True))
+            self._radii = self._signs(self._duals(self.r, parameters)[0])
+            self._shortening = 1 - (radial / np.maximum(around, TINY)) ** 2
+        return super().pose(parameters, is_for_x)
+
+    def shorten_radially(self) -> None:
+        """Change u so that the weights as posed, times u, are the Hessian times the old u."""
+        if self.is_complex:
+            self.u -= self._shortening * self._along(self._radii, self.u) * self._radii
 
     def update_duals(self, parameters: TermParameters) -> float:
         """For the step whose image is u. Returns the largest ``|y|`` that it would lead to."""
-        if self._is_complex:
-            return 0.0
         y, rho = self._duals(self.r, parameters)
-        y -= self._curvature(y, rho) * self._gain_and_tau(parameters)[0] * self.u
-        self._y = y.clip(-1 + _KEPT * (1 + self._y), 1 - _KEPT * (1 - self._y))
-        return float(np.abs(y).max(initial=0))
+        change, signs = self._gain_and_tau(parameters)[0] * self.u, self._signs(y)
+        radial = self._along(signs, change) * signs
+        y -= self._curvature(y, rho, False) * radial + (change - radial) / rho
+        # The new y is the nearest in the unit disc, after that has shrunk towards the old one.
+        away = y - _KEPT * self._y
+        self._y = _KEPT * self._y + away / np.maximum(self.moduli(away) / (1 - _KEPT), 1)
+        return float(self.moduli(y).max(initial=0))
 
 
 class Huber(Nonsmooth):

@@ -45,31 +45,34 @@ class Ascent(ABC):
             self._squares[block.scales == 0] = 0
 
     @abstractmethod
-    def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
+    def step(self, x: Array, out: Array, length: float, limit: float) -> float:
         """Add ``A^H`` of the duals' change to ``out``. Returns the square of that change, in
-        which a row counts for how far it moves x. A ``careful`` step is slower, and stable."""
+        which a row counts for how far it moves x."""
 
 
 class BySweeps(Ascent):
     """With no limit, this is the damped Kaczmarz sweep.
 
-    Only a sweep forth and back is sure to be stable. In a mixed order one way nearly always is.
+    It goes forth and back, since one way is unstable on many scans. Its order is random, since an
+    evenly mixed one resonates with their rays.
     """
 
     def __init__(self, block: StoredBlock, b: Array, duals: Array) -> None:
         super().__init__(block, b, duals)
-        can_jump = block.entries <= IN_CACHE or block.entries >= _LONG * block.rows
-        self._kernel, self._is_mixed = block.kernel, can_jump and not block.is_penalty
-        self._order = None if block.is_penalty else mixed_order(block.rows, 1 if can_jump else RUN)
+        self._kernel, self._order = block.kernel, None
+        if not block.is_penalty:
+            can_jump = block.entries <= IN_CACHE or block.entries >= _LONG * block.rows
+            shuffled = np.random.default_rng(0).permutation
+            self._order = shuffled(block.rows) if can_jump else mixed_order(block.rows, RUN)
 
     def measure(self, shares: Array | float) -> None:
         super().measure(shares)
         self._inverse = 1 / np.where(self._metric, self._metric, np.inf)
 
-    def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
+    def step(self, x: Array, out: Array, length: float, limit: float) -> float:
         new, total = x.copy(), 0.0
         rows = self._b, self._duals, self._squares, self._roots, self._order
-        for backward in (False, True)[: 1 + (careful or not self._is_mixed)]:
+        for backward in (False, True):
             total += self._kernel.ascend(new, self._metric, length, limit, *rows, backward)
         new -= x
         new *= self._inverse
@@ -80,7 +83,7 @@ class BySweeps(Ascent):
 class ByProducts(Ascent):
     """An operator's rows all move at once, and less far by how much they were last seen to overlap.
 
-    The operators of a list take turns. It also serves pairs of rows that share a limit.
+    The operators of a list take turns, forth and back. It also serves pairs of rows that share a limit.
     """
 
     def __init__(self, block: Block, b: Array, duals: Array) -> None:
@@ -93,12 +96,10 @@ class ByProducts(Ascent):
         if self._block.source.parts == 2:
             self._squares = np.add(self._squares[::2], self._squares[1::2]).repeat(2)
 
-    def step(self, x: Array, out: Array, length: float, limit: float, careful: bool) -> float:
+    def step(self, x: Array, out: Array, length: float, limit: float) -> float:
         block, pieces, total = self._block, list(self._overlaps), 0.0
-        if careful:
-            pieces += pieces[-2::-1]
         x, whole = x.copy(), np.empty_like(self._duals)
-        for piece in pieces:
+        for piece in pieces + pieces[-2::-1]:
             rows, back = slice(piece.start, piece.stop), np.zeros_like(x)
             duals, change = self._duals[rows], whole[rows]
             squares = length * self._overlaps[piece] * self._squares[rows]
@@ -116,7 +117,7 @@ class ByProducts(Ascent):
             expected, met = dot(change, squares * change), dot(back, move)
             if expected:
                 share = expected / max(expected, met)
-                self._overlaps[piece] *= max(_MARGIN * met / expected, 1.0 if careful else _KEPT)
+                self._overlaps[piece] *= max(_MARGIN * met / expected, _KEPT)
                 duals += share * change
                 x += share * move
                 out += share * back
