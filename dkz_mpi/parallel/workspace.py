@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import hypot, sqrt
 from typing import Any
@@ -50,6 +50,8 @@ class BlockCache:
     gram: Gram | None = None
     subset: ColumnSubset | None = None
     ascent: Ascent | None = None
+    row_map: Callable[[Array], Array] | None = None
+    """S, if each `Product` is to be with ``S A``. It is symmetric, and commutes with W."""
 
 
 @dataclass(slots=True)
@@ -168,7 +170,12 @@ class Workspace:
         u, source = vectors[request.target], vectors[request.source]
         update = RowUpdate(u, request.alpha, source, request.beta, request.gamma)
         rows = cache.subset if request.on_subset and cache.subset else block
+        if S := cache.row_map:
+            rows.multiply(RowUpdate(image := np.empty_like(u), request.alpha), x, None)
+            u[...] = S(image) + (request.beta * source if request.beta else 0)
+            update = RowUpdate(image, 0.0, S(u), 1.0, request.gamma)
         size, unit_norm = rows.multiply(update, x, out if request.gamma else None), 0.0
+        size = block.weighted_norm(u, 0.0) if S else size
         if request.all_norms:
             row_norms: Any = cache.row_norms if request.unit_columns else block.norms
             unit_norm = norm(u / row_norms)

@@ -48,8 +48,6 @@ class AllTerms:
                     self._terms.append(Huber(block, route, self._parts))
                 else:
                     self._terms.append(Squares(block, route))
-        is_complex = any(term.is_complex for term in self._terms)
-        self.are_complex = any(self._ranks.world.allgather(is_complex))
 
     def harmonic_mean(self, of_penalty: bool) -> float:
         """A size of b, or of the penalty's residuals, that zeros and outliers do not sway."""

@@ -11,15 +11,15 @@ from dkz_mpi.auto.candidates import Candidates
 from dkz_mpi.auto.constants import CONSTANTS
 from dkz_mpi.auto.policy import spare_work, worth
 from dkz_mpi.auto.stages import Stages
+from dkz_mpi.iterations.least_squares import least_squares
 from dkz_mpi.monitor.monitor import Monitor
 from dkz_mpi.monitor.stalls import Stall
 from dkz_mpi.monitor.state import Side, Step
 from dkz_mpi.options import Setup
 from dkz_mpi.posing.starting import Start
 from dkz_mpi.precondition.diagonal import Preconditioning, unscaled
-from dkz_mpi.regularise.complex_step import correct
 from dkz_mpi.regularise.iterate import Iterate
-from dkz_mpi.regularise.terms import Squares
+from dkz_mpi.regularise.terms import Nonsmooth, Squares
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Measurement, Status
 from dkz_mpi.rows.select import EPSILON
@@ -44,21 +44,23 @@ class Subproblems:
         """Of A, once a preconditioner or a probe has shown it."""
 
     def newton_step(self, in_full: bool = False) -> tuple[Array, bool]:
-        """By one correction with a factor, or by LSQR: a few steps, unless it is asked ``in_full``.
+        """By one correction with a factor, or by a few steps of LSQR.
 
-        Also returns whether the step is accurate, even in the directions of little curvature.
+        A step ``in_full`` is accurate even where there is little curvature. Returns if it was so.
         """
         outer, x, bounds = self._outer, self._outer.point.x, self._outer.point.bounds
+        if in_full:
+            self._terms.each(Nonsmooth.reset_duals, self._iterate.parameters)
         bounds = bounds and (bounds[0] - x, bounds[1] - x)
         inner = self._pose(Start(-self._iterate.offset, bounds, outer.space.zeros()), False)
-        forcing, is_complex = self._iterate.rtol if in_full else _FORCING, self._terms.are_complex
-        stages = _InexactStages(inner, self._setup, self._relaxation)
-        stages.forcing = _FORCING if is_complex else forcing
-        is_complete = self._solve(stages) is not Status.MAX_ITERATIONS
-        if is_complex:
-            is_complete = correct(inner, self._terms, stages.last or unscaled(inner.cache), forcing)
+        forcing = self._iterate.rtol if in_full else _FORCING
+        stages = _InexactStages(inner, self._setup, self._relaxation, forcing)
+        status = self._solve(stages)
+        if any(self._terms.each(Nonsmooth.pose_radial, self._iterate.parameters)):
+            M, inner.stop = stages.last or unscaled(inner.cache), inner.limit()
+            status = least_squares(inner, M, hands_over=_Forcing(inner, forcing))
         self._finish(inner)
-        return inner.point.x, is_complete and (in_full or (self.is_factored and not is_complex))
+        return inner.point.x, in_full and status is not Status.MAX_ITERATIONS
 
     def _solve(self, stages: _InexactStages) -> Status:
         facts, candidates, first = stages.facts, stages.candidates, stages.monitor.begin()
@@ -128,16 +130,29 @@ class Subproblems:
         self._terms.each(Squares.restore)
 
 
+class _Forcing:
+    """Stops the monitor once the gradient has fallen to this ``share`` of its first."""
+
+    def __init__(self, monitor: Monitor, share: float) -> None:
+        self._monitor, self._share, self._target = monitor, share, 0.0
+
+    def __call__(self, step: Step) -> bool:
+        self._target = self._target or self._share * step.gradient
+        self._monitor.stop = Status.STOPPED if step.gradient <= self._target else None
+        return bool(self._monitor.stop)
+
+
 class _InexactStages(Stages):
-    def __init__(self, monitor: Monitor, setup: Setup, relaxation: Controller) -> None:
+    def __init__(
+        self, monitor: Monitor, setup: Setup, relaxation: Controller, forcing: float
+    ) -> None:
         super().__init__(monitor, setup, relaxation)
-        self.facts, self._first_gradient = self.facts._replace(may_regularise=False), 0.0
-        self.forcing, self.most_passes = _FORCING, math.inf
+        self.facts = self.facts._replace(may_regularise=False)
+        self._is_reached, self.most_passes = _Forcing(monitor, forcing), math.inf
 
     def hands_over(self, step: Step) -> bool:
-        self._first_gradient = self._first_gradient or step.gradient
-        if step.gradient <= self.forcing * self._first_gradient:
-            return self.ends_refinement(step)
+        if self._is_reached(step):
+            return True
         if self.most_passes < math.inf:
             return self.monitor.passes > self.most_passes
         return self.prepare(worth(self.facts, 0.0, self.monitor.passes))

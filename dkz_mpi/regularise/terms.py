@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,8 @@ class Squares:
 
     def restore(self) -> None:
         """Give the block back its own b and weights, and end any ascent."""
-        self.rhs[...], self._route.network.caches[self.block].ascent = self.b, None
+        cache = self._route.network.caches[self.block]
+        self.rhs[...], cache.ascent, cache.row_map = self.b, None, None
         self._route.network.reweigh(self.block, self.roots)
 
     def start_ascent(self) -> None:
@@ -164,17 +166,26 @@ class Nonsmooth(Squares, ABC):
         slack = np.maximum(1 - self._along(self._signs(y), self._y), _LEAST)
         return np.asarray(slack / (rho - 1 + slack))
 
-    def pose(self, parameters: TermParameters, is_for_x: bool) -> float:
-        if self.is_complex:
-            radial, around = (self.model(parameters, irls)[0] for irls in (False, True))
-            self._radii = self._signs(self._duals(self.r, parameters)[0])
-            self._shortening = 1 - (radial / np.maximum(around, TINY)) ** 2
-        return super().pose(parameters, is_for_x)
+    def pose_radial(self, parameters: TermParameters) -> bool:
+        """Turn the posed model of a complex term into Newton's, by scaling its rows radially.
 
-    def shorten_radially(self) -> None:
-        """Change u so that the weights as posed, times u, are the Hessian times the old u."""
+        That is linear only over the real numbers, so no weight can do it, and no factor knows it.
+        """
         if self.is_complex:
-            self.u -= self._shortening * self._along(self._radii, self.u) * self._radii
+            signs = self._signs(self._duals(self.r, parameters)[0])
+            radial, posed = self.model(parameters, False)[0], self.model(parameters, True)[0]
+            ratio = np.divide(radial, posed, out=np.ones_like(posed), where=posed > 0)
+
+            def scaled(factor: Array, u: Array) -> Array:
+                return np.asarray(u + (factor - 1) * self._along(signs, u) * signs)
+
+            self.rhs[...] = scaled(1 / ratio, self.rhs)
+            self._route.network.caches[self.block].row_map = partial(scaled, ratio)
+        return self.is_complex
+
+    def reset_duals(self, parameters: TermParameters) -> None:
+        """So that the next model has the true curvature, however far they have lagged."""
+        self._y = self._duals(self.r, parameters)[0]
 
     def update_duals(self, parameters: TermParameters) -> float:
         """For the step whose image is u. Returns the largest ``|y|`` that it would lead to."""

@@ -83,7 +83,7 @@ class BySweeps(Ascent):
 class ByProducts(Ascent):
     """An operator's rows all move at once, and less far by how much they were last seen to overlap.
 
-    The operators of a list take turns, forth and back. It also serves pairs of rows that share a limit.
+    Those of a list take turns, forth and back. It also serves pairs of rows that share a limit.
     """
 
     def __init__(self, block: Block, b: Array, duals: Array) -> None:
