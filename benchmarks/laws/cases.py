@@ -82,8 +82,8 @@ class Problem:
 
     def is_as_good(self, x: Any, y: Any, result: dkz_mpi.Result) -> bool:
         """Under l1 and the Huber loss, only the objective and the clipped residuals are unique."""
-        scale = result.loss_scale or np.inf
-        of_x, of_y = ((self.roots * (self.b - self.A @ v)).clip(-scale, scale) for v in (x, y))
+        residuals = (self.roots * (self.b - self.A @ v) for v in (x, y))
+        of_x, of_y = (r / np.maximum(abs(r) / (result.loss_scale or np.inf), 1) for r in residuals)
         is_near = np.linalg.norm(of_x - of_y) <= TOLERANCE * np.linalg.norm(of_y)
         return is_near and self.objective(x, result) <= (1 + 1e-8) * self.objective(y, result)
 
@@ -154,4 +154,30 @@ def random_problem(seed: int, most_unknowns: int) -> tuple[Problem, str]:
             np.where(np.arange(n) % 2, x.max() + 0.1, np.inf),
         )
     extras = [name for name in ("weights", "bounds") if getattr(problem, name) is not None]
+    if seed % 3 == 1:
+        extras += _vary(problem, x, noise, rng)
     return problem, ", ".join([option, f"{kind} {m} x {n}", form, *extras])
+
+
+def _vary(problem: Problem, x: Any, noise: float, rng: np.random.Generator) -> list[str]:
+    """Change the problem, whose b was made from x, in some of three ways. Returns their names."""
+    ways, options, (m, n) = [], problem.options, problem.A.shape
+    if rng.random() < 0.5:
+        ways.append("columns alike in pairs")
+        pairs = sp.csr_array((np.ones(n), (np.arange(n), np.arange(n) // 2)))
+        means = pairs @ sp.diags_array(1 / pairs.sum(axis=0)) @ pairs.T
+        change = (1 - 10 ** rng.uniform(-3, -1)) * problem.A @ (means - sp.eye_array(n))
+        problem.A, problem.b = sp.csr_array(problem.A + change), (problem.b.T + change @ x).T
+    if rng.random() < 0.5:
+        ways.append("complex")
+        phases = sp.diags_array(np.exp(2j * np.pi * rng.random(m)))
+        problem.A = sp.csr_array(phases @ problem.A)
+        problem.b = phases @ (problem.b + 1j * noise * rng.normal(size=problem.b.shape))
+        if problem.bounds is not None:
+            options["real"] = True
+    if problem.is_penalised and "loss" not in options and rng.random() < 0.5:
+        ways.append("chosen by the noise")
+        feasible = x if problem.bounds is None else x.clip(*problem.bounds)
+        options["noise"] = 1.2 * np.linalg.norm(problem.roots * (problem.b - problem.A @ feasible))
+        options["l1" if "l1" in options else "damp"] = "auto"
+    return ways

@@ -18,7 +18,7 @@ def by_formula(problem: Problem) -> tuple[Any, Any]:
     """The shortest least-squares solution, and its standard errors."""
     A, b = problem.A.toarray() * problem.roots[:, None], (problem.b.T * problem.roots).T
     inverse = np.linalg.pinv(A, 1e-10)
-    freedom = max(len(A) - round(np.einsum("ij,ji", inverse, A)), 1)
+    freedom = max(len(A) - round(np.einsum("ij,ji", inverse, A).real), 1)
     x = inverse @ b
     m, r, labels = len(A), b - A @ x, problem.clusters
     if labels is None and "errors" not in problem.options:
@@ -36,19 +36,22 @@ def score(problem: Problem, damp: float) -> float:
     A, b = sp.diags_array(problem.roots) @ problem.A, problem.b * problem.roots
     (m, n), penalty = A.shape, damp**2 * problem.L.T @ problem.L
     Z = np.eye(m) if m <= 3000 else np.random.default_rng(0).choice([-1, 1], (m, 200)) / 200**0.5
-    # r + A x = b and A^T r = damp^2 L^T L x give r = (I - H) b.
-    augmented = sp.bmat([[sp.eye_array(m), A], [A.T, -penalty]], "csc")
+    # r + A x = b and A^H r = damp^2 L^T L x give r = (I - H) b.
+    augmented = sp.bmat([[sp.eye_array(m), A], [A.conj().T, -penalty]], "csc")
     r = splu(augmented).solve(np.pad(np.column_stack([b, Z]), ((0, n), (0, 0))))[:m]
-    return float(m * r[:, 0] @ r[:, 0] / (Z * r[:, 1:]).sum() ** 2)
+    return float(m * (np.linalg.norm(r[:, 0]) / (Z * r[:, 1:].real).sum()) ** 2)
 
 
 def by_convex_solver(problem: Problem, result: dkz_mpi.Result) -> Any:
     """For the weight and the scale that the ``result`` has chosen. None if CVXPY fails."""
     import cvxpy as cp
 
-    x = cp.Variable(problem.A.shape[1])
+    is_complex = np.iscomplexobj(problem.b)
+    x = cp.Variable(problem.A.shape[1], complex=is_complex and problem.bounds is None)
     r, away = cp.multiply(problem.roots, problem.b - problem.A @ x), problem.L @ x
-    objective = cp.sum(cp.huber(r, result.loss_scale)) if result.loss_scale else cp.sum_squares(r)
+    objective = cp.sum_squares(r)
+    if result.loss_scale:
+        objective = cp.sum(cp.huber(cp.abs(r) if is_complex else r, result.loss_scale))
     if result.damp:
         objective += cp.sum_squares(result.damp * away)
     if result.l1:
@@ -79,6 +82,11 @@ def against_reference(problem: Problem, result: dkz_mpi.Result) -> list[str]:
                 "errors", np.nanmax(abs(result.standard_errors / errors - 1), initial=0)
             )
         return faults
+    noise = problem.options.get("noise")
+    if noise and "cannot be reached" not in "".join(result.notes):
+        residual = np.linalg.norm(problem.roots * (problem.b - problem.A @ result.x))
+        if faults := unless_near("residual", abs(residual / noise - 1)):
+            return faults
     x = by_convex_solver(problem, result)
     if x is None:
         print(f"  CVXPY has no answer for {problem.A.shape[1]} unknowns", flush=True)

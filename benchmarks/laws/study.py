@@ -48,9 +48,15 @@ class Changed(NamedTuple):
     errors_back: Callable[[Any], Any] | None = None
 
 
+def _is_determined(p: Problem) -> bool:
+    """It is unless A is wide, or is a network and so leaves a constant free."""
+    m, n = p.A.shape
+    return m >= n and abs(p.A @ np.ones(n)).max() > 1e-12
+
+
 def shift(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Changed | None:
     z, options = np.full(p.A.shape[1], 1e6), dict(p.options)
-    if p.penalty is None and (p.is_penalised or p.A.shape[0] < len(z) or not (p.A @ z).any()):
+    if p.penalty is None and (p.is_penalised or not _is_determined(p)):
         options["x0"] = z  # so that neither the penalty nor the choice of the shortest x sees it
     bounds = p.bounds and tuple(side + z for side in p.bounds)
     changed = replace(p, b=(p.b.T + p.A @ z).T, bounds=bounds, options=options)
@@ -59,7 +65,10 @@ def shift(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Chang
 
 def units(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Changed | None:
     unit = 10 ** rng.uniform(-12, 12)
-    scaled = {name: unit * p.options[name] for name in ("l1", "loss_scale") if name in p.options}
+    given = [
+        name for name in ("l1", "loss_scale", "noise") if p.options.get(name, "auto") != "auto"
+    ]
+    scaled = {name: unit * p.options[name] for name in given}
     bounds = p.bounds and tuple(unit * side for side in p.bounds)
     changed = replace(p, b=unit * p.b, bounds=bounds, options=p.options | scaled)
     return Changed(changed, lambda x: x / unit, unit)
@@ -77,8 +86,7 @@ def order(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Chang
 
 
 def copies(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Changed | None:
-    m, n = p.A.shape
-    if p.is_penalised or p.bounds is not None or m < n or not (p.A @ np.ones(n)).any():
+    if p.is_penalised or p.bounds is not None or not _is_determined(p):
         return None
     changed = replace(p, A=sp.hstack([p.A, 2 * p.A[:, [0]]], "csr"))
     return Changed(
@@ -95,6 +103,8 @@ def size(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Change
     count = int(rng.integers(2, max(2 * MOST_DENSE // n, 2) + 1))
     changed = replace(p, A=sp.csr_array(sp.block_diag([p.A] * count)))
     changed.b = np.concatenate([p.b] * count)
+    if "noise" in p.options:
+        changed.options = p.options | {"noise": p.options["noise"] * count**0.5}
     changed.weights = None if p.weights is None else np.tile(p.weights, count)
     changed.penalty = (
         None if p.penalty is None else sp.csr_array(sp.block_diag([p.penalty] * count))
@@ -119,7 +129,7 @@ def form(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Change
 
 
 def stop(p: Problem, result: dkz_mpi.Result, rng: np.random.Generator) -> Changed | None:
-    spare = 10_000 if p.options.get("damp") == "auto" else 20  # since each trial has that limit
+    spare = 100_000 if result.trials else 20  # since each trial has that limit
     return Changed(replace(p, options=p.options | {"maxiter": result.iterations + spare}))
 
 
@@ -169,7 +179,8 @@ def try_case(seed: int, most_unknowns: int, comm: Any = None) -> Outcome:
     if not second.success:
         return Outcome(description, [f"{name}: {second.status}"], faults)
     broken = [f"{name}: {fault}" for fault in against_law(problem, first, changed, second)]
-    is_estimated = problem.options.get("damp") == "auto" and changed.problem.A.shape[1] > MOST_DENSE
+    is_scored = problem.options.get("damp") == "auto" and "noise" not in problem.options
+    is_estimated = is_scored and changed.problem.A.shape[1] > MOST_DENSE
     if broken and is_estimated and law in (order, size):
         rise = score(problem, second.damp) / score(problem, first.damp) - 1
         return Outcome(description, [], faults, (*broken, f"score up by {rise:.1e}"))

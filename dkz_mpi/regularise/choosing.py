@@ -25,7 +25,7 @@ from dkz_mpi.precondition.dense.pooling import triangle
 from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.regularise.quadrature import by_quadrature
-from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_root_finding, by_sampling
+from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_solving
 from dkz_mpi.regularise.signs import store_signs
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
@@ -70,7 +70,8 @@ class WeightChooser:
         self._setup, self._goal, self._start, self._cache = setup, goal, start, prepare(0.0)
         cache, traits, self._route = self._cache, self._cache.traits, self._cache.ranks.route
         m, n = sides.measurements, traits.shape[1]
-        self._criterion = Criterion(goal.noise, m, n, float(sides.withheld[0]))
+        error = max(goal.rtol if goal.is_nonsmooth else 0.0, 1e-8)
+        self._criterion = Criterion(goal.noise, m, n, float(sides.withheld[0]), error)
         may_pool = setup.precondition not in ("none", "columns") or traits.ranks == 1
         is_wide = not traits.has_penalty and m <= FEW_UNKNOWNS and m * m * n <= AFFORDABLE_QR
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
@@ -92,16 +93,17 @@ class WeightChooser:
     def run(self) -> ChosenWeight:
         goal, space, criterion = self._goal, self._route.space, self._criterion
         space.deadline = perf_counter() + (goal.time_limit or math.inf)
-        balance, curve, status = self._balance(), None, Status.STALLED
+        balance = self._balance()
         try:
             curve = self._curve(balance)
+            rough = criterion._replace(error=0.01) if self._is_cut_short else criterion
+            search = partial(best_on, curve, rough)
+            weight, end = space.decide(search) if curve.is_model else search()
         except (Interruption, MemoryShortage):
-            status = cause_of_interruption(space) or status
-        if not curve:
             note = f"{goal.chosen} was not chosen, since a trial was stopped or found no answer"
+            status = cause_of_interruption(space) or Status.STALLED
             return ChosenWeight(float(balance[1]), (), note, status, None)
-        weight, end = curve.best or space.decide(partial(best_on, curve, criterion))
-        weights, trials = np.union1d(curve.weights, weight), {}
+        weights, trials = np.unique([*curve.weights, weight]), {}
         for each, residual, freedom in np.column_stack([weights, *curve.at(weights)]).tolist():
             root = residual / freedom if freedom > 0 else math.inf
             score = None if goal.noise else criterion.measurements * root * root
@@ -130,7 +132,7 @@ class WeightChooser:
             balance *= (self._goal.noise or 0) / math.sqrt(self._criterion.measurements)
         return balance
 
-    def _curve(self, balance: Array) -> Curve | None:
+    def _curve(self, balance: Array) -> Curve:
         """The cheapest that applies."""
         cache, criterion, A, space = self._cache, self._criterion, self._route.A, self._route.space
         is_linear = not self._goal.is_nonsmooth and self._start.bounds is None  # x, in b
@@ -144,9 +146,7 @@ class WeightChooser:
             self._zero_rows = criterion.measurements - self._store_signs()
         is_plain = is_linear and not cache.traits.has_penalty
         curve = is_plain and by_quadrature(cache, x, self._zero_rows, criterion, self._is_slow)
-        if criterion.noise:
-            return curve or by_root_finding(self._residual, criterion.noise, balance)
-        return curve or by_sampling(self._sample, space, criterion, balance)
+        return curve or by_solving(self._sample, criterion, balance)
 
     def _centre(self, weight: float) -> None:
         """From here on, solve for the correction to a first fit. That has no offset in it."""
@@ -182,16 +182,13 @@ class WeightChooser:
         check_interrupt(monitor.space)
         return monitor, status.answered or is_cut_short
 
-    def _residual(self, weight: float) -> tuple[float, float]:
-        monitor, can_serve = self._solve(weight)
-        error = 0.01 if self._is_cut_short else max(self._goal.rtol, 1e-10)
-        return monitor.point.residual if can_serve else math.nan, error
-
     def _sample(self, weight: float) -> tuple[float, float, bool] | None:
         candidates = self._pose(weight).kept(Candidates)
         if self._has_factor and not candidates.factor(CONSTANTS.last_resort):
             return None  # for so high a condition that iterating is hopeless
         data, can_serve = self._solve(weight)
+        if self._criterion.noise:
+            return (data.point.residual, 1.0, False) if can_serve else None
         self._swap_sides()
         probed, can_probe = self._solve(weight, is_probe=True)
         self._swap_sides()

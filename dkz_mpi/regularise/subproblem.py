@@ -53,12 +53,12 @@ class Subproblems:
             self._terms.each(Nonsmooth.reset_duals, self._iterate.parameters)
         bounds = bounds and (bounds[0] - x, bounds[1] - x)
         inner = self._pose(Start(-self._iterate.offset, bounds, outer.space.zeros()), False)
-        forcing = self._iterate.rtol if in_full else _FORCING
-        stages = _InexactStages(inner, self._setup, self._relaxation, forcing)
+        stages = _InexactStages(inner, self._setup, self._relaxation)
+        stages.forcing = self._iterate.rtol if in_full else _FORCING
         status = self._solve(stages)
         if any(self._terms.each(Nonsmooth.pose_radial, self._iterate.parameters)):
-            M, inner.stop = stages.last or unscaled(inner.cache), inner.limit()
-            status = least_squares(inner, M, hands_over=_Forcing(inner, forcing))
+            M, inner.stop, stages.target = stages.last or unscaled(inner.cache), inner.limit(), 0.0
+            status = least_squares(inner, M, hands_over=stages.is_at_target)
         self._finish(inner)
         return inner.point.x, in_full and status is not Status.MAX_ITERATIONS
 
@@ -130,28 +130,19 @@ class Subproblems:
         self._terms.each(Squares.restore)
 
 
-class _Forcing:
-    """Stops the monitor once the gradient has fallen to this ``share`` of its first."""
-
-    def __init__(self, monitor: Monitor, share: float) -> None:
-        self._monitor, self._share, self._target = monitor, share, 0.0
-
-    def __call__(self, step: Step) -> bool:
-        self._target = self._target or self._share * step.gradient
-        self._monitor.stop = Status.STOPPED if step.gradient <= self._target else None
-        return bool(self._monitor.stop)
-
-
 class _InexactStages(Stages):
-    def __init__(
-        self, monitor: Monitor, setup: Setup, relaxation: Controller, forcing: float
-    ) -> None:
+    def __init__(self, monitor: Monitor, setup: Setup, relaxation: Controller) -> None:
         super().__init__(monitor, setup, relaxation)
         self.facts = self.facts._replace(may_regularise=False)
-        self._is_reached, self.most_passes = _Forcing(monitor, forcing), math.inf
+        self.forcing, self.target, self.most_passes = _FORCING, 0.0, math.inf
+
+    def is_at_target(self, step: Step) -> bool:
+        """If the gradient has fallen to the ``forcing`` times its first, the solve stops."""
+        self.target = self.target or self.forcing * step.gradient
+        return step.gradient <= self.target and self.ends_refinement(step)
 
     def hands_over(self, step: Step) -> bool:
-        if self._is_reached(step):
+        if self.is_at_target(step):
             return True
         if self.most_passes < math.inf:
             return self.monitor.passes > self.most_passes
