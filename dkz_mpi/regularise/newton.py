@@ -117,7 +117,7 @@ class Newton:
 
         # x is near the minimiser for the present parameters, so it is time for the next.
         drift, change = self._scale.update(self._steps.nullity)
-        if self._error > 1 or (drift > 1 and not change):
+        if max(error, self._error) > 1 or (drift > 1 and not change):
             self._terms.each(Absolute.update_multipliers, iterate.parameters)
             # A large sigma slows LSQR, so without a factor it grows only if the gap has not halved.
             # Beyond 1e24, even a factor in double-double loses the rows of A.
