@@ -48,8 +48,7 @@ class PrimalDual:
         self._iterate, self._monitor, self._x = iterate, iterate.monitor, iterate.x
         monitor, A, space = self._monitor, self._monitor.A, self._monitor.space
         self._count, self._tau, self._limit = 0, 2.0, iterate.parameters.limit
-        self._anchor, self._g, self._free_g = self._x.copy(), space.zeros(), space.zeros()
-        """The last lacks what the bounds hold back."""
+        self._anchor, self._g = self._x.copy(), space.zeros()
         if monitor.log.iteration:
             self._g += A.residual(self._x, 1.0).vector
             iterate.terms.each(Squares.take_residual)
@@ -91,21 +90,17 @@ class PrimalDual:
         """Returns False once x has settled, or with x as it was if it has overflowed."""
         self._count += 1
         tau, steps = self._tau, self._tau * self._metric
-        ahead = steps * self._free_g + self._anchor
-        data = self._monitor.A.ask(DualStep(tau), ahead)
+        data = self._monitor.A.ask(DualStep(tau), self._primal(steps))
         self._g += data.vector
         dual = math.hypot(data.norm, self._sweep_penalty(steps))
         x = self._primal(steps)
         move, unit = x - self._anchor, x * self._lengths
-        np.divide(move, steps, out=self._free_g)
-        squares = self._monitor.space.sums(dot(move, self._free_g), dot(unit, unit) / tau)
+        squares = self._monitor.space.sums(dot(move, move / steps), dot(unit, unit) / tau)
         primal, size = map(math.sqrt, squares)
         if not math.isfinite(primal + dual + size):
             return False
         self._x[...] = x
         combine(self._anchor, 1.0, self._anchor, 1.3, move)
-        if self._count <= 2:  # whose moves say nothing of the balance
-            return True
         if primal > 0 and dual > 0:  # balance the two moves, ever more gently
             self._tau *= min(max(primal / dual, 1 / 4), 4) ** (0.3 / (1 + self._count / 30))
         if not size:  # around an x of 0 the duals creep on
