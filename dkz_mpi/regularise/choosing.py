@@ -18,6 +18,7 @@ from dkz_mpi.monitor.monitor import Monitor, cause_of_interruption
 from dkz_mpi.monitor.state import Side
 from dkz_mpi.options import Goal, Setup
 from dkz_mpi.parallel.cancellable import Interruption, MemoryShortage, check_interrupt
+from dkz_mpi.parallel.generic import generic_at
 from dkz_mpi.parallel.requests import ColumnSquares, Product, RowVector
 from dkz_mpi.posing.right_sides import RightSides
 from dkz_mpi.posing.starting import Start
@@ -26,7 +27,6 @@ from dkz_mpi.regularise.gsvd import FEW_UNKNOWNS, by_decomposition
 from dkz_mpi.regularise.minimise import Minimiser
 from dkz_mpi.regularise.quadrature import by_quadrature
 from dkz_mpi.regularise.search import Criterion, Curve, best_on, by_solving
-from dkz_mpi.regularise.signs import store_signs
 from dkz_mpi.relaxation.controller import Controller
 from dkz_mpi.result import Result, Status, Trial
 from dkz_mpi.rows.select import SAFE_TO_SQUARE
@@ -77,10 +77,8 @@ class WeightChooser:
         fits = traits.is_stored or m * n * n <= 10 * AFFORDABLE_QR  # an operator becomes a matrix
         self._is_small = may_pool and ((n <= FEW_UNKNOWNS and fits) or is_wide)
         sides.load(is_written=True)
-        self._store_signs = self._route.shared(partial(store_signs, self._route))
-        self._swap_sides = self._route.shared(
-            partial(self._route.swap, RowVector.B, RowVector.SIGNS)
-        )
+        self._store_signs = self._route.shared(self._store_signs_everywhere)
+        self._swap = self._route.shared(self._route.swap)
         self._zero_rows = math.nan  # until there are signs
         self._triangle = cache.ranks.shared(lambda of_penalty: triangle(cache, of_penalty))
         self.minimiser = Minimiser(setup, relaxation, cache, sides)
@@ -148,6 +146,23 @@ class WeightChooser:
         curve = is_plain and by_quadrature(cache, x, self._zero_rows, criterion, self._is_slow)
         return curve or by_solving(self._sample, criterion, balance)
 
+    def _store_signs_everywhere(self) -> int:
+        """Give the rows of A that are not 0 a random sign z each, and count them (Girard, 1989).
+
+        ``z^H (I - H) z`` estimates the trace, and is the least objective with z in place of b.
+        A sign follows its row's number. Made from the data, it would be alike on alike rows.
+        """
+        count = 0
+        for block in self._route.network.forest.blocks.values():
+            z = self._route.row_vector(block, RowVector.SIGNS)
+            z.fill(0)
+            if not block.is_penalty:
+                rows = np.flatnonzero(block.norms < np.inf)
+                roots = 1 if block.scales is None else block.scales[rows]
+                z[rows] = np.sign(generic_at(block.start + rows, 1)) / roots
+                count += len(rows)
+        return sum(self._route.world.allgather(count))
+
     def _centre(self, weight: float) -> None:
         """From here on, solve for the correction to a first fit. That has no offset in it."""
         fit = self._solve(weight)[0].point.x
@@ -168,9 +183,8 @@ class WeightChooser:
 
     def _solve(self, weight: float, is_probe: bool = False) -> tuple[Monitor, bool]:
         """From where the last solve for that b has ended. Also returns whether x can serve."""
-        goal = self._goal.with_weight(weight)
+        goal = replace(self._goal.with_weight(weight), callback=None)
         goal = goal if goal.is_nonsmooth else replace(goal, rtol=1e-10, check=False)
-        goal = replace(goal, callback=None)
         cache, (x0, bounds, *_) = self._pose(weight), self._start
         norm = self._route.A.residual(self._route.space.zeros(), is_zero=True).data_norm
         start = Start(None if is_probe else x0, bounds, self._estimates[is_probe])
@@ -189,9 +203,9 @@ class WeightChooser:
         data, can_serve = self._solve(weight)
         if self._criterion.noise:
             return (data.point.residual, 1.0, False) if can_serve else None
-        self._swap_sides()
+        self._swap(RowVector.B, RowVector.SIGNS)
         probed, can_probe = self._solve(weight, is_probe=True)
-        self._swap_sides()
+        self._swap(RowVector.B, RowVector.SIGNS)
         self._has_factor = bool(candidates.made(candidates.factors))
         damping = probed.cache.damp * probed.point.norm
         freedom = self._zero_rows + probed.point.stacked_residual**2 + damping**2

@@ -1,8 +1,8 @@
 """The fit for all plain dampings at once, from one run of Golub and Kahan's process.
 
 A run for the residual r gives Gauss's lower and Radau's upper bound on the least objective,
-``damp^2 r^H (A A^H + damp^2)^-1 r`` (Golub and von Matt, 1997). A run for the `signs` gives the
-trace in the same way. All is collective over the team.
+``damp^2 r^H (A A^H + damp^2)^-1 r`` (Golub and von Matt, 1997). A run for random signs gives
+the trace in the same way. All is collective over the team.
 """
 
 from __future__ import annotations

@@ -72,8 +72,7 @@ class Subproblems:
             self._M = self._M if self._spare_passes > 0 else None
             return status
         # The steps that remain are likely to cost what all so far have.
-        spare = CONSTANTS.affordable if self._outer.log.preconditioner == "factor" else 0.0
-        stages.prepare(worth(facts, 0.0, self._outer.passes) + max(spare, spare_work(facts)))
+        stages.prepare(worth(facts, 0.0, self._outer.passes) + spare_work(facts))
         status = stages.run(first)
         if factor := candidates.made(candidates.factors):
             # Weights make no null vectors. So a factor with new ones has lost them to rounding.

@@ -124,9 +124,6 @@ class Nonsmooth(Squares, ABC):
         self._multipliers: Array | float = 0.0
 
     @abstractmethod
-    def model(self, parameters: TermParameters, is_irls: bool) -> tuple[Array, Array]: ...
-
-    @abstractmethod
     def _gain_and_tau(self, parameters: TermParameters) -> tuple[Array | float, Array | float]:
         """The first is ``dv / dr``."""
 
@@ -173,7 +170,8 @@ class Nonsmooth(Squares, ABC):
         """
         if self.is_complex:
             signs = self._signs(self._duals(self.r, parameters)[0])
-            radial, posed = self.model(parameters, False)[0], self.model(parameters, True)[0]
+            radial, posed = self.model(parameters, False)[0], self.block.scales
+            assert radial is not None and posed is not None
             ratio = np.divide(radial, posed, out=np.ones_like(posed), where=posed > 0)
 
             def scaled(factor: Array, u: Array) -> Array:

@@ -4,6 +4,7 @@ import kinked
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from alike import alike_columns
 from paper import distance, share
 from posed import pose
 from structured import grid, links
@@ -40,6 +41,16 @@ def test_kinks_in_random_combinations(world, seed):
     result = on_ranks(world, posed, seed)
     assert result.status == "least_squares"
     assert kinked.gap(posed, result.x, once(world, lambda: kinked.by_convex_solver(posed))) < 1e-5
+
+
+@pytest.mark.parametrize("option", ["lasso", "variation", "huber"])
+@pytest.mark.parametrize("numbers", ["complex", "real unknowns"])
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+@pytest.mark.costly
+def test_complex_data_with_alike_columns_give_the_same_x_on_any_ranks(world, option, numbers, form):
+    problem = alike_columns(4, option, numbers, form)
+    result = problem.solve(world)
+    assert result.success and distance(result.x, problem.solve().x) < 1e-5
 
 
 # Case 57 chooses a damping with precondition="columns", where ranks may not pool an exact score.

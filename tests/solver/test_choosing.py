@@ -139,7 +139,7 @@ def test_rounding_does_not_choose_where_b_can_be_fitted_exactly():
     assert result.success and min(trial.weight for trial in result.trials) > 1e-4
 
 
-def test_the_minimum_of_a_very_flat_score_is_found_by_sampling_too(monkeypatch):
+def test_the_minimum_of_a_very_flat_score_is_found_by_solving_too(monkeypatch):
     rng, A = np.random.default_rng(0), sp.vstack([differences((40, 40)).tocsr()] * 3)
     b = A @ rng.normal(size=1600) + 0.02 * rng.normal(size=A.shape[0])
     by_quadrature = solve(A, b, damp="auto")
@@ -258,7 +258,29 @@ def test_the_noise_is_what_is_left(n, more, unit):
     more = {"penalty": differences(n, 2)} if "penalty" in more else more
     result = solve(unit * A, b, damp="auto", noise=1.05 * noise, **more)
     assert result.status == "least_squares"
-    assert np.linalg.norm(b - unit * A @ result.x) == pytest.approx(1.05 * noise, 0.005)
+    assert np.linalg.norm(b - unit * A @ result.x) == pytest.approx(1.05 * noise, 1e-5)
+
+
+@pytest.mark.parametrize("noise", [0.05, 1e-4])
+@pytest.mark.parametrize("penalty", [None, differences(30)])
+def test_the_noise_is_what_l1_leaves(noise, penalty):
+    A, b, norm = blurred(30, noise)
+    result = solve(A, b, l1="auto", noise=1.3 * norm, penalty=penalty)
+    assert result.success and np.linalg.norm(b - A @ result.x) == pytest.approx(1.3 * norm, 1e-5)
+
+
+@pytest.mark.parametrize(("name", "order"), [("damp", 2), ("damp", 3), ("l1", 2)])
+def test_the_noise_is_reached_beyond_decades_in_which_the_residual_hardly_moves(name, order):
+    (A, b), noise = sine(3000), 0.11 * 3000**0.5
+    result = solve(A, b, penalty=differences(3000, order), noise=noise, **{name: "auto"})
+    assert result.success and np.linalg.norm(b - result.x) == pytest.approx(noise, 1e-6)
+
+
+def test_a_choice_that_maxiter_has_cut_short_is_no_success():
+    (A, b), options = sine(700), {"damp": "auto", "penalty": differences(700)}
+    rough = solve(operator(A), b, maxiter=400, **options)
+    assert rough.iterations < 400 and rough.status == "max_iterations"
+    assert rough.notes == ("maxiter cut the trials short, so the choice of damp is rough",)
 
 
 @pytest.mark.parametrize("n", [50, 610])

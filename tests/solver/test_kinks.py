@@ -105,6 +105,21 @@ def test_ten_iterations_of_total_variation_come_near_the_minimum():
     assert distance(early, late) < 0.2
 
 
+@pytest.mark.parametrize(("size", "views"), [(64, 16), (48, 24), (64, 10)])
+@pytest.mark.parametrize("l1", [1e-3, 0.1])
+def test_the_opening_is_stable_on_a_scan_that_shares_each_pixel_between_two_rays(size, views, l1):
+    (down, across), rays = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2, 3 * size // 2
+    angles = np.pi * np.arange(views)[:, None] / views
+    ray, part = np.divmod(down * np.sin(angles) + across * np.cos(angles) + rays / 2, 1)
+    rows = (ray + rays * np.arange(views)[:, None]).astype(int).ravel()
+    where = np.r_[rows, rows + 1], np.tile(np.arange(size**2), 2 * views)
+    A = sp.csr_array((np.r_[1 - part.ravel(), part.ravel()], where))
+    truth = 0.5 * (np.hypot(down, 1.2 * across) < 0.4 * size)
+    b = A @ truth + 0.1 * np.random.default_rng(0).normal(size=A.shape[0])
+    x = solve(A, b, l1=l1, penalty=differences((size, size)), bounds=(0, None), maxiter=100).x
+    assert np.linalg.norm(b - A @ x) < np.linalg.norm(b - A @ truth)
+
+
 def test_a_list_of_operators_opens_faster_than_one_operator():
     A, b = generated("tomography:size=32,angles=14,sigma=0.05")
     options = {"penalty": differences((32, 32)), "l1": 0.3, "bounds": (0, None)}
@@ -118,9 +133,8 @@ def test_a_list_of_operators_opens_faster_than_one_operator():
 def test_trials_that_maxiter_cuts_short_say_nothing_about_the_data():
     A, b = generated("tomography:size=24,angles=8,sigma=0.5")
     options = {"penalty": differences((24, 24)), "l1": "auto", "noise": 0.5 * len(b) ** 0.5}
-    assert solve(A, b, maxiter=10, **options).notes == (
-        "maxiter cut the trials short, so the choice of l1 is rough",
-    )
+    result = solve(A, b, maxiter=10, **options)
+    assert result.notes == ("maxiter cut the trials short, so the choice of l1 is rough",)
 
 
 @pytest.mark.parametrize("scale", [0.01, 0.5, 100])
