@@ -25,3 +25,8 @@ def test_x_is_the_minimiser(seed, option, numbers, form):
 @pytest.mark.parametrize(("seed", "option"), [(7, "lasso"), (20, "lasso"), (108, "variation")])
 def test_a_rough_step_that_is_small_does_not_end_the_solve(seed, option):
     assert_is_the_minimiser(alike_columns(seed, option, "real", "operator"))
+
+
+def test_nor_do_dual_variables_that_lag_behind_a_good_opening(monkeypatch):
+    monkeypatch.setattr("dkz_mpi.regularise.primal_dual.opening_length", lambda _: 400)
+    assert_is_the_minimiser(alike_columns(132, "lasso", "real", "dense"))
