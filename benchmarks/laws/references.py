@@ -63,7 +63,9 @@ def by_convex_solver(problem: Problem, result: dkz_mpi.Result) -> Any:
     posed = cp.Problem(cp.Minimize(objective), box)
     for tolerance in (1e-12, 1e-9):
         with suppress(cp.SolverError), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            warnings.filterwarnings(
+                "ignore", "Solution may be inaccurate|.* too many subexpressions"
+            )
             posed.solve(
                 "CLARABEL", tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance
             )

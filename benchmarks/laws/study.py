@@ -14,7 +14,8 @@ the problem in a way whose effect on the answer is known, and solves again:
     form       dense, sparse or an operator, and any preconditioner  the same answer, or no success
     stop       set a maxiter that the solve does not reach           nothing changes
 
-One case in 17 may have up to --unknowns, and the others up to 60. A solve that takes over two
+One case in 17 may have up to --unknowns, and the others up to 60. One in three may have complex
+data, columns that are nearly alike, or a weight chosen by the noise. A solve that takes over two
 minutes counts as no answer.
 
 Beyond 600 unknowns, damp="auto" estimates its score from random signs, which another order or more

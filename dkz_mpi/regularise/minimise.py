@@ -69,7 +69,9 @@ def _minimise(iterate: Iterate, steps: Subproblems, scale: NoiseScale) -> Status
         scale.start()
     elif not status:
         monitor.run("primal-dual", PrimalDual(iterate).run, certifies=True)
-        status = monitor.stop
+        if not (status := monitor.stop):
+            iterate.backtrack(start)
+            start = iterate.x.copy()
     status = status or monitor.run("newton", newton.run, certifies=True)
     if not status.answered:  # the steps need not descend on the true objective
         iterate.backtrack(start)
