@@ -176,7 +176,7 @@ class Probe:
         return True
 
     @property
-    def _noise(self) -> float:
+    def noise(self) -> float:
         """In the entries of a null vector."""
         return min(10 * (self.null + EPSILON) / min(self.sigma_min, 1), 1e-6)
 
@@ -184,7 +184,7 @@ class Probe:
         """Take a unit vector whose image is rounding. Its part of the start had this ``size``."""
         route, scales = self.cache.ranks.route, inverse(self.lengths)
         if self.cache.norms.has_heavy_rows and not is_light:
-            is_light = is_seen_by_light_rows(route, vector, scales, self._noise)
+            is_light = is_seen_by_light_rows(route, vector, scales, self.noise)
         if is_light:
             self.is_blind = self.is_stuck = True
             return
@@ -199,7 +199,7 @@ class Probe:
         if not self.found:
             return known
         scales, space = inverse(self.lengths), self.cache.ranks.space
-        return spanned_by(np.array(self.found), scales, self._noise, space, beside=known)
+        return spanned_by(np.array(self.found), scales, self.noise, space, beside=known)
 
 
 class _Run:
@@ -272,7 +272,7 @@ class _Run:
         is_light = unit > self._usual * max(_LIGHT * residual, probe.null * size)
         probe.rests_on_light_rows |= is_light
         if residual <= probe.null * size:
-            probe.add(self._unit_error() / size, size, is_light)
+            probe.add(self._unit_error() / size, size, is_light and unit > probe.noise * size)
             return None
         has_light_rows = _LIGHT * self._usual * self._shortest_row < 1
         self._next_look = residual / size / _LIGHT if has_light_rows else 0.0

@@ -39,6 +39,20 @@ def test_a_wide_operator_gives_the_shortest_solution():
     assert distance(solve(operator(wide), B[:30]).x, np.linalg.pinv(wide) @ B[:30]) < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_in_a_null_vector_is_not_taken_for_what_light_rows_see(seed):
+    """A network whose neighbours are told apart only by rows 1,000 times lighter than the rest."""
+    rng, nodes = np.random.default_rng(seed), np.eye(40)
+    one = np.arange(40).repeat(6)
+    links = (
+        nodes[one] - nodes[(one + np.where(np.arange(240) % 6, rng.integers(1, 20, 240), 1)) % 40]
+    )
+    A = links @ (1e-3 * nodes + 0.999 * np.kron(np.eye(20), np.full((2, 2), 0.5)))
+    b = A @ rng.normal(size=40) + 0.01 * rng.normal(size=240)
+    result = solve(operator(A), b)
+    assert result.success and distance(result.x, np.linalg.pinv(A, 1e-10) @ b) < 1e-6
+
+
 def test_products_in_single_precision_end_at_their_rounding():
     single = np.float32(A)
     rough = LinearOperator(
