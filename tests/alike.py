@@ -30,5 +30,5 @@ def alike_columns(seed, option, numbers, form):
     if option == "variation":
         problem.penalty = differences(n).tocsr()
     if numbers == "real unknowns":
-        problem.options["real"], problem.bounds = True, (np.full(n, x.mean()), np.full(n, np.inf))
+        problem.options["real"], problem.bounds = True, (np.full(n, x.mean()), np.full(n, 100.0))
     return problem
