@@ -177,7 +177,7 @@ class Probe:
 
     @property
     def noise(self) -> float:
-        """In the entries of a null vector."""
+        """The error that rounding leaves in the entries of a null vector of length 1."""
         return min(10 * (self.null + EPSILON) / min(self.sigma_min, 1), 1e-6)
 
     def add(self, vector: Array, size: float, is_light: bool) -> None:

@@ -51,7 +51,7 @@ class BlockCache:
     subset: ColumnSubset | None = None
     ascent: Ascent | None = None
     row_map: Callable[[Array], Array] | None = None
-    """S, if each `Product` is to be with ``S A``. It is symmetric, and commutes with W."""
+    """A symmetric S that commutes with the row weights. Each `Product` then takes S A for A."""
 
 
 @dataclass(slots=True)

@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     """For each weight: the residual, and its degrees of freedom ``trace(I - H)``."""
     weights: Collection[float]
     is_model: bool = True
-    """If not, any other weight takes a solve, which is collective, and then joins them."""
+    """If not, ``at`` makes a collective solve for each new weight, and adds it to ``weights``."""
 
 
 class Criterion(NamedTuple):
@@ -63,7 +63,7 @@ def best_on(curve: Curve, criterion: Criterion) -> tuple[float, int]:
     """The best weight of the whole range, with -1 or 1 if that is at its lower or upper end."""
     from scipy.optimize import brentq, minimize_scalar
 
-    weights, noise = np.array(sorted(curve.weights)), criterion.noise
+    weights, noise = np.array(sorted(curve.weights)), criterion.noise or 0.0
     if curve.is_model:  # a singular value takes a decade to fade, so this grid shows every dip
         weights = np.geomspace(weights[0], weights[-1], 16 * len(weights))
     residuals, freedoms = curve.at(weights)
@@ -76,20 +76,21 @@ def best_on(curve: Curve, criterion: Criterion) -> tuple[float, int]:
         return (float(weights[-1]), 1) if is_highest else (float(weights[0]), -1)
 
     def weight(t: float) -> float:
-        """At the place t among the weights."""
+        """The weight at the fractional index t of the grid."""
         return float(weights[int(t)] * (weights[1] / weights[0]) ** (t % 1))
 
-    def miss(t: float) -> float:
-        residual, freedom = np.ravel(curve.at(np.array([weight(t)])))
-        if not noise:
-            return float(criterion.loss(residual, freedom))
-        return float(residual - noise) if abs(residual - noise) > criterion.error * noise else 0.0
+    def loss(t: float) -> float:
+        return float(criterion.loss(*curve.at(np.array([weight(t)])))[0])
+
+    def discrepancy(t: float) -> float:
+        excess = float(curve.at(np.array([weight(t)]))[0][0] - noise)
+        return excess if abs(excess) > criterion.error * noise else 0.0
 
     if noise:
         k = max(int((residuals >= noise).argmax()), 1)
-        return weight(brentq(miss, k - 1, k, xtol=criterion.error, disp=False)), 0
+        return weight(brentq(discrepancy, k - 1, k, xtol=criterion.error, disp=False)), 0
     k = int(losses.argmin())
-    return weight(minimize_scalar(miss, bounds=(k - 1, k + 1)).x), 0
+    return weight(minimize_scalar(loss, bounds=(k - 1, k + 1)).x), 0
 
 
 def by_solving(

@@ -46,7 +46,7 @@ class Subproblems:
     def newton_step(self, in_full: bool = False) -> tuple[Array, bool]:
         """By one correction with a factor, or by a few steps of LSQR.
 
-        A step ``in_full`` is accurate even where there is little curvature. Returns if it was so.
+        ``in_full`` asks for an accurate step. The second result is whether it has been reached.
         """
         outer, x, bounds = self._outer, self._outer.point.x, self._outer.point.bounds
         if in_full:
@@ -57,7 +57,8 @@ class Subproblems:
         stages.forcing = self._iterate.rtol if in_full else _FORCING
         status = self._solve(stages)
         if any(self._terms.each(Nonsmooth.pose_radial, self._iterate.parameters)):
-            M, inner.stop, stages.target = stages.last or unscaled(inner.cache), inner.limit(), 0.0
+            inner.stop, stages.target = inner.limit(), 0.0  # go on, to a new target
+            M = stages.last or unscaled(inner.cache)
             status = least_squares(inner, M, hands_over=stages.is_at_target)
         self._finish(inner)
         return inner.point.x, in_full and status is not Status.MAX_ITERATIONS
@@ -138,7 +139,9 @@ class _InexactStages(Stages):
     def is_at_target(self, step: Step) -> bool:
         """If the gradient has fallen to the ``forcing`` times its first, the solve stops."""
         self.target = self.target or self.forcing * step.gradient
-        return step.gradient <= self.target and self.ends_refinement(step)
+        if is_reached := step.gradient <= self.target:
+            self.monitor.stop = Status.STOPPED
+        return is_reached
 
     def hands_over(self, step: Step) -> bool:
         if self.is_at_target(step):

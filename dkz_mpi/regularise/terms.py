@@ -152,12 +152,12 @@ class Nonsmooth(Squares, ABC):
         return v / np.maximum(self.moduli(v), TINY)
 
     def _along(self, signs: Array, u: Array | float) -> Array:
-        """``Re(conj(signs) u)``."""
+        """The radial component of u, ``Re(conj(signs) u)``, where the signs have modulus 1."""
         product = (signs.conj() * u).real
         return np.asarray(product if self.parts == 1 else product.reshape(-1, 2).sum(1).repeat(2))
 
     def _curvature(self, y: Array, rho: Array, is_irls: bool) -> Array:
-        """``dy / dv``, along the radius. That around it is the weight of IRLS."""
+        """The radial ``dy / dv``, or else the tangential one, which is the weight of IRLS."""
         if is_irls:
             return 1 / rho
         slack = np.maximum(1 - self._along(self._signs(y), self._y), _LEAST)
@@ -166,7 +166,7 @@ class Nonsmooth(Squares, ABC):
     def pose_radial(self, parameters: TermParameters) -> bool:
         """Turn the posed model of a complex term into Newton's, by scaling its rows radially.
 
-        That is linear only over the real numbers, so no weight can do it, and no factor knows it.
+        That is only real-linear, so no row weight can do it. Returns `is_complex`.
         """
         if self.is_complex:
             signs = self._signs(self._duals(self.r, parameters)[0])
@@ -182,7 +182,7 @@ class Nonsmooth(Squares, ABC):
         return self.is_complex
 
     def reset_duals(self, parameters: TermParameters) -> None:
-        """So that the next model has the true curvature, however far they have lagged."""
+        """Take the dual variables from the residuals, so that the model has the true curvature."""
         self._y = self._duals(self.r, parameters)[0]
 
     def update_duals(self, parameters: TermParameters) -> float:
@@ -257,8 +257,8 @@ class Absolute(Nonsmooth):
 
     def gap(self, parameters: TermParameters) -> float:
         """Its part in the duality gap, ``lambda (|r| - y r)``."""
-        y, moduli = self._duals(self.r, parameters)[0], self.moduli(self.r)
-        return parameters.limit * max(dot(self.r / np.where(moduli, moduli, 1) - y, self.r), 0.0)
+        y = self._duals(self.r, parameters)[0]
+        return parameters.limit * max(dot(self._signs(self.r) - y, self.r), 0.0)
 
     def slope(self, length: float, parameters: TermParameters) -> float:
         of_l1 = dot(self._duals(self.r - length * self.u, parameters)[0], self.u)
